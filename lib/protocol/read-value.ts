@@ -1,0 +1,94 @@
+import { deserialize } from './v8-values.js';
+import { Tag } from './value-tags.js';
+
+// Reading runs no foreign code, so one cursor serves every call.
+let cursor = 0;
+
+// Tasks repeat their keys, and a string that has been a key before is far quicker to assign.
+const knownKeys = new Array<string>(512).fill('');
+
+/** Decodes the value at `offset`. The result shares no memory with `bytes`. */
+export function readValue(bytes: Buffer, offset = 0): unknown {
+  cursor = offset;
+  return read(bytes);
+}
+
+function skip(count: number): number {
+  const offset = cursor;
+  cursor += count;
+  return offset;
+}
+
+function readByte(bytes: Buffer): number {
+  return bytes[cursor++] ?? 255;
+}
+
+function readSized(bytes: Buffer): Buffer {
+  const start = skip(bytes.readUInt32LE(skip(4)));
+  return bytes.subarray(start, cursor);
+}
+
+function read(bytes: Buffer): unknown {
+  const tag = readByte(bytes);
+  switch (tag) {
+    case Tag.Int32:
+      return bytes.readInt32LE(skip(4));
+    case Tag.ShortLatin1:
+      return readShortString(bytes, readByte(bytes));
+    case Tag.Object: {
+      const record: Record<string, unknown> = {};
+      for (let left = readByte(bytes); left > 0; left--) record[readKey(bytes)] = read(bytes);
+      return record;
+    }
+    case Tag.Array: {
+      const array = new Array<unknown>(readByte(bytes));
+      for (let i = 0; i < array.length; i++) array[i] = read(bytes);
+      return array;
+    }
+    case Tag.Float64:
+      return bytes.readDoubleLE(skip(8));
+    case Tag.Undefined:
+      return undefined;
+    case Tag.Null:
+      return null;
+    case Tag.False:
+      return false;
+    case Tag.True:
+      return true;
+    case Tag.Latin1:
+      return readSized(bytes).toString('latin1');
+    case Tag.Utf16:
+      return readSized(bytes).toString('utf16le');
+    case Tag.Buffer:
+      return Buffer.from(readSized(bytes));
+    case Tag.V8:
+      return deserialize(readSized(bytes));
+    default:
+      throw new Error(`the encoded value has an unknown tag, ${tag}`);
+  }
+}
+
+// One array for each length: building a short string from codes avoids a call into C++.
+const codeLists = Array.from({ length: 25 }, (_, length) => new Array<number>(length).fill(0));
+
+function readShortString(bytes: Buffer, length: number): string {
+  const start = skip(length);
+  const codes = codeLists[length];
+  if (!codes) return bytes.toString('latin1', start, cursor);
+  for (let i = 0; i < length; i++) codes[i] = bytes[start + i] ?? 0;
+  return String.fromCharCode(...codes);
+}
+
+function readKey(bytes: Buffer): string {
+  if (bytes[cursor] !== Tag.ShortLatin1) return read(bytes) as string;
+  cursor++;
+  const length = readByte(bytes);
+  let hash = length;
+  for (let i = 0; i < length; i++) hash = (hash * 31 + (bytes[cursor + i] ?? 0)) & 511;
+  const known = knownKeys[hash] ?? '';
+  let same = known.length === length;
+  for (let i = 0; same && i < length; i++) same = known.charCodeAt(i) === bytes[cursor + i];
+  if (!same) return (knownKeys[hash] = readShortString(bytes, length));
+  cursor += length;
+  return known;
+}

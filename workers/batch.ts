@@ -1,0 +1,195 @@
+import timers from 'node:timers';
+import type { BatchCommand, ConfigureCommand, TaskFault } from '../lib/protocol/messages.js';
+import { attemptOf, haltsBatch, type Task, taskAt, valueOf } from '../lib/protocol/tasks.js';
+import { encodeThrown, summarize } from '../lib/protocol/thrown.js';
+import { encodeValue } from '../lib/protocol/write-value.js';
+import type { Channel } from './channel.js';
+import { now, residentBytes } from './process.js';
+import type { Scope } from './scope.js';
+import { type ContextOwner, TaskContext } from './task-context.js';
+
+const { setImmediate } = timers;
+
+/** How long tasks follow one another before the event loop gets a turn, and a cancellation is seen. */
+const SLICE_MS = 1;
+const MAX_SLICE_TASKS = 256;
+const MAX_RESULT_BYTES = 4 * 1024 * 1024;
+
+function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof value === 'object' && typeof (value as { then?: unknown } | null)?.then === 'function';
+}
+
+/**
+ * Runs the tasks of one batch, one after the other.
+ *
+ * Each task has an immediate of its own, and its outcome is committed in the next. Node handles
+ * ticks and unhandled rejections between the two, so a crash that they cause falls on the right task.
+ * The immediates of a slice are queued together, which spares a turn of the event loop for each.
+ */
+export class Batch implements ContextOwner {
+  readonly workerId: number;
+  readonly shared: unknown;
+  readonly state: unknown;
+  readonly #deadline: number;
+  readonly #startedAt = now();
+  readonly #byteLimit: number;
+  #phase: 'ready' | 'awaiting' | 'yielding' | 'ended' = 'ready';
+  #stop: 'halted' | 'cancelled' | 'grown' | undefined;
+  #current: TaskContext | undefined;
+  #offset = 0;
+  #queuedSteps = 0;
+  #sliceTasks = 0;
+  #sliceEnd = 0;
+  #nextPoll = 0;
+
+  constructor(
+    private readonly command: BatchCommand,
+    private readonly tasks: Buffer,
+    private readonly scope: Scope,
+    private readonly channel: Channel,
+    private readonly settings: ConfigureCommand,
+  ) {
+    this.workerId = settings.workerId;
+    this.shared = scope.shared;
+    this.state = scope.state;
+    this.#deadline = this.#startedAt + command.budgetMs;
+    this.#byteLimit = channel.reports.sentBytes + MAX_RESULT_BYTES;
+    this.#queueSlice();
+  }
+
+  /** Whether the parent takes a task to be running. */
+  isMarked = false;
+
+  cancel(): void {
+    this.#stop = 'cancelled';
+    if (this.#current) TaskContext.abort(this.#current);
+  }
+
+  notify(context: TaskContext, message: unknown): void {
+    if (context !== this.#current) return;
+    let bytes: Buffer;
+    try {
+      bytes = encodeValue(message);
+    } catch (cause) {
+      throw new TypeError(`The message for notify() cannot be cloned: ${summarize(cause)}`, { cause });
+    }
+    this.channel.reports.send({ type: 'notified', index: context.index, message: bytes });
+  }
+
+  poll(context: TaskContext): void {
+    if (context !== this.#current || now() < this.#nextPoll) return;
+    this.#nextPoll = now() + 2 * SLICE_MS;
+    this.channel.poll();
+  }
+
+  #queueSlice(): void {
+    if (this.#offset > 0 && this.#hasGrown()) this.#stop ??= 'grown';
+    const steps = 1 + Math.min(MAX_SLICE_TASKS, 2 * this.#sliceTasks || 1);
+    this.#phase = 'ready';
+    this.#sliceTasks = 0;
+    this.#queuedSteps = steps;
+    for (let i = 0; i < steps; i++) setImmediate(this.#step);
+  }
+
+  readonly #step = (): void => {
+    const isLast = --this.#queuedSteps === 0;
+    if (this.#phase !== 'ready') {
+      if (isLast && this.#phase === 'yielding') this.#queueSlice();
+      return;
+    }
+    const { reports } = this.channel;
+    if (this.#stop || this.#offset === this.tasks.length || reports.sentBytes > this.#byteLimit) {
+      return this.#end();
+    }
+    reports.commit((this.isMarked = !isLast));
+    if (isLast) return this.#queueSlice();
+
+    // The clock is read after the mark is written. So once the budget is spent and the parent sees no
+    // mark, it knows that the task will not start here, and can give it to another worker.
+    const time = now();
+    if (time > this.#deadline && this.#offset > 0) return this.#end();
+    if (this.#sliceTasks === 0) this.#sliceEnd = time + SLICE_MS;
+    else if (time > this.#sliceEnd) return this.#yield();
+    this.#sliceTasks++;
+    this.#runNext();
+  };
+
+  #yield(): void {
+    this.channel.reports.stage({ type: 'paused' });
+    this.channel.reports.commit((this.isMarked = false));
+    this.#phase = 'yielding';
+  }
+
+  #runNext(): void {
+    const task = taskAt(this.tasks, this.#offset);
+    const context = new TaskContext(this, task.index, attemptOf(task));
+    this.#offset = task.end;
+    let value: unknown;
+    try {
+      value = valueOf(task);
+    } catch (error) {
+      return this.#fail(task, { kind: 'unclonable', what: 'task', thrown: encodeThrown(error) });
+    }
+    this.#current = context;
+    try {
+      value = this.scope.call(value, context);
+      if (isThenable(value)) return void this.#await(task, value);
+    } catch (error) {
+      return this.#threw(task, error);
+    }
+    this.#returned(task, value);
+  }
+
+  async #await(task: Task, promise: PromiseLike<unknown>): Promise<void> {
+    this.#phase = 'awaiting';
+    try {
+      this.#returned(task, await promise);
+    } catch (error) {
+      this.#threw(task, error);
+    }
+    if (this.#queuedSteps === 0) this.#queueSlice();
+    else this.#phase = 'ready';
+  }
+
+  #returned(task: Task, value: unknown): void {
+    this.#current = undefined;
+    try {
+      this.channel.reports.stageResult(task.index, value);
+    } catch (error) {
+      this.#fail(task, { kind: 'unclonable', what: 'result', thrown: encodeThrown(error) });
+    }
+  }
+
+  #threw(task: Task, error: unknown): void {
+    this.#current = undefined;
+    // Giving up when asked to is no failure of the task.
+    if (this.#stop === 'cancelled') return;
+    const thrown = encodeThrown(error);
+    const diagnosis = this.scope.diagnose?.(error);
+    if (!diagnosis?.isFatal) return this.#fail(task, { kind: 'threw', thrown, hint: diagnosis?.text });
+    this.#stop = 'halted';
+    this.channel.reports.stage({
+      type: 'unusable',
+      scope: this.command.scope,
+      reason: diagnosis.text,
+      thrown,
+    });
+  }
+
+  #fail(task: Task, fault: TaskFault): void {
+    if (haltsBatch(task, fault.kind, this.command.haltFrom)) this.#stop ??= 'halted';
+    this.channel.reports.stage({ type: 'failed', index: task.index, fault });
+  }
+
+  #hasGrown(): boolean {
+    const limit = this.settings.recycleAboveBytes;
+    return limit !== Infinity && residentBytes() > limit;
+  }
+
+  #end(): void {
+    this.#phase = 'ended';
+    this.isMarked = false;
+    const hasGrown = this.#stop === 'grown' || this.#hasGrown();
+    this.channel.reports.send({ type: 'ended', elapsedMs: now() - this.#startedAt, hasGrown });
+  }
+}

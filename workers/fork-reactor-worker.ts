@@ -1,0 +1,87 @@
+import type { Command, ConfigureCommand, OpenCommand } from '../lib/protocol/messages.js';
+import { encodeThrown, summarize } from '../lib/protocol/thrown.js';
+import { Batch } from './batch.js';
+import { Channel } from './channel.js';
+import { LoadError } from './load-error.js';
+import { refuseRunsOnLoad } from './nesting.js';
+import { exitNow, flushAndExit, prepareProcess } from './process.js';
+import { openScope, type Scope } from './scope.js';
+
+const channel = new Channel(obey);
+const { reports } = channel;
+const scopes = new Map<number, Scope>();
+let settings: ConfigureCommand;
+let batch: Batch | undefined;
+/** Whether a load or a teardown is under way, whose caller would learn of a crash. */
+let isAwaited = false;
+
+prepareProcess();
+refuseRunsOnLoad((scope, reason) => reports.send({ type: 'unusable', scope, reason, thrown: undefined }));
+process.on('uncaughtException', crash);
+
+function obey(command: Command, payload: Buffer): void {
+  switch (command.type) {
+    case 'configure':
+      settings = command;
+      channel.hasJournal = command.hasJournal;
+      if (command.cwd !== undefined) process.chdir(command.cwd);
+      return reports.send({ type: 'ready' });
+    case 'open':
+      return void open(command, payload);
+    case 'batch': {
+      const scope = scopes.get(command.scope);
+      if (!scope) throw new Error('fork-reactor sent tasks for an action that is not loaded');
+      batch = new Batch(command, payload, scope, channel, settings);
+      return;
+    }
+    case 'cancel':
+      return batch?.cancel();
+    case 'close':
+      return void close(command.scope);
+    case 'exit':
+      return void flushAndExit();
+  }
+}
+
+async function open(command: OpenCommand, payload: Buffer): Promise<void> {
+  isAwaited = true;
+  try {
+    const scope = await openScope(command, payload, settings.typescript);
+    scopes.set(command.scope, scope);
+    reports.send({ type: 'opened', hasTeardown: scope.teardown !== undefined });
+  } catch (error) {
+    const [reason, cause] =
+      error instanceof LoadError ? [error.message, error.cause] : [summarize(error), error];
+    const thrown = cause === undefined ? undefined : encodeThrown(cause);
+    reports.send({ type: 'unusable', scope: command.scope, reason, thrown });
+    reports.send({ type: 'notOpened' });
+  }
+  isAwaited = false;
+}
+
+/** Answers only if there is a teardown to wait for. */
+async function close(id: number): Promise<void> {
+  const teardown = scopes.get(id)?.teardown;
+  scopes.delete(id);
+  // It would keep `shared` alive.
+  batch = undefined;
+  if (!teardown) return;
+  isAwaited = true;
+  try {
+    await teardown();
+    reports.send({ type: 'closed', thrown: undefined });
+  } catch (error) {
+    reports.send({ type: 'closed', thrown: encodeThrown(error) });
+  }
+  isAwaited = false;
+}
+
+function crash(error: unknown): void {
+  // An action that has a handler of its own decides for itself.
+  if (process.listenerCount('uncaughtException') > 1) return;
+  // With no task to carry it, the error would vanish, so it is printed as Node would.
+  if (!isAwaited && !batch?.isMarked) console.error(error);
+  reports.discardStaged();
+  reports.send({ type: 'crashed', thrown: encodeThrown(error) });
+  exitNow(1);
+}
