@@ -1,0 +1,115 @@
+import { createRequire } from 'node:module';
+import { basename, isAbsolute, resolve } from 'node:path';
+import { fileURLToPath, pathToFileURL } from 'node:url';
+import { checkOptions, describeValue, rules } from './check.js';
+import { ActionLoadError } from './errors.js';
+import type { Context } from './protocol/context.js';
+import {
+  ACTION_MARK,
+  type ActionMark,
+  type AnyFunction,
+  definitionOf,
+  markOf,
+  NESTING_CHECK,
+  WORKER_FILE,
+} from './protocol/marks.js';
+import type { ActionRef } from './protocol/messages.js';
+
+/** An action that the worker imports: a path or `URL` for the default export, or a named export. */
+export type ActionLocation = string | URL | { module: string | URL; export?: string | undefined };
+
+/** A function wrapped in `defineAction`, a self-contained function, or where to import one. */
+export type Action<Task = unknown, Result = unknown, Shared = unknown, State = unknown> =
+  ((task: Task, context: Context<Shared, State>) => Result | PromiseLike<Result>) | ActionLocation;
+
+/** True inside a worker, and false elsewhere, also in the programs that a task starts. */
+export const isWorker: boolean = basename(process.argv[1] ?? '') === WORKER_FILE;
+
+const { cache } = createRequire(import.meta.url);
+const modules = new Map<string, { instance: unknown; sources: string[] }>();
+
+/**
+ * Marks a function as an action that workers find by importing its module, so that its imports and
+ * module state work. Export what this returns; it can still be called directly.
+ *
+ * @param module `import.meta.url`, or `__filename` in CommonJS.
+ */
+export function defineAction<F extends (task: never, context: Context) => unknown>(
+  module: string | URL,
+  fn: F,
+): F;
+export function defineAction<F extends (task: never, context: Context<never, never>) => unknown>(
+  module: string | URL,
+  fn: F,
+): F;
+export function defineAction(module: unknown, fn: unknown): AnyFunction {
+  const isLocation =
+    module instanceof URL || (typeof module === 'string' && (isAbsolute(module) || isUrl(module)));
+  if (!isLocation) {
+    throw new TypeError(
+      `The first argument of defineAction must be import.meta.url, or __filename in CommonJS, not ${describeValue(module)}.`,
+    );
+  }
+  if (typeof fn !== 'function') {
+    throw new TypeError(`The second argument of defineAction must be a function, not ${describeValue(fn)}.`);
+  }
+  const url = moduleUrl(module);
+  // A CommonJS module that is loaded afresh counts its actions from the start.
+  const instance = url.startsWith('file:') ? cache[fileURLToPath(url)] : undefined;
+  const known = modules.get(url);
+  const sources = known && known.instance === instance ? known.sources : [];
+  modules.set(url, { instance, sources });
+
+  const original = fn as AnyFunction;
+  const mark: ActionMark = { module: url, original, sources, ordinal: sources.push(sourceOf(original)) - 1 };
+  // A wrapper, since one function can be defined as an action in several modules.
+  return Object.defineProperties((...args: unknown[]) => original(...args), {
+    name: { value: fn.name },
+    length: { value: fn.length },
+    [ACTION_MARK]: { value: mark },
+  });
+}
+
+function sourceOf(fn: object): string {
+  return Function.prototype.toString.call(fn);
+}
+
+function isUrl(text: string): boolean {
+  return /^(file|data|node):/.test(text);
+}
+
+export function moduleUrl(module: string | URL): string {
+  return module instanceof URL || isUrl(module) ? new URL(module).href : pathToFileURL(resolve(module)).href;
+}
+
+/** Says how a worker finds `action`, or throws a `TypeError`. */
+export function toActionRef(action: unknown): ActionRef {
+  const mark = markOf(action);
+  if (mark) return { kind: 'defined', module: mark.module, definition: definitionOf(mark) };
+  if (typeof action === 'function') {
+    const source = sourceOf(action);
+    if (!/\{\s*\[native code\]\s*\}$/.test(source)) return { kind: 'source', source, name: action.name };
+    throw new TypeError(
+      '"action" is a bound or built-in function, which has no source to send. Wrap it in defineAction and export it.',
+    );
+  }
+  if (rules.location.accepts(action))
+    return { kind: 'export', module: moduleUrl(action as string), name: 'default' };
+  if (typeof action !== 'object' || action === null || !('module' in action)) {
+    throw new TypeError(
+      `"action" must be a function, a path, a URL or { module, export }, not ${describeValue(action)}.`,
+    );
+  }
+  checkOptions('"action"', action, { module: rules.location, export: rules.text }, ['module']);
+  const location = action as { module: string | URL; export?: string };
+  return { kind: 'export', module: moduleUrl(location.module), name: location.export ?? 'default' };
+}
+
+/** In a worker, throws if it is the action's module, and not a task, that starts work. */
+export function checkNesting(): void {
+  try {
+    (globalThis as { [NESTING_CHECK]?: () => void })[NESTING_CHECK]?.();
+  } catch (error) {
+    throw new ActionLoadError((error as Error).message);
+  }
+}

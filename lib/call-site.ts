@@ -1,0 +1,40 @@
+import { realpathSync } from 'node:fs';
+import { isAbsolute } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+const LIBRARY = fileURLToPath(new URL('.', import.meta.url));
+
+/** Where the user called from. Errors arise in event handlers, whose stacks do not show that. */
+export class CallSite {
+  declare readonly stack: unknown;
+
+  /** `entry` is the public method, at which the stack is cut. */
+  constructor(entry: (...args: never[]) => unknown) {
+    Error.captureStackTrace(this, entry);
+  }
+
+  /** Gives `error` the caller's stack. */
+  stamp<E extends Error>(error: E): E {
+    error.stack = `${error.name}: ${error.message}${this.#frames()}`;
+    return error;
+  }
+
+  /** The user's files on the stack, the nearest first, and then the main script. */
+  files(): string[] {
+    const places = [...this.#frames().matchAll(/^ +at (?:async )?(?:.*? \()?(.+?):\d+:\d+\)?$/gm)];
+    const files = [...places.map((match) => match[1]), process.argv[1]].flatMap((place = '') => {
+      try {
+        const path = place.startsWith('file:') ? fileURLToPath(place) : place;
+        return isAbsolute(path) ? [realpathSync.native(path)] : [];
+      } catch {
+        return [];
+      }
+    });
+    return [...new Set(files)].filter((file) => !file.startsWith(LIBRARY));
+  }
+
+  #frames(): string {
+    const stack = typeof this.stack === 'string' ? this.stack : '';
+    return stack.includes('\n') ? stack.slice(stack.indexOf('\n')) : '';
+  }
+}

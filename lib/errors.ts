@@ -1,0 +1,100 @@
+/** What became of one task. */
+export type Outcome<Task = unknown, Result = unknown> =
+  | { index: number; task: Task; status: 'fulfilled'; value: Result }
+  | { index: number; task: Task; status: 'rejected'; reason: TaskError };
+
+/** The base of all errors that are not about a bad argument. */
+export class ReactorError extends Error {
+  /** Stays the same from release to release, unlike the message. */
+  readonly code: string = 'ERR_REACTOR';
+}
+
+export interface TaskErrorDetails {
+  index: number;
+  task: unknown;
+  attempts: number;
+  pid: number | undefined;
+  cause?: unknown;
+}
+
+/** One task failed. `cause` is what the action threw. */
+export class TaskError extends ReactorError {
+  override readonly code: string = 'ERR_TASK_FAILED';
+  readonly index: number;
+  readonly task: unknown;
+  /** How often the task was tried. */
+  readonly attempts: number;
+  /** The worker's process id, unless the task never reached one. */
+  readonly pid: number | undefined;
+  /** On the error that stops a `run`: the outcome of every task that had finished, in input order. */
+  declare readonly partialResults?: Outcome[];
+
+  constructor(message: string, details: TaskErrorDetails) {
+    super(message, details);
+    this.index = details.index;
+    this.task = details.task;
+    this.attempts = details.attempts;
+    this.pid = details.pid;
+  }
+}
+
+/** A task ran past its timeout, and its worker was killed. */
+export class TaskTimeoutError extends TaskError {
+  override readonly code: string = 'ERR_TASK_TIMEOUT';
+}
+
+/** The worker died while it ran this task. `cause` is the uncaught error, if there was one. */
+export class WorkerCrashError extends TaskError {
+  override readonly code: string = 'ERR_WORKER_CRASH';
+  readonly exitCode: number | null;
+  readonly signal: string | null;
+
+  constructor(
+    message: string,
+    details: TaskErrorDetails & { exitCode: number | null; signal: string | null },
+  ) {
+    super(message, details);
+    this.exitCode = details.exitCode;
+    this.signal = details.signal;
+  }
+}
+
+/** The task or its result cannot be cloned. */
+export class SerializationError extends TaskError {
+  override readonly code: string = 'ERR_SERIALIZATION';
+}
+
+/** A worker cannot load or set up the action. */
+export class ActionLoadError extends ReactorError {
+  override readonly code: string = 'ERR_ACTION_LOAD';
+}
+
+/** No worker can be started or reached. */
+export class WorkerStartError extends ReactorError {
+  override readonly code: string = 'ERR_WORKER_START';
+}
+
+/** The pool has been ended. */
+export class AlreadyQuitError extends ReactorError {
+  override readonly code: string = 'ERR_ALREADY_QUIT';
+}
+
+/** The checkpoint file cannot be used or written. */
+export class CheckpointError extends ReactorError {
+  override readonly code: string = 'ERR_CHECKPOINT';
+}
+
+// On the prototypes, as for built-in errors, so that the name is in place when the stack is taken.
+for (const [value, { prototype }] of Object.entries({
+  ReactorError,
+  TaskError,
+  TaskTimeoutError,
+  WorkerCrashError,
+  SerializationError,
+  ActionLoadError,
+  WorkerStartError,
+  AlreadyQuitError,
+  CheckpointError,
+})) {
+  Object.defineProperty(prototype, 'name', { value, writable: true, configurable: true });
+}

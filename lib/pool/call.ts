@@ -1,0 +1,70 @@
+import { onAbort } from '../abort.js';
+import type { CallSite } from '../call-site.js';
+import { readValue } from '../protocol/read-value.js';
+import { loneTask, type Task } from '../protocol/tasks.js';
+import type { Failure } from './executor.js';
+import { Job } from './job.js';
+import { DEFAULT_TIMEOUT_MS } from './options.js';
+import { Quota } from './quota.js';
+import type { Scope } from './scope.js';
+import { toTaskError, unclonable } from './task-error.js';
+import type { Team } from './team.js';
+
+export interface CallOptions {
+  /** Rejects the call with its reason, and stops the task if it has started. */
+  signal?: AbortSignal | undefined;
+  /** How long the task may run, from its start. `Infinity` turns it off. @defaultValue 300000 */
+  timeoutMs?: number | undefined;
+  /** Waiting calls with a higher one go first. Runs have 0. @defaultValue 0 */
+  priority?: number | undefined;
+}
+
+const UNBOUNDED = new Quota(Infinity);
+
+/** Runs one task as a job of its own. */
+export function call(
+  team: Team,
+  scope: Scope,
+  value: unknown,
+  options: CallOptions,
+  site: CallSite,
+): Promise<unknown> {
+  const { signal, timeoutMs = DEFAULT_TIMEOUT_MS, priority } = options;
+  return new Promise((resolve, reject) => {
+    signal?.throwIfAborted();
+    const end = (settle: (outcome: unknown) => void, outcome: unknown): void => {
+      settle(outcome);
+      stopListening?.();
+      team.dispatcher.cancel(job);
+    };
+    const errorOf = (failure: Failure): Error => site.stamp(toTaskError(failure, 0, value, 1));
+    let task: Task;
+    try {
+      task = loneTask(value);
+    } catch (error) {
+      throw errorOf(unclonable('task', error));
+    }
+
+    const job = new Job(
+      scope,
+      { timeoutMs, haltFrom: Infinity, quota: UNBOUNDED },
+      {
+        succeeded(_task, bytes, start, _end, pid) {
+          try {
+            end(resolve, readValue(bytes, start));
+          } catch (error) {
+            end(reject, errorOf(unclonable('result', error, pid)));
+          }
+        },
+        failed: (_task, failure) => end(reject, errorOf(failure)),
+        broke: (error) => end(reject, site.stamp(error)),
+        notified: () => undefined,
+        progressed: () => undefined,
+      },
+      priority,
+    );
+    team.accept(job);
+    const stopListening = signal && onAbort(signal, () => end(reject, signal.reason));
+    team.dispatcher.submit(job, [task]);
+  });
+}

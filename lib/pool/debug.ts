@@ -1,0 +1,4 @@
+import { debuglog } from 'node:util';
+
+/** Prints only under `NODE_DEBUG=fork-reactor`. */
+export const debug = debuglog('fork-reactor');

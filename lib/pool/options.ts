@@ -1,0 +1,75 @@
+import { statSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { isRecord, type Rule, rules } from '../check.js';
+
+export const DEFAULT_TIMEOUT_MS = 300_000;
+export const DEFAULT_START_TIMEOUT_MS = 60_000;
+
+/** How worker processes are started, replaced and stopped. */
+export interface WorkerOptions {
+  /** From asking a worker to stop until it is killed. @defaultValue 2000 */
+  gracePeriodMs?: number | undefined;
+  /** How long a worker may take to start, and again to load and set up an action. @defaultValue 60000 */
+  startTimeoutMs?: number | undefined;
+  /** A worker whose JavaScript heap outgrows this crashes. @defaultValue Node's own limit */
+  maxHeapMb?: number | undefined;
+  /** A worker is replaced after this many tasks. @defaultValue Infinity */
+  maxTasksPerWorker?: number | undefined;
+  /** A worker is replaced, between tasks, once its resident memory is above this. @defaultValue Infinity */
+  recycleAboveMb?: number | undefined;
+  /** Node's flags for workers. @defaultValue this process's, less those for debugging, watching, testing and `-e` */
+  execArgv?: readonly string[] | undefined;
+  /** Added to this process's environment; `undefined` removes a variable. @defaultValue nothing added */
+  env?: Readonly<Record<string, string | undefined>> | undefined;
+  /** The workers' working directory. @defaultValue this process's */
+  cwd?: string | URL | undefined;
+}
+
+export const workerRules: Record<keyof WorkerOptions, Rule> = {
+  gracePeriodMs: rules.delay,
+  startTimeoutMs: rules.timeout,
+  maxHeapMb: rules.size,
+  maxTasksPerWorker: rules.limit,
+  recycleAboveMb: rules.megabytes,
+  execArgv: {
+    expected: 'an array of strings',
+    accepts: (value) => Array.isArray(value) && value.every((flag) => typeof flag === 'string'),
+  },
+  env: {
+    expected: 'an object whose values are strings',
+    accepts: (value) =>
+      isRecord(value) && Object.values(value).every((text) => text === undefined || typeof text === 'string'),
+  },
+  cwd: {
+    expected: 'the path or URL of an existing folder',
+    accepts(value) {
+      try {
+        return rules.location.accepts(value) && statSync(toPath(value as string)).isDirectory();
+      } catch {
+        return false;
+      }
+    },
+  },
+};
+
+export function toPath(location: string | URL): string {
+  return location instanceof URL || location.startsWith('file:')
+    ? fileURLToPath(location)
+    : resolve(location);
+}
+
+/** The options that the dispatcher applies itself. */
+export interface Limits {
+  gracePeriodMs: number;
+  startTimeoutMs: number;
+  maxTasksPerWorker: number;
+}
+
+export function limitsOf(options: WorkerOptions): Limits {
+  return {
+    gracePeriodMs: options.gracePeriodMs ?? 2000,
+    startTimeoutMs: options.startTimeoutMs ?? DEFAULT_START_TIMEOUT_MS,
+    maxTasksPerWorker: options.maxTasksPerWorker ?? Infinity,
+  };
+}
