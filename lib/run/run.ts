@@ -1,0 +1,224 @@
+import { onAbort } from '../abort.js';
+import type { Clock } from '../clock.js';
+import { ReactorError } from '../errors.js';
+import type { Activity, Executor, Failure, OutcomeListener, Session } from '../pool/executor.js';
+import { toTaskError, unclonable } from '../pool/task-error.js';
+import { readValue } from '../protocol/read-value.js';
+import { attemptOf } from '../protocol/tasks.js';
+import type { Checkpoint } from './checkpoint/checkpoint.js';
+import { Feeder, type Intake } from './feeder.js';
+import type { Plan } from './plan.js';
+import { Retries } from './retries.js';
+import { Tally } from './tally.js';
+import { NO_BYTES, type Sink, type Ticket } from './ticket.js';
+
+const PROGRESS_MS = 100;
+
+/** One job, from its first pull until every task has an outcome or something stops it. */
+export class Run implements OutcomeListener<Ticket>, Intake {
+  readonly tally: Tally;
+  /** The first reason for stopping wins. */
+  #stop: { reason: unknown } | undefined;
+  /** A failure of the source, which waits until the tasks before it are done. */
+  #sourceFailure: { reason: unknown } | undefined;
+  #checkpoint: Checkpoint | undefined;
+  #stopTicking: (() => void) | undefined;
+  #isOver = false;
+  #finish!: () => void;
+  #closing: Promise<void> | undefined;
+  readonly #session: Session<Ticket>;
+  readonly #feeder: Feeder;
+  readonly #retries: Retries;
+
+  constructor(
+    private readonly plan: Plan,
+    executor: Executor,
+    private readonly sink: Sink,
+    private readonly clock: Clock,
+  ) {
+    this.tally = new Tally(plan.source.total, clock);
+    this.#session = executor.open(plan.work, this);
+    this.#feeder = new Feeder(plan.source, this.#session, sink, clock, this);
+    this.#retries = new Retries(plan.retryDelayMs, clock, (tickets) => this.#session.submit(tickets));
+  }
+
+  /** Settles once nothing of the run is left. */
+  async execute(): Promise<void> {
+    const { signal, source, checkpoint, onProgress } = this.plan;
+    const finished = new Promise<void>((resolve) => (this.#finish = resolve));
+    const stopListening = signal && onAbort(signal, () => this.stop(signal.reason));
+    if (signal?.aborted) this.stop(signal.reason);
+    if (checkpoint !== undefined && !this.#stop) await this.#openCheckpoint(checkpoint, finished);
+    if (!this.#stop) {
+      this.#feeder.state = 'pulling';
+      if (onProgress) this.#tick();
+      this.#feeder.fill();
+    }
+    await finished;
+    stopListening?.();
+
+    const note = (error: unknown): void => this.#note(error);
+    await Promise.all([this.#closing, source.close().catch(note)]);
+    await this.#checkpoint?.close().catch(note);
+    try {
+      await onProgress?.(this.tally.progress());
+    } catch (error) {
+      note(error);
+    }
+    this.#isOver = true;
+    if (this.#stop) throw this.#stop.reason;
+  }
+
+  stop(reason: unknown): void {
+    if (this.#feeder.state === 'stopped') return;
+    this.#note(reason);
+    this.#end();
+  }
+
+  refillSoon(): void {
+    this.#feeder.fillSoon();
+  }
+
+  activity(): Activity<Ticket>[] {
+    return this.#session.activity();
+  }
+
+  succeeded(ticket: Ticket, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
+    let value: unknown;
+    try {
+      value = readValue(bytes, start);
+    } catch (error) {
+      return this.failed(ticket, unclonable('result', error, pid));
+    }
+    this.#checkpoint?.record(ticket, bytes, start, end);
+    this.#fulfil(ticket, value, end - start);
+  }
+
+  failed(ticket: Ticket, failure: Failure): void {
+    const { retries, site, stopOnError, onTaskError } = this.plan;
+    const attempts = ticket.bytes === NO_BYTES ? 1 : attemptOf(ticket);
+    if (attempts <= retries && failure.kind !== 'unclonable') {
+      if (!this.#stop) this.#retries.add(ticket);
+      return;
+    }
+    const error = site.stamp(toTaskError(failure, ticket.index, ticket.task, attempts));
+    this.tally.fail(error);
+    this.#settle(ticket, 'rejected', error, 1024 + (('thrown' in failure && failure.thrown?.length) || 0));
+    if (onTaskError) this.#callBack(() => onTaskError(error));
+    if (stopOnError) this.stop(error);
+  }
+
+  notified(ticket: Ticket, message: Buffer): void {
+    const { onMessage } = this.plan;
+    if (onMessage) this.#callBack(() => onMessage(readValue(message), ticket.index));
+  }
+
+  progressed(): void {
+    this.#checkpoint?.flush();
+    this.#retries.flush();
+    this.#feeder.fill();
+  }
+
+  broke(error: ReactorError): void {
+    this.stop(this.plan.site.stamp(error));
+  }
+
+  intercept(ticket: Ticket): boolean {
+    try {
+      const recorded = this.#checkpoint?.restore(ticket);
+      if (!recorded) return false;
+      this.#fulfil(ticket, recorded.value, recorded.size);
+      this.tally.restored++;
+    } catch (error) {
+      this.broke(error as ReactorError);
+    }
+    return true;
+  }
+
+  unclonable(ticket: Ticket, error: unknown): void {
+    this.failed(ticket, unclonable('task', error));
+  }
+
+  sourceFailed(reason: unknown): void {
+    if (this.sink.isStreaming) this.#sourceFailure = { reason };
+    else this.stop(reason);
+  }
+
+  pulled(): void {
+    const { state, count, openCount } = this.#feeder;
+    if (state === 'exhausted' && !this.#sourceFailure) this.tally.total = count;
+    if (state === 'exhausted' && openCount === 0) {
+      this.#stop ??= this.#sourceFailure;
+      this.#end();
+    }
+    this.sink.flush();
+  }
+
+  #fulfil(ticket: Ticket, value: unknown, size: number): void {
+    this.tally.succeeded++;
+    this.#settle(ticket, 'fulfilled', value, size);
+  }
+
+  #settle(ticket: Ticket, status: Ticket['status'], value: unknown, size: number): void {
+    this.#feeder.release(ticket);
+    ticket.status = status;
+    ticket.value = value;
+    ticket.weight += size;
+    ticket.bytes = NO_BYTES;
+    this.sink.accept(ticket);
+  }
+
+  #note(reason: unknown): void {
+    this.#stop ??= { reason };
+  }
+
+  #end(): void {
+    if (this.#feeder.state === 'stopped') return;
+    this.#feeder.state = 'stopped';
+    this.#retries.cancel();
+    this.#stopTicking?.();
+    this.#closing = this.#session.close();
+    this.#finish();
+  }
+
+  /** A callback that throws, or whose promise rejects, ends the run. */
+  #callBack(callback: () => unknown): void {
+    if (this.#stop) return;
+    const fail = (error: unknown): void => {
+      // Too late to be the run's error, it is left to surface as an unhandled rejection.
+      if (this.#isOver) throw error;
+      this.#note(error);
+      this.#end();
+    };
+    try {
+      const result = callback();
+      if (result instanceof Promise) void result.catch(fail);
+    } catch (error) {
+      fail(error);
+    }
+  }
+
+  #tick(): void {
+    this.#stopTicking = this.clock.every(PROGRESS_MS, () => {
+      this.#callBack(() => this.plan.onProgress?.(this.tally.progress()));
+    });
+  }
+
+  async #openCheckpoint(path: string, stopped: Promise<void>): Promise<void> {
+    const { work, source } = this.plan;
+    try {
+      const { openCheckpoint } = await import('./checkpoint/open.js');
+      if (this.#stop) return;
+      this.#checkpoint = await openCheckpoint({
+        path,
+        work,
+        items: source.items,
+        actionName: () => Promise.race([this.#session.actionName(), stopped.then(() => undefined)]),
+        onError: (error) => this.broke(error),
+      });
+      if (!source.isPartial) this.tally.restorable = this.#checkpoint?.recordCount ?? 0;
+    } catch (error) {
+      this.stop(error instanceof ReactorError ? this.plan.site.stamp(error) : error);
+    }
+  }
+}

@@ -1,0 +1,139 @@
+import { Readable } from 'node:stream';
+import { countMembers, nextMember, type Ranges, type Sequence, unite } from '../ranges.js';
+
+/** What `pull` gives in the place of a task. */
+export const SKIPPED: unique symbol = Symbol('skipped');
+export const PENDING: unique symbol = Symbol('pending');
+export const END: unique symbol = Symbol('end');
+
+/** The user's tasks, one at a time, and only those that are selected. */
+export interface Source {
+  /** The tasks, if they are all known. */
+  readonly items: readonly unknown[] | undefined;
+  readonly total: number | undefined;
+  /** Whether `only` leaves out any. */
+  readonly isPartial: boolean;
+  /** The index of the task that was given last. */
+  readonly index: number;
+  /** Throws what the user's source throws. After `PENDING`, it calls `wake` when there is more. */
+  pull(wake: () => void): unknown;
+  close(): Promise<void>;
+}
+
+export function openSource(
+  tasks: Iterable<unknown> | AsyncIterable<unknown>,
+  only: Sequence | undefined,
+): Source {
+  if (
+    Array.isArray(tasks) ||
+    tasks instanceof Set ||
+    (ArrayBuffer.isView(tasks) && Symbol.iterator in tasks)
+  ) {
+    // A copy, so that the caller may go on changing the list.
+    const items: unknown[] = Array.isArray(tasks) ? tasks.slice() : [...(tasks as Iterable<unknown>)];
+    const last = items.length - 1;
+    return new ListSource(
+      items,
+      only?.hasLast && last >= 0 ? unite(only.ranges, [last, last]) : only?.ranges,
+    );
+  }
+  if (only?.hasLast) {
+    throw new TypeError(
+      '"only" has a lone "*", but the last of these tasks is not known. Write "n:*", or pass an array.',
+    );
+  }
+  return new LazySource(tasks, only?.ranges);
+}
+
+class ListSource implements Source {
+  readonly total: number;
+  readonly isPartial: boolean;
+  index = -1;
+
+  constructor(
+    readonly items: readonly unknown[],
+    private readonly only: Ranges | undefined,
+  ) {
+    this.total = only ? countMembers(only, items.length) : items.length;
+    this.isPartial = only !== undefined;
+  }
+
+  pull(): unknown {
+    const index = this.only ? nextMember(this.only, this.index + 1) : this.index + 1;
+    return index < this.items.length ? this.items[(this.index = index)] : END;
+  }
+
+  close(): Promise<void> {
+    return Promise.resolve();
+  }
+}
+
+type Arrival = { step: IteratorResult<unknown> } | { error: unknown };
+
+class LazySource implements Source {
+  readonly items = undefined;
+  readonly total = undefined;
+  readonly isPartial: boolean;
+  index = -1;
+  readonly #iterator: Iterator<unknown> | AsyncIterator<unknown>;
+  readonly #isAsync: boolean;
+  #state: 'idle' | 'pulling' | 'finished' | Arrival = 'idle';
+
+  constructor(
+    private readonly tasks: Iterable<unknown> | AsyncIterable<unknown>,
+    private readonly only: Ranges | undefined,
+  ) {
+    this.isPartial = only !== undefined;
+    this.#isAsync = Symbol.asyncIterator in tasks;
+    // At once: readline drops the lines that come before its iterator exists.
+    this.#iterator = Symbol.asyncIterator in tasks ? tasks[Symbol.asyncIterator]() : tasks[Symbol.iterator]();
+    // An error before the first pull would be uncaught. The iterator throws it again.
+    if (tasks instanceof Readable) tasks.once('error', () => undefined);
+  }
+
+  pull(wake: () => void): unknown {
+    const wanted = this.only ? nextMember(this.only, this.index + 1) : this.index + 1;
+    if (wanted === Infinity || this.#state === 'finished') return END;
+    const step = this.#next(wake);
+    if (!step) return PENDING;
+    if (step.done) return END;
+    this.#state = 'idle';
+    return ++this.index === wanted ? step.value : SKIPPED;
+  }
+
+  async close(): Promise<void> {
+    const state = this.#state;
+    if (state === 'finished') return;
+    this.#state = 'finished';
+    const closing = (async (): Promise<unknown> => this.#iterator.return?.())();
+    // A stream's iterator does not destroy it before the first pull, or while one is pending.
+    if (this.tasks instanceof Readable && (state === 'pulling' || this.index < 0)) this.tasks.destroy();
+    // `return` queues behind a pending pull, which may never be answered.
+    if (state === 'pulling') closing.catch(() => undefined);
+    else await closing;
+  }
+
+  /** Leaves the state `finished` if it gives a step or throws, for the caller to put right. */
+  #next(wake: () => void): IteratorResult<unknown> | undefined {
+    const state = this.#state;
+    if (state === 'pulling') return undefined;
+    this.#state = 'finished';
+    if (typeof state === 'object') {
+      if ('error' in state) throw state.error;
+      return state.step;
+    }
+    const step = this.#iterator.next();
+    if (!this.#isAsync) return step as IteratorResult<unknown>;
+    this.#state = 'pulling';
+    const arrive = (arrival: Arrival): void => {
+      if (this.#state !== 'pulling') return;
+      this.#state = arrival;
+      wake();
+    };
+    Promise.resolve(step).then(
+      (result) => arrive({ step: result }),
+      (error: unknown) => arrive({ error }),
+    );
+    return undefined;
+  }
+}

@@ -1,0 +1,40 @@
+import type { RunSnapshot } from '../run/snapshot.js';
+import { count, duration, figures, preview, printable } from './text.js';
+
+export interface Space {
+  columns: number;
+  rows: number;
+  hasColor: boolean;
+}
+
+/** The lines that show one run, at most `rows` of them. The screen cuts off what is too wide. */
+export function drawPanel(snapshot: RunSnapshot, { columns, rows, hasColor }: Space): string[] {
+  const paint = (code: number, text: string): string =>
+    hasColor && text ? `\x1b[${code}m${text}\x1b[39m` : text;
+  const { succeeded, failed, total } = snapshot.progress;
+
+  const parts = figures(snapshot);
+  while (parts.length > 1 && parts.join('  ').length > columns) parts.pop();
+  const barWidth = total ? Math.min(30, columns - parts.join('  ').length - 1) : 0;
+  const filled = Math.floor((barWidth * (succeeded + failed)) / (total || 1));
+  const bar =
+    barWidth < 5 ? '' : `${paint(32, '█'.repeat(filled))}${paint(90, '░'.repeat(barWidth - filled))} `;
+  const headline =
+    bar + parts.map((part, place) => (place === 1 && failed ? paint(31, part) : part)).join('  ');
+
+  const latest = snapshot.failures.at(-1);
+  const failure = latest && rows > 2 ? [paint(31, `  ${printable(latest.message)}`)] : [];
+  const room = rows - 1 - failure.length;
+  let { workers } = snapshot;
+  const isCrowded = workers.length > room;
+  // If not all fit, those that may be stuck matter most.
+  if (isCrowded)
+    workers = workers.toSorted((a, b) => b.runningMs - a.runningMs).slice(0, Math.max(0, room - 1));
+  const lines = workers.map(({ host, workerId, runningMs, index, task }) => {
+    const name = host === undefined ? `worker ${workerId}` : `${printable(host)} worker ${workerId}`;
+    return `  ${name} ${duration(runningMs).padStart(6)}  #${index} ${preview(task)}`;
+  });
+  if (isCrowded && room > 0)
+    lines.push(`  and ${count(snapshot.workers.length - workers.length)} more workers`);
+  return [headline, ...lines, ...failure];
+}

@@ -1,0 +1,30 @@
+import type { Statistics } from '../pool/executor.js';
+import type { RunSnapshot } from '../run/snapshot.js';
+import { clipIndexes } from './text.js';
+
+/** The body of `status.json`. It is built field by field, so that no task's value can slip in. */
+export function toReport(snapshots: RunSnapshot[], statistics: Statistics): object {
+  const runs = snapshots.map(({ id, state, progress, workers, failures }) => {
+    const indexes = clipIndexes(progress.failedIndexes, 4000);
+    return {
+      id,
+      state,
+      progress: {
+        ...progress,
+        total: progress.total ?? null,
+        etaMs: progress.etaMs ?? null,
+        failedIndexes: indexes.text,
+        hasMoreFailedIndexes: !indexes.isWhole,
+      },
+      workers: workers.map(({ workerId, pid, host, index, runningMs }) => ({
+        workerId,
+        pid,
+        host,
+        index,
+        runningMs,
+      })),
+      failures,
+    };
+  });
+  return { statistics, runs };
+}

@@ -1,0 +1,38 @@
+import { systemClock } from '../clock.js';
+import { print } from '../print.js';
+import type { RunSnapshot } from '../run/snapshot.js';
+import type { Screen } from './screen.js';
+import { figures, summary } from './text.js';
+
+const PLAIN_LINE_MS = 3000;
+
+let screen: Screen | undefined;
+
+/** Shows a run on stderr. Gives the function that ends the display with a summary. */
+export async function show(snapshot: () => RunSnapshot): Promise<(last: RunSnapshot) => void> {
+  const isLive = process.stderr.isTTY && process.env.TERM !== 'dumb';
+  const stop = isLive
+    ? await showLive(snapshot)
+    : systemClock.every(PLAIN_LINE_MS, () => printLine(figures(snapshot()).join(', ')));
+  return (last) => {
+    stop();
+    printLine(summary(last));
+  };
+}
+
+async function showLive(snapshot: () => RunSnapshot): Promise<() => void> {
+  const { Screen } = await import('./screen.js');
+  const shared = (screen ??= new Screen());
+  shared.panels.add(snapshot);
+  shared.draw();
+  return () => {
+    shared.panels.delete(snapshot);
+    if (shared.panels.size > 0) return;
+    shared.close();
+    screen = undefined;
+  };
+}
+
+function printLine(line: string): void {
+  print(process.stderr, `${line}\n`);
+}
