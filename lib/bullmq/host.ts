@@ -1,0 +1,217 @@
+import { randomUUID } from 'node:crypto';
+import type { Job, Worker } from 'bullmq';
+import { checkNesting } from '../action.js';
+import { checkOptions, rules } from '../check.js';
+import { systemClock } from '../clock.js';
+import { ActionLoadError } from '../errors.js';
+import { debug } from '../pool/debug.js';
+import { type WorkerOptions, workerRules } from '../pool/options.js';
+import { Scope } from '../pool/scope.js';
+import { createTeam } from '../pool/system/index.js';
+import type { Team } from '../pool/team.js';
+import type { ActionRef } from '../protocol/messages.js';
+import { readValue } from '../protocol/read-value.js';
+import { splitTasks } from '../protocol/tasks.js';
+import { brokeEvent, HostedBatch } from './hosted-batch.js';
+import { Link, toAddress } from './link.js';
+import { listActions, type QueueOptions, queueRules, REQUIRED } from './options.js';
+import { bullmq } from './peers.js';
+import { Reporter } from './reporter.js';
+import { BEAT_MS, EXPIRY_MS, type JobData, Keys, LOCK_MS, type RunTerms } from './wire.js';
+
+export interface HostOptions extends QueueOptions, WorkerOptions {
+  /** How many tasks this host runs at once. @defaultValue the CPUs this process may use */
+  parallelism?: number | undefined;
+}
+
+export interface Host {
+  /** Finishes the tasks that are running, hands back the rest, and leaves. It can be repeated. */
+  close(): Promise<void>;
+}
+
+/** A host kills a task this long before its lock runs out. */
+const FENCE_MARGIN_MS = 500;
+const PARTING_MS = 3000;
+
+interface HostedRun {
+  isStopped: boolean;
+  terms?: RunTerms;
+  scope?: Scope;
+}
+
+interface Holding {
+  runId: string;
+  /** The arguments by which a beat asks after its lock. */
+  claim: string[];
+  done: Promise<void>;
+}
+
+/** Serves a queue with this machine's cores, until `close`. Resolves once it is connected. */
+export async function startHost(options: HostOptions): Promise<Host> {
+  checkOptions('startHost', options, { ...queueRules, parallelism: rules.size, ...workerRules }, REQUIRED);
+  checkNesting();
+  const host = new QueueHost(options);
+  await host.start();
+  let closing: Promise<void> | undefined;
+  return { close: () => (closing ??= host.close()) };
+}
+
+class QueueHost {
+  readonly #id = randomUUID();
+  readonly #queue: string;
+  readonly #keys: Keys;
+  readonly #actions: Map<string, ActionRef>;
+  readonly #team: Team;
+  readonly #link: Link;
+  readonly #signals: Link;
+  readonly #runs = new Map<string, HostedRun>();
+  readonly #held = new Map<HostedBatch, Holding>();
+  #worker: Worker<JobData> | undefined;
+  #stopBeating: (() => void) | undefined;
+  #isLeaving = false;
+
+  constructor(options: HostOptions) {
+    const address = toAddress(options.connection);
+    this.#queue = options.queue;
+    this.#keys = new Keys(options.queue);
+    this.#actions = listActions(options.actions);
+    this.#team = createTeam(options.parallelism, options);
+    this.#link = new Link(address);
+    this.#signals = new Link(address);
+  }
+
+  async start(): Promise<void> {
+    try {
+      await this.#link.reach(this.#team.dispatcher.limits.startTimeoutMs, async () => {
+        this.#signals.redis.on('message', (_channel, signal: string) =>
+          this.#hear(...(signal.split(' ') as [string, string])),
+        );
+        await this.#signals.redis.subscribe(this.#keys.signals);
+        await this.#beat();
+      });
+    } catch (error) {
+      await Promise.all([this.#link.close(), this.#signals.close()]);
+      throw error;
+    }
+    this.#worker = new bullmq.Worker<JobData>(this.#queue, (job, token) => this.#process(job, token ?? ''), {
+      connection: this.#link.redis,
+      concurrency: this.#team.size,
+      lockDuration: LOCK_MS,
+      // Often, so that an outage begins with nearly the whole lock left.
+      lockRenewTime: 1000,
+      // A stalled job that was claimed does nothing when it is delivered again, and one that was not should run.
+      stalledInterval: 2000,
+      maxStalledCount: Number.MAX_SAFE_INTEGER,
+      runRetryDelay: 200,
+      removeOnComplete: { count: 0 },
+      removeOnFail: { count: 0 },
+    });
+    this.#worker.on('error', (error) => debug('BullMQ: %s', error.message));
+    let isBeating = false;
+    this.#stopBeating = systemClock.every(BEAT_MS, () => {
+      if (isBeating) return;
+      isBeating = true;
+      void this.#beat()
+        .catch((error: unknown) => debug('%s', this.#link.failure(error).message))
+        .finally(() => (isBeating = false));
+    });
+  }
+
+  async close(): Promise<void> {
+    this.#isLeaving = true;
+    // Without Redis, a graceful close would wait for ever. It still renews locks while it waits for jobs.
+    const isForced = this.#link.redis.status !== 'ready' && this.#held.size === 0;
+    const closed = this.#worker?.close(isForced);
+    closed?.catch(() => undefined);
+    for (const batch of this.#held.keys()) batch.recall();
+    await Promise.all([...this.#held.values()].map(({ done }) => done));
+    this.#stopBeating?.();
+    await this.#link.within(PARTING_MS, Promise.allSettled([closed, this.#beat()]));
+    await Promise.all([this.#link.close(), this.#signals.close()]);
+    for (const runId of this.#runs.keys()) this.#hear('closed', runId);
+    await this.#team.drain();
+  }
+
+  async #process({ id: jobId = '', data: { runId, tasks } }: Job<JobData>, token: string): Promise<void> {
+    const keys = this.#keys;
+    // Known before the claim, so that a stop which overtakes the answer is not missed.
+    const run = this.#runs.get(runId) ?? { isStopped: false };
+    this.#runs.set(runId, run);
+    const ownClaim = `${token} ${randomUUID()}`;
+    const claim = [keys.run(runId), jobId, keys.jobs + jobId, ownClaim];
+    const askedAt = systemClock.now();
+    const answer = await this.#link.run<[number, number, Buffer] | null>(
+      'claim',
+      ...claim,
+      run.terms ? 0 : 1,
+    );
+    if (!answer) return;
+    const [lockMs, isStopped, encodedTerms] = answer;
+    const terms = (run.terms ??= readValue(encodedTerms) as RunTerms);
+
+    const reporter = new Reporter(async (report, isLast, stopsRun) => {
+      const stop = [keys.signals, stopsRun ? `stopped ${runId}` : ''];
+      const target = [keys.run(runId), keys.inbox(runId), jobId, ownClaim];
+      return (await this.#link.run<number>('report', ...target, report, Number(isLast), ...stop)) === 1;
+    });
+    const action = this.#actions.get(terms.action);
+    const fenceAt = askedAt + lockMs - FENCE_MARGIN_MS;
+    if (!action || isStopped || run.isStopped || this.#isLeaving || fenceAt <= systemClock.now()) {
+      if (!action) reporter.add(brokeEvent(this.#unlisted(terms.action)));
+      reporter.add({ type: 'ended', elapsedMs: 0 });
+      return void (await reporter.flush());
+    }
+
+    run.scope ??= new Scope(action, 'run', [], terms.shared);
+    const batch = new HostedBatch(
+      this.#team.dispatcher,
+      run.scope,
+      terms,
+      splitTasks(Buffer.from(tasks, 'base64')),
+      reporter,
+    );
+    const done = batch.execute();
+    batch.holdUntil(fenceAt);
+    this.#held.set(batch, { runId, claim, done });
+    await done;
+    this.#held.delete(batch);
+  }
+
+  #unlisted(name: string): ActionLoadError {
+    const names = [...this.#actions.keys()].join(', ');
+    return new ActionLoadError(
+      `"${name}" is not among its "actions" (${names}). Give every host the same ones.`,
+    );
+  }
+
+  /** Shows that the host is there, and learns of locks and signals that it may have missed. */
+  async #beat(): Promise<void> {
+    const status = this.#isLeaving
+      ? ''
+      : JSON.stringify({ size: this.#team.size, ...this.#team.statistics() });
+    const held = [...this.#held];
+    const runIds = [...this.#runs.keys()];
+    const askedAt = systemClock.now();
+    const [locks, states] = await this.#link.run<[number[], number[]]>(
+      'hostBeat',
+      ...[this.#keys.hosts, this.#id, status, EXPIRY_MS],
+      JSON.stringify(held.map(([, { claim }]) => claim)),
+      JSON.stringify(runIds.map((runId) => this.#keys.run(runId))),
+    );
+    held.forEach(([batch], i) => batch.holdUntil(askedAt + (locks[i] ?? 0) - FENCE_MARGIN_MS));
+    runIds.forEach(
+      (runId, i) => states[i] === 1 || this.#hear(states[i] === 0 ? 'closed' : 'stopped', runId),
+    );
+  }
+
+  #hear(signal: string, runId: string): void {
+    const run = this.#runs.get(runId);
+    if (!run) return;
+    run.isStopped = true;
+    for (const [batch, holding] of this.#held) if (holding.runId === runId) batch.cancel();
+    if (signal !== 'closed') return;
+    this.#runs.delete(runId);
+    if (run.scope) run.scope.isClosed = true;
+    this.#team.dispatcher.changed();
+  }
+}

@@ -1,0 +1,220 @@
+import { randomUUID } from 'node:crypto';
+import type { Queue } from 'bullmq';
+import { systemClock } from '../clock.js';
+import { WorkerStartError } from '../errors.js';
+import { readValue } from '../protocol/read-value.js';
+import { encodeValue } from '../protocol/write-value.js';
+import { type Address, Link } from './link.js';
+import { bullmq } from './peers.js';
+import {
+  BEAT_MS,
+  EXPIRY_MS,
+  type HostReport,
+  type HostStatus,
+  type JobData,
+  Keys,
+  LOCK_MS,
+  PRESENCE_MS,
+  type RunTerms,
+} from './wire.js';
+
+/** How long a run that is ending waits for Redis, and for BullMQ to clear its last jobs. */
+const PARTING_MS = 2000;
+
+export interface Endpoint {
+  address: Address;
+  queue: string;
+  startTimeoutMs: number;
+}
+
+export interface MailListener {
+  /** `lost`: its host went silent. `dropped`: it will never be claimed. */
+  received(jobId: string, mail: HostReport | 'lost' | 'dropped'): void;
+  /** The mail that came together has all been given. */
+  drained(): void;
+  beat(hosts: HostStatus[], claimedCount: number): void;
+  broke(error: WorkerStartError): void;
+}
+
+/** One run's dealings with Redis: sends its batches, reads its inbox, keeps it alive and clears it away. */
+export class Mailbox {
+  readonly #runId = randomUUID();
+  readonly #keys: Keys;
+  readonly #link: Link;
+  /** Blocks on the inbox, so it can do nothing else. */
+  readonly #reader: Link;
+  #queue: Queue<JobData> | undefined;
+  /** The jobs that are out, and whether BullMQ has each yet. */
+  readonly #out = new Map<string, boolean>();
+  /** Jobs that have ended, which BullMQ may still hold. */
+  readonly #ended = new Set<string>();
+  #batchCount = 0;
+  #isParting = false;
+  #isBroken = false;
+  /** Ends the wait between two beats. */
+  #hurry: (() => void) | undefined;
+  #afterBeat: (() => void) | undefined;
+
+  constructor(
+    private readonly endpoint: Endpoint,
+    terms: RunTerms,
+    private readonly listener: MailListener,
+  ) {
+    this.#keys = new Keys(endpoint.queue);
+    this.#link = new Link(endpoint.address);
+    this.#reader = new Link(endpoint.address);
+    this.#guard(this.#keepAlive(terms));
+  }
+
+  /** Gives the id of the batch's job. */
+  send(tasks: Buffer): string {
+    const number = ++this.#batchCount;
+    const jobId = `${this.#runId}-${number}`;
+    this.#out.set(jobId, false);
+    const add = async (): Promise<void> => {
+      const data = { runId: this.#runId, tasks: tasks.toString('base64') };
+      await this.#queue?.add('batch', data, { jobId, removeOnComplete: true, removeOnFail: true });
+      if (this.#out.has(jobId)) this.#out.set(jobId, true);
+      await this.#link.redis.pexpire(this.#keys.jobs + jobId, EXPIRY_MS);
+    };
+    this.#guard(this.#link.run('offer', this.#keys.run(this.#runId), jobId, number));
+    this.#guard(add());
+    return jobId;
+  }
+
+  forget(jobId: string): void {
+    if (this.#out.delete(jobId)) this.#ended.add(jobId);
+    if (this.#isParting && this.#out.size === 0) this.#hurry?.();
+  }
+
+  /** Stops the run everywhere, waits for the batches that hosts hold, and leaves nothing in Redis if it can. */
+  async close(): Promise<void> {
+    this.#isParting = true;
+    try {
+      if (this.#queue && (await this.#link.within(PARTING_MS, this.#withdraw()))) {
+        await this.#awaitBatches();
+        await this.#link.within(PARTING_MS, this.#clear());
+      }
+    } catch {
+      // What is left expires.
+    }
+    this.#queue?.close().catch(() => undefined);
+    await Promise.all([this.#link.close(), this.#reader.close()]);
+  }
+
+  async #withdraw(): Promise<void> {
+    const [run, ids] = [this.#keys.run(this.#runId), JSON.stringify([...this.#out.keys()])];
+    const withdrawn = await this.#link.run<Buffer[]>(
+      'stop',
+      run,
+      this.#keys.signals,
+      `stopped ${this.#runId}`,
+      ids,
+    );
+    for (const jobId of withdrawn) this.listener.received(String(jobId), 'dropped');
+  }
+
+  async #awaitBatches(): Promise<void> {
+    const nextBeat = (): Promise<boolean> =>
+      this.#link.within(BEAT_MS + PARTING_MS, new Promise<void>((resolve) => (this.#afterBeat = resolve)));
+    while (this.#out.size > 0 && !this.#isBroken && (await nextBeat()));
+    // A host sends its last report just before it completes the job.
+    const deadline = systemClock.now() + PARTING_MS;
+    while (this.#ended.size > 0 && !this.#isBroken && systemClock.now() < deadline) {
+      const beat = nextBeat();
+      this.#hurry?.();
+      await beat;
+    }
+  }
+
+  async #clear(): Promise<void> {
+    const { redis } = this.#link;
+    const keys = this.#keys;
+    await Promise.all([
+      redis.del(keys.run(this.#runId), keys.inbox(this.#runId)),
+      redis.publish(keys.signals, `closed ${this.#runId}`),
+      ...[...this.#out.keys(), ...this.#ended].map(async (jobId) => this.#queue?.remove(jobId)),
+    ]);
+    await redis.xtrim(`${keys.jobs}events`, 'MAXLEN', 0);
+  }
+
+  async #keepAlive(terms: RunTerms): Promise<void> {
+    const { queue, startTimeoutMs } = this.endpoint;
+    await this.#link.reach(startTimeoutMs);
+    if (this.#isParting) return;
+    // Nothing reads BullMQ's events, so it need keep none.
+    this.#queue = new bullmq.Queue<JobData>(queue, {
+      connection: this.#link.redis,
+      streams: { events: { maxLen: 0 } },
+    });
+    this.#queue.on('error', () => undefined);
+    this.#guard(this.#link.run('begin', this.#keys.run(this.#runId), encodeValue(terms), EXPIRY_MS));
+    this.#guard(this.#read());
+
+    const patienceMs = Math.max(startTimeoutMs, LOCK_MS);
+    for (let beat = 1; !this.#link.isClosed; beat++) {
+      const woken = new Promise<void>((resolve) => (this.#hurry = resolve));
+      const answered = await this.#link.within(patienceMs, this.#beat(beat));
+      if (!answered) throw this.#link.unreachable(patienceMs);
+      this.#afterBeat?.();
+      await this.#link.within(BEAT_MS, woken);
+    }
+  }
+
+  async #beat(number: number): Promise<void> {
+    const keys = this.#keys;
+    const out = [...this.#out].flatMap(([jobId, isAdded]) => (isAdded ? [jobId] : []));
+    const ended = [...this.#ended];
+    const answer = await this.#link.run<[Buffer[], number, Buffer[]] | null>(
+      'clientBeat',
+      ...[keys.run(this.#runId), keys.inbox(this.#runId), keys.hosts, keys.jobs],
+      ...[number, EXPIRY_MS, PRESENCE_MS, JSON.stringify(out), JSON.stringify(ended)],
+    );
+    if (!answer) {
+      throw new WorkerStartError(
+        `Redis has lost this run: it was restarted without its data, or this process was silent for ${EXPIRY_MS / 1000} s. ` +
+          'Run the job again; with a checkpoint it goes on where it was.',
+      );
+    }
+    const [hosts, claimedCount, left] = answer;
+    this.listener.beat(
+      hosts.map((status) => JSON.parse(String(status)) as HostStatus),
+      claimedCount,
+    );
+    const lingering = new Set(left.map(String));
+    // BullMQ removes only a job that is not locked.
+    await Promise.all(
+      ended.map(async (jobId) => {
+        if (!lingering.has(jobId) || (await this.#queue?.remove(jobId))) this.#ended.delete(jobId);
+      }),
+    );
+  }
+
+  async #read(): Promise<void> {
+    const inbox = this.#keys.inbox(this.#runId);
+    for (let last = '0'; ;) {
+      const answer = await this.#reader.redis.xreadBuffer('COUNT', 64, 'BLOCK', 0, 'STREAMS', inbox, last);
+      if (this.#link.isClosed) return;
+      const entries = answer?.[0]?.[1] ?? [];
+      for (const [id, [jobId, body = Buffer.alloc(0)]] of entries) {
+        last = String(id);
+        const word = body.length < 8 ? String(body) : '';
+        this.listener.received(
+          String(jobId),
+          word === 'lost' || word === 'dropped' ? word : (readValue(body) as HostReport),
+        );
+      }
+      this.listener.drained();
+      if (entries.length > 0) this.#guard(this.#link.redis.xdel(inbox, ...entries.map(([id]) => id)));
+    }
+  }
+
+  #guard(work: Promise<unknown>): void {
+    work.catch((error: unknown) => {
+      this.#isBroken = true;
+      this.#afterBeat?.();
+      if (!this.#isParting)
+        this.listener.broke(error instanceof WorkerStartError ? error : this.#link.failure(error));
+    });
+  }
+}

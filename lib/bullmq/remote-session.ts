@@ -1,0 +1,221 @@
+import { systemClock } from '../clock.js';
+import { ActionLoadError, type ReactorError, WorkerStartError } from '../errors.js';
+import { BatchSizer } from '../pool/batch-sizer.js';
+import type { Activity, Failure, OutcomeListener, Session, Work } from '../pool/executor.js';
+import { TaskQueue } from '../pool/task-queue.js';
+import { joinTasks, type Task } from '../protocol/tasks.js';
+import { decodeThrown } from '../protocol/thrown.js';
+import { type Endpoint, Mailbox, type MailListener } from './mailbox.js';
+import {
+  type HostActivity,
+  type HostEvent,
+  type HostReport,
+  type HostStatus,
+  MAX_REMOTE_BYTES,
+  PRESENCE_MS,
+  tooLarge,
+} from './wire.js';
+
+/** A job costs a few round trips to Redis, in which its worker is idle. */
+const TARGET_BATCH_MS = 150;
+
+const HOST_LOST: Failure = {
+  kind: 'crash',
+  how: 'was on a host that was lost, so the task may or may not have run',
+  exitCode: null,
+  signal: null,
+  thrown: undefined,
+  pid: undefined,
+};
+
+interface RemoteBatch<T> {
+  tasks: T[];
+  finished: number;
+  resultBytes: number;
+  reportCount: number;
+  active?: HostActivity & { at: number };
+}
+
+/** The pool, as its sessions see it. */
+export interface SessionOwner {
+  hosts: HostStatus[];
+  closed(session: RemoteSession<Task>): void;
+}
+
+/** One run on the hosts of a queue: the ledger of its batches. */
+export class RemoteSession<T extends Task> implements Session<T>, MailListener {
+  readonly queue = new TaskQueue<T>();
+  readonly #sizer = new BatchSizer(TARGET_BATCH_MS);
+  readonly #batches = new Map<string, RemoteBatch<T>>();
+  /** Made for the first task, so that a run without any needs no Redis. */
+  #mailbox: Mailbox | undefined;
+  #capacity = 0;
+  #hasSeenHost = false;
+  #hostlessSince: number | undefined;
+  #isInLine = false;
+  #closing: Promise<void> | undefined;
+
+  constructor(
+    private readonly endpoint: Endpoint,
+    private readonly name: string,
+    private readonly work: Work,
+    private readonly listener: OutcomeListener<T>,
+    private readonly owner: SessionOwner,
+  ) {}
+
+  get width(): number {
+    return Math.min(this.work.quota.limit, Math.max(1, this.#capacity));
+  }
+
+  get demand(): number {
+    return this.#sizer.demand(this.queue, this.width);
+  }
+
+  submit(tasks: readonly T[]): void {
+    const fits = (task: T): boolean => task.end - task.start <= MAX_REMOTE_BYTES;
+    const fitting = tasks.filter(fits);
+    if (fitting.length < tasks.length) {
+      for (const task of tasks) if (!fits(task)) this.listener.failed(task, tooLarge('task'));
+    }
+    if (this.#closing || fitting.length === 0) return;
+    const { shared, timeoutMs, haltFrom } = this.work;
+    this.#mailbox ??= new Mailbox(this.endpoint, { action: this.name, shared, timeoutMs, haltFrom }, this);
+    this.queue.add(fitting);
+    this.#dispatch();
+  }
+
+  holdAfter(index: number): void {
+    this.queue.holdAfter = index;
+    this.#dispatch();
+  }
+
+  actionName(): Promise<string> {
+    return Promise.resolve(this.name);
+  }
+
+  activity(): Activity<T>[] {
+    return [...this.#batches.values()].flatMap(({ active, tasks, finished }) => {
+      const task = tasks[finished];
+      if (!active || !task) return [];
+      const { at, runningMs, ...worker } = active;
+      return [{ ...worker, task, runningMs: runningMs + systemClock.now() - at }];
+    });
+  }
+
+  close(): Promise<void> {
+    this.queue.clear();
+    return (this.#closing ??= Promise.resolve(this.#mailbox?.close()).then(() => {
+      for (const jobId of this.#batches.keys()) this.#end(jobId);
+      this.owner.closed(this);
+    }));
+  }
+
+  broke(error: ReactorError): void {
+    this.listener.broke(error);
+  }
+
+  beat(hosts: HostStatus[], claimedCount: number): void {
+    this.owner.hosts = hosts;
+    this.#capacity = hosts.reduce((sum, { size }) => sum + size, 0);
+    this.#hasSeenHost ||= hosts.length > 0;
+    const now = systemClock.now();
+    const isWaiting = hosts.length === 0 && claimedCount === 0 && this.queue.length + this.#batches.size > 0;
+    this.#hostlessSince = isWaiting ? (this.#hostlessSince ?? now) : undefined;
+    // After an outage, the hosts need a moment to show themselves again.
+    const limitMs = Math.max(this.endpoint.startTimeoutMs, this.#hasSeenHost ? PRESENCE_MS / 2 : 0);
+    if (now - (this.#hostlessSince ?? now) >= limitMs) {
+      const message = `No host has served the queue "${this.endpoint.queue}" for ${limitMs} ms, though Redis answers.`;
+      this.broke(new WorkerStartError(`${message} Run startHost with the same "connection" and "queue".`));
+    }
+    this.drained();
+  }
+
+  drained(): void {
+    this.#dispatch();
+    this.listener.progressed();
+  }
+
+  received(jobId: string, mail: HostReport | 'lost' | 'dropped'): void {
+    const batch = this.#batches.get(jobId);
+    if (!batch) return;
+    if (mail === 'lost') {
+      for (const task of batch.tasks.splice(batch.finished)) this.listener.failed(task, HOST_LOST);
+      this.#end(jobId);
+    } else if (mail === 'dropped') {
+      this.#keep(batch, 0);
+      this.#end(jobId);
+    } else if (mail.number === batch.reportCount) {
+      batch.reportCount++;
+      for (const event of mail.events) this.#apply(jobId, batch, event);
+    }
+  }
+
+  #apply(jobId: string, batch: RemoteBatch<T>, event: HostEvent): void {
+    switch (event.type) {
+      case 'results': {
+        const { results, pid } = event;
+        batch.resultBytes += results.length;
+        for (let at = 0, end; at < results.length; at = end) {
+          end = at + results.readUInt32LE(at);
+          this.listener.succeeded(finish(batch, results.readDoubleLE(at + 4)), results, at + 12, end, pid);
+        }
+        return;
+      }
+      case 'failed':
+        return this.listener.failed(finish(batch, event.index), event.failure);
+      case 'notified': {
+        const task = batch.tasks[batch.finished];
+        return task && this.listener.notified(task, event.message);
+      }
+      case 'active':
+        batch.active = { ...event.activity, at: systemClock.now() };
+        return;
+      case 'kept':
+        this.#sizer.observe(1, TARGET_BATCH_MS, 0);
+        return this.#keep(batch, event.count);
+      case 'broke': {
+        const Broken = event.isLoadError ? ActionLoadError : WorkerStartError;
+        return this.broke(new Broken(event.message, event.thrown && { cause: decodeThrown(event.thrown) }));
+      }
+      case 'ended':
+        this.#sizer.observe(batch.finished, event.elapsedMs, batch.resultBytes);
+        this.#keep(batch, batch.finished);
+        return this.#end(jobId);
+    }
+  }
+
+  #keep(batch: RemoteBatch<T>, count: number): void {
+    const unstarted = batch.tasks.splice(count);
+    if (unstarted.length > 0 && !this.#closing) this.queue.add(unstarted);
+  }
+
+  #end(jobId: string): void {
+    this.#batches.delete(jobId);
+    this.#mailbox?.forget(jobId);
+    this.work.quota.release();
+  }
+
+  /** One batch for each worker, and one waiting behind it in Redis. */
+  get #canSend(): boolean {
+    return this.queue.available > 0 && this.#batches.size < 2 * this.#capacity;
+  }
+
+  #dispatch(): void {
+    if (this.#isInLine || !this.#canSend) return;
+    this.#isInLine = true;
+    this.work.quota.request(() => {
+      this.#isInLine = false;
+      if (!this.#canSend || !this.#mailbox) return this.work.quota.release();
+      const tasks = this.#sizer.take(this.queue, this.width);
+      const jobId = this.#mailbox.send(Buffer.concat(joinTasks(tasks)));
+      this.#batches.set(jobId, { tasks, finished: 0, resultBytes: 0, reportCount: 0 });
+      this.#dispatch();
+    });
+  }
+}
+
+function finish<T extends Task>(batch: RemoteBatch<T>, index: number): T {
+  const task = batch.tasks[batch.finished++];
+  if (task?.index !== index) throw new WorkerStartError(`A host reported task ${index} out of turn.`);
+  return task;
+}

@@ -1,0 +1,87 @@
+import type { Failure, Statistics } from '../pool/executor.js';
+import { unclonable } from '../pool/task-error.js';
+
+// What a client and its hosts say to each other through Redis.
+
+/** How long BullMQ's lock on a job lasts after its last renewal. A silent host is given up then. */
+export const LOCK_MS = 15_000;
+/** How often each side shows that it is alive. */
+export const BEAT_MS = 500;
+/** How long a host counts as present after its last beat. */
+export const PRESENCE_MS = 5000;
+/** How long the keys of a run outlive the last beat of its client. */
+export const EXPIRY_MS = 60_000;
+/** Redis takes 512 MiB in one piece, and BullMQ needs base64. */
+export const MAX_REMOTE_BYTES = 320 * 1024 * 1024;
+
+export function tooLarge(what: 'task' | 'result', pid?: number): Failure {
+  return unclonable(what, new RangeError('it is larger than the limit of 320 MiB for Redis'), pid);
+}
+
+export class Keys {
+  readonly hosts: string;
+  /** The channel on which hosts hear at once that a run has stopped or closed. */
+  readonly signals: string;
+  /** BullMQ's own prefix for the queue. */
+  readonly jobs: string;
+  readonly #base: string;
+
+  constructor(queue: string) {
+    this.#base = `fork-reactor:${queue}:`;
+    this.hosts = `${this.#base}hosts`;
+    this.signals = `${this.#base}signals`;
+    this.jobs = `bull:${queue}:`;
+  }
+
+  /** A hash of the run's terms, with a field for each batch that is out: empty, or the claim of a host. */
+  run(runId: string): string {
+    return `${this.#base}run:${runId}`;
+  }
+
+  /** A stream of what hosts report, which only the client trims. */
+  inbox(runId: string): string {
+    return `${this.#base}inbox:${runId}`;
+  }
+}
+
+/** Stored once for each run. The action is a name, and nothing else. */
+export interface RunTerms {
+  action: string;
+  shared: Buffer;
+  timeoutMs: number;
+  haltFrom: number;
+}
+
+/** The data of a BullMQ job: one batch. `tasks` is their records in base64. */
+export interface JobData {
+  runId: string;
+  tasks: string;
+}
+
+export interface HostStatus extends Statistics {
+  size: number;
+}
+
+export interface HostActivity {
+  host: string;
+  workerId: number;
+  pid: number | undefined;
+  runningMs: number;
+}
+
+/** Outcomes come in the order of the batch. `results` holds length (u32), index (f64) and value, for each. */
+export type HostEvent =
+  | { type: 'results'; results: Buffer; pid: number | undefined }
+  | { type: 'failed'; index: number; failure: Failure }
+  | { type: 'notified'; message: Buffer }
+  | { type: 'active'; activity: HostActivity }
+  /** No task past this many will start on the host. */
+  | { type: 'kept'; count: number }
+  | { type: 'broke'; isLoadError: boolean; message: string; thrown: Buffer | undefined }
+  | { type: 'ended'; elapsedMs: number };
+
+/** `number` counts within the batch, since a command can reach Redis twice after a reconnection. */
+export interface HostReport {
+  number: number;
+  events: HostEvent[];
+}
