@@ -140,7 +140,11 @@ export class Reactor<StopOnError extends boolean = true> {
       }
       await this.#oversee(run, showsProgress);
     };
-    return { ended: execute(), refillSoon: () => run?.refillSoon(), stop: (reason) => run?.stop(reason) };
+    return {
+      ended: execute(),
+      refillSoon: () => run?.refillSoon(),
+      stop: (reason) => run?.stop(reason) ?? false,
+    };
   }
 
   async #oversee(run: Run, showsProgress: boolean): Promise<void> {

@@ -37,6 +37,7 @@ export class Batch implements ContextOwner {
   #stop: 'halted' | 'cancelled' | 'grown' | undefined;
   #current: TaskContext | undefined;
   #offset = 0;
+  #startedCount = 0;
   #queuedSteps = 0;
   #sliceTasks = 0;
   #sliceEnd = 0;
@@ -124,6 +125,7 @@ export class Batch implements ContextOwner {
     const task = taskAt(this.tasks, this.#offset);
     const context = new TaskContext(this, task.index, attemptOf(task));
     this.#offset = task.end;
+    this.#startedCount++;
     let value: unknown;
     try {
       value = valueOf(task);
@@ -190,6 +192,11 @@ export class Batch implements ContextOwner {
     this.#phase = 'ended';
     this.isMarked = false;
     const hasGrown = this.#stop === 'grown' || this.#hasGrown();
-    this.channel.reports.send({ type: 'ended', elapsedMs: now() - this.#startedAt, hasGrown });
+    this.channel.reports.send({
+      type: 'ended',
+      startedCount: this.#startedCount,
+      elapsedMs: now() - this.#startedAt,
+      hasGrown,
+    });
   }
 }

@@ -45,6 +45,7 @@ function obey(command: Command, payload: Buffer): void {
 
 async function open(command: OpenCommand, payload: Buffer): Promise<void> {
   isAwaited = true;
+  reports.send({ type: 'opening' });
   try {
     const scope = await openScope(command, payload, settings.typescript);
     scopes.set(command.scope, scope);

@@ -133,7 +133,7 @@ export class Mailbox {
     await Promise.all([
       redis.del(keys.run(this.#runId), keys.inbox(this.#runId)),
       redis.publish(keys.signals, `closed ${this.#runId}`),
-      ...[...this.#out.keys(), ...this.#ended].map(async (jobId) => this.#queue?.remove(jobId)),
+      ...[...this.#out.keys(), ...this.#ended].map((jobId) => this.#remove(jobId)),
     ]);
     await redis.xtrim(`${keys.jobs}events`, 'MAXLEN', 0);
   }
@@ -182,12 +182,19 @@ export class Mailbox {
       claimedCount,
     );
     const lingering = new Set(left.map(String));
-    // BullMQ removes only a job that is not locked.
     await Promise.all(
       ended.map(async (jobId) => {
-        if (!lingering.has(jobId) || (await this.#queue?.remove(jobId))) this.#ended.delete(jobId);
+        if (!lingering.has(jobId) || (await this.#remove(jobId))) this.#ended.delete(jobId);
       }),
     );
+  }
+
+  /** Gives false while the job is locked. */
+  async #remove(jobId: string): Promise<boolean> {
+    if (!(await this.#queue?.remove(jobId))) return false;
+    // BullMQ would leave its id here until a host next looks for stalled jobs.
+    await this.#link.redis.srem(`${this.#keys.jobs}stalled`, jobId);
+    return true;
   }
 
   async #read(): Promise<void> {

@@ -46,7 +46,8 @@ export function examine(death: Death, limits: Limits, maxStrikes: number): Findi
     }
     case 'opening': {
       const { job } = state;
-      if (!verdict && !(isOwnFault && death.wasFresh) && !strikesOut(job)) return { kind: 'harmless' };
+      const isCertain = state.hasBegun && (verdict !== undefined || (isOwnFault && death.wasFresh));
+      if (!isCertain && !strikesOut(job)) return { kind: 'harmless' };
       const reason = verdict
         ? `it had not loaded after ${startTimeout}`
         : `while loading it, the worker ${how}`;

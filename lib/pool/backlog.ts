@@ -12,6 +12,8 @@ export class Backlog {
   /** A job that is alone in line is kept out of the queue, whose entries cost microseconds. */
   #alone: Job | undefined;
   #called: Job | undefined;
+  /** The queue holds these and not the jobs, so that one that leaves takes its task along. */
+  readonly #places = new Map<Job, { job: Job | undefined }>();
 
   constructor(onEntry: () => void) {
     this.#onEntry = onEntry;
@@ -37,11 +39,20 @@ export class Backlog {
     });
   }
 
+  leave(job: Job): void {
+    const place = this.#places.get(job);
+    if (!place) return;
+    place.job = undefined;
+    this.#places.delete(job);
+    job.terms.quota.release();
+  }
+
   /** The job whose turn it is. It holds a place in its quota, which the caller must release. */
   next(): Job | undefined {
     while (!this.isEmpty) {
       const job = this.#dequeue();
       if (!job) continue;
+      this.#places.delete(job);
       job.isInLine = false;
       if (job.wantsTurn && !job.terms.quota.isExceeded) return job;
       job.terms.quota.release();
@@ -51,9 +62,11 @@ export class Backlog {
   }
 
   #enqueue(job: Job): void {
+    const place = { job };
+    this.#places.set(job, place);
     const call = (): void => {
       this.#queue.pause();
-      this.#called = job;
+      this.#called = place.job;
     };
     void this.#queue.add(call, { priority: job.priority });
   }

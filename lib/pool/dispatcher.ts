@@ -56,6 +56,7 @@ export class Dispatcher implements Supervisor {
     if (!this.jobs.delete(job)) return;
     job.stop();
     this.#atomically(() => {
+      this.#backlog.leave(job);
       for (const worker of job.turns > 0 ? this.roster.filter(({ state }) => state.job === job) : []) {
         if (worker.state.kind !== 'starting') {
           worker.cancel();
@@ -80,7 +81,8 @@ export class Dispatcher implements Supervisor {
     if (!job) return;
     this.#atomically(() => {
       job.preparing--;
-      if (job.queue.available > 0 && this.roster.workers.has(worker)) this.#serve(worker, job);
+      const isOverLimit = worker.id > this.roster.size || job.terms.quota.isExceeded;
+      if (job.queue.available > 0 && !isOverLimit) this.#serve(worker, job);
       else this.finished(job);
     });
   }

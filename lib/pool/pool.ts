@@ -141,7 +141,8 @@ export class Pool implements ReactorPool {
   }
 
   #scopeOf(action: ActionRef, mode: 'call' | 'method', site: CallSite): Scope {
-    const key = JSON.stringify([action, mode]);
+    // What a function's source imports depends on the file that it is in.
+    const key = JSON.stringify([action, mode, action.kind === 'source' && site.files()[0]]);
     const scope = this.#scopes.get(key) ?? new Scope(action, mode, site.files());
     this.#scopes.set(key, scope);
     return scope;

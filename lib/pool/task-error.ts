@@ -29,7 +29,7 @@ export function toTaskError(failure: Failure, index: number, task: unknown, atte
     case 'unclonable': {
       const cause = decodeThrown(failure.thrown);
       const what = failure.what === 'task' ? `Task ${index}` : `The result of task ${index}`;
-      const reason = cause instanceof Error ? cause.message : summarize(cause);
+      const reason = summarize(cause instanceof Error ? cause.message : cause);
       const remedy =
         cause instanceof RangeError ? '' : ' Only values that structuredClone accepts can travel.';
       const message = `${what} cannot be cloned: ${reason.replace(/\.?$/, '.')}${remedy}`;

@@ -5,7 +5,16 @@ import type { WorkerProcess } from './process.js';
 const POLL_MS = 50;
 const RELAXED_POLL_MS = 1000;
 /** Reading a large batch takes time, so a short timeout does not apply between tasks. */
-const MIN_STALL_MS = 3000;
+export const MIN_STALL_MS = 3000;
+
+interface Sighting {
+  finished: number;
+  isRunning: boolean;
+  at: number;
+  /** How long the parent's event loop has been blocked since. */
+  blockedMs: number;
+  extendedTo?: number;
+}
 
 export interface Alarms {
   /** The worker will start no further task of the batch. */
@@ -25,7 +34,7 @@ export class Watchdog {
   #cancel: (() => void) | undefined;
   #firstSignAt = Infinity;
   #hasOverrun = false;
-  #seen: { finished: number; isRunning: boolean; at: number };
+  #seen: Sighting;
 
   constructor(
     private readonly batch: Batch,
@@ -37,7 +46,7 @@ export class Watchdog {
     const { timeoutMs } = batch.job.terms;
     this.#pollMs = Math.min(POLL_MS, timeoutMs / 10);
     this.#stallMs = Math.max(MIN_STALL_MS, Math.min(timeoutMs, startTimeoutMs));
-    this.#seen = { finished: 0, isRunning: false, at: batch.sentAt };
+    this.#seen = { finished: 0, isRunning: false, at: batch.sentAt, blockedMs: 0 };
     this.#wait(this.#pollMs);
   }
 
@@ -52,8 +61,10 @@ export class Watchdog {
   }
 
   #wait(ms: number): void {
+    const dueAt = this.clock.now() + Math.max(ms, 0);
     this.#cancel = this.clock.after(ms, () => {
       const askedAt = this.clock.now();
+      if (askedAt - dueAt > POLL_MS) this.#seen.blockedMs += askedAt - dueAt;
       this.process.catchUp(() => this.#judge(askedAt));
     });
   }
@@ -66,15 +77,22 @@ export class Watchdog {
     const { finished } = batch;
     const isRunning = batch.running !== undefined;
     if (finished !== this.#seen.finished || isRunning !== this.#seen.isRunning) {
-      this.#seen = { finished, isRunning, at: now };
+      this.#seen = { finished, isRunning, at: now, blockedMs: 0 };
     }
     if (isRunning || finished > 0) this.#firstSignAt = Math.min(this.#firstSignAt, now);
 
-    const deadline = this.#seen.at + (isRunning ? batch.job.terms.timeoutMs : this.#stallMs);
+    const deadline = this.#deadline(isRunning ? batch.job.terms.timeoutMs : this.#stallMs, askedAt);
     if (askedAt >= deadline) return isRunning ? this.alarms.timedOut() : this.alarms.stalled();
     const overruns = !this.#hasOverrun && askedAt > this.#firstSignAt + batch.budgetMs;
     this.#hasOverrun ||= overruns;
     this.#wait(Math.min(this.#hasOverrun ? RELAXED_POLL_MS : this.#pollMs, deadline - now));
     if (overruns) this.alarms.overran();
+  }
+
+  /** A task that prints or notifies may have been waiting for a blocked parent, so it gets that time back, once. */
+  #deadline(limitMs: number, askedAt: number): number {
+    const seen = this.#seen;
+    if (askedAt >= seen.at + limitMs) seen.extendedTo ??= askedAt + Math.min(seen.blockedMs, limitMs);
+    return seen.extendedTo ?? seen.at + limitMs;
   }
 }

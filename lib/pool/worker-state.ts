@@ -7,7 +7,7 @@ import type { Watchdog } from './watchdog.js';
 export type WorkerState =
   | { kind: 'starting'; job?: Job }
   | { kind: 'idle'; job?: never }
-  | { kind: 'opening'; job: Job }
+  | { kind: 'opening'; job: Job; hasBegun: boolean }
   | { kind: 'running'; job: Job; batch: Batch; watchdog: Watchdog }
   | { kind: 'closing'; job?: never; scope: Scope }
   | { kind: 'exiting'; job?: never }

@@ -10,7 +10,7 @@ import type { Job } from './job.js';
 import type { Limits } from './options.js';
 import type { Exit, Launch, ProcessListener, WorkerProcess } from './process.js';
 import type { Scope } from './scope.js';
-import { Watchdog } from './watchdog.js';
+import { MIN_STALL_MS, Watchdog } from './watchdog.js';
 import type { Verdict, WorkerState } from './worker-state.js';
 
 /** The dispatcher, as a worker sees it. */
@@ -63,8 +63,9 @@ export class Worker implements ProcessListener {
   }
 
   open(job: Job): void {
-    this.#enter({ kind: 'opening', job });
-    this.#killAfter(this.#boss.limits.startTimeoutMs, 'overdue');
+    this.#enter({ kind: 'opening', job, hasBegun: false });
+    // An earlier task may have left it stuck, which is no fault of this action and not worth a long wait.
+    this.#killAfter(this.#tasksRun > 0 ? MIN_STALL_MS : this.#boss.limits.startTimeoutMs, 'overdue');
     this.#process.send(job.scope.command, [job.scope.shared]);
   }
 
@@ -133,12 +134,15 @@ export class Worker implements ProcessListener {
   reported(report: Report): void {
     const { state } = this;
     switch (report.type) {
+      case 'opening':
+        if (state.kind !== 'opening' || this.isKilled) return;
+        state.hasBegun = true;
+        if (!state.job.isStopped) this.#killAfter(this.#boss.limits.startTimeoutMs, 'overdue');
+        return;
       case 'ready':
+      case 'notOpened':
       case 'opened':
         if (report.type === 'opened' && state.job) this.scopes.set(state.job.scope, report.hasTeardown);
-        if (this.#becomeIdle()) this.#boss.prepared(this, state.job);
-        return;
-      case 'notOpened':
         if (this.#becomeIdle()) this.#boss.prepared(this, state.job);
         return;
       case 'unusable':
@@ -160,7 +164,7 @@ export class Worker implements ProcessListener {
       case 'paused':
         return this.#batch().mark(false);
       case 'ended':
-        return this.#ended(report.elapsedMs, report.hasGrown);
+        return this.#ended(report);
       case 'closed':
         return state.kind === 'closing' ? this.#closed(state.scope, report.thrown) : undefined;
       case 'crashed':
@@ -209,8 +213,10 @@ export class Worker implements ProcessListener {
     this.#boss.changed(job);
   }
 
-  #ended(elapsedMs: number, hasGrown: boolean): void {
+  #ended({ startedCount, elapsedMs, hasGrown }: Report & { type: 'ended' }): void {
     const batch = this.#batch();
+    // A task that gave up when it was asked to has no outcome, but counts.
+    this.#tasksRun += startedCount - batch.finished;
     batch.job.scope.sizer.observe(batch.finished, elapsedMs, batch.resultBytes);
     batch.mark(false);
     batch.handBack();

@@ -81,13 +81,14 @@ export type TaskFault =
 /** From a worker to the parent. Results and start marks have cheaper entries of their own. */
 export type Report =
   | { type: 'ready' }
+  | { type: 'opening' }
   | { type: 'opened'; hasTeardown: boolean }
   | { type: 'notOpened' }
   | { type: 'unusable'; scope: number; reason: string; thrown: Buffer | undefined }
   | { type: 'failed'; index: number; fault: TaskFault }
   | { type: 'notified'; index: number; message: Buffer }
   | { type: 'paused' }
-  | { type: 'ended'; elapsedMs: number; hasGrown: boolean }
+  | { type: 'ended'; startedCount: number; elapsedMs: number; hasGrown: boolean }
   | { type: 'closed'; thrown: Buffer | undefined }
   | { type: 'crashed'; thrown: Buffer };
 

@@ -38,10 +38,14 @@ class ErrorTable {
   readonly #nodes = new Map<object, number>();
 
   part(value: unknown): Part | undefined {
-    if (isError(value)) return this.refer(value);
     if (Array.isArray(value) && value.some(isError)) {
       return { list: value.map((item: unknown) => this.#item(item)) };
     }
+    return this.#single(value);
+  }
+
+  #single(value: unknown): Part | undefined {
+    if (isError(value)) return this.refer(value);
     const bytes = encodeValue(value);
     return bytes.length > MAX_FIELD_BYTES ? undefined : { value: bytes };
   }
@@ -61,7 +65,7 @@ class ErrorTable {
   }
 
   #item(value: unknown): Part {
-    return attempt(() => this.part(value)) ?? { value: encodeValue(summarize(value)) };
+    return attempt(() => this.#single(value)) ?? { value: encodeValue(summarize(value)) };
   }
 
   #describe(value: object): ErrorNode {
@@ -101,7 +105,16 @@ function create({ base, fields }: ErrorNode): object {
   return Object.hasOwn(CLASSES, base) ? new CLASSES[base as 'TypeError']() : new Error();
 }
 
+/** It never throws, so that a failure always has an outcome. */
 export function decodeThrown(bytes: Buffer): unknown {
+  try {
+    return rebuild(bytes);
+  } catch (error) {
+    return new Error(`what was thrown cannot be decoded (${summarize(error)})`);
+  }
+}
+
+function rebuild(bytes: Buffer): unknown {
   const [root, nodes] = readValue(bytes) as [Part, ErrorNode[]];
   const objects = nodes.map(create);
   const build = (part: Part): unknown => {
@@ -117,7 +130,7 @@ export function decodeThrown(bytes: Buffer): unknown {
       });
     }
   });
-  return attempt(() => build(root));
+  return build(root);
 }
 
 /** One short text for whatever was thrown, such as `TypeError: x is not a number`. */

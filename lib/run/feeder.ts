@@ -92,8 +92,8 @@ export class Feeder {
 
   /** An async source has answered. What it gives in one turn of the event loop is handed over together. */
   readonly #wake = (): void => {
+    if (!this.#isScheduled) this.#pullUntil = this.clock.now() + PULL_MS;
     this.fillSoon();
-    if (this.#allowance <= 0 || this.#captured.length === 0) this.#pullUntil = this.clock.now() + PULL_MS;
     this.#pull(true);
   };
 

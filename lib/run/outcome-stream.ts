@@ -1,12 +1,13 @@
 import type { Outcome } from '../errors.js';
-import { type Sink, type Ticket, toOutcome } from './ticket.js';
+import { READER_LEFT, type Sink, type Ticket, toOutcome } from './ticket.js';
 
 /** What a stream needs from its run. */
 export interface Producer {
   /** Rejects with what ended the run. */
   readonly ended: Promise<void>;
   refillSoon(): void;
-  stop(reason: unknown): void;
+  /** Gives false if the run was ending already. */
+  stop(reason: unknown): boolean;
 }
 
 export interface StreamOptions {
@@ -18,7 +19,6 @@ export interface StreamOptions {
   abandon(): Promise<void>;
 }
 
-const LEFT = new Error('The reader has left the stream.');
 const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined });
 
 /**
@@ -98,8 +98,10 @@ export class OutcomeStream implements Sink {
     this.#close();
     this.flush();
     if (!this.#producer && wasOpen) await this.#options.abandon();
-    this.#producer?.stop(LEFT);
-    await this.#producer?.ended.catch(() => undefined);
+    const wasRunning = this.#producer?.stop(READER_LEFT);
+    await this.#producer?.ended.catch((error: unknown) => {
+      if (wasRunning && error !== READER_LEFT) throw error;
+    });
     return DONE;
   }
 

@@ -5,14 +5,13 @@ import type { Activity, Executor, Failure, OutcomeListener, Session } from '../p
 import { toTaskError, unclonable } from '../pool/task-error.js';
 import { readValue } from '../protocol/read-value.js';
 import { attemptOf } from '../protocol/tasks.js';
+import { Callbacks } from './callbacks.js';
 import type { Checkpoint } from './checkpoint/checkpoint.js';
 import { Feeder, type Intake } from './feeder.js';
 import type { Plan } from './plan.js';
 import { Retries } from './retries.js';
 import { Tally } from './tally.js';
-import { NO_BYTES, type Sink, type Ticket } from './ticket.js';
-
-const PROGRESS_MS = 100;
+import { NO_BYTES, READER_LEFT, type Sink, type Ticket } from './ticket.js';
 
 /** One job, from its first pull until every task has an outcome or something stops it. */
 export class Run implements OutcomeListener<Ticket>, Intake {
@@ -22,13 +21,12 @@ export class Run implements OutcomeListener<Ticket>, Intake {
   /** A failure of the source, which waits until the tasks before it are done. */
   #sourceFailure: { reason: unknown } | undefined;
   #checkpoint: Checkpoint | undefined;
-  #stopTicking: (() => void) | undefined;
-  #isOver = false;
   #finish!: () => void;
   #closing: Promise<void> | undefined;
   readonly #session: Session<Ticket>;
   readonly #feeder: Feeder;
   readonly #retries: Retries;
+  readonly #callbacks: Callbacks;
 
   constructor(
     private readonly plan: Plan,
@@ -37,6 +35,7 @@ export class Run implements OutcomeListener<Ticket>, Intake {
     private readonly clock: Clock,
   ) {
     this.tally = new Tally(plan.source.total, clock);
+    this.#callbacks = new Callbacks(plan, this.tally, clock, (error) => this.#fail(error));
     this.#session = executor.open(plan.work, this);
     this.#feeder = new Feeder(plan.source, this.#session, sink, clock, this);
     this.#retries = new Retries(plan.retryDelayMs, clock, (tickets) => this.#session.submit(tickets));
@@ -44,35 +43,33 @@ export class Run implements OutcomeListener<Ticket>, Intake {
 
   /** Settles once nothing of the run is left. */
   async execute(): Promise<void> {
-    const { signal, source, checkpoint, onProgress } = this.plan;
+    const { signal, source, checkpoint } = this.plan;
     const finished = new Promise<void>((resolve) => (this.#finish = resolve));
-    const stopListening = signal && onAbort(signal, () => this.stop(signal.reason));
+    const stopListening = signal && onAbort(signal, () => this.#fail(signal.reason));
     if (signal?.aborted) this.stop(signal.reason);
     if (checkpoint !== undefined && !this.#stop) await this.#openCheckpoint(checkpoint, finished);
     if (!this.#stop) {
       this.#feeder.state = 'pulling';
-      if (onProgress) this.#tick();
+      this.#callbacks.startTicking();
       this.#feeder.fill();
     }
     await finished;
-    stopListening?.();
 
-    const note = (error: unknown): void => this.#note(error);
+    const note = (reason: unknown): void => {
+      if (!this.#stop || this.#stop.reason === READER_LEFT) this.#stop = { reason };
+    };
     await Promise.all([this.#closing, source.close().catch(note)]);
     await this.#checkpoint?.close().catch(note);
-    try {
-      await onProgress?.(this.tally.progress());
-    } catch (error) {
-      note(error);
-    }
-    this.#isOver = true;
+    await this.#callbacks.finish();
+    stopListening?.();
     if (this.#stop) throw this.#stop.reason;
   }
 
-  stop(reason: unknown): void {
-    if (this.#feeder.state === 'stopped') return;
-    this.#note(reason);
-    this.#end();
+  /** Gives false, and does nothing, if the run is ending already. */
+  stop(reason: unknown): boolean {
+    if (this.#feeder.state === 'stopped') return false;
+    this.#fail(reason);
+    return true;
   }
 
   refillSoon(): void {
@@ -95,7 +92,7 @@ export class Run implements OutcomeListener<Ticket>, Intake {
   }
 
   failed(ticket: Ticket, failure: Failure): void {
-    const { retries, site, stopOnError, onTaskError } = this.plan;
+    const { retries, site, stopOnError } = this.plan;
     const attempts = ticket.bytes === NO_BYTES ? 1 : attemptOf(ticket);
     if (attempts <= retries && failure.kind !== 'unclonable') {
       if (!this.#stop) this.#retries.add(ticket);
@@ -104,13 +101,12 @@ export class Run implements OutcomeListener<Ticket>, Intake {
     const error = site.stamp(toTaskError(failure, ticket.index, ticket.task, attempts));
     this.tally.fail(error);
     this.#settle(ticket, 'rejected', error, 1024 + (('thrown' in failure && failure.thrown?.length) || 0));
-    if (onTaskError) this.#callBack(() => onTaskError(error));
+    this.#callbacks.taskFailed(error);
     if (stopOnError) this.stop(error);
   }
 
   notified(ticket: Ticket, message: Buffer): void {
-    const { onMessage } = this.plan;
-    if (onMessage) this.#callBack(() => onMessage(readValue(message), ticket.index));
+    this.#callbacks.notified(message, ticket.index);
   }
 
   progressed(): void {
@@ -168,40 +164,19 @@ export class Run implements OutcomeListener<Ticket>, Intake {
     this.sink.accept(ticket);
   }
 
-  #note(reason: unknown): void {
+  #fail(reason: unknown): void {
     this.#stop ??= { reason };
+    this.#callbacks.mute();
+    this.#end();
   }
 
   #end(): void {
     if (this.#feeder.state === 'stopped') return;
     this.#feeder.state = 'stopped';
     this.#retries.cancel();
-    this.#stopTicking?.();
+    this.#callbacks.stopTicking();
     this.#closing = this.#session.close();
     this.#finish();
-  }
-
-  /** A callback that throws, or whose promise rejects, ends the run. */
-  #callBack(callback: () => unknown): void {
-    if (this.#stop) return;
-    const fail = (error: unknown): void => {
-      // Too late to be the run's error, it is left to surface as an unhandled rejection.
-      if (this.#isOver) throw error;
-      this.#note(error);
-      this.#end();
-    };
-    try {
-      const result = callback();
-      if (result instanceof Promise) void result.catch(fail);
-    } catch (error) {
-      fail(error);
-    }
-  }
-
-  #tick(): void {
-    this.#stopTicking = this.clock.every(PROGRESS_MS, () => {
-      this.#callBack(() => this.plan.onProgress?.(this.tally.progress()));
-    });
   }
 
   async #openCheckpoint(path: string, stopped: Promise<void>): Promise<void> {

@@ -29,6 +29,9 @@ export function toOutcome(index: number, task: unknown, isFulfilled: boolean, va
     : { index, task, status: 'rejected', reason: value as TaskError };
 }
 
+/** The reason for a stop that is no failure. An error in cleaning up takes its place. */
+export const READER_LEFT: unique symbol = Symbol('reader left');
+
 /** Where the tickets of a run go. */
 export interface Sink {
   /** How many tickets with an outcome it is holding for a reader, and their weight. */

@@ -21,10 +21,11 @@ export function usableCpus(read = readOrNothing, affinity = availableParallelism
     // A group is also bound by those above it, and a container sees its own group as the root.
     for (let group = path; ; group = posix.dirname(group)) {
       const folder = posix.join('/sys/fs/cgroup', isVersion2 ? '' : 'cpu', group);
+      const setting = (name: string): string => read(posix.join(folder, name));
       const [quota = NaN, period = NaN] = (
         isVersion2
-          ? read(`${folder}/cpu.max`).split(' ')
-          : [read(`${folder}/cpu.cfs_quota_us`), read(`${folder}/cpu.cfs_period_us`)]
+          ? setting('cpu.max').split(' ')
+          : [setting('cpu.cfs_quota_us'), setting('cpu.cfs_period_us')]
       ).map(Number);
       if (quota > 0 && period > 0) cpus = Math.min(cpus, Math.ceil(quota / period));
       if (group === '/') break;

@@ -63,7 +63,7 @@ export class Output {
     this.#held.push(chunk.subarray(lineEnd));
     this.#heldBytes += chunk.length - lineEnd;
     if (this.#heldBytes > MAX_HELD_BYTES) this.#flush();
-    else this.#timer ??= setTimeout(() => this.#flushIfQuiet(), PARTIAL_LINE_MS).unref();
+    else this.#timer ??= setTimeout(() => this.#flushIfQuiet(), PARTIAL_LINE_MS);
   }
 
   #flushIfQuiet(): void {

@@ -1,0 +1,71 @@
+import type { Clock } from '../clock.js';
+import type { TaskError } from '../errors.js';
+import { readValue } from '../protocol/read-value.js';
+import type { Plan } from './plan.js';
+import type { Tally } from './tally.js';
+
+const PROGRESS_MS = 100;
+
+/** Calls the job's callbacks. One that throws, or whose promise rejects, ends the run. */
+export class Callbacks {
+  #pendingCount = 0;
+  #isMuted = false;
+  #cancelTicks: (() => void) | undefined;
+  #wake: (() => void) | undefined;
+
+  constructor(
+    private readonly plan: Plan,
+    private readonly tally: Tally,
+    private readonly clock: Clock,
+    private readonly fail: (error: unknown) => void,
+  ) {}
+
+  taskFailed(error: TaskError): void {
+    const { onTaskError } = this.plan;
+    if (onTaskError && !this.#isMuted) this.#call(() => onTaskError(error));
+  }
+
+  notified(message: Buffer, index: number): void {
+    const { onMessage } = this.plan;
+    if (onMessage && !this.#isMuted) this.#call(() => onMessage(readValue(message), index));
+  }
+
+  startTicking(): void {
+    if (this.plan.onProgress) this.#cancelTicks = this.clock.every(PROGRESS_MS, () => this.#reportProgress());
+  }
+
+  stopTicking(): void {
+    this.#cancelTicks?.();
+  }
+
+  /** The run has a reason to reject, so only its last progress is still reported, and nothing is waited for. */
+  mute(): void {
+    this.#isMuted = true;
+    this.#wake?.();
+  }
+
+  /** Reports the last progress, and waits for the promises that callbacks have returned. */
+  async finish(): Promise<void> {
+    this.#reportProgress();
+    while (this.#pendingCount > 0 && !this.#isMuted) await new Promise<void>((wake) => (this.#wake = wake));
+  }
+
+  #reportProgress(): void {
+    const { onProgress } = this.plan;
+    if (onProgress) this.#call(() => onProgress(this.tally.progress()));
+  }
+
+  #call(callback: () => unknown): void {
+    try {
+      const result = callback();
+      if (!(result instanceof Promise)) return;
+      this.#pendingCount++;
+      void result.catch(this.fail).then(() => {
+        this.#pendingCount--;
+        this.#wake?.();
+      });
+    } catch (error) {
+      this.fail(error);
+    }
+  }
+}
