@@ -1,0 +1,285 @@
+import { writeFileSync } from 'node:fs';
+import { inspect } from 'node:util';
+import { expect } from 'chai';
+import { ActionLoadError, AlreadyQuitError, Reactor, WorkerCrashError, WorkerStartError } from 'fork-reactor';
+import { BullMQPool, startHost } from 'fork-reactor/bullmq';
+import * as actions from '../fixtures/actions.js';
+import * as stateful from '../fixtures/stateful.js';
+import { startCluster, startRelay } from '../support/cluster.js';
+import { itKeepsTheContract } from '../support/contract.js';
+import {
+  fixture,
+  inbox,
+  linesOf,
+  node,
+  numbersIn,
+  range,
+  rejection,
+  requireProgram,
+  script,
+  stdoutOf,
+  tempFile,
+  until,
+} from '../support/helpers.js';
+import { childrenOf, isAlive } from '../support/processes.js';
+import { freePort } from '../support/redis.js';
+
+const { add5, logged, perform } = actions;
+
+/** The keys that are not the queue's own bookkeeping or the list of its hosts. */
+const leftovers = async (client) =>
+  (await client.keys('*')).filter(
+    (key) => !/^(bull:q:(meta|id|events|marker|stalled-check)|fork-reactor:q:hosts)$/.test(key),
+  );
+
+/** A run in which task 50 of 3,000 waits at a gate, in the worker that it gives. */
+async function gatedRun(reactor) {
+  const [gate, started] = [tempFile(), inbox()];
+  const shared = { log: tempFile(), special: { 50: ['say', ['gate', gate]] } };
+  const running = reactor.runSettled({ action: logged, tasks: range(3000), shared, onMessage: started.add });
+  running.catch(() => {});
+  const [worker] = await started.count(1);
+  return { running, worker, started, log: shared.log, open: () => writeFileSync(gate, '') };
+}
+
+async function expectEachOnce({ running, log }) {
+  expect((await running).map(({ value }) => value)).to.eql(range(3000));
+  expect(numbersIn(log)).to.eql(range(3000));
+}
+
+describe('fork-reactor/bullmq', () => {
+  before(function () {
+    requireProgram(this, 'redis-server');
+  });
+
+  describe('on two hosts', () => {
+    let cluster;
+    beforeEach(async () => void (cluster = await startCluster()));
+    const hostOf = (worker) => cluster.hosts.find(({ pid }) => childrenOf(pid).includes(worker));
+
+    itKeepsTheContract((options) => cluster.reactor(options));
+
+    it('serves several clients, and leaves nothing in Redis', async () => {
+      const runs = [actions.add1, actions.add2].map((action) =>
+        cluster.reactor().run({ action, tasks: range(5000) }),
+      );
+      expect(await Promise.all(runs)).to.eql([1, 2].map((n) => range(5000).map((x) => x + n)));
+      const client = cluster.client();
+      expect([await leftovers(client), await client.xlen('bull:q:events')]).to.eql([[], 0]);
+    });
+
+    it('removes the waiting jobs of an aborted run, and kills its stuck tasks on every host', async () => {
+      const [controller, started] = [new AbortController(), inbox()];
+      const job = {
+        action: perform,
+        tasks: Array(20).fill(['say', 'spin']),
+        signal: controller.signal,
+        onMessage: started.add,
+      };
+      const running = cluster.reactor().run(job);
+      await started.count(2);
+      controller.abort();
+      await rejection(running);
+      expect(started.items.map(isAlive)).to.eql([false, false]);
+      expect(await leftovers(cluster.client())).to.eql([]);
+    });
+
+    it('lets all that a killed client leaves expire', async () => {
+      const client = script(`import { BullMQPool } from 'fork-reactor/bullmq';
+        const pool = new BullMQPool({ connection: ${JSON.stringify(cluster.redis.connection)}, queue: 'q', actions });
+        await new Reactor({ pool }).run({ action: actions.perform, tasks: Array(9999).fill(['say', 'aborted']), onMessage: console.log });`);
+      await client.printed(/\n.*\n/);
+      client.child.kill('SIGKILL');
+      const redis = cluster.client();
+      const keys = (await leftovers(redis)).filter((key) => !/:(wait|active|stalled)$/.test(key));
+      expect(keys.length).to.be.within(3, 10);
+      for (const key of keys) expect(await redis.pttl(key), key).to.be.within(1, 60_000);
+      await redis.del(keys.filter((key) => !key.endsWith(':lock')));
+      await until(async () => (await leftovers(redis)).length === 0);
+    });
+
+    it('fails the tasks of a killed host within 20 s, and repeats none', async () => {
+      const { running, worker, log } = await gatedRun(cluster.reactor());
+      await hostOf(worker).stop();
+      const killedAt = Date.now();
+      const failed = (await running).filter(({ status }) => status === 'rejected');
+      expect(Date.now() - killedAt).to.be.below(20_000);
+      expect(failed[0].index).to.equal(50);
+      for (const { reason } of failed) expect(reason).to.be.instanceOf(WorkerCrashError);
+      expect(numbersIn(log)).to.eql(
+        range(3000).filter((index) => !failed.slice(1).some((each) => each.index === index)),
+      );
+      expect(await leftovers(cluster.client())).to.eql([]);
+    });
+
+    it('lets a host leave without failing a task', async () => {
+      const run = await gatedRun(cluster.reactor());
+      const leaving = hostOf(run.worker).stop('SIGTERM');
+      await until(async () => (await cluster.client().hlen('fork-reactor:q:hosts')) === 1);
+      run.open();
+      expect(await leaving).to.eql([0, null]);
+      await expectEachOnce(run);
+    });
+
+    it('ends the run when Redis is restarted empty', async () => {
+      const { running, worker } = await gatedRun(cluster.reactor());
+      await cluster.redis.kill();
+      await cluster.redis.restart();
+      expect((await rejection(running)).message).to.include('Redis has lost this run');
+      await until(() => !isAlive(worker));
+      expect(await cluster.reactor().run({ action: add5, tasks: [1] })).to.eql([6]);
+    });
+
+    it("loses and repeats nothing when Redis's answers to the client are lost", async () => {
+      const relay = await startRelay(cluster.redis.connection);
+      const shared = {
+        log: tempFile(),
+        special: Object.fromEntries(range(3000).map((n) => [n, [['block', 1]]])),
+      };
+      let ticks = 0;
+      const onProgress = () => {
+        if (relay.isDeaf) relay.drop();
+        relay.isDeaf = ++ticks % 6 === 0 && ticks < 40;
+      };
+      const reactor = new Reactor({ pool: cluster.pool({ connection: relay.connection }) });
+      await expectEachOnce({
+        running: reactor.runSettled({ action: logged, tasks: range(3000), shared, onProgress }),
+        ...shared,
+      });
+    });
+
+    it('refuses an action that either side does not list', async () => {
+      const unlisted = await rejection(cluster.reactor().run({ action: (x) => x, tasks: [1] }));
+      const action = fixture('math.js');
+      const reactor = new Reactor({
+        pool: cluster.pool({ actions: { constructor: action } }),
+        stopOnError: false,
+      });
+      const unknown = await rejection(reactor.run({ action, tasks: [1] }));
+      for (const error of [unlisted, unknown]) expect(error).to.be.instanceOf(ActionLoadError);
+      expect(unknown.message).to.match(/On the host .*"constructor" is not among/);
+    });
+
+    it('ends as a Pool does', async () => {
+      const [quitting, destroying] = [cluster.pool(), cluster.pool()];
+      const accepted = new Reactor({ pool: quitting }).run({ action: add5, tasks: [1] });
+      await quitting.quit();
+      expect(await accepted).to.eql([6]);
+      const dropped = rejection(
+        new Reactor({ pool: destroying }).run({ action: perform, tasks: [['aborted']] }),
+      );
+      await destroying.destroy();
+      const refused = [
+        quitting.quit(),
+        new Reactor({ pool: quitting }).run({ action: add5, tasks: [1] }),
+      ].map(rejection);
+      for (const error of await Promise.all([dropped, ...refused]))
+        expect(error).to.be.instanceOf(AlreadyQuitError);
+      await quitting[Symbol.asyncDispose]();
+    });
+  });
+
+  it('waits for a host, and uses one that joins later', async () => {
+    const cluster = await startCluster({ hosts: 0 });
+    const [gate, started] = [tempFile(), inbox()];
+    const running = cluster
+      .reactor()
+      .run({ action: perform, tasks: Array(4).fill(['say', ['gate', gate]]), onMessage: started.add });
+    for (const count of [1, 2]) {
+      await cluster.addHost();
+      await started.count(count);
+    }
+    writeFileSync(gate, '');
+    expect(new Set(await running).size).to.equal(2);
+  });
+
+  it('sets up and tears down once for each worker and run', async () => {
+    const cluster = await startCluster({ hosts: 0 });
+    await cluster.addHost({ module: fixture('stateful.js') });
+    const log = tempFile();
+    await new Reactor({ pool: cluster.pool({ actions: stateful }) }).run({
+      action: stateful.count,
+      tasks: range(900),
+      shared: { log },
+    });
+    await until(() => linesOf(log).length === 2);
+    expect(linesOf(log).join()).to.match(/^setup (\d+),teardown \1 900$/);
+  });
+
+  it('notices by itself that the last host is gone', async () => {
+    const cluster = await startCluster({ hosts: 1 });
+    const errors = [];
+    const reactor = new Reactor({ pool: cluster.pool({ startTimeoutMs: 1000 }) });
+    const job = { action: perform, tasks: [['say', 'spin'], []], onMessage: () => cluster.hosts[0].stop() };
+    const error = await rejection(
+      reactor.runSettled({ ...job, onTaskError: ({ name }) => errors.push(name) }),
+    );
+    expect(errors).to.eql(['WorkerCrashError']);
+    expect(error).to.be.instanceOf(WorkerStartError);
+    expect(error.message).to.include('No host has served the queue "q"');
+    expect(await leftovers(cluster.client())).to.eql([]);
+  });
+
+  it('loses no result in an outage of Redis', async () => {
+    const cluster = await startCluster({ redisArgs: ['--appendonly', 'yes', '--appendfsync', 'always'] });
+    const run = await gatedRun(cluster.reactor());
+    await cluster.redis.kill();
+    run.open();
+    // The outage is the thing under test, so it has to last.
+    await new Promise((resolve) => setTimeout(resolve, 7000));
+    await cluster.redis.restart();
+    await expectEachOnce(run);
+  });
+
+  it('has a host that is cut off kill its task before a retry starts elsewhere', async () => {
+    const cluster = await startCluster({ hosts: 0 });
+    const relay = await startRelay(cluster.redis.connection);
+    await cluster.addHost({ connection: relay.connection });
+    const { running, worker, started, open } = await gatedRun(cluster.reactor({ retries: 1 }));
+    relay.isCut = true;
+    relay.drop();
+    await cluster.addHost();
+    await started.count(2);
+    expect(isAlive(worker)).to.equal(false);
+    open();
+    expect((await running).map(({ value }) => value)).to.eql(range(3000));
+  });
+
+  it('says that Redis is unreachable or refuses, without the password', async () => {
+    const { redis } = await startCluster({ hosts: 0, redisArgs: ['--requirepass', 'right'] });
+    for (const [port, reason] of [
+      [await freePort(), /unreachable.*ECONNREFUSED/],
+      [redis.connection.port, /WRONGPASS/],
+    ]) {
+      const options = {
+        connection: { url: `redis://:s3cret@127.0.0.1:${port}` },
+        queue: 'q',
+        actions,
+        startTimeoutMs: 500,
+      };
+      const running = new Reactor({ pool: new BullMQPool(options) }).run({ action: add5, tasks: [1] });
+      for (const error of await Promise.all([running, startHost(options)].map(rejection))) {
+        expect(error).to.be.instanceOf(WorkerStartError);
+        expect(inspect(error, { depth: 9 }))
+          .to.match(reason)
+          .and.not.include('s3cret');
+      }
+    }
+  });
+
+  it('lets a host close while Redis is down', async () => {
+    const { redis, hosts } = await startCluster({ hosts: 1 });
+    await redis.kill();
+    expect(await hosts[0].stop('SIGTERM')).to.eql([0, null]);
+  });
+
+  it('runs the example', async () => {
+    const { redis } = await startCluster({ hosts: 0 });
+    const url = `redis://127.0.0.1:${redis.connection.port}`;
+    const host = node(['examples/bullmq-host.js', url]);
+    expect(await stdoutOf(node(['examples/bullmq-client.js', url]))).to.equal('[ 6, 7, 8 ]\n');
+    await host.printed(/Serving/);
+    host.child.kill('SIGINT');
+    expect(await host.done).to.include({ code: 0, stderr: '' });
+  });
+});

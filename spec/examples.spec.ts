@@ -1,0 +1,64 @@
+import { readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect } from 'chai';
+import { deriveKey } from '../examples/actions.js';
+import { node, project, range, root, stdoutOf, tempFile, tempFolder } from './support/helpers.js';
+
+const example = (name, ...args) => node([join('examples', name), ...args]);
+
+describe('the examples', () => {
+  for (const name of readdirSync(join(root, 'examples'))) {
+    const [, printed] = readFileSync(join(root, 'examples', name), 'utf8').split('// Prints:\n');
+    if (!printed) continue;
+    it(`${name} prints what it says`, async () => {
+      expect(await example(name).done).to.include({
+        code: 0,
+        stdout: printed.replace(/^\/\/ /gm, ''),
+        stderr: '',
+      });
+    });
+  }
+
+  it('compress-folder.js reports on a folder, and names the files that failed', async () => {
+    const folder = join(project({ 'data/a.txt': 'a'.repeat(1e6), 'data/deep/b.txt': 'b' }), 'data');
+    symlinkSync(join(tempFolder(), 'missing'), join(folder, 'broken'));
+    const { code, stdout, stderr } = await example('compress-folder.js', folder).done;
+    expect(code).to.equal(1);
+    expect(stdout)
+      .to.include('2 of 3 files')
+      .and.include('1.00 MB compress to 0.00 MB')
+      .and.include('Failed: broken: ENOENT');
+    expect(stderr).to.match(/Finished 3\/3 .* 1 failed: 1\n$/);
+  });
+
+  it('resume.js goes on after a kill -9, and records each task once', async () => {
+    const checkpoint = tempFile();
+    const killed = example('resume.js', checkpoint);
+    await killed.printed(/key 199/);
+    killed.child.kill('SIGKILL');
+    expect((await killed.done).signal).to.equal('SIGKILL');
+    const before = readFileSync(checkpoint);
+
+    const keys = range(10).map((n) => `key ${100 * n + 99} is ${deriveKey(`password ${100 * n + 99}`)}\n`);
+    expect(await stdoutOf(example('resume.js', checkpoint))).to.equal(keys.join(''));
+    const [headerBytes, recordBytes] = [24 + before.readUInt32LE(12), 46];
+    expect(before.length).to.be.at.least(headerBytes + 200 * recordBytes);
+    expect(statSync(checkpoint).size).to.equal(headerBytes + 1000 * recordBytes);
+  });
+
+  it('status-page.js says where its page is', async () => {
+    expect(await stdoutOf(example('status-page.js', '10'))).to.match(/^Open http:\/\/127\.0\.0\.1:\d+\/\n$/);
+  });
+
+  it("the README's first example prints what it says", async () => {
+    const blocks = [
+      ...readFileSync(join(root, 'README.md'), 'utf8').matchAll(/```js\n\/\/ (\w+\.mjs)\n([^]*?)```/g),
+    ];
+    const files = Object.fromEntries(blocks.map(([, name, code]) => [name, code]));
+    const expected = [...files['main.mjs'].matchAll(/console\.log.*\/\/ (.*)/g)].map(
+      ([, line]) => `${line}\n`,
+    );
+    expect(expected).to.not.eql([]);
+    expect(await stdoutOf(node(['main.mjs'], { cwd: project(files) }))).to.equal(expected.join(''));
+  });
+});

@@ -1,0 +1,58 @@
+import { copyFileSync, readdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect } from 'chai';
+import { fixture, node, root, start, stdoutOf, tempFolder } from './support/helpers.js';
+
+const tool = (name, args, options = {}) =>
+  stdoutOf(node([join(root, 'node_modules/.bin', name), ...args], options));
+
+describe('the package', function () {
+  this.timeout(180_000);
+
+  async function pack(folder) {
+    await stdoutOf(start('npm', ['pack', '--ignore-scripts', '--pack-destination', folder]));
+    return join(
+      folder,
+      readdirSync(folder).find((name) => name.endsWith('.tgz')),
+    );
+  }
+
+  it('passes publint and @arethetypeswrong/cli', async () => {
+    const tarball = await pack(tempFolder());
+    expect(await tool('publint', ['--strict', tarball])).to.not.match(/Errors|Warnings/);
+    // `require` loads the same ES modules, which the rule for Node 16 does not know.
+    expect(await tool('attw', [tarball, '--ignore-rules', 'cjs-resolves-to-esm'])).to.include(
+      'No problems found',
+    );
+  });
+
+  it('runs from its tarball outside the checkout, by import and by require, and its types flow', async () => {
+    const cwd = tempFolder();
+    const run = `new Reactor().run({ action: add5, tasks: [1, 2] }).then(console.log);`;
+    for (const [name, text] of Object.entries({
+      'package.json': '{ "type": "module" }',
+      'actions.js': `import { defineAction } from 'fork-reactor'; export const add5 = defineAction(import.meta.url, (x) => x + 5);`,
+      'main.js': `import { Reactor } from 'fork-reactor'; import { add5 } from './actions.js'; ${run}`,
+      'main.cjs': `const { Reactor } = require('fork-reactor'); const { add5 } = require('./actions.js'); ${run}`,
+      'remote.js': `import 'fork-reactor/bullmq';`,
+    })) {
+      writeFileSync(join(cwd, name), text);
+    }
+    await stdoutOf(start('npm', ['install', '--prefer-offline', '--no-audit', await pack(cwd)], { cwd }));
+
+    for (const main of ['main.js', 'main.cjs']) {
+      expect(await node([main], { cwd }).done).to.include({ stdout: '[ 6, 7 ]\n', stderr: '' });
+    }
+    expect((await node(['remote.js'], { cwd }).done).stderr).to.include('npm install bullmq@6 ioredis');
+
+    copyFileSync(fixture('types.ts'), join(cwd, 'types.ts'));
+    const types = ['--types', 'node', '--typeRoots', join(root, 'node_modules/@types')];
+    expect(
+      await tool(
+        'tsc',
+        ['--noEmit', '--strict', '--module', 'nodenext', '--target', 'es2022', ...types, 'types.ts'],
+        { cwd },
+      ),
+    ).to.equal('');
+  });
+});

@@ -1,0 +1,147 @@
+import { execFileSync } from 'node:child_process';
+import { writeFileSync } from 'node:fs';
+import xterm from '@xterm/headless';
+import { expect } from 'chai';
+import { fixture, project, requireProgram, script, start, tempFile, until } from '../support/helpers.js';
+
+/** Runs a program in a real pseudo-terminal, and shows its output on an emulated screen. */
+function inTerminal(code, { cols = 80, rows = 24, env = {} } = {}) {
+  const cwd = project({
+    'main.mjs': `import { Reactor } from 'fork-reactor'; import { perform, add5 } from ${JSON.stringify(fixture('actions.js'))};\n${code}`,
+  });
+  const command = `stty cols ${cols} rows ${rows}; tty > tty; exec "${process.execPath}" main.mjs`;
+  const colors = { CI: undefined, NO_COLOR: undefined, FORCE_COLOR: undefined, TERM: 'xterm-256color' };
+  const program = start('script', ['-qefc', command, '/dev/null'], {
+    cwd,
+    env: { ...colors, SHELL: '/bin/sh', ...env },
+  });
+  const terminal = new xterm.Terminal({ cols, rows, allowProposedApi: true });
+  program.child.stdout.on('data', (text) => terminal.write(text));
+  const lines = async () => {
+    await new Promise((resolve) => terminal.write('', resolve));
+    const { active } = terminal.buffer;
+    const all = Array.from({ length: active.length }, (_, row) =>
+      active.getLine(row).translateToString(true),
+    );
+    return all.join('\n').trimEnd().split('\n');
+  };
+  return {
+    ...program,
+    showing: (pattern) => until(async () => await lines().then((all) => pattern.test(all.join('\n')) && all)),
+    final: () => program.done.then(lines),
+    resize(columns) {
+      terminal.resize(columns, rows);
+      execFileSync('sh', ['-c', `stty -F "$(cat tty)" cols ${columns}`], { cwd });
+    },
+  };
+}
+
+describe('progress: true', () => {
+  let gate;
+  const gated = (tasks, options = '{ parallelism: 2 }') =>
+    `const wait = ['gate', ${JSON.stringify(gate)}];
+     await new Reactor(${options}).runSettled({ action: perform, tasks: ${tasks}, progress: true });`;
+  const open = () => writeFileSync(gate, '');
+
+  before(function () {
+    requireProgram(this, 'script');
+  });
+  beforeEach(() => void (gate = tempFile()));
+
+  it('shows the bar, the figures and each worker in place, and ends in one line', async () => {
+    const screen = inTerminal(gated(`[[], ['fail'], ['fail'], [], [wait], [wait]]`));
+    const live = await screen.showing(/4\/6[^]*#[45][^]*#[45]/);
+    expect(live).to.have.length(4);
+    expect(live[0]).to.match(/^█{20}░{10} 4\/6 {2}2 failed {2}[\d.]+\/s {2}[\d.]+s left$/);
+    expect(live[1]).to.match(/^ {2}worker 1 +[\d.]+s {2}#[45] \[ \[ 'gate'/);
+    expect(live[3]).to.include('RangeError: failed on attempt 1');
+    expect(screen.output.stdout).to.include('\x1b[32m');
+    open();
+    expect((await screen.final()).join('\n')).to.match(
+      /^Finished 6\/6 in [\d.]+s \([\d.]+\/s\), 2 failed: 1:2$/,
+    );
+  });
+
+  it('shows a count where the total is unknown, and no colour under NO_COLOR', async () => {
+    const tasks = `(async function* () { yield ['fail']; await new Promise(() => setInterval(() => {}, 1000)); })()`;
+    const screen = inTerminal(gated(tasks), { env: { NO_COLOR: '1' } });
+    expect((await screen.showing(/1 done/))[0]).to.match(/^1 done {2}1 failed {2}[\d.]+\/s$/);
+    expect(screen.output.stdout.split('\x1b').filter((part) => /^\[[\d;]*m/.test(part))).to.eql([]);
+    screen.child.stdin.write('\x03');
+    await screen.done;
+  });
+
+  it('puts what workers and the program print above it, whole', async () => {
+    const screen = inTerminal(`console.log('before');
+      const tasks = Array.from({ length: 60 }, (_, n) => [['block', 15], ['print', 'worker line ' + n], 'say']);
+      const onMessage = (_, n) => { process.stdout.write('own '); console.log('line ' + n); };
+      await new Reactor({ parallelism: 2 }).run({ action: perform, tasks, progress: true, onMessage });
+      console.log(Object.hasOwn(process.stdout, 'write'), process.stderr.listenerCount('resize'));`);
+    const lines = await screen.final();
+    expect(lines).to.have.length(123);
+    expect(new Set(lines.filter((line) => /^(worker|own) line \d+$/.test(line))).size).to.equal(120);
+    expect([lines[0], lines.at(-1)]).to.eql(['before', 'false 0']);
+  });
+
+  it('fits a narrow, short window', async () => {
+    const screen = inTerminal(gated('Array(5).fill([wait])', '{ parallelism: 5 }'), { cols: 24, rows: 4 });
+    const live = await screen.showing(/and 4 more workers/);
+    expect(live).to.have.length(3);
+    expect(live[0]).to.match(/^0\/5 {2}0 failed/);
+    open();
+    expect((await screen.final()).join('')).to.match(/^Finished 5\/5.*0 failed$/);
+  });
+
+  it('follows a resize', async () => {
+    const screen = inTerminal(`console.log('kept'); ${gated('[[wait]]')}`, { cols: 100 });
+    await screen.showing(/worker 1.*file/);
+    screen.resize(40);
+    await screen.showing(/^kept\n░{5,20} 0\/1.*\n {2}worker 1.*$/);
+    open();
+    expect((await screen.final()).join('\n')).to.match(/^kept\nFinished/);
+  });
+
+  it('shows control characters in a task or an error, and obeys none', async () => {
+    const screen = inTerminal(`const tasks = ['\\x1b[2J\\x9b1m', '\\x1b]0;title\\x07\\r'];
+      const action = async (task, { index }) => { if (index) for (;;); throw new Error(task); };
+      await new Reactor({ parallelism: 2 }).runSettled({ action, tasks, progress: true });`);
+    const live = (await screen.showing(/#1[^]*Error/)).join('\n');
+    expect(live).to.include('\\x1b]0;title\\x07\\x0d').and.include('Error: \\x1b[2J\\x9b1m');
+    screen.child.stdin.write('\x03');
+    await screen.done;
+  });
+
+  for (const [name, job, interrupt] of [
+    ['an error', `tasks: [[['sleep', 300], 'fail']]`],
+    ['an abort', `tasks: [['aborted']], signal: AbortSignal.timeout(600)`],
+    ['Ctrl-C', `tasks: [['spin']]`, '\x03'],
+  ]) {
+    it(`leaves the cursor visible after ${name}`, async () => {
+      const screen = inTerminal(
+        `await new Reactor().run({ action: perform, progress: true, ${job} }).catch(() => {});`,
+      );
+      if (interrupt) await screen.showing(/worker 1/).then(() => screen.child.stdin.write(interrupt));
+      const lines = await screen.final();
+      expect(screen.output.stdout).to.not.include('\x1b[?25l');
+      if (!interrupt) expect(lines.join('\n')).to.match(/^Stopped at [01]\/1 .*$/);
+    });
+  }
+
+  it('writes plain lines under TERM=dumb', async () => {
+    const screen = inTerminal(gated(`[[['sleep', 300]]]`), { env: { TERM: 'dumb' } });
+    expect((await screen.done).stdout)
+      .to.match(/Finished 1\/1/)
+      .and.not.include('\x1b');
+  });
+
+  it('writes a plain line every few seconds to a pipe, and nothing to stdout', async () => {
+    const program = script(`const { perform } = actions; ${gated(`[['fail'], [wait]]`)}`);
+    await until(() => program.output.stderr.includes('1/2'));
+    open();
+    const { stdout, stderr } = await program.done;
+    expect(stdout).to.equal('');
+    expect(stderr)
+      .to.match(/^([^\n]*\n)*1\/2, 1 failed, [\d.]+\/s, [\d.]+s left\nFinished 2\/2 .*, 1 failed: 0\n$/)
+      .and.not.include('\x1b');
+  });
+});

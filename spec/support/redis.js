@@ -1,0 +1,40 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+
+export async function freePort() {
+  const server = createServer();
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const { port } = server.address();
+  await once(server.close(), 'close');
+  return port;
+}
+
+/** Starts a program and waits until it prints `pattern`. `stop` kills it, unless it is given another signal. */
+export async function startUntil(pattern, command, args) {
+  const child = spawn(command, args, { stdio: ['ignore', 'pipe', 'inherit'] });
+  const exited = once(child, 'exit');
+  let output = '';
+  await new Promise((resolve, reject) => {
+    child.stdout.on('data', (text) => pattern.test((output += text)) && resolve());
+    exited.then(() => reject(new Error(`${command} ended early: ${output}`)), reject);
+  });
+  return { pid: child.pid, stop: (signal = 'SIGKILL') => (child.kill(signal), exited) };
+}
+
+/** A Redis of its own, on a free loopback port. It keeps nothing unless `args` say so. */
+export async function startRedis(args = []) {
+  const [port, folder] = [await freePort(), mkdtempSync(join(tmpdir(), 'fork-reactor-redis-'))];
+  const settings = ['--port', String(port), '--bind', '127.0.0.1', '--dir', folder, '--save', '', ...args];
+  const launch = () => startUntil(/Ready to accept/, 'redis-server', settings);
+  let server = await launch();
+  return {
+    connection: { host: '127.0.0.1', port },
+    kill: () => server.stop(),
+    restart: async () => void (server = await launch()),
+    stop: () => server.stop().then(() => rmSync(folder, { recursive: true, force: true })),
+  };
+}

@@ -1,0 +1,235 @@
+import { Job } from '../../lib/pool/job.js';
+import { Quota } from '../../lib/pool/quota.js';
+import { Scope } from '../../lib/pool/scope.js';
+import { Team } from '../../lib/pool/team.js';
+import { ByteWriter } from '../../lib/protocol/byte-writer.js';
+import { splitTasks, taskAt, writeTask } from '../../lib/protocol/tasks.js';
+import { encodeThrown } from '../../lib/protocol/thrown.js';
+import { encodeValue } from '../../lib/protocol/write-value.js';
+
+export class SteppedClock {
+  time = 0;
+  timers = new Set();
+  now = () => this.time;
+
+  after(ms, callback) {
+    const timer = { at: this.time + Math.max(1, ms), callback };
+    this.timers.add(timer);
+    return () => this.timers.delete(timer);
+  }
+
+  /** Time passes, and the timers fire only afterwards. */
+  block(ms) {
+    this.time += ms;
+    this.advance(0);
+  }
+
+  advance(ms) {
+    const end = this.time + ms;
+    for (;;) {
+      const [next] = [...this.timers].sort((a, b) => a.at - b.at);
+      if (!next || next.at > end) break;
+      this.timers.delete(next);
+      this.time = Math.max(this.time, next.at);
+      next.callback();
+    }
+    this.time = end;
+  }
+}
+
+/** A worker in memory. It does one thing for each `step`, and the parent hears of it only on `deliver`. */
+class SteppedWorker {
+  commands = [];
+  unheard = [(listener) => listener.reported({ type: 'ready' })];
+  batch;
+  running;
+  death;
+  hasExited = false;
+
+  constructor(world, id, listener) {
+    Object.assign(this, { world, id, listener, pid: 100 + world.workers.length });
+  }
+
+  send(command, payload = []) {
+    if (command.type === 'batch' && this.batch && !this.death)
+      throw new Error('a busy worker was sent a batch');
+    this.commands.push({ ...command, payload: Buffer.concat(payload) });
+  }
+
+  catchUp(done) {
+    if (this.death) return;
+    this.deliver();
+    done();
+  }
+
+  /** A signal takes a moment, in which the worker may take one more step. */
+  kill() {
+    this.isDoomed = true;
+  }
+
+  die(death = { exitCode: null, signal: 'SIGKILL' }) {
+    if (!this.death && this.running !== undefined) this.world.victims.add(this.running);
+    this.death ??= death;
+  }
+
+  step({ fails = false } = {}) {
+    if (this.death) return;
+    this.#act(fails);
+    if (this.isDoomed) this.die();
+  }
+
+  deliver(count = Infinity) {
+    if (this.hasExited) return;
+    for (const say of this.unheard.splice(0, count)) say(this.listener);
+    this.listener.drained();
+    if (!this.death || this.unheard.length > 0) return;
+    this.hasExited = true;
+    this.listener.exited({ stderr: '', ...this.death });
+  }
+
+  #report(...reports) {
+    for (const report of reports) this.unheard.push((listener) => listener.reported(report));
+  }
+
+  #act(fails) {
+    const { world, batch, running: index } = this;
+    if (index !== undefined) {
+      this.running = undefined;
+      world.finished.add(index);
+      const bytes = encodeValue(index);
+      if (fails)
+        this.#report({ type: 'failed', index, fault: { kind: 'threw', thrown: encodeThrown('no') } });
+      else this.unheard.push((listener) => listener.succeeded(index, bytes, 0, bytes.length));
+      return;
+    }
+    const command = this.commands.shift();
+    if (command?.type === 'open') this.#report({ type: 'opening' }, { type: 'opened', hasTeardown: true });
+    else if (command?.type === 'close') this.#report({ type: 'closed' });
+    else if (command?.type === 'exit') this.die({ exitCode: 0, signal: null });
+    else if (command?.type === 'cancel') batch?.tasks.splice(0);
+    else if (command)
+      this.batch = { tasks: splitTasks(command.payload), at: world.clock.time, count: 0, ...command };
+    else if (batch) this.#advance(batch);
+  }
+
+  #advance(batch) {
+    const elapsedMs = this.world.clock.time - batch.at;
+    if (batch.tasks.length === 0 || (batch.count > 0 && elapsedMs > batch.budgetMs)) {
+      this.batch = undefined;
+      return this.#report({ type: 'ended', startedCount: batch.count, elapsedMs, hasGrown: false });
+    }
+    batch.count++;
+    this.running = batch.tasks.shift().index;
+    this.world.started.push(this.running);
+    this.unheard.push((listener) => listener.started());
+  }
+}
+
+/** A real team and dispatcher, on stepped workers and a stepped clock. Task indexes count over all its jobs. */
+export class World {
+  clock = new SteppedClock();
+  workers = [];
+  warnings = [];
+  /** What really happened to tasks, and what their jobs were told. */
+  started = [];
+  finished = new Set();
+  victims = new Set();
+  outcomes = [];
+  #nextIndex = 0;
+
+  constructor(size, limits = {}) {
+    const launch = (id, listener) =>
+      this.workers[this.workers.push(new SteppedWorker(this, id, listener)) - 1];
+    const surroundings = { launch, clock: this.clock, warn: (message) => this.warnings.push(message) };
+    this.team = new Team(
+      size,
+      { gracePeriodMs: 2000, startTimeoutMs: 60_000, maxTasksPerWorker: Infinity, ...limits },
+      surroundings,
+    );
+  }
+
+  get live() {
+    return this.workers.filter((worker) => !worker.hasExited);
+  }
+
+  /** Opens a run, which closes by itself once its tasks have outcomes. */
+  run(count, { timeoutMs = Infinity, quota = new Quota(Infinity), stopOnError = false } = {}) {
+    const tasks = this.#tasks(count);
+    const run = { indexes: tasks.map(({ index }) => index), open: count };
+    run.close = () => (run.closed ??= session.close().then(() => (run.isClosed = true)));
+    const note = ({ index }, kind) => {
+      this.outcomes.push([index, kind]);
+      if (--run.open === 0 || (stopOnError && kind !== 'ok')) run.close();
+    };
+    const work = {
+      action: { kind: 'source' },
+      shared: encodeValue(0),
+      callers: [],
+      timeoutMs,
+      haltFrom: Infinity,
+      quota,
+    };
+    const session = this.team.open(
+      work,
+      this.#listener(note, (error) => ((run.error = error), run.close())),
+    );
+    session.submit(tasks);
+    return run;
+  }
+
+  /** Submits a single call, and gives its task's index. */
+  call(priority = 0) {
+    const [task] = this.#tasks(1);
+    let isRejected = false;
+    const note = (_task, kind) => {
+      // A promise that `destroy` has rejected does not hear of a result that was on its way.
+      if (!isRejected) this.outcomes.push([task.index, kind]);
+      isRejected ||= kind === 'AlreadyQuitError';
+      this.team.dispatcher.cancel(job);
+    };
+    this.callScope ??= new Scope({ kind: 'source' }, 'call', []);
+    const terms = { timeoutMs: Infinity, haltFrom: Infinity, quota: new Quota(Infinity) };
+    const job = new Job(
+      this.callScope,
+      terms,
+      this.#listener(note, (error) => note(task, error.name)),
+      priority,
+    );
+    this.team.accept(job);
+    this.team.dispatcher.submit(job, [task]);
+    return task.index;
+  }
+
+  /** Steps `workers` until `isDone`, and throws where the real thing would hang. */
+  async stepUntil(isDone, workers = () => this.live) {
+    for (let round = 0; !isDone(); round++) {
+      if (round > 5000) throw new Error(`hangs before ${isDone}`);
+      for (const worker of workers()) {
+        worker.step();
+        worker.deliver();
+      }
+      await Promise.resolve();
+    }
+  }
+
+  async settle(promise) {
+    let isSettled = false;
+    const result = promise.finally(() => (isSettled = true));
+    result.catch(() => {});
+    await this.stepUntil(() => isSettled);
+    return result;
+  }
+
+  #listener(note, broke) {
+    const failed = (task, failure) => note(task, failure.kind);
+    return { succeeded: (task) => note(task, 'ok'), failed, broke, notified() {}, progressed() {} };
+  }
+
+  #tasks(count) {
+    const out = new ByteWriter(1024);
+    return Array.from({ length: count }, () => {
+      writeTask(out, this.#nextIndex++, null);
+      return taskAt(out.bytes, out.start);
+    });
+  }
+}
