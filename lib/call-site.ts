@@ -1,16 +1,22 @@
 import { realpathSync } from 'node:fs';
 import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';
-
-const LIBRARY = fileURLToPath(new URL('.', import.meta.url));
+import { LIBRARY_FOLDER } from './paths.js';
 
 /** Where the user called from. Errors arise in event handlers, whose stacks do not show that. */
 export class CallSite {
   declare readonly stack: unknown;
+  #entry: ((...args: never[]) => unknown) | undefined;
 
   /** `entry` is the public method, at which the stack is cut. */
   constructor(entry: (...args: never[]) => unknown) {
-    Error.captureStackTrace(this, entry);
+    this.#entry = entry;
+  }
+
+  /** Takes the stack, unless it was needed already. It must happen before `entry` returns or awaits. */
+  capture(): void {
+    if (this.#entry) Error.captureStackTrace(this, this.#entry);
+    this.#entry = undefined;
   }
 
   /** Gives `error` the caller's stack. */
@@ -30,10 +36,11 @@ export class CallSite {
         return [];
       }
     });
-    return [...new Set(files)].filter((file) => !file.startsWith(LIBRARY));
+    return [...new Set(files)].filter((file) => !file.startsWith(LIBRARY_FOLDER));
   }
 
   #frames(): string {
+    this.capture();
     const stack = typeof this.stack === 'string' ? this.stack : '';
     return stack.includes('\n') ? stack.slice(stack.indexOf('\n')) : '';
   }

@@ -124,6 +124,7 @@ export function planJob(
   }
   const { stopOnError, retries, retryDelayMs, resultTimeoutMs: timeoutMs, quota } = settings;
   const { signal, onProgress, onTaskError, onMessage } = job;
+  site.capture();
   const action = toActionRef(job.action);
   const haltFrom = stopOnError ? Math.min(retries + 1, Number.MAX_SAFE_INTEGER) : Infinity;
   return {

@@ -6,12 +6,12 @@ import { encodeValue } from '../lib/protocol/write-value.js';
 import type { Channel } from './channel.js';
 import { now, residentBytes } from './process.js';
 import type { Scope } from './scope.js';
-import { type ContextOwner, TaskContext } from './task-context.js';
+import { type ContextOwner, controllerOf, TaskContext } from './task-context.js';
 
 const { setImmediate } = timers;
 
 /** How long tasks follow one another before the event loop gets a turn, and a cancellation is seen. */
-const SLICE_MS = 1;
+const SLICE_MS = 2;
 const MAX_SLICE_TASKS = 256;
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
 
@@ -63,7 +63,7 @@ export class Batch implements ContextOwner {
 
   cancel(): void {
     this.#stop = 'cancelled';
-    if (this.#current) TaskContext.abort(this.#current);
+    if (this.#current) controllerOf(this.#current).abort();
   }
 
   notify(context: TaskContext, message: unknown): void {
@@ -79,7 +79,7 @@ export class Batch implements ContextOwner {
 
   poll(context: TaskContext): void {
     if (context !== this.#current || now() < this.#nextPoll) return;
-    this.#nextPoll = now() + 2 * SLICE_MS;
+    this.#nextPoll = now() + SLICE_MS;
     this.channel.poll();
   }
 

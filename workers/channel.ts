@@ -3,7 +3,7 @@ import { Socket } from 'node:net';
 import { FrameReader } from '../lib/protocol/frames.js';
 import { ReportWriter } from '../lib/protocol/journal.js';
 import { type Command, decodeCommand, Fd } from '../lib/protocol/messages.js';
-import { die } from './process.js';
+import { die, expectLargeBuffers } from './process.js';
 
 // Taken before any action can replace them.
 const { readSync, writeSync } = fs;
@@ -30,16 +30,21 @@ export class Channel {
       }
     },
   });
-  readonly #chunk = Buffer.allocUnsafe(256 * 1024);
+  readonly #chunk = Buffer.allocUnsafe(64 * 1024);
   readonly #frames: FrameReader;
 
   constructor(onCommand: (command: Command, payload: Buffer) => void) {
-    this.#frames = new FrameReader((body) => onCommand(...decodeCommand(body)));
-    const callback = (length: number): boolean => {
-      this.#frames.push(this.#chunk, length);
+    this.#frames = new FrameReader((body) => {
+      if (body.length > this.#chunk.length) expectLargeBuffers();
+      onCommand(...decodeCommand(body));
+    });
+    const buffer = (): Buffer => this.#frames.gap ?? this.#chunk;
+    const callback = (length: number, filled: Uint8Array): boolean => {
+      if (filled === this.#chunk) this.#frames.push(this.#chunk, length);
+      else this.#frames.advance(length);
       return true;
     };
-    const options = { fd: Fd.Commands, writable: false, onread: { buffer: this.#chunk, callback } };
+    const options = { fd: Fd.Commands, writable: false, onread: { buffer, callback } };
     new Socket(options).on('error', die).on('end', die).resume();
   }
 

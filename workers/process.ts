@@ -42,3 +42,14 @@ export function prepareProcess(): void {
     return true;
   };
 }
+
+let isExpectingLargeBuffers = false;
+
+/**
+ * glibc hands freed memory back to the system, and faults it in again for the next task, until it has
+ * once freed a block of nearly 32 MiB. This is that block. It is never touched, so it takes no memory.
+ */
+export function expectLargeBuffers(): void {
+  if (!isExpectingLargeBuffers) Buffer.allocUnsafeSlow(31 * 1024 * 1024);
+  isExpectingLargeBuffers = true;
+}

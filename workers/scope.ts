@@ -6,7 +6,7 @@ import { summarize } from '../lib/protocol/thrown.js';
 import { LoadError } from './load-error.js';
 import { loadModuleAction, type ModuleAction } from './module-action.js';
 import type { Diagnosis } from './source-action.js';
-import { withOwnSignal } from './task-context.js';
+import { toPlainContext } from './task-context.js';
 
 /** An action, loaded and set up, with the values that its tasks have in common. */
 export interface Scope {
@@ -41,7 +41,7 @@ export async function openScope(command: OpenCommand, payload: Buffer, hint: Typ
 }
 
 function withContext(run: AnyFunction): Scope['call'] {
-  return run.length === 1 ? run : (task, context): unknown => run(task, withOwnSignal(context));
+  return run.length === 1 ? run : (task, context): unknown => run(task, toPlainContext(context));
 }
 
 async function setUp({ setup, teardown }: ModuleAction, shared: unknown): Promise<Lifetime> {

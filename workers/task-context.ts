@@ -10,56 +10,67 @@ export interface ContextOwner {
   poll(context: TaskContext): void;
 }
 
+const OWNER = Symbol('owner');
+const controllers = new WeakMap<TaskContext, AbortController>();
+
+/**
+ * One is made for every task, so it is as cheap as an object can be: no class fields or private
+ * members, and `signal` and `notify` only on demand.
+ */
 export class TaskContext implements Context {
-  readonly index: number;
-  readonly attempt: number;
-  readonly workerId: number;
-  readonly shared: unknown;
-  readonly state: unknown;
-  readonly notify: (message: unknown) => void;
-  readonly #owner: ContextOwner;
-  #controller: AbortController | undefined;
+  declare readonly index: number;
+  declare readonly attempt: number;
+  declare readonly workerId: number;
+  declare readonly shared: unknown;
+  declare readonly state: unknown;
+  declare readonly [OWNER]: ContextOwner;
 
   constructor(owner: ContextOwner, index: number, attempt: number) {
-    this.#owner = owner;
     this.index = index;
     this.attempt = attempt;
     this.workerId = owner.workerId;
     this.shared = owner.shared;
     this.state = owner.state;
-    this.notify = (message): void => owner.notify(this, message);
+    this[OWNER] = owner;
   }
 
-  // Made on demand, since a signal costs more than a small task.
   get signal(): AbortSignal {
-    return this.#control().signal;
+    return controllerOf(this).signal;
   }
 
-  static abort(context: TaskContext): void {
-    context.#control().abort();
-  }
-
-  #control(): AbortController {
-    if (this.#controller) return this.#controller;
-    const { signal } = (this.#controller = new AbortController());
-    const isAborted = (): boolean => {
-      this.#owner.poll(this);
-      return Reflect.get(AbortSignal.prototype, 'aborted', signal);
-    };
-    const throwIfAborted = (): void => {
-      if (isAborted()) throw signal.reason;
-    };
-    Object.defineProperties(signal, {
-      aborted: { get: isAborted },
-      throwIfAborted: { value: throwIfAborted },
-    });
-    return this.#controller;
+  get notify(): (message: unknown) => void {
+    return (message) => this[OWNER].notify(this, message);
   }
 }
 
-const OWN_SIGNAL = { ...Object.getOwnPropertyDescriptor(TaskContext.prototype, 'signal'), enumerable: true };
+export function controllerOf(context: TaskContext): AbortController {
+  const controller = controllers.get(context) ?? new AbortController();
+  if (controllers.has(context)) return controller;
+  controllers.set(context, controller);
+  const { signal } = controller;
+  const isAborted = (): boolean => {
+    context[OWNER].poll(context);
+    return Reflect.get(AbortSignal.prototype, 'aborted', signal);
+  };
+  const throwIfAborted = (): void => {
+    if (isAborted()) throw signal.reason;
+  };
+  Object.defineProperties(signal, { aborted: { get: isAborted }, throwIfAborted: { value: throwIfAborted } });
+  return controller;
+}
 
-/** Makes `{ ...context }` keep the signal. */
-export function withOwnSignal(context: Context): Context {
-  return Object.defineProperty(context, 'signal', OWN_SIGNAL);
+/** For an action that takes the context: a plain object, which can be spread and printed. */
+export function toPlainContext(context: Context): Context {
+  const { index, attempt, workerId, shared, state, notify } = context;
+  return {
+    index,
+    attempt,
+    workerId,
+    shared,
+    state,
+    notify,
+    get signal(): AbortSignal {
+      return context.signal;
+    },
+  };
 }

@@ -6,6 +6,7 @@ import { TaskQueue } from '../pool/task-queue.js';
 import { joinTasks, type Task } from '../protocol/tasks.js';
 import { decodeThrown } from '../protocol/thrown.js';
 import { type Endpoint, Mailbox, type MailListener } from './mailbox.js';
+import { getIndex, getUint32 } from '../protocol/integers.js';
 import {
   type HostActivity,
   type HostEvent,
@@ -156,8 +157,8 @@ export class RemoteSession<T extends Task> implements Session<T>, MailListener {
         const { results, pid } = event;
         batch.resultBytes += results.length;
         for (let at = 0, end; at < results.length; at = end) {
-          end = at + results.readUInt32LE(at);
-          this.listener.succeeded(finish(batch, results.readDoubleLE(at + 4)), results, at + 12, end, pid);
+          end = at + getUint32(results, at);
+          this.listener.succeeded(finish(batch, getIndex(results, at + 4)), results, at + 12, end, pid);
         }
         return;
       }

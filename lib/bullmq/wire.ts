@@ -69,7 +69,7 @@ export interface HostActivity {
   runningMs: number;
 }
 
-/** Outcomes come in the order of the batch. `results` holds length (u32), index (f64) and value, for each. */
+/** Outcomes come in the order of the batch. `results` holds length (u32), index (u64) and value, for each. */
 export type HostEvent =
   | { type: 'results'; results: Buffer; pid: number | undefined }
   | { type: 'failed'; index: number; failure: Failure }

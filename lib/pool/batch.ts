@@ -2,7 +2,7 @@ import type { Task } from '../protocol/tasks.js';
 import type { Job } from './job.js';
 
 /** A worker starts no task of a batch that has taken this long. */
-const BUDGET_MS = 40;
+const BUDGET_MS = 70;
 
 /** The parent's ledger of the tasks that one worker was sent. */
 export class Batch {

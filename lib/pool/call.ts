@@ -66,5 +66,7 @@ export function call(
     team.accept(job);
     const stopListening = signal && onAbort(signal, () => end(reject, signal.reason));
     team.dispatcher.submit(job, [task]);
+    // Only now, while the worker is waking up: it takes a tenth of the whole call.
+    site.capture();
   });
 }

@@ -1,3 +1,4 @@
+import type PQueue from 'p-queue';
 import type { Clock } from '../clock.js';
 import type { ActionLoadError, WorkerStartError } from '../errors.js';
 import type { Task } from '../protocol/tasks.js';
@@ -14,6 +15,7 @@ import type { Supervisor, Worker } from './worker.js';
 export interface Surroundings {
   launch: Launch;
   clock: Clock;
+  loadQueue(): Promise<typeof PQueue>;
   warn(message: string): void;
 }
 
@@ -28,7 +30,7 @@ export class Dispatcher implements Supervisor {
   /** Why each worker that never became ready did not. */
   readonly startErrors = new WeakMap<Worker, WorkerStartError>();
   readonly #warn: Surroundings['warn'];
-  readonly #backlog = new Backlog(() => this.#schedule());
+  readonly #backlog: Backlog;
   readonly #waiters = new Map<() => boolean, () => void>();
   #holds = 0;
 
@@ -38,6 +40,7 @@ export class Dispatcher implements Supervisor {
     surroundings: Surroundings,
   ) {
     ({ launch: this.launch, clock: this.clock, warn: this.#warn } = surroundings);
+    this.#backlog = new Backlog(surroundings.loadQueue, () => this.#schedule());
     this.roster = new Roster(size, this);
   }
 

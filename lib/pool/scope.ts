@@ -5,8 +5,8 @@ import { decodeThrown } from '../protocol/thrown.js';
 import { encodeValue } from '../protocol/write-value.js';
 import { BatchSizer } from './batch-sizer.js';
 
-/** Long enough that the round trip between batches costs about 1%. */
-const TARGET_BATCH_MS = 16;
+/** Long enough that the round trip between batches costs about 1%. A stop does not wait for a batch's end. */
+const TARGET_BATCH_MS = 40;
 
 let nextId = 1;
 

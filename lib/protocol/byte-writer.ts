@@ -1,4 +1,5 @@
 const EMPTY = Buffer.alloc(0);
+const MAX_KEPT_BYTES = 4 * 1024 * 1024;
 
 /**
  * Appends to a buffer. When it runs out of room, only the bytes from `start` on move to a new one,
@@ -9,6 +10,7 @@ export class ByteWriter {
   start = 0;
   end = 0;
   readonly #slabSize: number;
+  #spares: Buffer[] | undefined;
 
   constructor(slabSize: number) {
     this.#slabSize = slabSize;
@@ -42,13 +44,27 @@ export class ByteWriter {
 
   /** Starts again at the front. A buffer that one huge value has blown up is let go. */
   rewind(): void {
-    if (this.bytes.length > 4 * 1024 * 1024) this.bytes = EMPTY;
+    if (this.bytes.length > MAX_KEPT_BYTES) this.bytes = EMPTY;
     this.start = this.end = 0;
+  }
+
+  /** Writes nothing more to the current buffer. */
+  detach(): void {
+    this.bytes = EMPTY;
+    this.start = this.end = 0;
+  }
+
+  /** Takes a detached buffer back, since touching fresh memory costs several times as much as a copy. */
+  recycle(bytes: Buffer): void {
+    if (bytes.length <= MAX_KEPT_BYTES) (this.#spares ??= []).push(bytes);
   }
 
   #move(count: number): void {
     const { length } = this;
-    const bytes = Buffer.allocUnsafe(Math.max(this.#slabSize, 2 * length + count + 64));
+    const size = 2 * length + count + 64;
+    const spare = size > this.#slabSize ? this.#spares?.pop() : undefined;
+    const fits = spare && spare.length >= length + count && spare.length <= 2 * size;
+    const bytes = fits ? spare : Buffer.allocUnsafe(Math.max(this.#slabSize, size));
     this.bytes.copy(bytes, 0, this.start, this.end);
     this.bytes = bytes;
     this.start = 0;

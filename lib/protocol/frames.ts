@@ -1,3 +1,4 @@
+import { giveAway } from './read-value.js';
 import { MAX_VALUE_BYTES } from './v8-values.js';
 
 /** A frame starts with the length of its body and its number on the channel. */
@@ -8,6 +9,10 @@ const MAGIC = 0x6b726f46;
 const MAX_FRAME_BYTES = 1.5 * MAX_VALUE_BYTES;
 const MIN_REUSED_BYTES = 16 * 1024;
 const MAX_REUSED_BYTES = 8 * 1024 * 1024;
+
+/** Added to a length: the body is one buffer behind `KEPT_BODY_HEAD` bytes, and that buffer may keep its memory. */
+export const KEPT_BODY = 2 ** 31;
+const KEPT_BODY_HEAD = 22;
 
 export function writeFrameHeader(bytes: Buffer, bodyLength: number, frameNumber: number): void {
   bytes.writeUInt32LE(bodyLength, 0);
@@ -32,29 +37,48 @@ export class FrameReader {
     return this.#filled > 0 || this.#target !== this.#header;
   }
 
+  /** The part of a large body that is still missing, to be read into directly and then counted with `advance`. */
+  get gap(): Buffer | undefined {
+    return this.#target.length >= MIN_REUSED_BYTES ? this.#target.subarray(this.#filled) : undefined;
+  }
+
   /** Throws if the bytes are not frames. */
   push(chunk: Buffer, length = chunk.length): void {
     for (let offset = 0; offset < length;) {
-      const target = this.#target;
-      const copied = chunk.copy(target, this.#filled, offset, length);
+      const copied = chunk.copy(this.#target, this.#filled, offset, length);
       offset += copied;
-      this.#filled += copied;
-      if (this.#filled < target.length) return;
-      this.#filled = 0;
-      if (target === this.#header) {
-        this.#target = this.#allocateBody();
-      } else {
-        this.#target = this.#header;
-        this.count++;
-        this.#onFrame(target);
-      }
+      this.advance(copied);
+    }
+  }
+
+  advance(count: number): void {
+    const target = this.#target;
+    this.#filled += count;
+    if (this.#filled < target.length) return;
+    this.#filled = 0;
+    if (target === this.#header) {
+      this.#target = this.#allocateBody();
+    } else {
+      this.#target = this.#header;
+      this.count++;
+      this.#onFrame(target);
     }
   }
 
   #allocateBody(): Buffer {
-    const length = this.#header.readUInt32LE(0);
+    const word = this.#header.readUInt32LE(0);
+    const length = word % KEPT_BODY;
     if (this.#header.readInt32LE(4) !== (this.count ^ MAGIC) || length === 0 || length > MAX_FRAME_BYTES) {
       throw new Error('something else wrote to its channel');
+    }
+    if (word >= KEPT_BODY) {
+      // The buffer starts on a multiple of eight, so that any typed array can be laid over it.
+      const padding = -KEPT_BODY_HEAD & 7;
+      return giveAway(
+        Buffer.allocUnsafeSlow(padding + length)
+          .fill(0, 0, padding)
+          .subarray(padding),
+      );
     }
     if (length < MIN_REUSED_BYTES || length > MAX_REUSED_BYTES) return Buffer.allocUnsafe(length);
     // Touching fresh memory costs several times as much as the copy.

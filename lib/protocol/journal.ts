@@ -1,8 +1,9 @@
 import { ByteWriter } from './byte-writer.js';
-import { FRAME_HEADER, FrameReader, writeFrameHeader } from './frames.js';
+import { FRAME_HEADER, FrameReader, KEPT_BODY, writeFrameHeader } from './frames.js';
 import type { Report } from './messages.js';
 import { readValue } from './read-value.js';
-import { writeValue } from './write-value.js';
+import { getIndex, getInt32, getUint32, setIndex, setInt32 } from './integers.js';
+import { writeBufferHead, writeValue } from './write-value.js';
 
 // All that a worker says is one sequence of entries, which it sends in frames. The journal holds the
 // entries of the frame that is not sent yet, so the parent can read them early, or after a death.
@@ -21,7 +22,7 @@ const MAX_JOURNALED_ENTRY = 16 * 1024;
 function checksum(bytes: Buffer, start: number, end: number, frameNumber: number): number {
   let hash = Math.imul(frameNumber + 1, 0x9e3779b1) ^ (end - start);
   let at = start + 8;
-  for (; at + 4 <= end; at += 4) hash = mix(hash, bytes.readInt32LE(at));
+  for (; at + 4 <= end; at += 4) hash = mix(hash, getInt32(bytes, at));
   for (; at < end; at++) hash = mix(hash, bytes[at] ?? 0);
   return hash;
 }
@@ -29,6 +30,15 @@ function checksum(bytes: Buffer, start: number, end: number, frameNumber: number
 function mix(hash: number, word: number): number {
   const product = Math.imul(hash ^ word, 0x85ebca6b);
   return product ^ (product >>> 15);
+}
+
+function isLargeBuffer(value: unknown): value is Buffer {
+  return (
+    typeof value === 'object' &&
+    ArrayBuffer.isView(value) &&
+    Buffer.isBuffer(value) &&
+    value.length > JOURNAL_BYTES
+  );
 }
 
 /** Where a worker's entries go. Both calls return once the bytes would survive its death. */
@@ -53,12 +63,15 @@ export class ReportWriter {
     this.#out.claim(FRAME_HEADER);
   }
 
-  /** Throws, leaving nothing staged, if the value cannot be cloned. */
+  /** Throws, leaving nothing staged, if the value cannot be cloned. A large buffer is sent at once. */
   stageResult(index: number, value: unknown): void {
+    const isLarge = isLargeBuffer(value);
+    if (isLarge && this.#staged > FRAME_HEADER) this.#flush();
     const offset = this.#begin(Kind.Result, 8);
-    this.#out.bytes.writeDoubleLE(index, offset);
+    setIndex(this.#out.bytes, offset, index);
     try {
-      writeValue(this.#out, value);
+      if (isLarge) this.#sendBuffer(value);
+      else writeValue(this.#out, value);
     } catch (error) {
       this.discardStaged();
       throw error;
@@ -84,7 +97,7 @@ export class ReportWriter {
     this.#seal(startsNext);
     const { bytes, end } = this.#out;
     if (end - start <= MAX_JOURNALED_ENTRY && end <= JOURNAL_BYTES) {
-      bytes.writeInt32LE(checksum(bytes, start, end, this.#frameNumber), start + 4);
+      setInt32(bytes, start + 4, checksum(bytes, start, end, this.#frameNumber));
       if (this.#outlet.journal(bytes, start, end - start, start - FRAME_HEADER)) return;
     }
     this.#flush();
@@ -98,6 +111,14 @@ export class ReportWriter {
     this.#flush();
   }
 
+  /** In a frame of its own, so that neither side has to copy it. */
+  #sendBuffer(buffer: Buffer): void {
+    const out = this.#out;
+    writeBufferHead(out, buffer);
+    setInt32(out.bytes, this.#staged, out.end - this.#staged + buffer.length);
+    this.#flush(buffer);
+  }
+
   #begin(kind: number, size: number): number {
     const offset = this.#out.claim(ENTRY_HEADER + size);
     this.#out.bytes[offset + 8] = kind;
@@ -107,16 +128,18 @@ export class ReportWriter {
   #seal(startsNext: boolean): void {
     const { bytes, end } = this.#out;
     const start = this.#staged;
-    bytes.writeUInt32LE(end - start, start);
+    setInt32(bytes, start, end - start);
     if (startsNext) bytes[start + 8] = (bytes[start + 8] ?? 0) | STARTS_NEXT;
     this.#staged = end;
   }
 
-  #flush(): void {
+  #flush(tail?: Buffer): void {
     const out = this.#out;
-    writeFrameHeader(out.bytes, out.end - FRAME_HEADER, this.#frameNumber++);
+    const length = out.end + (tail?.length ?? 0);
+    writeFrameHeader(out.bytes, length - FRAME_HEADER + (tail ? KEPT_BODY : 0), this.#frameNumber++);
     this.#outlet.send(out.written());
-    this.sentBytes += out.end;
+    if (tail) this.#outlet.send(tail);
+    this.sentBytes += length;
     out.rewind();
     out.claim(FRAME_HEADER);
     this.#staged = FRAME_HEADER;
@@ -149,21 +172,21 @@ export class ReportReader {
   readJournal(read: (position: number) => Buffer): void {
     const bytes = read(this.#readAhead);
     for (let at = 0; at + ENTRY_HEADER <= bytes.length;) {
-      const end = at + bytes.readUInt32LE(at);
+      const end = at + getUint32(bytes, at);
       if (end < at + ENTRY_HEADER || end > bytes.length) return;
-      if (bytes.readInt32LE(at + 4) !== checksum(bytes, at, end, this.frames.count)) return;
+      if (getInt32(bytes, at + 4) !== checksum(bytes, at, end, this.frames.count)) return;
       this.#readAhead += end - at;
       at = this.#deliver(bytes, at);
     }
   }
 
   #deliver(bytes: Buffer, start: number): number {
-    const end = start + bytes.readUInt32LE(start);
+    const end = start + getUint32(bytes, start);
     const body = start + ENTRY_HEADER;
     if (end < body || end > bytes.length) throw new Error('something else wrote to its channel');
     const flags = bytes[start + 8] ?? 0;
     const kind = flags & ~STARTS_NEXT;
-    if (kind === Kind.Result) this.#listener.succeeded(bytes.readDoubleLE(body), bytes, body + 8, end);
+    if (kind === Kind.Result) this.#listener.succeeded(getIndex(bytes, body), bytes, body + 8, end);
     else if (kind === Kind.Report) this.#listener.reported(readValue(bytes, body) as Report);
     if (flags & STARTS_NEXT) this.#listener.started();
     return end;

@@ -1,13 +1,23 @@
 import { deserialize } from './v8-values.js';
+import { getInt32, getUint32 } from './integers.js';
 import { Tag } from './value-tags.js';
 
 // Reading runs no foreign code, so one cursor serves every call.
 let cursor = 0;
 
-// Tasks repeat their keys, and a string that has been a key before is far quicker to assign.
-const knownKeys = new Array<string>(512).fill('');
+// Tasks repeat their keys and short words. One that is known needs no memory, and is far quicker as a key.
+const MAX_WORD = 7;
+const knownWords = new Array<string>(512).fill('');
 
-/** Decodes the value at `offset`. The result shares no memory with `bytes`. */
+const givenAway = new WeakSet<Buffer>();
+
+/** Lets the one buffer that is encoded in `bytes` keep their memory, which saves a copy. */
+export function giveAway(bytes: Buffer): Buffer {
+  givenAway.add(bytes);
+  return bytes;
+}
+
+/** Decodes the value at `offset`. The result shares no memory with `bytes`, unless they were given away. */
 export function readValue(bytes: Buffer, offset = 0): unknown {
   cursor = offset;
   return read(bytes);
@@ -24,7 +34,7 @@ function readByte(bytes: Buffer): number {
 }
 
 function readSized(bytes: Buffer): Buffer {
-  const start = skip(bytes.readUInt32LE(skip(4)));
+  const start = skip(getUint32(bytes, skip(4)));
   return bytes.subarray(start, cursor);
 }
 
@@ -32,9 +42,9 @@ function read(bytes: Buffer): unknown {
   const tag = readByte(bytes);
   switch (tag) {
     case Tag.Int32:
-      return bytes.readInt32LE(skip(4));
+      return getInt32(bytes, skip(4));
     case Tag.ShortLatin1:
-      return readShortString(bytes, readByte(bytes));
+      return (bytes[cursor] ?? 0) <= MAX_WORD ? readWord(bytes) : readShortString(bytes, readByte(bytes));
     case Tag.Object: {
       const record: Record<string, unknown> = {};
       for (let left = readByte(bytes); left > 0; left--) record[readKey(bytes)] = read(bytes);
@@ -60,7 +70,7 @@ function read(bytes: Buffer): unknown {
     case Tag.Utf16:
       return readSized(bytes).toString('utf16le');
     case Tag.Buffer:
-      return Buffer.from(readSized(bytes));
+      return givenAway.delete(bytes) ? readSized(bytes) : Buffer.from(readSized(bytes));
     case Tag.V8:
       return deserialize(readSized(bytes));
     default:
@@ -82,13 +92,17 @@ function readShortString(bytes: Buffer, length: number): string {
 function readKey(bytes: Buffer): string {
   if (bytes[cursor] !== Tag.ShortLatin1) return read(bytes) as string;
   cursor++;
+  return readWord(bytes);
+}
+
+function readWord(bytes: Buffer): string {
   const length = readByte(bytes);
   let hash = length;
   for (let i = 0; i < length; i++) hash = (hash * 31 + (bytes[cursor + i] ?? 0)) & 511;
-  const known = knownKeys[hash] ?? '';
+  const known = knownWords[hash] ?? '';
   let same = known.length === length;
   for (let i = 0; same && i < length; i++) same = known.charCodeAt(i) === bytes[cursor + i];
-  if (!same) return (knownKeys[hash] = readShortString(bytes, length));
+  if (!same) return (knownWords[hash] = readShortString(bytes, length));
   cursor += length;
   return known;
 }

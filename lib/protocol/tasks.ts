@@ -1,5 +1,6 @@
 import { ByteWriter } from './byte-writer.js';
 import { readValue } from './read-value.js';
+import { getIndex, getUint32, setIndex, setInt32 } from './integers.js';
 import { writeValue } from './write-value.js';
 
 /** A captured task: its record lies in `bytes`, from `start` to `end`, ready to be sent. */
@@ -10,7 +11,7 @@ export interface Task {
   readonly end: number;
 }
 
-// A record is its own length (u32), the attempt (u32), the index (f64) and the value.
+// A record is its own length (u32), the attempt (u32), the index (u64) and the value.
 const HEADER = 16;
 
 /** Writes the record of a first attempt. It then lies between `out.start` and `out.end`. */
@@ -19,13 +20,13 @@ export function writeTask(out: ByteWriter, index: number, value: unknown): void 
   out.claim(HEADER);
   writeValue(out, value);
   const { bytes, start } = out;
-  bytes.writeUInt32LE(out.length, start);
-  bytes.writeUInt32LE(1, start + 4);
-  bytes.writeDoubleLE(index, start + 8);
+  setInt32(bytes, start, out.length);
+  setInt32(bytes, start + 4, 1);
+  setIndex(bytes, start + 8, index);
 }
 
 export function taskAt(bytes: Buffer, start: number): Task {
-  return { index: bytes.readDoubleLE(start + 8), bytes, start, end: start + bytes.readUInt32LE(start) };
+  return { index: getIndex(bytes, start + 8), bytes, start, end: start + getUint32(bytes, start) };
 }
 
 /** A task with index 0, in memory of its own. */
@@ -40,11 +41,11 @@ export function valueOf(task: Task): unknown {
 }
 
 export function attemptOf(task: Task): number {
-  return task.bytes.readUInt32LE(task.start + 4);
+  return getUint32(task.bytes, task.start + 4);
 }
 
 export function countAttempt(task: Task): void {
-  task.bytes.writeUInt32LE(attemptOf(task) + 1, task.start + 4);
+  setInt32(task.bytes, task.start + 4, attemptOf(task) + 1);
 }
 
 /** Whether a failure of this kind is the task's last, in a run that stops on errors. */

@@ -1,6 +1,7 @@
 import { types } from 'node:util';
 import { ByteWriter } from './byte-writer.js';
 import { checkSize, serialize } from './v8-values.js';
+import { setInt32 } from './integers.js';
 import { Tag } from './value-tags.js';
 
 // V8's serializer costs microseconds to set up, so small plain data is written by hand.
@@ -37,6 +38,13 @@ export function encodeValue(value: unknown): Buffer {
   return out.written();
 }
 
+/** Appends all of a buffer's encoding but its bytes, for a caller that sends those from where they are. */
+export function writeBufferHead(out: ByteWriter, buffer: Buffer): void {
+  checkSize(buffer.length);
+  const offset = claimTagged(out, Tag.Buffer, 4);
+  setInt32(out.bytes, offset, buffer.length);
+}
+
 function claimTagged(out: ByteWriter, tag: number, size: number): number {
   const offset = out.claim(1 + size);
   out.bytes[offset] = tag;
@@ -46,7 +54,8 @@ function claimTagged(out: ByteWriter, tag: number, size: number): number {
 function claimSized(out: ByteWriter, tag: number, size: number): number {
   checkSize(size);
   const offset = claimTagged(out, tag, 4 + size);
-  return out.bytes.writeUInt32LE(size, offset);
+  setInt32(out.bytes, offset, size);
+  return offset + 4;
 }
 
 function writePrimitive(out: ByteWriter, value: unknown): boolean {
@@ -62,7 +71,7 @@ function writePrimitive(out: ByteWriter, value: unknown): boolean {
 function writeNumber(out: ByteWriter, value: number): void {
   if (Object.is(value | 0, value)) {
     const offset = claimTagged(out, Tag.Int32, 4);
-    out.bytes.writeInt32LE(value, offset);
+    setInt32(out.bytes, offset, value);
   } else {
     const offset = claimTagged(out, Tag.Float64, 8);
     out.bytes.writeDoubleLE(value, offset);
@@ -121,14 +130,15 @@ function writeArray(out: ByteWriter, array: unknown[], seen: object[]): boolean 
 }
 
 function writeRecord(out: ByteWriter, record: Record<string, unknown>, seen: object[]): boolean {
-  const keys = Object.keys(record);
-  if (keys.length > MAX_MEMBERS) return false;
-  const offset = claimTagged(out, Tag.Object, 1);
-  out.bytes[offset] = keys.length;
-  for (const key of keys) {
-    if (key === '__proto__') return false;
+  const countAt = claimTagged(out, Tag.Object, 1) - out.start;
+  let count = 0;
+  // V8 reads properties fastest in this form of loop.
+  for (const key in record) {
+    if (!Object.prototype.hasOwnProperty.call(record, key)) continue;
+    if (key === '__proto__' || ++count > MAX_MEMBERS) return false;
     writeString(out, key);
     if (!writeMember(out, record[key], seen)) return false;
   }
+  out.bytes[out.start + countAt] = count;
   return true;
 }

@@ -7,7 +7,10 @@ import { type Sink, Ticket } from './ticket.js';
 
 /** How far pulling may run ahead of the reader. */
 const MAX_AHEAD_TASKS = 24_000;
+/** More would outlive V8's young generation in a stream, and raise its peak memory by half. */
+const STREAM_AHEAD_PER_WORKER = 3000;
 const MAX_AHEAD_BYTES = 16 * 1024 * 1024;
+const SLAB_BYTES = 64 * 1024;
 /** How long a source may hold the event loop. */
 const PULL_MS = 4;
 
@@ -34,18 +37,23 @@ function isPlain(value: unknown): boolean {
   );
 }
 
+function ownsBuffer({ start, weight }: Ticket): boolean {
+  return weight > SLAB_BYTES && start === 0;
+}
+
 /** Pulls tasks as the session needs them and the look-ahead allows, captures them and hands them over. */
 export class Feeder {
   /** How many tasks it has pulled, and how many of them have no outcome yet. */
   count = 0;
   openCount = 0;
   state: 'held' | 'pulling' | 'exhausted' | 'stopped' = 'held';
-  readonly #out = new ByteWriter(64 * 1024);
+  readonly #out = new ByteWriter(SLAB_BYTES);
   #openBytes = 0;
   #captured: Ticket[] = [];
   #isScheduled = false;
   #isFilling = false;
   #pullUntil = 0;
+  #maxAhead = 0;
   /** What is left of the allowance of the round that is waiting for an async source. */
   #allowance = 0;
 
@@ -61,6 +69,7 @@ export class Feeder {
   release(ticket: Ticket): void {
     this.openCount--;
     this.#openBytes -= ticket.weight;
+    if (ownsBuffer(ticket)) this.#out.recycle(ticket.bytes);
   }
 
   fillSoon(): void {
@@ -77,6 +86,10 @@ export class Feeder {
     if (this.#isFilling || this.state === 'stopped') return;
     const { session, sink } = this;
     this.#pullUntil = this.clock.now() + PULL_MS;
+    this.#maxAhead = Math.min(
+      MAX_AHEAD_TASKS,
+      sink.isStreaming ? STREAM_AHEAD_PER_WORKER * session.width : Infinity,
+    );
     this.#allowance = session.demand - this.#captured.length;
     this.#pull();
     // Results can outgrow their tasks, so pulling less is not enough to bound them.
@@ -127,7 +140,7 @@ export class Feeder {
   #hasRoom(): boolean {
     if (this.#allowance <= 0) return false;
     const count = this.openCount + this.sink.heldCount;
-    if (count < MAX_AHEAD_TASKS && this.#openBytes + this.sink.heldBytes < MAX_AHEAD_BYTES) return true;
+    if (count < this.#maxAhead && this.#openBytes + this.sink.heldBytes < MAX_AHEAD_BYTES) return true;
     // However large the tasks, every worker gets one.
     return count < this.session.width;
   }
@@ -148,6 +161,7 @@ export class Feeder {
       return this.intake.unclonable(ticket, error);
     }
     this.#openBytes += ticket.weight = out.length;
+    if (ownsBuffer(ticket)) out.detach();
     this.sink.expect(ticket);
     if (this.intake.intercept(ticket)) return;
     this.#captured.push(ticket);

@@ -57,6 +57,19 @@ describe('the journal', () => {
     fc.assert(property, { seed: 3, numRuns: 300 });
   });
 
+  it('hands over a large buffer aligned, in memory that nothing else uses', () => {
+    const { ends, writer, receive } = connect();
+    const values = [7, Buffer.alloc(300_001, 1), Buffer.alloc(300_001, 2), Buffer.from('small')];
+    values.forEach((value, index) => {
+      writer.stageResult(index, value);
+      writer.commit(false);
+    });
+    writer.send({ type: 'paused' });
+    receive();
+    expect(ends.heard).to.eql([...values.entries(), 'paused']);
+    expect(ends.heard[1][1].byteOffset % 8).to.equal(0);
+  });
+
   it('gives just the whole entries when it is cut at any byte, whatever an earlier batch left behind', () => {
     const property = fc.property(
       fc.array(fc.oneof(fc.integer(), fc.string()), { minLength: 1, maxLength: 6 }),

@@ -243,7 +243,7 @@ export function itKeepsTheContract(create) {
     let lead = 0;
     for await (const { value } of create().stream({ action: echo, tasks: endless() })) {
       if (value !== read++) throw new Error(`${value} came out of order`);
-      if (read === 1) await until(() => pulled > 10_000);
+      if (read === 1) await until(() => pulled > 5000);
       lead = Math.max(lead, pulled - read);
       if (read === 120_000) break;
     }

@@ -1,3 +1,4 @@
+import PQueue from 'p-queue';
 import { Job } from '../../lib/pool/job.js';
 import { Quota } from '../../lib/pool/quota.js';
 import { Scope } from '../../lib/pool/scope.js';
@@ -140,7 +141,12 @@ export class World {
   constructor(size, limits = {}) {
     const launch = (id, listener) =>
       this.workers[this.workers.push(new SteppedWorker(this, id, listener)) - 1];
-    const surroundings = { launch, clock: this.clock, warn: (message) => this.warnings.push(message) };
+    const surroundings = {
+      launch,
+      clock: this.clock,
+      loadQueue: async () => PQueue,
+      warn: (message) => this.warnings.push(message),
+    };
     this.team = new Team(
       size,
       { gracePeriodMs: 2000, startTimeoutMs: 60_000, maxTasksPerWorker: Infinity, ...limits },

@@ -5,11 +5,12 @@ import { ReportReader } from '../../protocol/journal.js';
 import { type Command, encodeCommand, Fd } from '../../protocol/messages.js';
 import { debug } from '../debug.js';
 import type { Exit, ProcessListener, WorkerProcess } from '../process.js';
-import { checkDescriptors, loadExeca } from './execa.js';
+import { checkDescriptors, loadExeca } from './dependencies.js';
 import { guard, unguard } from './guard.js';
 import { JournalFile } from './journal-file.js';
 import type { LaunchPlan } from './launch-plan.js';
 import { drain, Output } from './output.js';
+import { readAhead } from './read-ahead.js';
 
 /** Windows has no process groups, and ends a process's children with it. */
 const HAS_GROUPS = process.platform !== 'win32';
@@ -99,10 +100,16 @@ export class Child implements WorkerProcess {
     // An idle worker does not keep the program alive. For a busy one, its deadline does.
     child.unref();
     for (const socket of sockets) socket.on('error', () => undefined).unref();
-    reports.on('data', (chunk: Buffer) => this.#read(() => this.#reader.frames.push(chunk)));
+    reports.on('data', (chunk: Buffer) =>
+      this.#read(() => {
+        this.#reader.frames.push(chunk);
+        readAhead(reports, this.#reader.frames);
+      }),
+    );
     reports.on('end', () => this.kill());
     this.#running = { child, commands, reports };
-    if (HAS_GROUPS) guard(execa, pid);
+    // After the other workers that are being forked now, and before any can be given work.
+    if (HAS_GROUPS) queueMicrotask(() => guard(execa, pid));
     this.send({ type: 'configure', workerId, hasJournal: !!this.#journal, ...settings });
 
     // Not execa's promise, which also waits for pipes that grandchildren hold.

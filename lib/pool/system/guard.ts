@@ -1,7 +1,7 @@
 import type { ChildProcess } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import type { Socket } from 'node:net';
-import { checkDescriptors, type Execa } from './execa.js';
+import { checkDescriptors, type Execa } from './dependencies.js';
 
 // Each line on its input lists the process groups to kill. The input ends when the parent does, however it dies.
 const IN_SHELL = 'while read -r line; do groups=$line; done; for group in $groups; do kill -9 -$group; done';

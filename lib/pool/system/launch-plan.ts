@@ -1,6 +1,5 @@
 import { existsSync } from 'node:fs';
-import { fileURLToPath } from 'node:url';
-import { WORKER_FILE } from '../../protocol/marks.js';
+import { WORKER_PATH } from '../../paths.js';
 import type { ConfigureCommand } from '../../protocol/messages.js';
 import { toPath, type WorkerOptions } from '../options.js';
 import { inheritedEnv, inheritedFlags, typeScriptHint } from './flags.js';
@@ -10,8 +9,6 @@ export interface LaunchPlan {
   options: { nodeOptions: string[]; env: NodeJS.ProcessEnv; cwd: string };
   settings: Pick<ConfigureCommand, 'cwd' | 'recycleAboveBytes' | 'typescript'>;
 }
-
-const WORKER = fileURLToPath(new URL(`../../../workers/${WORKER_FILE}`, import.meta.url));
 
 // Flags such as `--import tsx` were resolved from here.
 const startFolder = process.cwd();
@@ -32,7 +29,7 @@ export function planLaunch({
     const launchFolder = !ownFlags && existsSync(startFolder) ? startFolder : folder;
     const heapFlags = maxHeapMb === undefined ? [] : [`--max-old-space-size=${maxHeapMb}`];
     return {
-      file: WORKER,
+      file: WORKER_PATH,
       options: {
         nodeOptions: [...(ownFlags ?? inheritedFlags(process.execArgv)), ...heapFlags],
         env: { ...inheritedEnv(process.env), ...ownEnv },
