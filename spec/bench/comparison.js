@@ -1,0 +1,68 @@
+import { contestants } from './contestants.js';
+import { inTurns, percent, printTable, verdict, whole } from './harness.js';
+import { workloads } from './workloads.js';
+
+const names = Object.keys(contestants).filter((name) => !contestants[name].isAside);
+const rivals = names.filter((name) => contestants[name].isRival);
+
+async function fastestSetup(request) {
+  const { isBinary } = workloads[request.key];
+  // JSON cannot carry a buffer.
+  const setups = contestants[request.contestant].setups.filter(
+    (setup) => !isBinary || setup.serialization !== 'json',
+  );
+  const trials = await inTurns({ ...setups.map((setup) => ({ ...request, setup })) }, { rounds: 2 });
+  return setups[Object.keys(trials).sort((a, b) => trials[b].rate - trials[a].rate)[0]];
+}
+
+/** Measures every contestant on one workload. */
+export async function compare(key) {
+  const workload = workloads[key];
+  console.error(`Measuring ${workload.title}`);
+  const requests = {};
+  for (const contestant of names) {
+    const { setups } = contestants[contestant];
+    const isPool = setups !== undefined || contestant === 'fork-reactor';
+    if (!isPool && (workload.isSerial || workload.isCold || workload.isBinary)) continue;
+    const request = { contestant, key, count: (setups && workload.fewCount) ?? workload.count };
+    requests[contestant] = { ...request, setup: setups && (await fastestSetup(request)) };
+  }
+  const figures = await inTurns(requests);
+  const { rate, ms } = figures['fork-reactor'];
+  const [best] = rivals.toSorted((a, b) => figures[b].rate - figures[a].rate);
+  const ratios = {
+    rival: rate / figures[best].rate,
+    ceiling: rate / figures.ceiling?.rate,
+    ideal: workload.idealMs / ms,
+  };
+  return { ...workload, figures, ratios, best, bestSetup: requests[best].setup };
+}
+
+const describe = {
+  rival: (ratio) => `${whole(ratio)}×`,
+  ceiling: (ratio) => `${percent(ratio)} of the ceiling`,
+  ideal: (ratio) => `${whole(1 / ratio)}× the ideal time`,
+};
+
+export function printComparison(rows) {
+  const cell = (row, figures) =>
+    !figures ? '' : row.isCold || row.idealMs ? `${whole(figures.ms)} ms` : whole(figures.rate);
+  printTable(
+    ['Tasks a second', ...names],
+    rows.map((row) => [row.title, ...names.map((name) => cell(row, row.figures[name]))]),
+  );
+  printTable(
+    ['Workload', 'Fastest rival', 'Reached', 'Floor', ''],
+    rows.map(({ title, best, bestSetup, ratios, floors }) => [
+      title,
+      `${best} (${Object.values(bestSetup).join(', ')})`,
+      Object.keys({ rival: true, ...floors })
+        .map((kind) => describe[kind](ratios[kind]))
+        .join(', '),
+      Object.entries(floors)
+        .map(([kind, floor]) => describe[kind](floor))
+        .join(', or '),
+      verdict(Object.entries(floors).some(([kind, floor]) => ratios[kind] >= floor)),
+    ]),
+  );
+}

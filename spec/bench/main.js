@@ -1,0 +1,26 @@
+// npm run bench [-- NAME...]: prints the tables of docs/performance.md, and redraws its chart after a whole run.
+import { writeFileSync } from 'node:fs';
+import { cpus } from 'node:os';
+import { drawChart } from './chart.js';
+import { compare, printComparison } from './comparison.js';
+import { extras } from './extras.js';
+import { calibrate, ROUNDS } from './harness.js';
+import { workloads } from './workloads.js';
+
+const known = [...Object.keys(workloads), ...Object.keys(extras)];
+const asked = process.argv.slice(2);
+const unknown = asked.find((name) => !known.includes(name));
+if (unknown) {
+  console.error(`There is no benchmark "${unknown}". Choose from: ${known.join(', ')}.`);
+  process.exit(2);
+}
+const isWanted = (name) => asked.length === 0 || asked.includes(name);
+
+calibrate();
+console.log(`Node ${process.version} on ${cpus().length} × ${cpus()[0].model}, medians of ${ROUNDS}`);
+const rows = [];
+for (const key of Object.keys(workloads).filter(isWanted)) rows.push(await compare(key));
+if (rows.length > 0) printComparison(rows);
+if (asked.length === 0)
+  writeFileSync(new URL('../../docs/performance.svg', import.meta.url), drawChart(rows));
+for (const [name, run] of Object.entries(extras)) if (isWanted(name)) await run();

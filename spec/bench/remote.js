@@ -1,0 +1,37 @@
+/** A client of the hosts in remote-host.js: ours, or plain BullMQ with a job for each task. */
+export async function open(name, { kind, connection }) {
+  if (kind === 'plain') {
+    const { Queue, QueueEvents } = await import('bullmq');
+    const [queue, events] = [
+      new Queue('plain', { connection }),
+      new QueueEvents('plain', { connection, lastEventId: '$' }),
+    ];
+    await events.waitUntilReady();
+    async function map(tasks) {
+      const results = new Array(tasks.length);
+      let left = tasks.length;
+      const done = new Promise((resolve) => {
+        events.removeAllListeners('completed').on('completed', ({ returnvalue: [index, value] }) => {
+          results[index] = value;
+          if (--left === 0) resolve(results);
+        });
+      });
+      const jobs = tasks.map((task, index) => ({
+        name,
+        data: [index, task],
+        opts: { removeOnComplete: true },
+      }));
+      for (let at = 0; at < jobs.length; at += 1000) await queue.addBulk(jobs.slice(at, at + 1000));
+      return done;
+    }
+    return { map, close: () => Promise.all([queue.close(), events.close()]) };
+  }
+  const [{ Reactor }, { BullMQPool }, actions] = await Promise.all(
+    ['fork-reactor', 'fork-reactor/bullmq', './actions.js'].map((module) => import(module)),
+  );
+  const pool = new BullMQPool({ connection, queue: 'bench', actions });
+  return {
+    map: (tasks) => new Reactor({ pool }).run({ action: actions[name], tasks }),
+    close: () => pool.quit(),
+  };
+}

@@ -1,0 +1,80 @@
+const identity = (n) => n;
+
+/**
+ * `count` is how many tasks are timed. Pools that send a message for each task get `fewCount`, so that
+ * every contestant runs for about as long; what is compared is tasks a second.
+ * `floors` are ratios to the fastest rival, or to the ceiling. One of them must be reached.
+ */
+export const workloads = {
+  numbers: {
+    title: '`x + 5` on numbers',
+    fn: 'add5',
+    task: identity,
+    count: 2e6,
+    fewCount: 25_000,
+    floors: { rival: 30 },
+  },
+  strings: {
+    title: 'short strings',
+    fn: 'shout',
+    task: (n) => `the item ${n}`,
+    count: 1e6,
+    fewCount: 25_000,
+    floors: { rival: 15 },
+  },
+  objects: {
+    title: 'small objects',
+    fn: 'retag',
+    task: (id) => ({ id, name: `item ${id}`, tags: ['new', 'blue', 'small'] }),
+    count: 500_000,
+    fewCount: 25_000,
+    floors: { rival: 8 },
+  },
+  short: {
+    title: '0.1 ms of CPU',
+    fn: 'hashShort',
+    task: identity,
+    count: 25_000,
+    fewCount: 12_000,
+    floors: { rival: 1.8, ceiling: 0.9 },
+  },
+  long: { title: '10 ms of CPU', fn: 'hashLong', task: identity, count: 400, floors: { ceiling: 0.97 } },
+  buffers: {
+    title: '1 MB buffers echoed',
+    fn: 'echo',
+    task: (n) => Buffer.alloc(1e6, n),
+    count: 400,
+    isBinary: true,
+    floors: { rival: 1 },
+  },
+  calls: {
+    title: 'one call at a time',
+    fn: 'add5',
+    task: identity,
+    count: 10_000,
+    isSerial: true,
+    floors: { rival: 0.9 },
+  },
+  cold: {
+    title: 'import, two tasks, results',
+    fn: 'add5',
+    task: identity,
+    count: 2,
+    isCold: true,
+    floors: { rival: 0.4 },
+  },
+  skewed: {
+    title: '5,000 instant tasks, then eight of 500 ms',
+    fn: 'spin',
+    task: (n) => (n < 5000 ? 0 : 500),
+    count: 5008,
+    idealMs: 2000,
+    floors: { ideal: 1 / 1.3 },
+  },
+};
+
+/** Used only for the figures beside the table. */
+export const sideWorkloads = {
+  medium: { fn: 'hashMedium', task: identity, count: 3000 },
+  writes: { fn: 'write', task: identity },
+};
