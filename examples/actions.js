@@ -2,7 +2,7 @@
 import { createHash, pbkdf2Sync } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
-import { brotliCompressSync, constants } from 'node:zlib';
+import { brotliCompressSync } from 'node:zlib';
 import { defineAction } from 'fork-reactor';
 
 export const add5 = defineAction(import.meta.url, (x) => {
@@ -31,7 +31,7 @@ export const deriveKey = defineAction(import.meta.url, (password) =>
 
 export const compressFile = defineAction(import.meta.url, (path) => {
   const content = readFileSync(path);
-  const compressed = brotliCompressSync(content, { params: { [constants.BROTLI_PARAM_QUALITY]: 10 } });
+  const compressed = brotliCompressSync(content);
   return {
     size: content.length,
     compressedSize: compressed.length,

@@ -20,11 +20,16 @@ function isFolder(path) {
 }
 
 function listFiles(path) {
-  return readdirSync(path, { withFileTypes: true }).flatMap((entry) => {
-    const child = join(path, entry.name);
-    if (entry.isDirectory()) return listFiles(child);
-    return entry.isFile() || (entry.isSymbolicLink() && !isFolder(child)) ? [child] : [];
-  });
+  try {
+    return readdirSync(path, { withFileTypes: true }).flatMap((entry) => {
+      const child = join(path, entry.name);
+      if (entry.isDirectory()) return listFiles(child);
+      return entry.isFile() || (entry.isSymbolicLink() && !isFolder(child)) ? [child] : [];
+    });
+  } catch {
+    // A folder that cannot be read becomes a task, which fails and is reported like any other.
+    return [path];
+  }
 }
 
 if (!isFolder(folder)) {

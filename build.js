@@ -1,5 +1,6 @@
 // Node loads each ES module in about a millisecond, and every worker loads the library again when
 // its action imports it. So the code ships in a few files. `tsc` checks it and writes the declarations.
+import { build } from 'rolldown';
 
 const bundle = (dir, input) => ({
   input,
@@ -14,11 +15,11 @@ const bundle = (dir, input) => ({
   },
 });
 
-export default [
+await build([
   bundle('dist/lib', {
     index: './lib/index.ts',
     'status/index': './lib/status/index.ts',
     'bullmq/index': './lib/bullmq/index.ts',
   }),
   bundle('dist/workers', './workers/fork-reactor-worker.ts'),
-];
+]);
