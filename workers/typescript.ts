@@ -25,11 +25,11 @@ export async function importTypeScript(url: string, hint: TypeScriptHint): Promi
     hint.prefer === 'node' ||
     (isCommonJs && '.ts' in require.extensions) ||
     /--(import|loader|experimental-(loader|strip-types|transform-types))\b/.test(flags);
-  if (!mayHaveLoader) await registerLoader(file, isCommonJs, hint);
+  const hasOwnLoader = !mayHaveLoader && (await registerLoader(file, isCommonJs, hint));
   try {
     return await load(url);
   } catch (cause) {
-    if (!NO_LOADER.test(String((cause as { code?: unknown } | undefined)?.code))) throw cause;
+    if (hasOwnLoader || !needsLoader(cause)) throw cause;
     // Node remembers the failure under the URL.
     if (mayHaveLoader && (await registerLoader(file, isCommonJs, hint))) return load(`${url}?again`);
     const remedy =
@@ -38,6 +38,16 @@ export async function importTypeScript(url: string, hint: TypeScriptHint): Promi
       cause,
     });
   }
+}
+
+function needsLoader(error: unknown): boolean {
+  const { code, url } = Object(error) as { code?: unknown; url?: unknown };
+  // Node's own type stripping does not take `./a.js` or `./a` to mean `./a.ts`.
+  if (code !== 'ERR_MODULE_NOT_FOUND') return NO_LOADER.test(String(code));
+  return (
+    typeof url === 'string' &&
+    existsSync(new URL(url.replace(/(\.[cm]?)js$|$/, (_, dot = '.') => `${dot}ts`)))
+  );
 }
 
 function findUp(file: string, name: string): string | undefined {

@@ -7,6 +7,7 @@ import { ActionLoadError } from '../errors.js';
 import { debug } from '../pool/debug.js';
 import { type WorkerOptions, workerRules } from '../pool/options.js';
 import { Scope } from '../pool/scope.js';
+import { untilTornDown } from '../pool/session.js';
 import { createTeam } from '../pool/system/index.js';
 import type { Team } from '../pool/team.js';
 import type { ActionRef } from '../protocol/messages.js';
@@ -66,6 +67,7 @@ class QueueHost {
   readonly #signals: Link;
   readonly #runs = new Map<string, HostedRun>();
   readonly #held = new Map<HostedBatch, Holding>();
+  readonly #processing = new Set<Promise<void>>();
   #worker: Worker<JobData> | undefined;
   #stopBeating: (() => void) | undefined;
   #isLeaving = false;
@@ -83,9 +85,7 @@ class QueueHost {
   async start(): Promise<void> {
     try {
       await this.#link.reach(this.#team.dispatcher.limits.startTimeoutMs, async () => {
-        this.#signals.redis.on('message', (_channel, signal: string) =>
-          this.#hear(...(signal.split(' ') as [string, string])),
-        );
+        this.#signals.redis.on('message', (_channel, runId: string) => void this.#leaveRun(runId));
         await this.#signals.redis.subscribe(this.#keys.signals);
         await this.#beat();
       });
@@ -93,19 +93,23 @@ class QueueHost {
       await Promise.all([this.#link.close(), this.#signals.close()]);
       throw error;
     }
-    this.#worker = new bullmq.Worker<JobData>(this.#queue, (job, token) => this.#process(job, token ?? ''), {
-      connection: this.#link.redis,
-      concurrency: this.#team.size,
-      lockDuration: LOCK_MS,
-      // Often, so that an outage begins with nearly the whole lock left.
-      lockRenewTime: 1000,
-      // A stalled job that was claimed does nothing when it is delivered again, and one that was not should run.
-      stalledInterval: 2000,
-      maxStalledCount: Number.MAX_SAFE_INTEGER,
-      runRetryDelay: 200,
-      removeOnComplete: { count: 0 },
-      removeOnFail: { count: 0 },
-    });
+    this.#worker = new bullmq.Worker<JobData>(
+      this.#queue,
+      (job, token) => this.#track(this.#process(job, token ?? '')),
+      {
+        connection: this.#link.redis,
+        concurrency: this.#team.size,
+        lockDuration: LOCK_MS,
+        // Often, so that an outage begins with nearly the whole lock left.
+        lockRenewTime: 1000,
+        // A stalled job that was claimed does nothing when it is delivered again, and one that was not should run.
+        stalledInterval: 2000,
+        maxStalledCount: Number.MAX_SAFE_INTEGER,
+        runRetryDelay: 200,
+        removeOnComplete: { count: 0 },
+        removeOnFail: { count: 0 },
+      },
+    );
     this.#worker.on('error', (error) => debug('BullMQ: %s', error.message));
     let isBeating = false;
     this.#stopBeating = systemClock.every(BEAT_MS, () => {
@@ -120,16 +124,23 @@ class QueueHost {
   async close(): Promise<void> {
     this.#isLeaving = true;
     // Without Redis, a graceful close would wait for ever. It still renews locks while it waits for jobs.
-    const isForced = this.#link.redis.status !== 'ready' && this.#held.size === 0;
+    const isForced = this.#link.redis.status !== 'ready' && this.#processing.size === 0;
     const closed = this.#worker?.close(isForced);
     closed?.catch(() => undefined);
     for (const batch of this.#held.keys()) batch.recall();
     await Promise.all([...this.#held.values()].map(({ done }) => done));
+    // A claim that Redis has not answered yet has to be handed back.
+    await this.#link.within(LOCK_MS, Promise.allSettled(this.#processing));
     this.#stopBeating?.();
     await this.#link.within(PARTING_MS, Promise.allSettled([closed, this.#beat()]));
     await Promise.all([this.#link.close(), this.#signals.close()]);
-    for (const runId of this.#runs.keys()) this.#hear('closed', runId);
+    for (const { scope } of this.#runs.values()) if (scope) scope.isClosed = true;
     await this.#team.drain();
+  }
+
+  #track(work: Promise<void>): Promise<void> {
+    this.#processing.add(work);
+    return work.finally(() => this.#processing.delete(work));
   }
 
   async #process({ id: jobId = '', data: { runId, tasks } }: Job<JobData>, token: string): Promise<void> {
@@ -144,13 +155,14 @@ class QueueHost {
       'claim',
       ...claim,
       run.terms ? 0 : 1,
+      this.#id,
     );
     if (!answer) return;
     const [lockMs, isStopped, encodedTerms] = answer;
     const terms = (run.terms ??= readValue(encodedTerms) as RunTerms);
 
     const reporter = new Reporter(async (report, isLast, stopsRun) => {
-      const stop = [keys.signals, stopsRun ? `stopped ${runId}` : ''];
+      const stop = [keys.signals, stopsRun ? runId : ''];
       const target = [keys.run(runId), keys.inbox(runId), jobId, ownClaim];
       return (await this.#link.run<number>('report', ...target, report, Number(isLast), ...stop)) === 1;
     });
@@ -198,20 +210,30 @@ class QueueHost {
       JSON.stringify(held.map(([, { claim }]) => claim)),
       JSON.stringify(runIds.map((runId) => this.#keys.run(runId))),
     );
-    held.forEach(([batch], i) => batch.holdUntil(askedAt + (locks[i] ?? 0) - FENCE_MARGIN_MS));
-    runIds.forEach(
-      (runId, i) => states[i] === 1 || this.#hear(states[i] === 0 ? 'closed' : 'stopped', runId),
-    );
+    held.forEach(([batch], i) => {
+      const lockMs = locks[i] ?? 0;
+      if (lockMs > 0) batch.holdUntil(askedAt + lockMs - FENCE_MARGIN_MS);
+      else batch.abandon();
+    });
+    runIds.forEach((runId, i) => states[i] === 1 || void this.#leaveRun(runId));
   }
 
-  #hear(signal: string, runId: string): void {
+  /** The run is over, one way or another. Its client waits to hear that this host has torn it down. */
+  async #leaveRun(runId: string): Promise<void> {
     const run = this.#runs.get(runId);
-    if (!run) return;
+    if (!run || run.isStopped) return;
     run.isStopped = true;
+    const { dispatcher } = this.#team;
+    const { scope } = run;
+    if (scope) scope.isClosed = true;
     for (const [batch, holding] of this.#held) if (holding.runId === runId) batch.cancel();
-    if (signal !== 'closed') return;
+    if (scope) {
+      await dispatcher.until(
+        () => dispatcher.roster.filter(({ state }) => state.job?.scope === scope).length === 0,
+      );
+      await untilTornDown(dispatcher, scope);
+    }
+    await this.#link.redis.hdel(this.#keys.run(runId), `host ${this.#id}`).catch(() => undefined);
     this.#runs.delete(runId);
-    if (run.scope) run.scope.isClosed = true;
-    this.#team.dispatcher.changed();
   }
 }

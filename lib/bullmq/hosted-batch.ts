@@ -34,6 +34,7 @@ export class HostedBatch implements OutcomeListener {
   #firstSeenAt = Infinity;
   #shownIndex: number | undefined;
   #isAbandoned = false;
+  #fenceAt = -Infinity;
   #cancelFence: (() => void) | undefined;
   #wake: (() => void) | undefined;
 
@@ -75,10 +76,12 @@ export class HostedBatch implements OutcomeListener {
 
   /** Kills its task at that time, unless it hears of a later one: the client may then give the task to another host. */
   holdUntil(time: number): void {
+    // An answer that was held up by an outage makes the lock look shorter than it is.
+    if (time <= this.#fenceAt || this.#isAbandoned) return;
     const { clock } = this.dispatcher;
+    this.#fenceAt = time;
     this.#cancelFence?.();
-    if (time <= clock.now()) this.#abandon();
-    else if (!this.#isAbandoned) this.#cancelFence = clock.after(time - clock.now(), () => this.#abandon());
+    this.#cancelFence = clock.after(time - clock.now(), () => this.abandon());
   }
 
   /** Lets what is running finish, and hands back the rest. */
@@ -144,10 +147,11 @@ export class HostedBatch implements OutcomeListener {
   }
 
   #flush(): void {
-    if (!this.#isAbandoned) void this.reporter.flush().then((isDelivered) => isDelivered || this.#abandon());
+    if (!this.#isAbandoned) void this.reporter.flush().then((isDelivered) => isDelivered || this.abandon());
   }
 
-  #abandon(): void {
+  /** The batch is no longer this host's. */
+  abandon(): void {
     if (this.#isAbandoned) return;
     this.#isAbandoned = true;
     this.#job.stop();

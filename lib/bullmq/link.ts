@@ -52,7 +52,7 @@ export class Link {
   #lastError: unknown;
 
   constructor({ url, options }: Address) {
-    const settings = { ...options, ...PATIENCE } as object;
+    const settings = { keepAlive: 30_000, ...options, ...PATIENCE } as object;
     this.redis = url ? new ioredis.Redis(url, settings) : new ioredis.Redis(settings);
     this.redis.on('error', (error) => (this.#lastError = error));
     this.redis.on('ready', () => (this.#lastError = undefined));

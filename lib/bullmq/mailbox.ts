@@ -14,11 +14,10 @@ import {
   type JobData,
   Keys,
   LOCK_MS,
-  PRESENCE_MS,
   type RunTerms,
 } from './wire.js';
 
-/** How long a run that is ending waits for Redis, and for BullMQ to clear its last jobs. */
+/** How long a run that is ending waits for Redis, once no host has work of it. */
 const PARTING_MS = 2000;
 
 export interface Endpoint {
@@ -49,6 +48,9 @@ export class Mailbox {
   /** Jobs that have ended, which BullMQ may still hold. */
   readonly #ended = new Set<string>();
   #batchCount = 0;
+  #mailCount = 0;
+  /** Whether a host has yet to tear down. */
+  #isEngaged = true;
   #isParting = false;
   #isBroken = false;
   /** Ends the wait between two beats. */
@@ -84,15 +86,16 @@ export class Mailbox {
 
   forget(jobId: string): void {
     if (this.#out.delete(jobId)) this.#ended.add(jobId);
-    if (this.#isParting && this.#out.size === 0) this.#hurry?.();
   }
 
   /** Stops the run everywhere, waits for the batches that hosts hold, and leaves nothing in Redis if it can. */
   async close(): Promise<void> {
     this.#isParting = true;
     try {
-      if (this.#queue && (await this.#link.within(PARTING_MS, this.#withdraw()))) {
-        await this.#awaitBatches();
+      // After a lock's time without Redis, the hosts have stopped by themselves.
+      const patienceMs = this.#out.size > 0 && !this.#isBroken ? LOCK_MS : PARTING_MS;
+      if (this.#queue && (await this.#link.within(patienceMs, this.#withdraw()))) {
+        await this.#awaitHosts();
         await this.#link.within(PARTING_MS, this.#clear());
       }
     } catch {
@@ -104,26 +107,21 @@ export class Mailbox {
 
   async #withdraw(): Promise<void> {
     const [run, ids] = [this.#keys.run(this.#runId), JSON.stringify([...this.#out.keys()])];
-    const withdrawn = await this.#link.run<Buffer[]>(
-      'stop',
-      run,
-      this.#keys.signals,
-      `stopped ${this.#runId}`,
-      ids,
-    );
+    const withdrawn = await this.#link.run<Buffer[]>('stop', run, this.#keys.signals, this.#runId, ids);
     for (const jobId of withdrawn) this.listener.received(String(jobId), 'dropped');
   }
 
-  async #awaitBatches(): Promise<void> {
-    const nextBeat = (): Promise<boolean> =>
-      this.#link.within(BEAT_MS + PARTING_MS, new Promise<void>((resolve) => (this.#afterBeat = resolve)));
-    while (this.#out.size > 0 && !this.#isBroken && (await nextBeat()));
-    // A host sends its last report just before it completes the job.
-    const deadline = systemClock.now() + PARTING_MS;
-    while (this.#ended.size > 0 && !this.#isBroken && systemClock.now() < deadline) {
-      const beat = nextBeat();
+  /** Waits for the last reports, for BullMQ to complete their jobs just after, and for the teardowns. */
+  async #awaitHosts(): Promise<void> {
+    const { now } = systemClock;
+    const isUnfinished = (): boolean => this.#out.size > 0 || this.#ended.size > 0 || this.#isEngaged;
+    for (let round = 0, deadline = Infinity; !this.#isBroken && now() < deadline; round++) {
+      if (round > 0 && !isUnfinished()) return;
+      if (this.#out.size === 0) deadline = Math.min(deadline, now() + LOCK_MS);
+      const beat = new Promise<void>((resolve) => (this.#afterBeat = resolve));
       this.#hurry?.();
-      await beat;
+      if (!(await this.#link.within(LOCK_MS, beat))) return;
+      await new Promise<void>((resolve) => systemClock.after(Math.min(round, 50), resolve));
     }
   }
 
@@ -132,7 +130,6 @@ export class Mailbox {
     const keys = this.#keys;
     await Promise.all([
       redis.del(keys.run(this.#runId), keys.inbox(this.#runId)),
-      redis.publish(keys.signals, `closed ${this.#runId}`),
       ...[...this.#out.keys(), ...this.#ended].map((jobId) => this.#remove(jobId)),
     ]);
     await redis.xtrim(`${keys.jobs}events`, 'MAXLEN', 0);
@@ -145,6 +142,8 @@ export class Mailbox {
     // Nothing reads BullMQ's events, so it need keep none.
     this.#queue = new bullmq.Queue<JobData>(queue, {
       connection: this.#link.redis,
+      // The check also prints advice on Redis's settings, which is for the hosts to show.
+      skipVersionCheck: true,
       streams: { events: { maxLen: 0 } },
     });
     this.#queue.on('error', () => undefined);
@@ -165,18 +164,20 @@ export class Mailbox {
     const keys = this.#keys;
     const out = [...this.#out].flatMap(([jobId, isAdded]) => (isAdded ? [jobId] : []));
     const ended = [...this.#ended];
-    const answer = await this.#link.run<[Buffer[], number, Buffer[]] | null>(
+    const counts = { beat: number - 1, offered: this.#batchCount, mailed: this.#mailCount };
+    const answer = await this.#link.run<[Buffer[], number, Buffer[], number] | null>(
       'clientBeat',
       ...[keys.run(this.#runId), keys.inbox(this.#runId), keys.hosts, keys.jobs],
-      ...[number, EXPIRY_MS, PRESENCE_MS, JSON.stringify(out), JSON.stringify(ended)],
+      ...[counts, out, ended].map((value) => JSON.stringify(value)),
     );
     if (!answer) {
       throw new WorkerStartError(
-        `Redis has lost this run: it was restarted without its data, or this process was silent for ${EXPIRY_MS / 1000} s. ` +
+        `Redis has lost this run: it was restarted without all its data, or this process was silent for ${EXPIRY_MS / 1000} s. ` +
           'Run the job again; with a checkpoint it goes on where it was.',
       );
     }
-    const [hosts, claimedCount, left] = answer;
+    const [hosts, claimedCount, left, engagedCount] = answer;
+    this.#isEngaged = engagedCount > 0;
     this.listener.beat(
       hosts.map((status) => JSON.parse(String(status)) as HostStatus),
       claimedCount,
@@ -205,6 +206,7 @@ export class Mailbox {
       const entries = answer?.[0]?.[1] ?? [];
       for (const [id, [jobId, body = Buffer.alloc(0)]] of entries) {
         last = String(id);
+        this.#mailCount++;
         const word = body.length < 8 ? String(body) : '';
         this.listener.received(
           String(jobId),

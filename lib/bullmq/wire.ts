@@ -20,7 +20,7 @@ export function tooLarge(what: 'task' | 'result', pid?: number): Failure {
 
 export class Keys {
   readonly hosts: string;
-  /** The channel on which hosts hear at once that a run has stopped or closed. */
+  /** The channel on which hosts hear at once that a run is over. */
   readonly signals: string;
   /** BullMQ's own prefix for the queue. */
   readonly jobs: string;

@@ -68,18 +68,21 @@ export class LocalSession<T extends Task> implements Session<T> {
       dispatcher.cancel(job);
     }
     await dispatcher.until(() => jobs.every((job) => job.turns === 0));
-
-    // A worker that has gone on to other work tears down after that, which is only worth a short wait.
-    let isPatient = true;
-    const stopWaiting = dispatcher.clock.after(dispatcher.limits.gracePeriodMs, () => {
-      isPatient = false;
-      dispatcher.changed();
-    });
-    const owesTeardown = ({ scopes, state }: Worker): boolean =>
-      scopes.get(this.#job.scope) === true && (isPatient || !state.job);
-    await dispatcher.until(() => dispatcher.roster.filter(owesTeardown).length === 0);
-    stopWaiting();
+    await untilTornDown(dispatcher, this.#job.scope);
   }
+}
+
+/** A worker that has gone on to other work tears down after that, which is only worth a short wait. */
+export async function untilTornDown(dispatcher: Dispatcher, scope: Scope): Promise<void> {
+  let isPatient = true;
+  const stopWaiting = dispatcher.clock.after(dispatcher.limits.gracePeriodMs, () => {
+    isPatient = false;
+    dispatcher.changed();
+  });
+  const owesTeardown = ({ scopes, state }: Worker): boolean =>
+    scopes.get(scope) === true && (isPatient || !state.job);
+  await dispatcher.until(() => dispatcher.roster.filter(owesTeardown).length === 0);
+  stopWaiting();
 }
 
 /** The task that each worker of `job` is at, as far as the parent knows. */

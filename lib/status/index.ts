@@ -22,6 +22,7 @@ export interface StatusServer {
 
 export type StatusHandler = (request: IncomingMessage, response: ServerResponse) => void;
 
+const STALL_MS = 2000;
 const LOOPBACK_NAME = /^(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d+)?$/i;
 
 function answer(response: ServerResponse, status: number, body: string, type = 'text/plain'): void {
@@ -69,6 +70,8 @@ export async function serveStatus(
   checkOptions('serveStatus', options, { port: rules.port, host: rules.text });
   const server = createServer().unref();
   server.on('connection', (socket) => socket.unref());
+  // A write that a client does not read would keep the program alive, unref'd or not.
+  server.setTimeout(STALL_MS);
   await once(server.listen(options.port ?? 0, options.host ?? '127.0.0.1'), 'listening');
   // A connection that cannot be accepted is no reason to end the job.
   server.on('error', () => undefined);
@@ -76,6 +79,7 @@ export async function serveStatus(
   const { address, port } = server.address() as AddressInfo;
   const name = address.includes(':') ? `[${address}]` : address;
   server.on('request', (request, response) => {
+    response.setHeader('Connection', 'close');
     // Otherwise a web page could read this, by pointing a name of its own at the loopback address.
     const isForeign = LOOPBACK_NAME.test(name) && !LOOPBACK_NAME.test(request.headers.host ?? '');
     if (isForeign) answer(response, 403, `Use http://${name}:${port}/ to reach this page.\n`);

@@ -94,10 +94,15 @@ export class Screen {
       if (end > 0) this.#erase();
       return write(text.subarray(0, end), callback);
     };
-    stream.write = diverted;
-    this.#undo.push(() => {
+    const release = (): void => {
       isDiverted = false;
       if (held.length > 0) diverted('\n');
+    };
+    stream.write = diverted;
+    process.on('exit', release);
+    this.#undo.push(() => {
+      process.off('exit', release);
+      release();
       // Someone who has wrapped ours since keeps calling it, and it now passes everything on.
       if (stream.write !== diverted) return;
       if (own) Object.defineProperty(stream, 'write', own);

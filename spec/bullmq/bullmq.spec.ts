@@ -202,7 +202,6 @@ describe('fork-reactor/bullmq', () => {
       tasks: range(900),
       shared: { log },
     });
-    await until(() => linesOf(log).length === 2);
     expect(linesOf(log).join()).to.match(/^setup (\d+),teardown \1 900$/);
   });
 
@@ -220,15 +219,65 @@ describe('fork-reactor/bullmq', () => {
     expect(await leftovers(cluster.client())).to.eql([]);
   });
 
-  it('loses no result in an outage of Redis', async () => {
-    const cluster = await startCluster({ redisArgs: ['--appendonly', 'yes', '--appendfsync', 'always'] });
-    const run = await gatedRun(cluster.reactor());
+  for (const [when, isOpenedEarly] of [
+    ['during', true],
+    ['after', false],
+  ]) {
+    it(`loses no result in a long outage of Redis, with a task that finishes ${when} it`, async () => {
+      const cluster = await startCluster({ redisArgs: ['--appendonly', 'yes', '--appendfsync', 'always'] });
+      const run = await gatedRun(cluster.reactor());
+      await cluster.redis.kill();
+      if (isOpenedEarly) run.open();
+      // The outage is the thing under test, so it has to last.
+      await new Promise((resolve) => setTimeout(resolve, 10_000));
+      await cluster.redis.restart();
+      const client = cluster.client();
+      const beats = new Set();
+      await until(
+        async () =>
+          (await client.hvals('fork-reactor:q:hosts')).every((beat) => beats.add(beat)) && beats.size > 7,
+      );
+      run.open();
+      await expectEachOnce(run);
+    });
+  }
+
+  it('ends the run, and repeats nothing, when Redis comes back from an older snapshot', async () => {
+    const cluster = await startCluster();
+    const [client, log] = [cluster.client(), tempFile()];
+    const tasks = Array(3000).fill([
+      ['log', log],
+      ['block', 5],
+    ]);
+    const running = rejection(cluster.reactor().run({ action: perform, tasks }));
+    await until(() => linesOf(log).length > 50);
+    await client.save();
+    const saved = linesOf(log).length;
+    await until(() => linesOf(log).length > saved + 150);
     await cluster.redis.kill();
-    run.open();
-    // The outage is the thing under test, so it has to last.
-    await new Promise((resolve) => setTimeout(resolve, 7000));
     await cluster.redis.restart();
-    await expectEachOnce(run);
+    expect((await running).message).to.include('Redis has lost this run');
+    expect(new Set(linesOf(log)).size).to.equal(linesOf(log).length);
+  });
+
+  it('stops the tasks of a run that is aborted in an outage, before it rejects', async () => {
+    const cluster = await startCluster({ hosts: 1 });
+    const relay = await startRelay(cluster.redis.connection);
+    const [controller, started] = [new AbortController(), inbox()];
+    const job = {
+      action: perform,
+      tasks: Array(3).fill(['say', 'spin']),
+      signal: controller.signal,
+      onMessage: started.add,
+    };
+    const running = rejection(new Reactor({ pool: cluster.pool({ connection: relay.connection }) }).run(job));
+    await started.count(1);
+    relay.isCut = true;
+    relay.drop();
+    controller.abort();
+    setTimeout(() => (relay.isCut = false), 3000);
+    await running;
+    expect([started.items.map(isAlive), await leftovers(cluster.client())]).to.eql([[false], []]);
   });
 
   it('has a host that is cut off kill its task before a retry starts elsewhere', async () => {

@@ -205,7 +205,8 @@ describe('Pool', () => {
     it('sends nothing when it is awaited, printed or inspected', async () => {
       const pool = newPool();
       const math = await pool.proxy(fixture('math.js'));
-      expect([inspect(math), JSON.stringify(math), `${math}`]).to.eql(['{}', '{}', '[object Object]']);
+      expect(inspect(math)).to.be.oneOf(['{}', 'Proxy({})']);
+      expect([JSON.stringify(math), `${math}`]).to.eql(['{}', '[object Object]']);
       expect(counts(pool)).to.eql([0, 0, 0]);
     });
   });

@@ -110,6 +110,16 @@ describe('checkpoint', () => {
     await expectRefusal({ action: add1, tasks: range(30).with(19, -1).values() }, /task 19 is different/);
   });
 
+  it('refuses an action of the same name in another package', async () => {
+    const files = ['a', 'b'].flatMap((name) => [
+      [`${name}/package.json`, JSON.stringify({ name })],
+      [`${name}/index.mjs`, 'export default (x) => x;'],
+    ]);
+    const folder = project(Object.fromEntries(files));
+    await run({ action: join(folder, 'a/index.mjs') });
+    await expectRefusal({ action: join(folder, 'b/index.mjs') }, /another action/);
+  });
+
   it('refuses a file that a live run is using, but not one that a killed run was', async () => {
     const gate = tempFile();
     const tasks = [[], ['say', ['gate', gate]]];

@@ -105,8 +105,11 @@ describe('fork-reactor/status', () => {
       console.log((await serveStatus(new Reactor())).url);
       process.stdin.resume();`);
     const [url, port] = await program.printed(/http.*:(\d+)\//);
-    const [hanging, dropping] = range(2).map(() => connect(Number(port), '127.0.0.1').on('error', () => {}));
-    afterSpec(() => hanging.destroy());
+    const [hanging, dropping, deaf] = range(3).map(() =>
+      connect(Number(port), '127.0.0.1').on('error', () => {}),
+    );
+    afterSpec(() => [hanging, deaf].forEach((socket) => socket.destroy()));
+    deaf.pause().write('GET / HTTP/1.1\r\nHost: localhost\r\n\r\n'.repeat(5000));
     hanging.write('GET / HT');
     dropping.write('GET / HTTP/1.1\r\nHost: localhost\r\n\r\n', () => dropping.resetAndDestroy());
     expect((await ask(url)).status).to.equal(200);

@@ -83,6 +83,15 @@ describe('progress: true', () => {
     expect([lines[0], lines.at(-1)]).to.eql(['before', 'false 0']);
   });
 
+  it('shows an unfinished line when the program exits', async () => {
+    const screen = inTerminal(
+      `process.stdin.on('data', () => { process.stderr.write('last words'); process.exit(1); }); ${gated('[[wait]]')}`,
+    );
+    await screen.showing(/worker 1/);
+    screen.child.stdin.write('\n');
+    expect((await screen.final()).at(-1)).to.equal('last words');
+  });
+
   it('fits a narrow, short window', async () => {
     const screen = inTerminal(gated('Array(5).fill([wait])', '{ parallelism: 5 }'), { cols: 24, rows: 4 });
     const live = await screen.showing(/and 4 more workers/);

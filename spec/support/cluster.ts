@@ -31,7 +31,7 @@ export async function startCluster({ hosts = 2, redisArgs = [] } = {}) {
     },
     reactor: (options = {}) => new Reactor({ pool: cluster.pool(), ...options }),
     client() {
-      const client = new Redis(connection);
+      const client = new Redis(connection).on('error', () => {});
       afterSpec(() => client.disconnect());
       return client;
     },

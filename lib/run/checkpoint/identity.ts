@@ -1,4 +1,4 @@
-import { existsSync, realpathSync } from 'node:fs';
+import { existsSync, readFileSync, realpathSync } from 'node:fs';
 import { basename, dirname, join, relative, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Work } from '../../pool/executor.js';
@@ -24,13 +24,23 @@ export function identify({ action, shared }: Work, exportName: string, checkpoin
       action: isNamed ? action.name : `function #${fingerprint(action.source).toString(36)}`,
     };
   }
-  if (!action.module.startsWith('file:')) return identity;
+  if (!action.module.startsWith('file:')) {
+    return { ...identity, action: `${exportName} #${fingerprint(action.module).toString(36)}` };
+  }
   const path = fileURLToPath(action.module);
   const file = (existsSync(path) ? realpathSync(path) : path).replace(/\.[cm]?[jt]sx?$/, '');
   const from = (folder: string): string => relative(folder, file).replaceAll(sep, '/');
   const root = packageOf(dirname(file));
   const fromCheckpoint = from(dirname(realpathSync(checkpoint)));
-  return { ...identity, module: { fromCheckpoint, fromPackage: root ? from(root) : basename(file) } };
+  return {
+    ...identity,
+    module: { fromCheckpoint, fromPackage: root ? `${nameOf(root)}:${from(root)}` : basename(file) },
+  };
+}
+
+function nameOf(root: string): string {
+  const { name } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')) as { name?: unknown };
+  return typeof name === 'string' ? name : '';
 }
 
 function packageOf(folder: string): string | undefined {
