@@ -13,10 +13,9 @@ export {
 } from './errors.js';
 export { IndexSet } from './index-set.js';
 export type { Job, ReactorOptions } from './options.js';
-export type { CallOptions } from './pool/call.js';
 export type { Statistics } from './pool/executor.js';
-export type { WorkerOptions } from './pool/options.js';
+export type { CallOptions, WorkerOptions } from './pool/options.js';
 export { Pool, type PoolOptions, type Proxied } from './pool/pool.js';
 export type { Context } from './protocol/context.js';
 export { Reactor } from './reactor.js';
-export type { Progress } from './run/tally.js';
+export type { Progress } from './run/progress.js';

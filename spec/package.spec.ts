@@ -45,6 +45,10 @@ describe('the package', function () {
     }
     expect((await node(['remote.js'], { cwd }).done).stderr).to.include('npm install bullmq@6 ioredis');
 
+    writeFileSync(
+      join(cwd, 'old.cts'),
+      ['', '/status', '/bullmq'].map((entry) => `import 'fork-reactor${entry}';`).join(''),
+    );
     copyFileSync(fixture('types.ts'), join(cwd, 'types.ts'));
     const types = ['--types', 'node', '--typeRoots', join(root, 'node_modules/@types')];
     expect(
@@ -53,6 +57,10 @@ describe('the package', function () {
         ['--noEmit', '--strict', '--module', 'nodenext', '--target', 'es2022', ...types, 'types.ts'],
         { cwd },
       ),
+    ).to.equal('');
+    const oldSettings = ['--module', 'commonjs', '--target', 'es2020'];
+    expect(
+      await tool('tsc', ['--noEmit', '--strict', ...oldSettings, ...types, 'old.cts'], { cwd }),
     ).to.equal('');
   });
 });

@@ -4,20 +4,11 @@ import { readValue } from '../protocol/read-value.js';
 import { loneTask, type Task } from '../protocol/tasks.js';
 import type { Failure } from './executor.js';
 import { Job } from './job.js';
-import { DEFAULT_TIMEOUT_MS } from './options.js';
+import { type CallOptions, DEFAULT_TIMEOUT_MS } from './options.js';
 import { Quota } from './quota.js';
 import type { Scope } from './scope.js';
 import { toTaskError, unclonable } from './task-error.js';
 import type { Team } from './team.js';
-
-export interface CallOptions {
-  /** Rejects the call with its reason, and stops the task if it has started. */
-  signal?: AbortSignal | undefined;
-  /** How long the task may run, from its start. `Infinity` turns it off. @defaultValue 300000 */
-  timeoutMs?: number | undefined;
-  /** Waiting calls with a higher one go first. Runs have 0. @defaultValue 0 */
-  priority?: number | undefined;
-}
 
 const UNBOUNDED = new Quota(Infinity);
 

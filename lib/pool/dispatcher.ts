@@ -139,8 +139,7 @@ export class Dispatcher implements Supervisor {
       for (const job of [finding.job, ...waiting]) job.break(finding.error);
     } else if (finding.kind === 'cannotStart') {
       this.startErrors.set(worker, finding.error);
-      this.roster.noteRefusal();
-      if (this.roster.workers.size > 0) return;
+      if (!this.roster.noteRefusal()) return;
       for (const job of [...this.jobs]) if (job.queue.length > 0) job.break(finding.error);
     }
   }
@@ -161,6 +160,7 @@ export class Dispatcher implements Supervisor {
     this.#holds++;
     try {
       for (const worker of this.roster.workers) this.#tidy(worker);
+      for (const worker of this.roster.workers) if (worker.state.kind === 'starting') this.#relieve(worker);
       for (let job; this.roster.canServe && (job = this.#backlog.next());) {
         job.turns++;
         this.#serve(this.roster.pick(job.scope), job);
@@ -184,6 +184,16 @@ export class Dispatcher implements Supervisor {
       else worker.open(job);
     }
     this.#backlog.join(job);
+  }
+
+  /** A turn does not wait for a worker to start once another has become idle. */
+  #relieve(starting: Worker): void {
+    const { job } = starting.state;
+    const [idle] = this.roster.filter((worker) => worker.state.kind === 'idle' && this.roster.isFree(worker));
+    if (!job || !idle || job.queue.available === 0 || job.terms.quota.isExceeded) return;
+    starting.state = { kind: 'starting' };
+    job.preparing--;
+    this.#serve(idle, job);
   }
 
   /** Before other work, a free worker tears down what has ended, and leaves if it is to. */

@@ -26,6 +26,15 @@ export interface WorkerOptions {
   cwd?: string | URL | undefined;
 }
 
+export interface CallOptions {
+  /** Rejects the call with its reason, and stops the task if it has started. */
+  signal?: AbortSignal | undefined;
+  /** How long the task may run, from its start. `Infinity` turns it off. @defaultValue 300000 */
+  timeoutMs?: number | undefined;
+  /** Waiting calls with a higher one go first. Runs have 0. @defaultValue 0 */
+  priority?: number | undefined;
+}
+
 export const workerRules: Record<keyof WorkerOptions, Rule> = {
   gracePeriodMs: rules.delay,
   startTimeoutMs: rules.timeout,

@@ -2,9 +2,9 @@ import { type Action, checkNesting, moduleUrl, toActionRef } from '../action.js'
 import { CallSite } from '../call-site.js';
 import { checkOptions, checkValue, rules } from '../check.js';
 import type { ActionRef } from '../protocol/messages.js';
-import { call, type CallOptions } from './call.js';
+import { call } from './call.js';
 import { EXECUTOR, type Executor, type ReactorPool, type Statistics } from './executor.js';
-import { type WorkerOptions, workerRules } from './options.js';
+import { type CallOptions, type WorkerOptions, workerRules } from './options.js';
 import { Scope } from './scope.js';
 import { createTeam } from './system/index.js';
 import type { Team } from './team.js';

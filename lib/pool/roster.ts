@@ -9,6 +9,8 @@ export class Roster {
   readonly workers = new Set<Worker>();
   #refusedUntil = -Infinity;
   #ceiling = Infinity;
+  /** Since there was last none. Workers that start together can take the last threads from one another. */
+  #hasBeenSeveral = false;
 
   constructor(
     public size: number,
@@ -62,12 +64,14 @@ export class Roster {
     let id = 1;
     while (taken.has(id)) id++;
     const worker = new Worker(id, this.boss);
-    this.workers.add(worker);
+    this.#hasBeenSeveral = this.workers.add(worker).size > 1;
     return worker;
   }
 
-  noteRefusal(): void {
+  /** Gives whether there is no hope: not even one worker on its own could start. */
+  noteRefusal(): boolean {
     this.#ceiling = this.workers.size;
     this.#refusedUntil = this.boss.clock.now() + REFUSAL_MS;
+    return this.workers.size === 0 && !this.#hasBeenSeveral;
   }
 }

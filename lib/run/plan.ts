@@ -2,7 +2,7 @@ import type { CallSite } from '../call-site.js';
 import type { TaskError } from '../errors.js';
 import type { Work } from '../pool/executor.js';
 import type { Source } from './source.js';
-import type { Progress } from './tally.js';
+import type { Progress } from './progress.js';
 
 /** All that one run is to do, checked and with its defaults filled in. */
 export interface Plan {

@@ -1,6 +1,6 @@
 import { stackOf } from '../protocol/thrown.js';
 import type { Run } from './run.js';
-import type { Progress } from './tally.js';
+import type { Progress } from './progress.js';
 
 /** One run at one moment. The terminal display and the HTTP status both draw on it. */
 export interface RunSnapshot {

@@ -146,6 +146,27 @@ describe('the dispatcher, stepped', () => {
     expect([run.error, world.outcomes.length, world.workers.length]).to.eql([undefined, 50, 3]);
   });
 
+  it('tries one worker on its own before it gives up', () => {
+    const world = new World(3);
+    const run = world.run(50);
+    for (const refused of world.workers) {
+      refused.unheard = [];
+      refused.die({ error: new Error('EAGAIN') });
+      refused.deliver();
+    }
+    expect([run.error.name, world.workers.length]).to.eql(['WorkerStartError', 4]);
+  });
+
+  it('keeps no task waiting for a worker that is slow to start', async () => {
+    const world = new World(2);
+    world.run(5);
+    await world.stepUntil(
+      () => world.outcomes.length === 5,
+      () => [world.workers[0]],
+    );
+    expect(world.workers[1].commands).to.eql([]);
+  });
+
   it('keeps promises 1 to 3 in any order of events', async () => {
     const worker = fc.nat(3);
     const weighted = (weight, ...parts) => ({
