@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Redis } from 'ioredis';
 import { startRedis, startUntil } from '../support/redis.js';
-import { inTurns, measure, percent, printTable, ROUNDS, verdict, whole } from './harness.js';
+import { inTurns, measure, percent, printTable, verdict, whole } from './harness.js';
 
 const ours = (key, count, more) => ({ contestant: 'fork-reactor', key, count, ...more });
 
@@ -106,26 +106,16 @@ async function checkpoint() {
 }
 
 async function views() {
-  const shown = ours('numbers', 5e6, { job: { progress: true } });
-  const requests = {
-    none: ours('numbers', 5e6),
-    live: { ...shown, isInTerminal: true },
-    plain: shown,
-    http: ours('numbers', 5e6, { hasServer: true }),
-  };
-  // The difference is smaller than the noise of a few runs.
-  const figures = await inTurns(requests, { rounds: 3 * ROUNDS });
-  printTable(
-    ['View', 'Throughput on `x + 5`', 'Target', ''],
-    Object.entries({
-      live: '`progress` on a terminal',
-      plain: '`progress` in a pipe',
-      http: 'HTTP, asked once a second',
-    }).map(([name, title]) => {
-      const ratio = figures[name].rate / figures.none.rate;
-      return [title, percent(ratio), 'above 97%', verdict(ratio > 0.97)];
-    }),
-  );
+  const rows = [];
+  for (const [title, request] of [
+    ['`progress` on a terminal', { view: 'progress', isInTerminal: true }],
+    ['`progress` in a pipe', { view: 'progress' }],
+    ['HTTP, asked once in each run', { view: 'http' }],
+  ]) {
+    const { ratio } = await measure(request, 'views.js');
+    rows.push([title, `${(100 * ratio).toFixed(1)}%`, 'above 97%', verdict(ratio > 0.97)]);
+  }
+  printTable(['View', 'Throughput on `x + 5`', 'Target', ''], rows);
 }
 
 async function cores() {

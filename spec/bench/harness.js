@@ -24,8 +24,8 @@ export function calibrate() {
   process.env.BENCH_ITERATIONS_PER_MS = String(50_000 / median(times));
 }
 
-export async function measure(request) {
-  const file = fileURLToPath(new URL('measure.js', import.meta.url));
+export async function measure(request, script = 'measure.js') {
+  const file = fileURLToPath(new URL(script, import.meta.url));
   const words = [process.execPath, file, JSON.stringify(request)];
   const [command, ...args] = request.isInTerminal
     ? ['script', '-qec', `'${words.join("' '")}'`, '/dev/null']

@@ -2,7 +2,7 @@
 import { contestants } from './contestants.js';
 import { sideWorkloads, workloads } from './workloads.js';
 
-const { contestant, key, setup, count, job, isStreamed, hasServer } = JSON.parse(process.argv[2]);
+const { contestant, key, setup, count, job, isStreamed } = JSON.parse(process.argv[2]);
 const workload = { key, ...(workloads[key] ?? sideWorkloads[key]) };
 const make = (length) => Array.from({ length }, (_, n) => workload.task(n));
 
@@ -43,11 +43,6 @@ async function check(tasks, results) {
 const tasks = isStreamed ? [] : make(count);
 let startedAt = performance.now();
 const pool = await contestants[contestant].open(workload.fn, setup, workload);
-if (hasServer) {
-  const [{ serveStatus }, { get }] = await Promise.all([import('fork-reactor/status'), import('node:http')]);
-  const { url } = await serveStatus(pool.reactor);
-  setInterval(() => get(`${url}status.json`, (answer) => answer.resume()), 1000).unref();
-}
 const warmUp = make(workload.isCold ? 0 : Math.min(Math.ceil(count / 8), 50_000));
 if (!workload.isCold) {
   await pool.prepare?.(warmUp.length);
