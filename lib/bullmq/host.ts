@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Job, Worker } from 'bullmq';
 import { checkNesting } from '../action.js';
 import { checkOptions, rules } from '../check.js';
-import { systemClock } from '../clock.js';
+import { afterPoll, systemClock } from '../clock.js';
 import { ActionLoadError } from '../errors.js';
 import { debug } from '../pool/debug.js';
 import { type WorkerOptions, workerRules } from '../pool/options.js';
@@ -123,16 +123,17 @@ class QueueHost {
 
   async close(): Promise<void> {
     this.#isLeaving = true;
-    // Without Redis, a graceful close would wait for ever. It still renews locks while it waits for jobs.
-    const isForced = this.#link.redis.status !== 'ready' && this.#processing.size === 0;
-    const closed = this.#worker?.close(isForced);
-    closed?.catch(() => undefined);
+    // BullMQ's graceful close never ends if Redis goes away meanwhile, so the waiting is done here.
+    await this.#worker?.pause(true);
     for (const batch of this.#held.keys()) batch.recall();
     await Promise.all([...this.#held.values()].map(({ done }) => done));
     // A claim that Redis has not answered yet has to be handed back.
     await this.#link.within(LOCK_MS, Promise.allSettled(this.#processing));
     this.#stopBeating?.();
-    await this.#link.within(PARTING_MS, Promise.allSettled([closed, this.#beat()]));
+    // BullMQ completes the last jobs on the same connection, ahead of this beat.
+    await new Promise<void>(afterPoll);
+    await this.#link.within(PARTING_MS, Promise.allSettled([this.#beat()]));
+    await this.#worker?.close(true);
     await Promise.all([this.#link.close(), this.#signals.close()]);
     for (const { scope } of this.#runs.values()) if (scope) scope.isClosed = true;
     await this.#team.drain();
@@ -144,6 +145,8 @@ class QueueHost {
   }
 
   async #process({ id: jobId = '', data: { runId, tasks } }: Job<JobData>, token: string): Promise<void> {
+    // The client sends a batch again whose job has ended unclaimed.
+    if (this.#isLeaving) return;
     const keys = this.#keys;
     // Known before the claim, so that a stop which overtakes the answer is not missed.
     const run = this.#runs.get(runId) ?? { isStopped: false };

@@ -322,6 +322,15 @@ describe('fork-reactor/bullmq', () => {
     expect(await hosts[0].stop('SIGTERM')).to.eql([0, null]);
   });
 
+  it('lets a host close when Redis stops answering just then', async () => {
+    const cluster = await startCluster({ hosts: 0 });
+    const relay = await startRelay(cluster.redis.connection);
+    const host = await cluster.addHost({ connection: relay.connection });
+    await cluster.reactor().run({ action: add5, tasks: [1] });
+    relay.isDeaf = true;
+    expect(await host.stop('SIGTERM')).to.eql([0, null]);
+  });
+
   it('runs the example', async () => {
     const { redis } = await startCluster({ hosts: 0 });
     const url = `redis://127.0.0.1:${redis.connection.port}`;
