@@ -11,7 +11,8 @@ export interface Clock {
 }
 
 // Taken early, so that fake timers in the user's tests do not stop a run.
-export const { setTimeout, clearTimeout, setInterval, clearInterval, setImmediate } = timers;
+export const { setTimeout, clearTimeout, setImmediate } = timers;
+const { setInterval, clearInterval } = timers;
 
 /** Node fires a longer timer at once. */
 const MAX_DELAY_MS = 2 ** 31 - 1;

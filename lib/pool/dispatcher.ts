@@ -189,8 +189,9 @@ export class Dispatcher implements Supervisor {
   /** A turn does not wait for a worker to start once another has become idle. */
   #relieve(starting: Worker): void {
     const { job } = starting.state;
+    if (!job || job.queue.available === 0 || job.terms.quota.isExceeded) return;
     const [idle] = this.roster.filter((worker) => worker.state.kind === 'idle' && this.roster.isFree(worker));
-    if (!job || !idle || job.queue.available === 0 || job.terms.quota.isExceeded) return;
+    if (!idle) return;
     starting.state = { kind: 'starting' };
     job.preparing--;
     this.#serve(idle, job);
