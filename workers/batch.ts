@@ -192,7 +192,7 @@ export class Batch implements ContextOwner {
     this.#phase = 'ended';
     this.isMarked = false;
     const hasGrown = this.#stop === 'grown' || this.#hasGrown();
-    this.channel.reports.send({
+    this.channel.endBatch({
       type: 'ended',
       startedCount: this.#startedCount,
       elapsedMs: now() - this.#startedAt,

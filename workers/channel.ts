@@ -1,19 +1,23 @@
 import fs from 'node:fs';
 import { Socket } from 'node:net';
 import { FrameReader } from '../lib/protocol/frames.js';
-import { ReportWriter } from '../lib/protocol/journal.js';
-import { type Command, decodeCommand, Fd } from '../lib/protocol/messages.js';
+import { type Command, decodeCommand, Fd, type Report } from '../lib/protocol/messages.js';
+import { ReportWriter } from '../lib/protocol/report-writer.js';
+import { JOURNAL_BYTES, type ScratchTerms, Stash } from '../lib/protocol/scratch.js';
+import { mapFile } from './map-file.js';
 import { die, expectLargeBuffers } from './process.js';
 
 // Taken before any action can replace them.
 const { readSync, writeSync } = fs;
+
+/** Mapping the journal takes as long as some 2,000 writes, so a worker with few tasks never does. */
+const WRITES_BEFORE_MAPPING = 500;
 
 /**
  * The worker's end of its IPC sockets. Reports are written with blocking calls: unlike
  * `process.send`, they are out before the next line runs, whatever their size.
  */
 export class Channel {
-  hasJournal = false;
   readonly reports = new ReportWriter({
     send: (frame) => {
       try {
@@ -22,22 +26,30 @@ export class Channel {
         die();
       }
     },
-    journal: (bytes, start, length, position) => {
+    stash: (body, length) => this.#stash.put(body, length),
+    journal: (bytes, start, end) => {
+      this.#writesBeforeMapping--;
       try {
-        return this.hasJournal && writeSync(Fd.Journal, bytes, start, length, position) === length;
+        return this.#hasJournal && writeSync(Fd.Scratch, bytes, start, end - start, start) === end - start;
       } catch {
-        return (this.hasJournal = false);
+        return (this.#hasJournal = false);
       }
     },
   });
+  #hasJournal = false;
+  #writesBeforeMapping = Infinity;
+  #stash = new Stash(Fd.Scratch, 0);
   readonly #chunk = Buffer.allocUnsafe(64 * 1024);
   readonly #frames: FrameReader;
 
   constructor(onCommand: (command: Command, payload: Buffer) => void) {
-    this.#frames = new FrameReader((body) => {
-      if (body.length > this.#chunk.length) expectLargeBuffers();
-      onCommand(...decodeCommand(body));
-    });
+    this.#frames = new FrameReader(
+      (body) => {
+        if (body.length > this.#chunk.length) expectLargeBuffers();
+        onCommand(...decodeCommand(body));
+      },
+      (body, position) => this.#stash.fetch(body, position),
+    );
     const buffer = (): Buffer => this.#frames.gap ?? this.#chunk;
     const callback = (length: number, filled: Uint8Array): boolean => {
       if (filled === this.#chunk) this.#frames.push(this.#chunk, length);
@@ -46,6 +58,26 @@ export class Channel {
     };
     const options = { fd: Fd.Commands, writable: false, onread: { buffer, callback } };
     new Socket(options).on('error', die).on('end', die).resume();
+  }
+
+  useScratchFile({ isMappable, stashBytes }: ScratchTerms): void {
+    this.#hasJournal = true;
+    if (isMappable) this.#writesBeforeMapping = WRITES_BEFORE_MAPPING;
+    this.#stash = new Stash(Fd.Scratch, stashBytes);
+  }
+
+  /** The parent has read all frames of the batch before, so the scratch file is free. */
+  beginBatch(): void {
+    this.#stash.beginTurn();
+    if (this.#writesBeforeMapping > 0 || !this.#hasJournal) return;
+    this.#writesBeforeMapping = Infinity;
+    const mapping = mapFile(Fd.Scratch, JOURNAL_BYTES);
+    if (mapping) this.reports.buildFramesIn(mapping);
+  }
+
+  endBatch(report: Report): void {
+    this.reports.send(report);
+    this.#stash.endTurn();
   }
 
   /** Takes in waiting commands without the event loop. */

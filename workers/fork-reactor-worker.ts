@@ -23,7 +23,7 @@ function obey(command: Command, payload: Buffer): void {
   switch (command.type) {
     case 'configure':
       settings = command;
-      channel.hasJournal = command.hasJournal;
+      if (command.scratch) channel.useScratchFile(command.scratch);
       if (command.cwd !== undefined) process.chdir(command.cwd);
       return reports.send({ type: 'ready' });
     case 'open':
@@ -31,6 +31,7 @@ function obey(command: Command, payload: Buffer): void {
     case 'batch': {
       const scope = scopes.get(command.scope);
       if (!scope) throw new Error('fork-reactor sent tasks for an action that is not loaded');
+      channel.beginBatch();
       batch = new Batch(command, payload, scope, channel, settings);
       return;
     }

@@ -1,4 +1,4 @@
-import type { ReportListener } from '../protocol/journal.js';
+import type { ReportListener } from '../protocol/report-reader.js';
 import type { Command } from '../protocol/messages.js';
 
 // What the dispatcher knows of a process. `child.ts` is the real one, and specs step a fake.

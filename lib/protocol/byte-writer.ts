@@ -42,9 +42,10 @@ export class ByteWriter {
     return this.bytes.subarray(this.start, this.end);
   }
 
-  /** Starts again at the front. A buffer that one huge value has blown up is let go. */
-  rewind(): void {
-    if (this.bytes.length > MAX_KEPT_BYTES) this.bytes = EMPTY;
+  /** Starts again at the front of `bytes`. A buffer that one huge value has blown up is let go. */
+  rewind(bytes = this.bytes): void {
+    if (bytes !== this.bytes) this.recycle(this.bytes);
+    this.bytes = bytes.length > MAX_KEPT_BYTES ? EMPTY : bytes;
     this.start = this.end = 0;
   }
 

@@ -1,8 +1,8 @@
 import { giveAway } from './read-value.js';
 import { MAX_VALUE_BYTES } from './v8-values.js';
 
-/** A frame starts with the length of its body and its number on the channel. */
-export const FRAME_HEADER = 8;
+/** A frame starts with the length of its body, its number on the channel, and where the body is stashed, or 0. */
+export const FRAME_HEADER = 12;
 
 // Mixed into the number, so that stray bytes on the channel are not taken for a header.
 const MAGIC = 0x6b726f46;
@@ -14,10 +14,19 @@ const MAX_REUSED_BYTES = 8 * 1024 * 1024;
 export const KEPT_BODY = 2 ** 31;
 const KEPT_BODY_HEAD = 22;
 
-export function writeFrameHeader(bytes: Buffer, bodyLength: number, frameNumber: number): void {
+export function writeFrameHeader(
+  bytes: Buffer,
+  bodyLength: number,
+  frameNumber: number,
+  stashedAt = 0,
+): void {
   bytes.writeUInt32LE(bodyLength, 0);
   bytes.writeInt32LE(frameNumber ^ MAGIC, 4);
+  bytes.writeUInt32LE(stashedAt, 8);
 }
+
+/** Fills a body from the stash. */
+export type Fetch = (body: Buffer, position: number) => void;
 
 /** Cuts a byte stream into frames. A large body is only valid until the next large one begins. */
 export class FrameReader {
@@ -25,12 +34,14 @@ export class FrameReader {
   count = 0;
   readonly #header = Buffer.alloc(FRAME_HEADER);
   readonly #onFrame: (body: Buffer) => void;
+  readonly #fetch: Fetch;
   #target: Buffer = this.#header;
   #filled = 0;
   #reused = Buffer.alloc(0);
 
-  constructor(onFrame: (body: Buffer) => void) {
+  constructor(onFrame: (body: Buffer) => void, fetch: Fetch) {
     this.#onFrame = onFrame;
+    this.#fetch = fetch;
   }
 
   get isMidFrame(): boolean {
@@ -52,17 +63,19 @@ export class FrameReader {
   }
 
   advance(count: number): void {
-    const target = this.#target;
     this.#filled += count;
-    if (this.#filled < target.length) return;
+    if (this.#filled < this.#target.length) return;
     this.#filled = 0;
-    if (target === this.#header) {
+    if (this.#target === this.#header) {
       this.#target = this.#allocateBody();
-    } else {
-      this.#target = this.#header;
-      this.count++;
-      this.#onFrame(target);
+      const stashedAt = this.#header.readUInt32LE(8);
+      if (stashedAt === 0) return;
+      this.#fetch(this.#target, stashedAt);
     }
+    const body = this.#target;
+    this.#target = this.#header;
+    this.count++;
+    this.#onFrame(body);
   }
 
   #allocateBody(): Buffer {

@@ -1,10 +1,14 @@
 import { ByteWriter } from './byte-writer.js';
 import { FRAME_HEADER, writeFrameHeader } from './frames.js';
 import { readValue } from './read-value.js';
+import type { ScratchTerms, Stash } from './scratch.js';
 import { writeValue } from './write-value.js';
 
 /** The descriptors that a worker is started with, after the standard three. */
-export const Fd = { Commands: 3, Reports: 4, Journal: 5 } as const;
+export const Fd = { Commands: 3, Reports: 4, Scratch: 5 } as const;
+
+/** Below this, one write of a copy is quicker than a write of several pieces. */
+const MIN_UNCOPIED_BYTES = 2048;
 
 /** Tells apart the actions that one module defines, in any process that loads it. */
 export interface Definition {
@@ -59,7 +63,7 @@ export interface ConfigureCommand {
   type: 'configure';
   workerId: number;
   cwd: string | undefined;
-  hasJournal: boolean;
+  scratch: ScratchTerms | undefined;
   recycleAboveBytes: number;
   typescript: TypeScriptHint;
 }
@@ -92,15 +96,25 @@ export type Report =
   | { type: 'closed'; thrown: Buffer | undefined }
   | { type: 'crashed'; thrown: Buffer };
 
-/** The start of a command's frame, which `payloadLength` more bytes complete. */
-export function encodeCommand(command: Command, payloadLength: number, frameNumber: number): Buffer {
+/** Gives what is to be written to the socket. With a `stash`, that can be just the frame's header. */
+export function encodeCommand(
+  command: Command,
+  payload: readonly Buffer[],
+  frameNumber: number,
+  stash?: Stash,
+): Buffer[] {
   const out = new ByteWriter(128);
   out.claim(FRAME_HEADER + 4);
   writeValue(out, command);
-  const bodyLength = out.length - FRAME_HEADER;
-  writeFrameHeader(out.bytes, bodyLength + payloadLength, frameNumber);
-  out.bytes.writeUInt32LE(bodyLength, FRAME_HEADER);
-  return out.written();
+  const head = out.bytes.subarray(FRAME_HEADER, out.end);
+  head.writeUInt32LE(head.length);
+  const length = payload.reduce((sum, piece) => sum + piece.length, head.length);
+  const stashedAt = stash?.put([head, ...payload], length) ?? 0;
+  writeFrameHeader(out.bytes, length, frameNumber, stashedAt);
+  if (stashedAt) return [out.bytes.subarray(0, FRAME_HEADER)];
+  if (length >= MIN_UNCOPIED_BYTES) return [out.written(), ...payload];
+  for (const piece of payload) out.append(piece);
+  return [out.written()];
 }
 
 export function decodeCommand(body: Buffer): [command: Command, payload: Buffer] {

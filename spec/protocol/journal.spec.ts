@@ -1,21 +1,26 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { JOURNAL_BYTES, ReportReader, ReportWriter } from '../../lib/protocol/journal.js';
+import { FRAME_HEADER } from '../../lib/protocol/frames.js';
 import { readValue } from '../../lib/protocol/read-value.js';
+import { ReportReader } from '../../lib/protocol/report-reader.js';
+import { ReportWriter } from '../../lib/protocol/report-writer.js';
+import { JOURNAL_BYTES } from '../../lib/protocol/scratch.js';
 
-/** A writer and a reader, with the channel and the journal between them in memory. */
-function connect({ hasJournal = true } = {}) {
-  const ends = { journal: Buffer.alloc(JOURNAL_BYTES), channel: Buffer.alloc(0), heard: [] };
+/** A writer and a reader, with the channel, the journal and the stash between them in memory. */
+function connect({ journal = 'written', hasStash = false } = {}) {
+  const ends = { journal: Buffer.alloc(JOURNAL_BYTES), channel: Buffer.alloc(0), stash: [], heard: [] };
   const writer = new ReportWriter({
     send: (frame) => (ends.channel = Buffer.concat([ends.channel, frame])),
-    journal: (bytes, start, length, position) =>
-      hasJournal && bytes.copy(ends.journal, position, start, start + length) > 0,
+    stash: (body, length) => (hasStash && length > 100 ? ends.stash.push(Buffer.concat(body)) : 0),
+    journal: (bytes, start, end) => journal === 'written' && bytes.copy(ends.journal, start, start, end) > 0,
   });
-  const reader = new ReportReader({
+  if (journal === 'mapped') writer.buildFramesIn(ends.journal);
+  const listener = {
     started: () => ends.heard.push('start'),
     succeeded: (index, bytes, start) => ends.heard.push([index, readValue(bytes, start)]),
     reported: ({ type }) => ends.heard.push(type),
-  });
+  };
+  const reader = new ReportReader(listener, (body, position) => ends.stash[position - 1].copy(body));
   const receive = (count = Infinity) => {
     reader.frames.push(ends.channel.subarray(0, count));
     ends.channel = ends.channel.subarray(count);
@@ -27,21 +32,24 @@ function connect({ hasJournal = true } = {}) {
 describe('the journal', () => {
   it('gives every entry once and in order, however writing, sending and peeking interleave', () => {
     const step = fc.oneof(
-      fc.record({ write: fc.oneof(fc.nat(40), fc.constantFrom(15_000, 20_000)) }),
+      fc.record({ write: fc.oneof(fc.nat(40), fc.constantFrom(15_000, 20_000, JOURNAL_BYTES)) }),
+      fc.record({ refuse: fc.nat(20_000) }),
       fc.record({ receive: fc.nat(30_000) }),
       fc.constantFrom({ send: true }, { peek: true }),
     );
     const property = fc.property(
       fc.array(step, { maxLength: 80, size: 'max' }),
-      fc.boolean(),
-      (steps, hasJournal) => {
-        const { ends, writer, receive, peek } = connect({ hasJournal });
+      fc.record({ journal: fc.constantFrom('written', 'mapped', 'none'), hasStash: fc.boolean() }),
+      (steps, setup) => {
+        const { ends, writer, receive, peek } = connect(setup);
         const said = [];
         steps.forEach((step, index) => {
           if ('write' in step) {
             writer.stageResult(index, 'x'.repeat(step.write));
             writer.commit(true);
             said.push([index, 'x'.repeat(step.write)], 'start');
+          } else if ('refuse' in step) {
+            expect(() => writer.stageResult(index, ['x'.repeat(step.refuse), () => {}])).to.throw();
           } else if (step.send) {
             writer.send({ type: 'paused' });
             said.push('paused');
@@ -57,18 +65,31 @@ describe('the journal', () => {
     fc.assert(property, { seed: 3, numRuns: 300 });
   });
 
-  it('hands over a large buffer aligned, in memory that nothing else uses', () => {
-    const { ends, writer, receive } = connect();
-    const values = [7, Buffer.alloc(300_001, 1), Buffer.alloc(300_001, 2), Buffer.from('small')];
-    values.forEach((value, index) => {
-      writer.stageResult(index, value);
-      writer.commit(false);
+  for (const journal of ['written', 'mapped'])
+    it(`shows a result once it is committed and no sooner, when ${journal}`, () => {
+      const { ends, writer, peek } = connect({ journal });
+      writer.stageResult(0, 'done');
+      peek();
+      expect(ends.heard).to.eql([]);
+      writer.commit(true);
+      peek();
+      expect(ends.heard).to.eql([[0, 'done'], 'start']);
+      expect(ends.channel).to.have.length(0);
     });
-    writer.send({ type: 'paused' });
-    receive();
-    expect(ends.heard).to.eql([...values.entries(), 'paused']);
-    expect(ends.heard[1][1].byteOffset % 8).to.equal(0);
-  });
+
+  for (const setup of [{}, { journal: 'mapped', hasStash: true }])
+    it(`hands over a large buffer aligned, in memory that nothing else uses, with ${JSON.stringify(setup)}`, () => {
+      const { ends, writer, receive } = connect(setup);
+      const values = [7, Buffer.alloc(300_001, 1), Buffer.alloc(300_001, 2), Buffer.from('small')];
+      values.forEach((value, index) => {
+        writer.stageResult(index, value);
+        writer.commit(false);
+      });
+      writer.send({ type: 'paused' });
+      receive();
+      expect(ends.heard).to.eql([...values.entries(), 'paused']);
+      expect(ends.heard[1][1].byteOffset % 8).to.equal(0);
+    });
 
   it('gives just the whole entries when it is cut at any byte, whatever an earlier batch left behind', () => {
     const property = fc.property(
@@ -94,7 +115,7 @@ describe('the journal', () => {
           ]);
           link.peek(torn);
           let whole = 0;
-          for (let at = 0; whole < values.length; whole++) {
+          for (let at = FRAME_HEADER; whole < values.length; whole++) {
             at += fresh.readUInt32LE(at);
             if (!torn.subarray(0, at).equals(fresh.subarray(0, at))) break;
           }

@@ -1,16 +1,16 @@
 import type { ChildProcess } from 'node:child_process';
 import type { Socket } from 'node:net';
 import { afterPoll, systemClock } from '../../clock.js';
-import { ReportReader } from '../../protocol/journal.js';
+import { ReportReader } from '../../protocol/report-reader.js';
 import { type Command, encodeCommand, Fd } from '../../protocol/messages.js';
 import { debug } from '../debug.js';
 import type { Exit, ProcessListener, WorkerProcess } from '../process.js';
 import { checkDescriptors, loadExeca } from './dependencies.js';
 import { guard, unguard } from './guard.js';
-import { JournalFile } from './journal-file.js';
 import type { LaunchPlan } from './launch-plan.js';
 import { drain, Output } from './output.js';
 import { readAhead } from './read-ahead.js';
+import { ScratchFile } from './scratch-file.js';
 
 /** Windows has no process groups, and ends a process's children with it. */
 const HAS_GROUPS = process.platform !== 'win32';
@@ -29,19 +29,22 @@ export class Child implements WorkerProcess {
   readonly #listener: ProcessListener;
   readonly #reader: ReportReader;
   #running: Running | undefined;
-  #journal: JournalFile | undefined;
+  #scratch: ScratchFile | undefined;
   #commandCount = 0;
   #isKilled = false;
   #fault: unknown;
 
   constructor(workerId: number, plan: () => LaunchPlan, listener: ProcessListener) {
     this.#listener = listener;
-    this.#reader = new ReportReader(listener);
+    this.#reader = new ReportReader(listener, (body, position) => {
+      if (!this.#scratch) throw new Error('something else wrote to its channel');
+      this.#scratch.stash.fetch(body, position);
+    });
     void this.#live(workerId, plan)
       .catch((error: unknown): Exit => ({ exitCode: null, signal: null, stderr: '', error }))
       .then((exit) => {
-        this.#journal?.close();
-        this.#journal = undefined;
+        this.#scratch?.close();
+        this.#scratch = undefined;
         listener.exited(exit);
       });
   }
@@ -49,11 +52,13 @@ export class Child implements WorkerProcess {
   send(command: Command, payload: readonly Buffer[] = []): void {
     const socket = this.#running?.commands;
     if (!socket?.writable) return;
-    const length = payload.reduce((sum, piece) => sum + piece.length, 0);
-    const head = encodeCommand(command, length, this.#commandCount++);
-    if (length < 2048) return void socket.write(Buffer.concat([head, ...payload]));
+    // A batch goes only to a worker whose last one has been heard to end.
+    const stash = command.type === 'batch' ? this.#scratch?.stash : undefined;
+    stash?.beginTurn();
+    const pieces = encodeCommand(command, payload, this.#commandCount++, stash);
+    if (pieces.length === 1) return void socket.write(pieces[0]!);
     socket.cork();
-    for (const piece of [head, ...payload]) socket.write(piece);
+    for (const piece of pieces) socket.write(piece);
     socket.uncork();
   }
 
@@ -74,12 +79,12 @@ export class Child implements WorkerProcess {
     if (this.#isKilled) return { exitCode: null, signal: 'SIGKILL', stderr: '' };
     checkDescriptors();
     const { file, options, settings } = getPlan();
-    this.#journal = JournalFile.create();
+    this.#scratch = ScratchFile.create();
     const subprocess = execa.execaNode(file, {
       ...options,
       // Two sockets of our own stand in for Node's channel, which an action can write to and close.
       ipc: false,
-      stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe', (this.#journal?.fd ?? 'ignore') as 'ignore'],
+      stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe', (this.#scratch?.fd ?? 'ignore') as 'ignore'],
       extendEnv: false,
       buffer: false,
       reject: false,
@@ -94,7 +99,7 @@ export class Child implements WorkerProcess {
     this.pid = pid;
     debug('worker %d (pid %d) starting', workerId, pid);
 
-    const sockets = child.stdio.slice(1, Fd.Journal) as [Socket, Socket, Socket, Socket];
+    const sockets = child.stdio.slice(1, Fd.Scratch) as [Socket, Socket, Socket, Socket];
     const [stdout, stderr, commands, reports] = sockets;
     const outputs = [new Output(stdout, 'stdout'), new Output(stderr, 'stderr')] as const;
     // An idle worker does not keep the program alive. For a busy one, its deadline does.
@@ -110,7 +115,7 @@ export class Child implements WorkerProcess {
     this.#running = { child, commands, reports };
     // After the other workers that are being forked now, and before any can be given work.
     if (HAS_GROUPS) queueMicrotask(() => guard(execa, pid));
-    this.send({ type: 'configure', workerId, hasJournal: !!this.#journal, ...settings });
+    this.send({ type: 'configure', workerId, scratch: this.#scratch?.terms, ...settings });
 
     // Not execa's promise, which also waits for pipes that grandchildren hold.
     const [exitCode, signal] = await new Promise<[number | null, string | null]>((resolve) => {
@@ -145,12 +150,12 @@ export class Child implements WorkerProcess {
   }
 
   #readJournal(): void {
-    const journal = this.#journal;
-    if (!journal) return;
+    const scratch = this.#scratch;
+    if (!scratch) return;
     // After stray bytes on the channel, the journal is still good.
     const fault = this.#fault;
     this.#fault = undefined;
-    this.#read(() => this.#reader.readJournal(journal.read));
+    this.#read(() => this.#reader.readJournal(scratch.readJournal));
     this.#fault = fault ?? this.#fault;
   }
 

@@ -1,0 +1,53 @@
+import { checksum, ENTRY_HEADER, Kind, STARTS_NEXT } from './entries.js';
+import { type Fetch, FRAME_HEADER, FrameReader } from './frames.js';
+import { getIndex, getInt32, getUint32 } from './integers.js';
+import type { Report } from './messages.js';
+import { readValue } from './read-value.js';
+
+export interface ReportListener {
+  /** The first task of the batch that has no outcome yet has started. */
+  started(): void;
+  /** The bytes are only valid during the call. */
+  succeeded(index: number, bytes: Buffer, start: number, end: number): void;
+  reported(report: Report): void;
+}
+
+/** The parent's end. Gives every entry once and in order, whether from the channel or the journal. */
+export class ReportReader {
+  readonly frames: FrameReader;
+  readonly #listener: ReportListener;
+  #readAhead = 0;
+
+  constructor(listener: ReportListener, fetch: Fetch) {
+    this.#listener = listener;
+    this.frames = new FrameReader((body) => {
+      const known = this.#readAhead;
+      this.#readAhead = 0;
+      for (let at = known; at < body.length;) at = this.#deliver(body, at);
+    }, fetch);
+  }
+
+  /** `read` gives the journal's bytes from a position on. */
+  readJournal(read: (position: number) => Buffer): void {
+    const bytes = read(FRAME_HEADER + this.#readAhead);
+    for (let at = 0; at + ENTRY_HEADER <= bytes.length;) {
+      const end = at + getUint32(bytes, at);
+      if (end < at + ENTRY_HEADER || end > bytes.length) return;
+      if (getInt32(bytes, at + 4) !== checksum(bytes, at, end, this.frames.count)) return;
+      this.#readAhead += end - at;
+      at = this.#deliver(bytes, at);
+    }
+  }
+
+  #deliver(bytes: Buffer, start: number): number {
+    const end = start + getUint32(bytes, start);
+    const body = start + ENTRY_HEADER;
+    if (end < body || end > bytes.length) throw new Error('something else wrote to its channel');
+    const flags = bytes[start + 8] ?? 0;
+    const kind = flags & ~STARTS_NEXT;
+    if (kind === Kind.Result) this.#listener.succeeded(getIndex(bytes, body), bytes, body + 8, end);
+    else if (kind === Kind.Report) this.#listener.reported(readValue(bytes, body) as Report);
+    if (flags & STARTS_NEXT) this.#listener.started();
+    return end;
+  }
+}

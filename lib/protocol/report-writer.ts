@@ -1,0 +1,141 @@
+import { ByteWriter } from './byte-writer.js';
+import { checksum, ENTRY_HEADER, Kind, STARTS_NEXT } from './entries.js';
+import { FRAME_HEADER, KEPT_BODY, writeFrameHeader } from './frames.js';
+import { setIndex, setInt32 } from './integers.js';
+import type { Report } from './messages.js';
+import { JOURNAL_BYTES } from './scratch.js';
+import { writeBufferHead, writeValue } from './write-value.js';
+
+/** A larger one is sent sooner than its checksum is worked out. */
+const MAX_JOURNALED_ENTRY = 16 * 1024;
+
+function isLargeBuffer(value: unknown): value is Buffer {
+  return (
+    typeof value === 'object' &&
+    ArrayBuffer.isView(value) &&
+    Buffer.isBuffer(value) &&
+    value.length > JOURNAL_BYTES
+  );
+}
+
+/** Where a worker's entries go. Each call returns once the bytes would survive its death. */
+export interface Outlet {
+  send(bytes: Buffer): void;
+  /** Gives the body's position in the stash, or 0 if it has to be sent. */
+  stash(body: readonly Buffer[], length: number): number;
+  /** Writes these bytes at the same position. Gives false if there is no journal, or the write fell short. */
+  journal(bytes: Buffer, start: number, end: number): boolean;
+}
+
+/** The worker's end. An entry is first staged, then either committed or sent. */
+export class ReportWriter {
+  readonly #out = new ByteWriter(64 * 1024);
+  readonly #outlet: Outlet;
+  #frameNumber = 0;
+  /** The journal as memory. A frame that is built there needs no call to be recorded. */
+  #mapping: Buffer | undefined;
+  /** Where the staged entry starts, or the next one will. */
+  #staged = FRAME_HEADER;
+  /** The bytes of all frames sent so far. */
+  sentBytes = 0;
+
+  constructor(outlet: Outlet) {
+    this.#outlet = outlet;
+    this.#out.claim(FRAME_HEADER);
+  }
+
+  /** Call it only when all has been sent. */
+  buildFramesIn(mapping: Buffer): void {
+    this.#mapping = mapping;
+    this.#beginFrame();
+  }
+
+  /** Throws, leaving nothing staged, if the value cannot be cloned. A large buffer is sent at once. */
+  stageResult(index: number, value: unknown): void {
+    const isLarge = isLargeBuffer(value);
+    if (isLarge && this.#staged > FRAME_HEADER) this.#flush();
+    const offset = this.#begin(Kind.Result, 8);
+    setIndex(this.#out.bytes, offset, index);
+    try {
+      if (isLarge) this.#sendBuffer(value);
+      else writeValue(this.#out, value);
+    } catch (error) {
+      this.discardStaged();
+      throw error;
+    }
+  }
+
+  stage(report: Report): void {
+    this.#begin(Kind.Report, 0);
+    writeValue(this.#out, report);
+  }
+
+  discardStaged(): void {
+    this.#out.end = this.#staged;
+  }
+
+  /** In one write, makes the staged entry durable and says whether the next task starts. */
+  commit(startsNext: boolean): void {
+    const start = this.#staged;
+    if (this.#out.end === start) {
+      if (!startsNext) return;
+      this.#begin(Kind.Mark, 0);
+    }
+    this.#seal(startsNext);
+    const { bytes, end } = this.#out;
+    if (end - start <= MAX_JOURNALED_ENTRY && end <= JOURNAL_BYTES) {
+      setInt32(bytes, start + 4, checksum(bytes, start, end, this.#frameNumber));
+      if (this.#mapping ? bytes === this.#mapping : this.#outlet.journal(bytes, start, end)) return;
+    }
+    this.#flush();
+  }
+
+  /** Sends `report` now, after all that came before it. */
+  send(report: Report): void {
+    if (this.#out.end > this.#staged) this.#seal(false);
+    this.stage(report);
+    this.#seal(false);
+    this.#flush();
+  }
+
+  /** In a frame of its own, so that neither side has to copy it. */
+  #sendBuffer(buffer: Buffer): void {
+    const out = this.#out;
+    writeBufferHead(out, buffer);
+    setInt32(out.bytes, this.#staged, out.end - this.#staged + buffer.length);
+    this.#flush(buffer);
+  }
+
+  #begin(kind: number, size: number): number {
+    const offset = this.#out.claim(ENTRY_HEADER + size);
+    this.#out.bytes[offset + 8] = kind;
+    return offset + ENTRY_HEADER;
+  }
+
+  #seal(startsNext: boolean): void {
+    const { bytes, end } = this.#out;
+    const start = this.#staged;
+    setInt32(bytes, start, end - start);
+    if (startsNext) bytes[start + 8] = (bytes[start + 8] ?? 0) | STARTS_NEXT;
+    this.#staged = end;
+  }
+
+  #flush(tail?: Buffer): void {
+    const out = this.#out;
+    const head = out.bytes.subarray(FRAME_HEADER, out.end);
+    const length = head.length + (tail?.length ?? 0);
+    const stashedAt = this.#outlet.stash(tail ? [head, tail] : [head], length);
+    writeFrameHeader(out.bytes, length + (tail ? KEPT_BODY : 0), this.#frameNumber++, stashedAt);
+    this.#outlet.send(out.bytes.subarray(0, stashedAt ? FRAME_HEADER : out.end));
+    if (tail && !stashedAt) this.#outlet.send(tail);
+    this.sentBytes += length;
+    this.#beginFrame();
+  }
+
+  #beginFrame(): void {
+    const out = this.#out;
+    out.rewind(this.#mapping);
+    out.claim(FRAME_HEADER);
+    this.#staged = FRAME_HEADER;
+  }
+}
