@@ -4,7 +4,7 @@ import { attemptOf, haltsBatch, type Task, taskAt, valueOf } from '../lib/protoc
 import { encodeThrown, summarize } from '../lib/protocol/thrown.js';
 import { encodeValue } from '../lib/protocol/write-value.js';
 import type { Channel } from './channel.js';
-import { now, residentBytes } from './process.js';
+import { now, residentBytes, runTicks } from './process.js';
 import type { Scope } from './scope.js';
 import { type ContextOwner, controllerOf, TaskContext } from './task-context.js';
 
@@ -12,7 +12,6 @@ const { setImmediate } = timers;
 
 /** How long tasks follow one another before the event loop gets a turn, and a cancellation is seen. */
 const SLICE_MS = 2;
-const MAX_SLICE_TASKS = 256;
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
 
 function isThenable(value: unknown): value is PromiseLike<unknown> {
@@ -22,9 +21,8 @@ function isThenable(value: unknown): value is PromiseLike<unknown> {
 /**
  * Runs the tasks of one batch, one after the other.
  *
- * Each task has an immediate of its own, and its outcome is committed in the next. Node handles
- * ticks and unhandled rejections between the two, so a crash that they cause falls on the right task.
- * The immediates of a slice are queued together, which spares a turn of the event loop for each.
+ * A task's ticks and unhandled rejections are dealt with before its outcome is committed, so a crash
+ * that they cause falls on the right task.
  */
 export class Batch implements ContextOwner {
   readonly workerId: number;
@@ -33,13 +31,11 @@ export class Batch implements ContextOwner {
   readonly #deadline: number;
   readonly #startedAt = now();
   readonly #byteLimit: number;
-  #phase: 'ready' | 'awaiting' | 'yielding' | 'ended' = 'ready';
+  #phase: 'slicing' | 'awaiting' | 'ended' = 'slicing';
   #stop: 'halted' | 'cancelled' | 'grown' | undefined;
   #current: TaskContext | undefined;
   #offset = 0;
   #startedCount = 0;
-  #queuedSteps = 0;
-  #sliceTasks = 0;
   #sliceEnd = 0;
   #nextPoll = 0;
 
@@ -84,41 +80,42 @@ export class Batch implements ContextOwner {
   }
 
   #queueSlice(): void {
-    if (this.#offset > 0 && this.#hasGrown()) this.#stop ??= 'grown';
-    const steps = 1 + Math.min(MAX_SLICE_TASKS, 2 * this.#sliceTasks || 1);
-    this.#phase = 'ready';
-    this.#sliceTasks = 0;
-    this.#queuedSteps = steps;
-    for (let i = 0; i < steps; i++) setImmediate(this.#step);
+    this.#phase = 'slicing';
+    setImmediate(() => this.#runSlice());
   }
 
-  readonly #step = (): void => {
-    const isLast = --this.#queuedSteps === 0;
-    if (this.#phase !== 'ready') {
-      if (isLast && this.#phase === 'yielding') this.#queueSlice();
-      return;
+  #runSlice(): void {
+    if (this.#offset > 0 && this.#hasGrown()) this.#stop ??= 'grown';
+    this.#sliceEnd = Infinity;
+    try {
+      while (!this.#current && this.#commit()) {
+        this.#runNext();
+        if (!runTicks) break;
+        runTicks();
+      }
+    } finally {
+      // Also when a tick has thrown, since the action may have a handler that lets the worker live.
+      if (this.#current) this.#phase = 'awaiting';
+      else if (this.#phase !== 'ended') this.#queueSlice();
     }
+  }
+
+  /** Commits the last outcome. Gives whether the next task is marked, and is to start now. */
+  #commit(): boolean {
     const { reports } = this.channel;
     if (this.#stop || this.#offset === this.tasks.length || reports.sentBytes > this.#byteLimit) {
       return this.#end();
     }
-    reports.commit((this.isMarked = !isLast));
-    if (isLast) return this.#queueSlice();
-
+    reports.commit((this.isMarked = true));
     // The clock is read after the mark is written. So once the budget is spent and the parent sees no
     // mark, it knows that the task will not start here, and can give it to another worker.
     const time = now();
     if (time > this.#deadline && this.#offset > 0) return this.#end();
-    if (this.#sliceTasks === 0) this.#sliceEnd = time + SLICE_MS;
-    else if (time > this.#sliceEnd) return this.#yield();
-    this.#sliceTasks++;
-    this.#runNext();
-  };
-
-  #yield(): void {
-    this.channel.reports.stage({ type: 'paused' });
-    this.channel.reports.commit((this.isMarked = false));
-    this.#phase = 'yielding';
+    if (this.#sliceEnd === Infinity) this.#sliceEnd = time + SLICE_MS;
+    if (time <= this.#sliceEnd) return true;
+    reports.stage({ type: 'paused' });
+    reports.commit((this.isMarked = false));
+    return false;
   }
 
   #runNext(): void {
@@ -143,14 +140,12 @@ export class Batch implements ContextOwner {
   }
 
   async #await(task: Task, promise: PromiseLike<unknown>): Promise<void> {
-    this.#phase = 'awaiting';
     try {
       this.#returned(task, await promise);
     } catch (error) {
       this.#threw(task, error);
     }
-    if (this.#queuedSteps === 0) this.#queueSlice();
-    else this.#phase = 'ready';
+    if (this.#phase === 'awaiting') this.#queueSlice();
   }
 
   #returned(task: Task, value: unknown): void {
@@ -188,7 +183,7 @@ export class Batch implements ContextOwner {
     return limit !== Infinity && residentBytes() > limit;
   }
 
-  #end(): void {
+  #end(): false {
     this.#phase = 'ended';
     this.isMarked = false;
     const hasGrown = this.#stop === 'grown' || this.#hasGrown();
@@ -198,5 +193,6 @@ export class Batch implements ContextOwner {
       elapsedMs: now() - this.#startedAt,
       hasGrown,
     });
+    return false;
   }
 }
