@@ -15,7 +15,7 @@ import { OutcomeStream, type Producer } from './run/outcome-stream.js';
 import type { Plan } from './run/plan.js';
 import { Run } from './run/run.js';
 import { RunLog, runLogs } from './run/snapshot.js';
-import type { Sink } from './run/ticket.js';
+import type { Sink } from './run/sink.js';
 
 /** What `run` gives for one task: `null` stands for a failure, unless the first one ends the run. */
 export type RunResult<Result, StopOnError extends boolean> =

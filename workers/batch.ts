@@ -1,4 +1,5 @@
 import timers from 'node:timers';
+import { viewOf } from '../lib/protocol/integers.js';
 import type { BatchCommand, ConfigureCommand, TaskFault } from '../lib/protocol/messages.js';
 import { attemptOf, haltsBatch, type Task, taskAt, valueOf } from '../lib/protocol/tasks.js';
 import { encodeThrown, summarize } from '../lib/protocol/thrown.js';
@@ -28,6 +29,7 @@ export class Batch implements ContextOwner {
   readonly workerId: number;
   readonly shared: unknown;
   readonly state: unknown;
+  readonly #view: DataView;
   readonly #deadline: number;
   readonly #startedAt = now();
   readonly #byteLimit: number;
@@ -49,6 +51,7 @@ export class Batch implements ContextOwner {
     this.workerId = settings.workerId;
     this.shared = scope.shared;
     this.state = scope.state;
+    this.#view = viewOf(tasks);
     this.#deadline = this.#startedAt + command.budgetMs;
     this.#byteLimit = channel.reports.sentBytes + MAX_RESULT_BYTES;
     this.#queueSlice();
@@ -119,7 +122,7 @@ export class Batch implements ContextOwner {
   }
 
   #runNext(): void {
-    const task = taskAt(this.tasks, this.#offset);
+    const task = taskAt(this.tasks, this.#view, this.#offset);
     const context = new TaskContext(this, task.index, attemptOf(task));
     this.#offset = task.end;
     this.#startedCount++;

@@ -8,11 +8,11 @@ import { debug } from '../pool/debug.js';
 import { type WorkerOptions, workerRules } from '../pool/options.js';
 import { Scope } from '../pool/scope.js';
 import { untilTornDown } from '../pool/session.js';
+import { spanOf } from '../pool/span.js';
 import { createTeam } from '../pool/system/index.js';
 import type { Team } from '../pool/team.js';
 import type { ActionRef } from '../protocol/messages.js';
 import { readValue } from '../protocol/read-value.js';
-import { splitTasks } from '../protocol/tasks.js';
 import { brokeEvent, HostedBatch } from './hosted-batch.js';
 import { Link, toAddress } from './link.js';
 import { listActions, type QueueOptions, queueRules, REQUIRED } from './options.js';
@@ -182,7 +182,7 @@ class QueueHost {
       this.#team.dispatcher,
       run.scope,
       terms,
-      splitTasks(Buffer.from(tasks, 'base64')),
+      spanOf(Buffer.from(tasks, 'base64')),
       reporter,
     );
     const done = batch.execute();

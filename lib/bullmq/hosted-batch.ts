@@ -6,6 +6,7 @@ import { Job } from '../pool/job.js';
 import { Quota } from '../pool/quota.js';
 import type { Scope } from '../pool/scope.js';
 import { activityOf } from '../pool/session.js';
+import type { Span } from '../pool/span.js';
 import type { Worker } from '../pool/worker.js';
 import { haltsBatch, type Task } from '../protocol/tasks.js';
 import { encodeThrown } from '../protocol/thrown.js';
@@ -42,7 +43,7 @@ export class HostedBatch implements OutcomeListener {
     private readonly dispatcher: Dispatcher,
     scope: Scope,
     terms: RunTerms,
-    private readonly tasks: Task[],
+    private readonly tasks: Span,
     private readonly reporter: Reporter,
   ) {
     this.#job = new Job(
@@ -50,7 +51,7 @@ export class HostedBatch implements OutcomeListener {
       { timeoutMs: terms.timeoutMs, haltFrom: terms.haltFrom, quota: new Quota(1) },
       this,
     );
-    this.#keptCount = tasks.length;
+    this.#keptCount = tasks.count;
   }
 
   /** Resolves once no task of it runs, and its last report is delivered or cannot be. */
@@ -61,7 +62,7 @@ export class HostedBatch implements OutcomeListener {
     const abandoned = new Promise<void>((resolve) => (this.#wake = resolve));
     const stopTicking = dispatcher.clock.every(REPORT_MS, () => this.#tick());
     dispatcher.jobs.add(job);
-    dispatcher.submit(job, this.tasks);
+    dispatcher.submit(job, [this.tasks]);
     await dispatcher.until(() => job.turns === 0 && job.queue.length === 0);
     stopTicking();
     dispatcher.cancel(job);

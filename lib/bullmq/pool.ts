@@ -13,7 +13,6 @@ import {
 import { DEFAULT_START_TIMEOUT_MS } from '../pool/options.js';
 import { alreadyQuit, destroyed } from '../pool/team.js';
 import type { ActionRef } from '../protocol/messages.js';
-import type { Task } from '../protocol/tasks.js';
 import { toAddress } from './link.js';
 import type { Endpoint } from './mailbox.js';
 import { listActions, type QueueOptions, queueRules, REQUIRED } from './options.js';
@@ -38,7 +37,7 @@ export class BullMQPool implements ReactorPool {
   };
   readonly #endpoint: Endpoint;
   readonly #actions: Map<string, ActionRef>;
-  readonly #sessions = new Set<RemoteSession<Task>>();
+  readonly #sessions = new Set<RemoteSession<unknown>>();
   readonly #whenEmpty: (() => void)[] = [];
   readonly #owner: SessionOwner = {
     hosts: [],
@@ -91,7 +90,7 @@ export class BullMQPool implements ReactorPool {
     return new Promise((resolve) => (this.#sessions.size === 0 ? resolve() : this.#whenEmpty.push(resolve)));
   }
 
-  #open<T extends Task>(work: Work, listener: OutcomeListener<T>): Session<T> {
+  #open<Notes>(work: Work, listener: OutcomeListener<Notes>): Session<Notes> {
     if (this.#hasQuit) throw alreadyQuit();
     const wanted = identityOf(work.action);
     const [name] =

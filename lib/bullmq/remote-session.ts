@@ -2,11 +2,11 @@ import { systemClock } from '../clock.js';
 import { ActionLoadError, type ReactorError, WorkerStartError } from '../errors.js';
 import { BatchSizer } from '../pool/batch-sizer.js';
 import type { Activity, Failure, OutcomeListener, Session, Work } from '../pool/executor.js';
+import { recordsOf, type Span, type Ticket, ticketsOf } from '../pool/span.js';
 import { TaskQueue } from '../pool/task-queue.js';
-import { joinTasks, type Task } from '../protocol/tasks.js';
 import { decodeThrown } from '../protocol/thrown.js';
 import { type Endpoint, Mailbox, type MailListener } from './mailbox.js';
-import { getIndex, getUint32 } from '../protocol/integers.js';
+import { getIndex, viewOf } from '../protocol/integers.js';
 import {
   type HostActivity,
   type HostEvent,
@@ -29,8 +29,8 @@ const HOST_LOST: Failure = {
   pid: undefined,
 };
 
-interface RemoteBatch<T> {
-  tasks: T[];
+interface RemoteBatch<Notes> {
+  unfinished: TaskQueue<Notes>;
   finished: number;
   resultBytes: number;
   reportCount: number;
@@ -40,14 +40,14 @@ interface RemoteBatch<T> {
 /** The pool, as its sessions see it. */
 export interface SessionOwner {
   hosts: HostStatus[];
-  closed(session: RemoteSession<Task>): void;
+  closed(session: RemoteSession<unknown>): void;
 }
 
 /** One run on the hosts of a queue: the ledger of its batches. */
-export class RemoteSession<T extends Task> implements Session<T>, MailListener {
-  readonly queue = new TaskQueue<T>();
+export class RemoteSession<Notes> implements Session<Notes>, MailListener {
+  readonly queue = new TaskQueue<Notes>();
   readonly #sizer = new BatchSizer(TARGET_BATCH_MS);
-  readonly #batches = new Map<string, RemoteBatch<T>>();
+  readonly #batches = new Map<string, RemoteBatch<Notes>>();
   /** Made for the first task, so that a run without any needs no Redis. */
   #mailbox: Mailbox | undefined;
   #capacity = 0;
@@ -60,7 +60,7 @@ export class RemoteSession<T extends Task> implements Session<T>, MailListener {
     private readonly endpoint: Endpoint,
     private readonly name: string,
     private readonly work: Work,
-    private readonly listener: OutcomeListener<T>,
+    private readonly listener: OutcomeListener<Notes>,
     private readonly owner: SessionOwner,
   ) {}
 
@@ -72,11 +72,12 @@ export class RemoteSession<T extends Task> implements Session<T>, MailListener {
     return this.#sizer.demand(this.queue, this.width);
   }
 
-  submit(tasks: readonly T[]): void {
-    const fits = (task: T): boolean => task.end - task.start <= MAX_REMOTE_BYTES;
-    const fitting = tasks.filter(fits);
-    if (fitting.length < tasks.length) {
-      for (const task of tasks) if (!fits(task)) this.listener.failed(task, tooLarge('task'));
+  submit(spans: readonly Span<Notes>[]): void {
+    const fits = ({ start, end }: Span): boolean => end - start <= MAX_REMOTE_BYTES;
+    const fitting = spans.filter(fits);
+    for (const task of ticketsOf(spans.filter((span) => !fits(span)))) {
+      if (fits(task)) fitting.push(task);
+      else this.listener.failed(task, tooLarge('task'));
     }
     if (this.#closing || fitting.length === 0) return;
     const { shared, timeoutMs, haltFrom } = this.work;
@@ -85,8 +86,8 @@ export class RemoteSession<T extends Task> implements Session<T>, MailListener {
     this.#dispatch();
   }
 
-  holdAfter(index: number): void {
-    this.queue.holdAfter = index;
+  holdAfter(position: number): void {
+    this.queue.holdAfter = position;
     this.#dispatch();
   }
 
@@ -94,9 +95,9 @@ export class RemoteSession<T extends Task> implements Session<T>, MailListener {
     return Promise.resolve(this.name);
   }
 
-  activity(): Activity<T>[] {
-    return [...this.#batches.values()].flatMap(({ active, tasks, finished }) => {
-      const task = tasks[finished];
+  activity(): Activity<Notes>[] {
+    return [...this.#batches.values()].flatMap(({ active, unfinished }) => {
+      const task = unfinished.first;
       if (!active || !task) return [];
       const { at, runningMs, ...worker } = active;
       return [{ ...worker, task, runningMs: runningMs + systemClock.now() - at }];
@@ -140,7 +141,7 @@ export class RemoteSession<T extends Task> implements Session<T>, MailListener {
     const batch = this.#batches.get(jobId);
     if (!batch) return;
     if (mail === 'lost') {
-      for (const task of batch.tasks.splice(batch.finished)) this.listener.failed(task, HOST_LOST);
+      for (const task of ticketsOf(batch.unfinished.takeAfter(0))) this.listener.failed(task, HOST_LOST);
       this.#end(jobId);
     } else if (mail === 'dropped') {
       this.#keep(batch, 0);
@@ -151,21 +152,22 @@ export class RemoteSession<T extends Task> implements Session<T>, MailListener {
     }
   }
 
-  #apply(jobId: string, batch: RemoteBatch<T>, event: HostEvent): void {
+  #apply(jobId: string, batch: RemoteBatch<Notes>, event: HostEvent): void {
     switch (event.type) {
       case 'results': {
         const { results, pid } = event;
+        const view = viewOf(results);
         batch.resultBytes += results.length;
         for (let at = 0, end; at < results.length; at = end) {
-          end = at + getUint32(results, at);
-          this.listener.succeeded(finish(batch, getIndex(results, at + 4)), results, at + 12, end, pid);
+          end = at + view.getUint32(at, true);
+          this.listener.succeeded(finish(batch, getIndex(view, at + 4)), results, at + 12, end, pid);
         }
         return;
       }
       case 'failed':
         return this.listener.failed(finish(batch, event.index), event.failure);
       case 'notified': {
-        const task = batch.tasks[batch.finished];
+        const task = batch.unfinished.first;
         return task && this.listener.notified(task, event.message);
       }
       case 'active':
@@ -185,9 +187,9 @@ export class RemoteSession<T extends Task> implements Session<T>, MailListener {
     }
   }
 
-  #keep(batch: RemoteBatch<T>, count: number): void {
-    const unstarted = batch.tasks.splice(count);
-    if (unstarted.length > 0 && !this.#closing) this.queue.add(unstarted);
+  #keep(batch: RemoteBatch<Notes>, count: number): void {
+    const unstarted = batch.unfinished.takeAfter(Math.max(0, count - batch.finished));
+    if (!this.#closing) this.queue.add(unstarted);
   }
 
   #end(jobId: string): void {
@@ -207,16 +209,18 @@ export class RemoteSession<T extends Task> implements Session<T>, MailListener {
     this.work.quota.request(() => {
       this.#isInLine = false;
       if (!this.#canSend || !this.#mailbox) return this.work.quota.release();
-      const tasks = this.#sizer.take(this.queue, this.width);
-      const jobId = this.#mailbox.send(Buffer.concat(joinTasks(tasks)));
-      this.#batches.set(jobId, { tasks, finished: 0, resultBytes: 0, reportCount: 0 });
+      const spans = this.#sizer.take(this.queue, this.width);
+      const jobId = this.#mailbox.send(Buffer.concat(recordsOf(spans)));
+      const unfinished = new TaskQueue<Notes>().add(spans);
+      this.#batches.set(jobId, { unfinished, finished: 0, resultBytes: 0, reportCount: 0 });
       this.#dispatch();
     });
   }
 }
 
-function finish<T extends Task>(batch: RemoteBatch<T>, index: number): T {
-  const task = batch.tasks[batch.finished++];
-  if (task?.index !== index) throw new WorkerStartError(`A host reported task ${index} out of turn.`);
+function finish<Notes>(batch: RemoteBatch<Notes>, index: number): Ticket<Notes> {
+  const task = batch.unfinished.shift(index);
+  if (!task) throw new WorkerStartError(`A host reported task ${index} out of turn.`);
+  batch.finished++;
   return task;
 }

@@ -1,6 +1,6 @@
 import { ByteWriter } from '../protocol/byte-writer.js';
 import { encodeValue } from '../protocol/write-value.js';
-import { setIndex, setInt32 } from '../protocol/integers.js';
+import { setIndex } from '../protocol/integers.js';
 import type { HostEvent, HostReport } from './wire.js';
 
 /** Gives false if the batch is no longer this host's. */
@@ -21,8 +21,8 @@ export class Reporter {
   addResult(index: number, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
     const out = this.#results;
     const at = out.claim(12);
-    setInt32(out.bytes, at, 12 + end - start);
-    setIndex(out.bytes, at + 4, index);
+    out.view.setUint32(at, 12 + end - start, true);
+    setIndex(out.view, at + 4, index);
     out.append(bytes, start, end);
     this.#pid = pid;
   }

@@ -1,7 +1,7 @@
-import type { Task } from '../protocol/tasks.js';
+import type { Span } from './span.js';
 import type { TaskQueue } from './task-queue.js';
 
-const MAX_TASKS = 4096;
+const MAX_TASKS = 8192;
 const MAX_BYTES = 256 * 1024;
 const MAX_GROWTH = 8;
 
@@ -27,7 +27,7 @@ export class BatchSizer {
   }
 
   /** As the queue runs dry the batches shrink, so that the workers finish together. */
-  take<T extends Task>(queue: TaskQueue<T>, width: number, maxCount = Infinity): T[] {
+  take<Notes>(queue: TaskQueue<Notes>, width: number, maxCount = Infinity): Span<Notes>[] {
     return queue.take(Math.min(this.#size, Math.ceil(queue.length / width), maxCount), MAX_BYTES);
   }
 }

@@ -1,5 +1,6 @@
-import type { Task } from '../protocol/tasks.js';
 import type { Job } from './job.js';
+import type { Span, Ticket } from './span.js';
+import { TaskQueue } from './task-queue.js';
 
 /** A worker starts no task of a batch that has taken this long. */
 const BUDGET_MS = 70;
@@ -12,28 +13,28 @@ export class Batch {
   finished = 0;
   resultBytes = 0;
   #isMarked = false;
-  #tasks: Task[];
+  readonly #unfinished = new TaskQueue();
 
   constructor(
     readonly job: Job,
-    tasks: Task[],
+    spans: readonly Span[],
     readonly sentAt: number,
   ) {
-    this.#tasks = tasks;
+    this.#unfinished.add(spans);
     this.budgetMs = Math.min(BUDGET_MS, job.terms.timeoutMs);
   }
 
   /** The first task without an outcome. */
-  get next(): Task | undefined {
-    return this.#tasks[this.finished];
+  get next(): Ticket | undefined {
+    return this.#unfinished.first;
   }
 
-  get running(): Task | undefined {
+  get running(): Ticket | undefined {
     return this.#isMarked ? this.next : undefined;
   }
 
   get unfinishedCount(): number {
-    return this.#tasks.length - this.finished;
+    return this.#unfinished.length;
   }
 
   mark(isRunning: boolean): void {
@@ -41,9 +42,9 @@ export class Batch {
   }
 
   /** Takes the outcome of the next task, and gives that task. Any other index is a broken protocol. */
-  finish(index: number): Task {
-    const task = this.next;
-    if (task?.index !== index) throw new Error(`it reported task ${index} out of turn`);
+  finish(index: number): Ticket {
+    const task = this.#unfinished.shift(index);
+    if (!task) throw new Error(`it reported task ${index} out of turn`);
     this.#isMarked = false;
     this.finished++;
     return task;
@@ -51,7 +52,7 @@ export class Batch {
 
   /** Returns the tasks that have not started to their job. A later mark for one of them counts for nothing. */
   handBack(): void {
-    const unstarted = this.#tasks.splice(this.finished + (this.running ? 1 : 0));
-    if (unstarted.length > 0 && !this.job.isStopped) this.job.queue.add(unstarted);
+    const unstarted = this.#unfinished.takeAfter(this.#isMarked ? 1 : 0);
+    if (!this.job.isStopped) this.job.queue.add(unstarted);
   }
 }

@@ -1,7 +1,6 @@
 import type PQueue from 'p-queue';
 import type { Clock } from '../clock.js';
 import type { ActionLoadError, WorkerStartError } from '../errors.js';
-import type { Task } from '../protocol/tasks.js';
 import { type Death, examine } from './autopsy.js';
 import { Backlog } from './backlog.js';
 import type { Job } from './job.js';
@@ -9,6 +8,7 @@ import type { Limits } from './options.js';
 import type { Launch } from './process.js';
 import { Roster } from './roster.js';
 import type { Scope } from './scope.js';
+import type { Span } from './span.js';
 import type { Supervisor, Worker } from './worker.js';
 
 /** All that the dispatcher needs from the world. */
@@ -48,9 +48,9 @@ export class Dispatcher implements Supervisor {
     return Math.min(this.roster.size, job.terms.quota.limit);
   }
 
-  submit(job: Job, tasks: readonly Task[]): void {
+  submit(job: Job, spans: readonly Span[]): void {
     if (job.isStopped) return;
-    job.queue.add(tasks);
+    job.queue.add(spans);
     this.#backlog.join(job);
   }
 

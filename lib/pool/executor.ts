@@ -1,7 +1,7 @@
 import type { ReactorError } from '../errors.js';
 import type { ActionRef, TaskFault } from '../protocol/messages.js';
-import type { Task } from '../protocol/tasks.js';
 import type { Quota } from './quota.js';
+import type { Span, Ticket } from './span.js';
 
 // The one seam between a run and whatever executes its tasks: local workers, or hosts behind BullMQ.
 
@@ -28,37 +28,37 @@ export interface Work extends Terms {
   readonly callers: string[];
 }
 
-/** Tasks come back as the objects that were submitted. No listener may throw. */
-export interface OutcomeListener<T extends Task = Task> {
+/** Each task comes back with the position and the notes that it was submitted with. No listener may throw. */
+export interface OutcomeListener<Notes = unknown> {
   /** The bytes are only valid during the call. */
-  succeeded(task: T, bytes: Buffer, start: number, end: number, pid: number | undefined): void;
-  failed(task: T, failure: Failure): void;
-  notified(task: T, message: Buffer): void;
+  succeeded(task: Ticket<Notes>, bytes: Buffer, start: number, end: number, pid: number | undefined): void;
+  failed(task: Ticket<Notes>, failure: Failure): void;
+  notified(task: Ticket<Notes>, message: Buffer): void;
   /** A group of outcomes is complete, or `demand` has grown. */
   progressed(): void;
   /** No further task will start. */
   broke(error: ReactorError): void;
 }
 
-export interface Activity<T extends Task = Task> {
+export interface Activity<Notes = unknown> {
   workerId: number;
   pid: number | undefined;
   host?: string;
-  task: T;
+  task: Ticket<Notes>;
   runningMs: number;
 }
 
-export interface Session<T extends Task = Task> {
+export interface Session<Notes = unknown> {
   /** How many tasks can run at once. */
   readonly width: number;
   /** How many more tasks it takes to keep the workers fed. */
   readonly demand: number;
-  submit(tasks: readonly T[]): void;
-  /** Until called again, starts no batch that begins past this index. */
-  holdAfter(index: number): void;
+  submit(spans: readonly Span<Notes>[]): void;
+  /** Until called again, starts no batch that begins past this position. */
+  holdAfter(position: number): void;
   /** The name under which the action is exported. */
   actionName(): Promise<string>;
-  activity(): Activity<T>[];
+  activity(): Activity<Notes>[];
   /** Drops waiting tasks and stops running ones. Outcomes can arrive until it resolves. It never rejects. */
   close(): Promise<void>;
 }
@@ -74,7 +74,7 @@ export interface Executor {
   /** The most tasks that it will ever run at once. */
   readonly size: number;
   /** Throws an `AlreadyQuitError` once the pool has ended. */
-  open<T extends Task>(work: Work, listener: OutcomeListener<T>): Session<T>;
+  open<Notes>(work: Work, listener: OutcomeListener<Notes>): Session<Notes>;
   statistics(): Statistics;
 }
 

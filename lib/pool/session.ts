@@ -1,13 +1,13 @@
 import { readValue } from '../protocol/read-value.js';
-import { loneTask, type Task } from '../protocol/tasks.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { Activity, Session } from './executor.js';
 import { Job } from './job.js';
 import { Scope } from './scope.js';
+import { loneTask, type Span } from './span.js';
 import type { Worker } from './worker.js';
 
 /** One run on local workers. */
-export class LocalSession<T extends Task> implements Session<T> {
+export class LocalSession<Notes> implements Session<Notes> {
   readonly #dispatcher: Dispatcher;
   readonly #job: Job;
   #naming: Job | undefined;
@@ -25,13 +25,13 @@ export class LocalSession<T extends Task> implements Session<T> {
     return this.#job.scope.sizer.demand(this.#job.queue, this.width);
   }
 
-  submit(tasks: readonly T[]): void {
-    this.#dispatcher.submit(this.#job, tasks);
+  submit(spans: readonly Span<Notes>[]): void {
+    this.#dispatcher.submit(this.#job, spans);
   }
 
-  holdAfter(index: number): void {
-    if (index === this.#job.queue.holdAfter) return;
-    this.#job.queue.holdAfter = index;
+  holdAfter(position: number): void {
+    if (position === this.#job.queue.holdAfter) return;
+    this.#job.queue.holdAfter = position;
     this.#dispatcher.submit(this.#job, []);
   }
 
@@ -56,8 +56,8 @@ export class LocalSession<T extends Task> implements Session<T> {
     });
   }
 
-  activity(): Activity<T>[] {
-    return activityOf(this.#dispatcher, this.#job) as Activity<T>[];
+  activity(): Activity<Notes>[] {
+    return activityOf(this.#dispatcher, this.#job) as Activity<Notes>[];
   }
 
   async close(): Promise<void> {

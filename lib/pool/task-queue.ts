@@ -1,50 +1,78 @@
-import type { Task } from '../protocol/tasks.js';
+import { copyOf, firstOf, type Span, splitOff, type Ticket } from './span.js';
 
-/** The tasks of one job that wait for a batch, the lowest index first. */
-export class TaskQueue<T extends Task = Task> {
-  /** No batch may begin past this index. */
+/** Tasks of one job, the lowest position first: those that wait for a batch, or those of a batch. */
+export class TaskQueue<Notes = unknown> {
+  length = 0;
+  /** No batch may begin past this position. */
   holdAfter = Infinity;
-  #tasks: T[] = [];
-  #head = 0;
+  /** None is empty. */
+  #spans: Span<Notes>[] = [];
 
-  get length(): number {
-    return this.#tasks.length - this.#head;
+  get first(): Ticket<Notes> | undefined {
+    const span = this.#spans[0];
+    return span && firstOf(span);
   }
 
   /** How many tasks could be handed out now. */
   get available(): number {
-    const first = this.#tasks[this.#head];
-    return first && first.index <= this.holdAfter ? this.length : 0;
+    return this.length > 0 && this.#spans[0]!.position <= this.holdAfter ? this.length : 0;
   }
 
-  add(tasks: readonly T[]): void {
-    let last = this.#tasks.at(-1)?.index ?? -1;
+  add(spans: readonly Span<Notes>[]): this {
     let isSorted = true;
-    for (const task of tasks) {
-      isSorted &&= task.index > last;
-      last = task.index;
+    for (const span of spans) {
+      if (span.count === 0) continue;
+      isSorted &&= span.position > (this.#spans.at(-1)?.position ?? -1);
+      this.#spans.push(copyOf(span));
+      this.length += span.count;
     }
-    this.#tasks = this.#tasks.slice(this.#head).concat(tasks);
-    this.#head = 0;
     // Retried and handed-back tasks go before the later ones, whose outcomes may be waiting for them.
-    if (!isSorted) this.#tasks.sort((a, b) => a.index - b.index);
+    if (!isSorted) this.#spans.sort((a, b) => a.position - b.position);
+    return this;
   }
 
-  /** Takes at least one task, if there is one, and more while both limits allow. */
-  take(maxCount: number, maxBytes: number): T[] {
-    const start = this.#head;
-    let bytes = 0;
-    for (let task = this.#tasks[start]; task; task = this.#tasks[++this.#head]) {
-      bytes += task.end - task.start;
-      if (this.#head > start && (this.#head - start >= maxCount || bytes > maxBytes)) break;
+  /** Takes the first task, provided that it has this index. */
+  shift(index: number): Ticket<Notes> | undefined {
+    const span = this.#spans[0];
+    if (!span) return undefined;
+    const ticket = firstOf(span);
+    if (ticket.index !== index) return undefined;
+    span.start = ticket.end;
+    span.position++;
+    if (--span.count === 0) this.#spans.shift();
+    this.length--;
+    return ticket;
+  }
+
+  /** Takes tasks while both limits allow. The first one is taken however large it is. */
+  take(maxCount: number, maxBytes = Infinity): Span<Notes>[] {
+    const taken: Span<Notes>[] = [];
+    let emptied = 0;
+    for (const span of this.#spans) {
+      let front = splitOff(span, maxCount, maxBytes);
+      if (front.count + taken.length === 0) front = splitOff(span, Math.min(1, maxCount), Infinity);
+      if (front.count > 0) taken.push(front);
+      maxCount -= front.count;
+      maxBytes -= front.end - front.start;
+      this.length -= front.count;
+      if (span.count > 0) break;
+      emptied++;
     }
-    const taken = this.#tasks.slice(start, this.#head);
-    if (this.length === 0) this.clear();
+    this.#spans.splice(0, emptied);
     return taken;
   }
 
+  /** Takes all but the first `count`. */
+  takeAfter(count: number): Span<Notes>[] {
+    const kept = this.take(count);
+    const rest = this.#spans;
+    this.clear();
+    this.add(kept);
+    return rest;
+  }
+
   clear(): void {
-    this.#tasks = [];
-    this.#head = 0;
+    this.#spans = [];
+    this.length = 0;
   }
 }

@@ -1,5 +1,4 @@
 import { AlreadyQuitError } from '../errors.js';
-import type { Task } from '../protocol/tasks.js';
 import { Dispatcher, type Surroundings } from './dispatcher.js';
 import type { Executor, OutcomeListener, Session, Statistics, Work } from './executor.js';
 import { Job } from './job.js';
@@ -39,10 +38,10 @@ export class Team implements Executor {
     this.dispatcher.jobs.add(job);
   }
 
-  open<T extends Task>(work: Work, listener: OutcomeListener<T>): Session<T> {
+  open<Notes>(work: Work, listener: OutcomeListener<Notes>): Session<Notes> {
     const job = new Job(new Scope(work.action, 'run', work.callers, work.shared), work, listener);
     this.accept(job);
-    return new LocalSession<T>(this.dispatcher, job);
+    return new LocalSession<Notes>(this.dispatcher, job);
   }
 
   statistics(): Statistics {

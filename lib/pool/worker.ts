@@ -1,7 +1,6 @@
 import type { Clock } from '../clock.js';
 import type { ActionLoadError } from '../errors.js';
 import type { Report } from '../protocol/messages.js';
-import { joinTasks, type Task } from '../protocol/tasks.js';
 import { decodeThrown, summarize } from '../protocol/thrown.js';
 import type { Death } from './autopsy.js';
 import { Batch } from './batch.js';
@@ -10,6 +9,7 @@ import type { Job } from './job.js';
 import type { Limits } from './options.js';
 import type { Exit, Launch, ProcessListener, WorkerProcess } from './process.js';
 import type { Scope } from './scope.js';
+import { recordsOf, type Ticket } from './span.js';
 import { MIN_STALL_MS, Watchdog } from './watchdog.js';
 import type { Verdict, WorkerState } from './worker-state.js';
 
@@ -72,12 +72,12 @@ export class Worker implements ProcessListener {
   run(job: Job, width: number): void {
     const { clock, limits } = this.#boss;
     const { scope, terms } = job;
-    const tasks = scope.sizer.take(job.queue, width, limits.maxTasksPerWorker - this.#tasksRun);
-    const batch = new Batch(job, tasks, clock.now());
+    const spans = scope.sizer.take(job.queue, width, limits.maxTasksPerWorker - this.#tasksRun);
+    const batch = new Batch(job, spans, clock.now());
     const { budgetMs } = batch;
     this.#process.send(
       { type: 'batch', scope: scope.id, budgetMs, haltFrom: terms.haltFrom },
-      joinTasks(tasks),
+      recordsOf(spans),
     );
     const watchdog = new Watchdog(batch, this.#process, clock, limits.startTimeoutMs, {
       overran: () => this.#recall(batch),
@@ -199,7 +199,7 @@ export class Worker implements ProcessListener {
     return this.state.batch;
   }
 
-  #finish(batch: Batch, index: number): Task {
+  #finish(batch: Batch, index: number): Ticket {
     this.#tasksRun++;
     batch.job.strikes = 0;
     return batch.finish(index);

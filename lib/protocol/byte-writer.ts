@@ -1,4 +1,7 @@
+import { viewOf } from './integers.js';
+
 const EMPTY = Buffer.alloc(0);
+const EMPTY_VIEW = viewOf(EMPTY);
 const MAX_KEPT_BYTES = 4 * 1024 * 1024;
 
 /**
@@ -7,6 +10,7 @@ const MAX_KEPT_BYTES = 4 * 1024 * 1024;
  */
 export class ByteWriter {
   bytes: Buffer = EMPTY;
+  view = EMPTY_VIEW;
   start = 0;
   end = 0;
   readonly #slabSize: number;
@@ -45,19 +49,24 @@ export class ByteWriter {
   /** Starts again at the front of `bytes`. A buffer that one huge value has blown up is let go. */
   rewind(bytes = this.bytes): void {
     if (bytes !== this.bytes) this.recycle(this.bytes);
-    this.bytes = bytes.length > MAX_KEPT_BYTES ? EMPTY : bytes;
+    this.#use(bytes.length > MAX_KEPT_BYTES ? EMPTY : bytes);
     this.start = this.end = 0;
   }
 
   /** Writes nothing more to the current buffer. */
   detach(): void {
-    this.bytes = EMPTY;
+    this.#use(EMPTY);
     this.start = this.end = 0;
   }
 
   /** Takes a detached buffer back, since touching fresh memory costs several times as much as a copy. */
   recycle(bytes: Buffer): void {
     if (bytes.length <= MAX_KEPT_BYTES) (this.#spares ??= []).push(bytes);
+  }
+
+  #use(bytes: Buffer): void {
+    if (bytes !== this.bytes) this.view = viewOf(bytes);
+    this.bytes = bytes;
   }
 
   #move(count: number): void {
@@ -67,7 +76,7 @@ export class ByteWriter {
     const fits = spare && spare.length >= length + count && spare.length <= 2 * size;
     const bytes = fits ? spare : Buffer.allocUnsafe(Math.max(this.#slabSize, size));
     this.bytes.copy(bytes, 0, this.start, this.end);
-    this.bytes = bytes;
+    this.#use(bytes);
     this.start = 0;
     this.end = length;
   }

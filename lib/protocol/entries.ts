@@ -1,5 +1,3 @@
-import { getInt32 } from './integers.js';
-
 // All that a worker says is one sequence of entries, which it sends in frames. The journal is a copy of
 // the frame that is not sent yet, so the parent can read its entries early, or after a death.
 //
@@ -11,11 +9,11 @@ export const Kind = { Mark: 0, Result: 1, Report: 2 } as const;
 /** Added to a kind: after this entry, the batch's next task starts. */
 export const STARTS_NEXT = 0x80;
 
-export function checksum(bytes: Buffer, start: number, end: number, frameNumber: number): number {
+export function checksum(view: DataView, start: number, end: number, frameNumber: number): number {
   let hash = Math.imul(frameNumber + 1, 0x9e3779b1) ^ (end - start);
   let at = start + 8;
-  for (; at + 4 <= end; at += 4) hash = mix(hash, getInt32(bytes, at));
-  for (; at < end; at++) hash = mix(hash, bytes[at] ?? 0);
+  for (; at + 4 <= end; at += 4) hash = mix(hash, view.getInt32(at, true));
+  for (; at < end; at++) hash = mix(hash, view.getUint8(at));
   return hash;
 }
 

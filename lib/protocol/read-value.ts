@@ -1,5 +1,4 @@
 import { deserialize } from './v8-values.js';
-import { getInt32, getUint32 } from './integers.js';
 import { Tag } from './value-tags.js';
 
 // Reading runs no foreign code, so one cursor serves every call.
@@ -33,8 +32,13 @@ function readByte(bytes: Buffer): number {
   return bytes[cursor++] ?? 255;
 }
 
+function readInt32(bytes: Buffer): number {
+  const at = skip(4);
+  return bytes[at]! | (bytes[at + 1]! << 8) | (bytes[at + 2]! << 16) | (bytes[at + 3]! << 24);
+}
+
 function readSized(bytes: Buffer): Buffer {
-  const start = skip(getUint32(bytes, skip(4)));
+  const start = skip(readInt32(bytes) >>> 0);
   return bytes.subarray(start, cursor);
 }
 
@@ -42,7 +46,7 @@ function read(bytes: Buffer): unknown {
   const tag = readByte(bytes);
   switch (tag) {
     case Tag.Int32:
-      return getInt32(bytes, skip(4));
+      return readInt32(bytes);
     case Tag.ShortLatin1:
       return (bytes[cursor] ?? 0) <= MAX_WORD ? readWord(bytes) : readShortString(bytes, readByte(bytes));
     case Tag.Object: {

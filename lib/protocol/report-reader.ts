@@ -1,6 +1,6 @@
 import { checksum, ENTRY_HEADER, Kind, STARTS_NEXT } from './entries.js';
 import { type Fetch, FRAME_HEADER, FrameReader } from './frames.js';
-import { getIndex, getInt32, getUint32 } from './integers.js';
+import { getIndex, viewOf } from './integers.js';
 import type { Report } from './messages.js';
 import { readValue } from './read-value.js';
 
@@ -23,29 +23,31 @@ export class ReportReader {
     this.frames = new FrameReader((body) => {
       const known = this.#readAhead;
       this.#readAhead = 0;
-      for (let at = known; at < body.length;) at = this.#deliver(body, at);
+      const view = viewOf(body);
+      for (let at = known; at < body.length;) at = this.#deliver(body, view, at);
     }, fetch);
   }
 
   /** `read` gives the journal's bytes from a position on. */
   readJournal(read: (position: number) => Buffer): void {
     const bytes = read(FRAME_HEADER + this.#readAhead);
+    const view = viewOf(bytes);
     for (let at = 0; at + ENTRY_HEADER <= bytes.length;) {
-      const end = at + getUint32(bytes, at);
+      const end = at + view.getUint32(at, true);
       if (end < at + ENTRY_HEADER || end > bytes.length) return;
-      if (getInt32(bytes, at + 4) !== checksum(bytes, at, end, this.frames.count)) return;
+      if (view.getInt32(at + 4, true) !== checksum(view, at, end, this.frames.count)) return;
       this.#readAhead += end - at;
-      at = this.#deliver(bytes, at);
+      at = this.#deliver(bytes, view, at);
     }
   }
 
-  #deliver(bytes: Buffer, start: number): number {
-    const end = start + getUint32(bytes, start);
+  #deliver(bytes: Buffer, view: DataView, start: number): number {
+    const end = start + view.getUint32(start, true);
     const body = start + ENTRY_HEADER;
     if (end < body || end > bytes.length) throw new Error('something else wrote to its channel');
-    const flags = bytes[start + 8] ?? 0;
+    const flags = view.getUint8(start + 8);
     const kind = flags & ~STARTS_NEXT;
-    if (kind === Kind.Result) this.#listener.succeeded(getIndex(bytes, body), bytes, body + 8, end);
+    if (kind === Kind.Result) this.#listener.succeeded(getIndex(view, body), bytes, body + 8, end);
     else if (kind === Kind.Report) this.#listener.reported(readValue(bytes, body) as Report);
     if (flags & STARTS_NEXT) this.#listener.started();
     return end;

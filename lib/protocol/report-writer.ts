@@ -1,7 +1,7 @@
 import { ByteWriter } from './byte-writer.js';
 import { checksum, ENTRY_HEADER, Kind, STARTS_NEXT } from './entries.js';
 import { FRAME_HEADER, KEPT_BODY, writeFrameHeader } from './frames.js';
-import { setIndex, setInt32 } from './integers.js';
+import { setIndex } from './integers.js';
 import type { Report } from './messages.js';
 import { JOURNAL_BYTES } from './scratch.js';
 import { writeBufferHead, writeValue } from './write-value.js';
@@ -55,7 +55,7 @@ export class ReportWriter {
     const isLarge = isLargeBuffer(value);
     if (isLarge && this.#staged > FRAME_HEADER) this.#flush();
     const offset = this.#begin(Kind.Result, 8);
-    setIndex(this.#out.bytes, offset, index);
+    setIndex(this.#out.view, offset, index);
     try {
       if (isLarge) this.#sendBuffer(value);
       else writeValue(this.#out, value);
@@ -82,9 +82,9 @@ export class ReportWriter {
       this.#begin(Kind.Mark, 0);
     }
     this.#seal(startsNext);
-    const { bytes, end } = this.#out;
+    const { bytes, view, end } = this.#out;
     if (end - start <= MAX_JOURNALED_ENTRY && end <= JOURNAL_BYTES) {
-      setInt32(bytes, start + 4, checksum(bytes, start, end, this.#frameNumber));
+      view.setInt32(start + 4, checksum(view, start, end, this.#frameNumber), true);
       if (this.#mapping ? bytes === this.#mapping : this.#outlet.journal(bytes, start, end)) return;
     }
     this.#flush();
@@ -102,7 +102,7 @@ export class ReportWriter {
   #sendBuffer(buffer: Buffer): void {
     const out = this.#out;
     writeBufferHead(out, buffer);
-    setInt32(out.bytes, this.#staged, out.end - this.#staged + buffer.length);
+    out.view.setUint32(this.#staged, out.end - this.#staged + buffer.length, true);
     this.#flush(buffer);
   }
 
@@ -113,10 +113,10 @@ export class ReportWriter {
   }
 
   #seal(startsNext: boolean): void {
-    const { bytes, end } = this.#out;
+    const { view, end } = this.#out;
     const start = this.#staged;
-    setInt32(bytes, start, end - start);
-    if (startsNext) bytes[start + 8] = (bytes[start + 8] ?? 0) | STARTS_NEXT;
+    view.setUint32(start, end - start, true);
+    if (startsNext) view.setUint8(start + 8, view.getUint8(start + 8) | STARTS_NEXT);
     this.#staged = end;
   }
 

@@ -1,7 +1,6 @@
 import { types } from 'node:util';
 import { ByteWriter } from './byte-writer.js';
 import { checkSize, serialize } from './v8-values.js';
-import { setInt32 } from './integers.js';
 import { Tag } from './value-tags.js';
 
 // V8's serializer costs microseconds to set up, so small plain data is written by hand.
@@ -42,7 +41,7 @@ export function encodeValue(value: unknown): Buffer {
 export function writeBufferHead(out: ByteWriter, buffer: Buffer): void {
   checkSize(buffer.length);
   const offset = claimTagged(out, Tag.Buffer, 4);
-  setInt32(out.bytes, offset, buffer.length);
+  out.view.setUint32(offset, buffer.length, true);
 }
 
 function claimTagged(out: ByteWriter, tag: number, size: number): number {
@@ -54,7 +53,7 @@ function claimTagged(out: ByteWriter, tag: number, size: number): number {
 function claimSized(out: ByteWriter, tag: number, size: number): number {
   checkSize(size);
   const offset = claimTagged(out, tag, 4 + size);
-  setInt32(out.bytes, offset, size);
+  out.view.setUint32(offset, size, true);
   return offset + 4;
 }
 
@@ -71,10 +70,10 @@ function writePrimitive(out: ByteWriter, value: unknown): boolean {
 function writeNumber(out: ByteWriter, value: number): void {
   if (Object.is(value | 0, value)) {
     const offset = claimTagged(out, Tag.Int32, 4);
-    setInt32(out.bytes, offset, value);
+    out.view.setInt32(offset, value, true);
   } else {
     const offset = claimTagged(out, Tag.Float64, 8);
-    out.bytes.writeDoubleLE(value, offset);
+    out.view.setFloat64(offset, value, true);
   }
 }
 

@@ -1,12 +1,12 @@
 import type { Outcome } from '../errors.js';
+import { putAt, type Settled, type Sink, toOutcome } from './sink.js';
 import type { Source } from './source.js';
-import { type Sink, type Ticket, toOutcome } from './ticket.js';
 
 /** Keeps every outcome of a run, in columns, since an object for each would cost more than a small task. */
 export class Collector implements Sink {
   readonly heldCount = 0;
   readonly heldBytes = 0;
-  readonly awaitedIndex = -1;
+  readonly awaitedPosition = -1;
   readonly isStreaming = false;
   readonly #values: unknown[];
   readonly #errors = new Map<number, unknown>();
@@ -23,21 +23,17 @@ export class Collector implements Sink {
     if (needsTasks && !source.items) this.#tasks = [];
   }
 
-  expect({ index, position, task }: Ticket): void {
-    if (position === this.#values.length) this.#values.push(undefined);
-    if (position === this.#isSettled.length) {
+  accept({ index, position, task, isFulfilled, value }: Settled): void {
+    if (position >= this.#isSettled.length) {
       const grown = new Uint8Array(2 * position);
       grown.set(this.#isSettled);
       this.#isSettled = grown;
     }
-    this.#indexes?.push(index);
-    this.#tasks?.push(task);
-  }
-
-  accept({ position, status, value }: Ticket): void {
     this.#isSettled[position] = 1;
-    this.#values[position] = status === 'fulfilled' ? value : null;
-    if (status === 'rejected') this.#errors.set(position, value);
+    putAt(this.#values, position, isFulfilled ? value : null);
+    if (!isFulfilled) this.#errors.set(position, value);
+    if (this.#indexes) putAt(this.#indexes, position, index);
+    if (this.#tasks) putAt(this.#tasks, position, task);
   }
 
   flush(): void {

@@ -1,55 +1,30 @@
 import { type Clock, setImmediate } from '../clock.js';
 import type { Session } from '../pool/executor.js';
-import { ByteWriter } from '../protocol/byte-writer.js';
-import { valueOf, writeTask } from '../protocol/tasks.js';
+import type { Notes, Packer, RunTicket } from './packer.js';
+import type { Sink } from './sink.js';
 import { END, PENDING, SKIPPED, type Source } from './source.js';
-import { type Sink, Ticket } from './ticket.js';
 
 /** How far pulling may run ahead of the reader. */
 const MAX_AHEAD_TASKS = 24_000;
 /** More would outlive V8's young generation in a stream, and raise its peak memory by half. */
 const STREAM_AHEAD_PER_WORKER = 3000;
 const MAX_AHEAD_BYTES = 16 * 1024 * 1024;
-const SLAB_BYTES = 64 * 1024;
 /** How long a source may hold the event loop. */
 const PULL_MS = 4;
 
 /** The run, as its feeder sees it. */
 export interface Intake {
   /** Gives true if the ticket has been dealt with, and is not to run. */
-  intercept(ticket: Ticket): boolean;
-  unclonable(ticket: Ticket, error: unknown): void;
+  intercept(ticket: RunTicket): boolean;
+  unclonable(ticket: RunTicket, error: unknown): void;
   sourceFailed(error: unknown): void;
   /** A round of pulling is over. */
   pulled(): void;
 }
 
-function isPlain(value: unknown): boolean {
-  if (typeof value !== 'object' || value === null) return false;
-  const kind: unknown = (Object.getPrototypeOf(value) as object | null)?.constructor ?? Object;
-  return (
-    kind === Object ||
-    kind === Array ||
-    kind === Map ||
-    kind === Set ||
-    kind === Date ||
-    ArrayBuffer.isView(value)
-  );
-}
-
-function ownsBuffer({ start, weight }: Ticket): boolean {
-  return weight > SLAB_BYTES && start === 0;
-}
-
-/** Pulls tasks as the session needs them and the look-ahead allows, captures them and hands them over. */
+/** Pulls tasks as the session needs them and the look-ahead allows, and hands them over. */
 export class Feeder {
-  /** How many tasks it has pulled, and how many of them have no outcome yet. */
-  count = 0;
-  openCount = 0;
   state: 'held' | 'pulling' | 'exhausted' | 'stopped' = 'held';
-  readonly #out = new ByteWriter(SLAB_BYTES);
-  #openBytes = 0;
-  #captured: Ticket[] = [];
   #isScheduled = false;
   #isFilling = false;
   #pullUntil = 0;
@@ -59,18 +34,12 @@ export class Feeder {
 
   constructor(
     private readonly source: Source,
-    private readonly session: Session<Ticket>,
+    private readonly packer: Packer,
+    private readonly session: Session<Notes>,
     private readonly sink: Sink,
     private readonly clock: Clock,
     private readonly intake: Intake,
   ) {}
-
-  /** The ticket has its outcome. */
-  release(ticket: Ticket): void {
-    this.openCount--;
-    this.#openBytes -= ticket.weight;
-    if (ownsBuffer(ticket)) this.#out.recycle(ticket.bytes);
-  }
 
   fillSoon(): void {
     if (this.#isScheduled) return;
@@ -90,14 +59,15 @@ export class Feeder {
       MAX_AHEAD_TASKS,
       sink.isStreaming ? STREAM_AHEAD_PER_WORKER * session.width : Infinity,
     );
-    this.#allowance = session.demand - this.#captured.length;
+    this.#allowance = session.demand - this.packer.packedCount;
     this.#pull();
     // Results can outgrow their tasks, so pulling less is not enough to bound them.
     session.holdAfter(
-      sink.heldBytes > MAX_AHEAD_BYTES && sink.heldCount >= session.width ? sink.awaitedIndex : Infinity,
+      sink.heldBytes > MAX_AHEAD_BYTES && sink.heldCount >= session.width ? sink.awaitedPosition : Infinity,
     );
-    if (this.#captured.length > 0) {
-      session.submit(this.#captured.splice(0));
+    const spans = this.packer.ship();
+    if (spans.length > 0) {
+      session.submit(spans);
       if (session.demand > 0) this.fillSoon();
     }
     this.intake.pulled();
@@ -124,7 +94,7 @@ export class Feeder {
         else if (task !== SKIPPED) this.#capture(task);
         if ((turn & clockEvery) === 0 && this.clock.now() > this.#pullUntil) return this.fillSoon();
       }
-      if (this.count === source.total) this.#finishPulling();
+      if (this.packer.count === source.total) this.#finishPulling();
     } catch (error) {
       this.#finishPulling();
       this.intake.sourceFailed(error);
@@ -139,32 +109,23 @@ export class Feeder {
 
   #hasRoom(): boolean {
     if (this.#allowance <= 0) return false;
-    const count = this.openCount + this.sink.heldCount;
-    if (count < this.#maxAhead && this.#openBytes + this.sink.heldBytes < MAX_AHEAD_BYTES) return true;
+    const { openCount, openBytes } = this.packer;
+    const count = openCount + this.sink.heldCount;
+    if (count < this.#maxAhead && openBytes + this.sink.heldBytes < MAX_AHEAD_BYTES) return true;
     // However large the tasks, every worker gets one.
     return count < this.session.width;
   }
 
   #capture(task: unknown): void {
-    const ticket = new Ticket(this.source.index, this.count++, task);
-    const out = this.#out;
-    this.openCount++;
+    const { packer, source, intake } = this;
+    let ticket: RunTicket;
     try {
-      writeTask(out, ticket.index, task);
-      ticket.bytes = out.bytes;
-      ticket.start = out.start;
-      ticket.end = out.end;
-      // A generator may fill the same object again. An instance is kept, as its copy would lack its methods.
-      if (!this.source.items && isPlain(task)) ticket.task = valueOf(ticket);
+      ticket = packer.capture(source.index, task);
     } catch (error) {
-      this.sink.expect(ticket);
-      return this.intake.unclonable(ticket, error);
+      return intake.unclonable(packer.refuse(source.index, task), error);
     }
-    this.#openBytes += ticket.weight = out.length;
-    if (ownsBuffer(ticket)) out.detach();
-    this.sink.expect(ticket);
-    if (this.intake.intercept(ticket)) return;
-    this.#captured.push(ticket);
+    if (intake.intercept(ticket)) return;
+    packer.pack(ticket);
     this.#allowance--;
   }
 }

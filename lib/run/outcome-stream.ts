@@ -1,5 +1,5 @@
 import type { Outcome } from '../errors.js';
-import { READER_LEFT, type Sink, type Ticket, toOutcome } from './ticket.js';
+import { putAt, READER_LEFT, type Settled, type Sink, toOutcome } from './sink.js';
 
 /** What a stream needs from its run. */
 export interface Producer {
@@ -30,9 +30,11 @@ export class OutcomeStream implements Sink {
   heldBytes = 0;
   readonly isStreaming = true;
   readonly #options: StreamOptions;
-  /** In the order of reading. Tickets are added to `#back` and read from the end of `#front`. */
-  #front: Ticket[] = [];
-  #back: Ticket[] = [];
+  /** In the order of reading, with a gap for each outcome that has yet to come. */
+  #slots: (Settled | undefined)[] = [];
+  /** How many outcomes were read before the first slot, and the slot of the next. */
+  #base = 0;
+  #head = 0;
   readonly #readers: ((step: Promise<IteratorResult<Outcome>>) => void)[] = [];
   #producer: Producer | undefined;
   #state: 'open' | 'complete' | 'closed' | { error: unknown } = 'open';
@@ -41,23 +43,17 @@ export class OutcomeStream implements Sink {
     this.#options = options;
   }
 
-  get awaitedIndex(): number {
-    const head = this.#head();
-    return head?.status === 'pending' ? head.index : -1;
+  get awaitedPosition(): number {
+    return this.#options.isOrdered && !this.#slots[this.#head] ? this.#base + this.#head : -1;
   }
 
-  expect(ticket: Ticket): void {
-    if (this.#options.isOrdered && this.#state === 'open') this.#back.push(ticket);
-  }
-
-  accept(ticket: Ticket): void {
+  accept(settled: Settled): void {
     if (this.#state !== 'open') return;
-    if (!this.#options.isOrdered) {
-      if (this.#isWithheld(ticket)) return;
-      this.#back.push(ticket);
-    }
+    if (this.#options.isOrdered) putAt(this.#slots, settled.position - this.#base, settled);
+    else if (this.#isWithheld(settled)) return;
+    else this.#slots.push(settled);
     this.heldCount++;
-    this.heldBytes += ticket.weight;
+    this.heldBytes += settled.weight;
   }
 
   flush(): void {
@@ -107,20 +103,19 @@ export class OutcomeStream implements Sink {
 
   #close(): void {
     this.#state = 'closed';
-    this.#front = [];
-    this.#back = [];
+    this.#slots = [];
   }
 
   /** Gives nothing if the reader has to wait. */
   #read(): Promise<IteratorResult<Outcome>> | undefined {
-    const head = this.#head();
+    const head = this.#slots[this.#head];
     const { signal } = this.#options;
-    if (head && head.status !== 'pending' && !this.#isWithheld(head) && !signal?.aborted) {
-      this.#front.pop();
+    if (head && !this.#isWithheld(head) && !signal?.aborted) {
+      this.#advance();
       this.heldCount--;
       this.heldBytes -= head.weight;
       this.#producer?.refillSoon();
-      const value = toOutcome(head.index, head.task, head.status === 'fulfilled', head.value);
+      const value = toOutcome(head.index, head.task, head.isFulfilled, head.value);
       return Promise.resolve({ done: false, value });
     }
     // The run may have been complete before the abort, with outcomes still unread.
@@ -131,13 +126,15 @@ export class OutcomeStream implements Sink {
   }
 
   /** Such a failure is thrown once the run has stopped. */
-  #isWithheld(ticket: Ticket): boolean {
-    return this.#options.stopOnError && ticket.status === 'rejected';
+  #isWithheld({ isFulfilled }: Settled): boolean {
+    return this.#options.stopOnError && !isFulfilled;
   }
 
-  #head(): Ticket | undefined {
-    if (this.#front.length === 0 && this.#back.length > 0)
-      [this.#front, this.#back] = [this.#back.reverse(), []];
-    return this.#front.at(-1);
+  #advance(): void {
+    this.#slots[this.#head++] = undefined;
+    if (2 * this.#head < this.#slots.length) return;
+    this.#slots = this.#slots.slice(this.#head);
+    this.#base += this.#head;
+    this.#head = 0;
   }
 }

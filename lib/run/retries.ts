@@ -1,20 +1,20 @@
 import type { Clock } from '../clock.js';
 import { attemptOf, countAttempt } from '../protocol/tasks.js';
-import type { Ticket } from './ticket.js';
+import type { RunTicket } from './packer.js';
 
 /** Holds failed tasks, away from any worker, until their next attempt is due. */
 export class Retries {
   readonly #timers = new Set<() => void>();
   /** Tasks that failed together wait under one timer for each attempt. */
-  readonly #gathering = new Map<number, Ticket[]>();
+  readonly #gathering = new Map<number, RunTicket[]>();
 
   constructor(
     private readonly firstDelayMs: number,
     private readonly clock: Clock,
-    private readonly resubmit: (tickets: Ticket[]) => void,
+    private readonly resubmit: (tickets: RunTicket[]) => void,
   ) {}
 
-  add(ticket: Ticket): void {
+  add(ticket: RunTicket): void {
     const attempt = attemptOf(ticket);
     const group = this.#gathering.get(attempt) ?? [];
     this.#gathering.set(attempt, group);

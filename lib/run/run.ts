@@ -8,13 +8,14 @@ import { attemptOf } from '../protocol/tasks.js';
 import { Callbacks } from './callbacks.js';
 import type { Checkpoint } from './checkpoint/checkpoint.js';
 import { Feeder, type Intake } from './feeder.js';
+import { type Notes, Packer, type RunTicket } from './packer.js';
 import type { Plan } from './plan.js';
 import { Retries } from './retries.js';
+import { READER_LEFT, type Sink } from './sink.js';
 import { Tally } from './tally.js';
-import { NO_BYTES, READER_LEFT, type Sink, type Ticket } from './ticket.js';
 
 /** One job, from its first pull until every task has an outcome or something stops it. */
-export class Run implements OutcomeListener<Ticket>, Intake {
+export class Run implements OutcomeListener<Notes>, Intake {
   readonly tally: Tally;
   /** The first reason for stopping wins. */
   #stop: { reason: unknown } | undefined;
@@ -23,7 +24,8 @@ export class Run implements OutcomeListener<Ticket>, Intake {
   #checkpoint: Checkpoint | undefined;
   #finish!: () => void;
   #closing: Promise<void> | undefined;
-  readonly #session: Session<Ticket>;
+  readonly #session: Session<Notes>;
+  readonly #packer: Packer;
   readonly #feeder: Feeder;
   readonly #retries: Retries;
   readonly #callbacks: Callbacks;
@@ -37,7 +39,8 @@ export class Run implements OutcomeListener<Ticket>, Intake {
     this.tally = new Tally(plan.source.total, clock);
     this.#callbacks = new Callbacks(plan, this.tally, clock, (error) => this.#fail(error));
     this.#session = executor.open(plan.work, this);
-    this.#feeder = new Feeder(plan.source, this.#session, sink, clock, this);
+    this.#packer = new Packer(plan.source.items);
+    this.#feeder = new Feeder(plan.source, this.#packer, this.#session, sink, clock, this);
     this.#retries = new Retries(plan.retryDelayMs, clock, (tickets) => this.#session.submit(tickets));
   }
 
@@ -76,11 +79,13 @@ export class Run implements OutcomeListener<Ticket>, Intake {
     this.#feeder.fillSoon();
   }
 
-  activity(): Activity<Ticket>[] {
-    return this.#session.activity();
+  activity(): (Omit<Activity, 'task'> & { index: number; task: unknown })[] {
+    return this.#session
+      .activity()
+      .map(({ task, ...worker }) => ({ ...worker, index: task.index, task: this.#packer.taskOf(task) }));
   }
 
-  succeeded(ticket: Ticket, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
+  succeeded(ticket: RunTicket, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
     let value: unknown;
     try {
       value = readValue(bytes, start);
@@ -91,21 +96,22 @@ export class Run implements OutcomeListener<Ticket>, Intake {
     this.#fulfil(ticket, value, end - start);
   }
 
-  failed(ticket: Ticket, failure: Failure): void {
+  failed(ticket: RunTicket, failure: Failure): void {
     const { retries, site, stopOnError } = this.plan;
-    const attempts = ticket.bytes === NO_BYTES ? 1 : attemptOf(ticket);
+    // A task that could not be captured has no record.
+    const attempts = ticket.end === 0 ? 1 : attemptOf(ticket);
     if (attempts <= retries && failure.kind !== 'unclonable') {
       if (!this.#stop) this.#retries.add(ticket);
       return;
     }
-    const error = site.stamp(toTaskError(failure, ticket.index, ticket.task, attempts));
+    const error = site.stamp(toTaskError(failure, ticket.index, this.#packer.taskOf(ticket), attempts));
     this.tally.fail(error);
-    this.#settle(ticket, 'rejected', error, 1024 + (('thrown' in failure && failure.thrown?.length) || 0));
+    this.#settle(ticket, false, error, 1024 + (('thrown' in failure && failure.thrown?.length) || 0));
     this.#callbacks.taskFailed(error);
     if (stopOnError) this.stop(error);
   }
 
-  notified(ticket: Ticket, message: Buffer): void {
+  notified(ticket: RunTicket, message: Buffer): void {
     this.#callbacks.notified(message, ticket.index);
   }
 
@@ -119,9 +125,9 @@ export class Run implements OutcomeListener<Ticket>, Intake {
     this.stop(this.plan.site.stamp(error));
   }
 
-  intercept(ticket: Ticket): boolean {
+  intercept(ticket: RunTicket): boolean {
     try {
-      const recorded = this.#checkpoint?.restore(ticket);
+      const recorded = this.#checkpoint?.restore(ticket, this.#packer.taskOf(ticket));
       if (!recorded) return false;
       this.#fulfil(ticket, recorded.value, recorded.size);
       this.tally.restored++;
@@ -131,7 +137,7 @@ export class Run implements OutcomeListener<Ticket>, Intake {
     return true;
   }
 
-  unclonable(ticket: Ticket, error: unknown): void {
+  unclonable(ticket: RunTicket, error: unknown): void {
     this.failed(ticket, unclonable('task', error));
   }
 
@@ -141,7 +147,8 @@ export class Run implements OutcomeListener<Ticket>, Intake {
   }
 
   pulled(): void {
-    const { state, count, openCount } = this.#feeder;
+    const { state } = this.#feeder;
+    const { count, openCount } = this.#packer;
     if (state === 'exhausted' && !this.#sourceFailure) this.tally.total = count;
     if (state === 'exhausted' && openCount === 0) {
       this.#stop ??= this.#sourceFailure;
@@ -150,18 +157,16 @@ export class Run implements OutcomeListener<Ticket>, Intake {
     this.sink.flush();
   }
 
-  #fulfil(ticket: Ticket, value: unknown, size: number): void {
+  #fulfil(ticket: RunTicket, value: unknown, size: number): void {
     this.tally.succeeded++;
-    this.#settle(ticket, 'fulfilled', value, size);
+    this.#settle(ticket, true, value, size);
   }
 
-  #settle(ticket: Ticket, status: Ticket['status'], value: unknown, size: number): void {
-    this.#feeder.release(ticket);
-    ticket.status = status;
-    ticket.value = value;
-    ticket.weight += size;
-    ticket.bytes = NO_BYTES;
-    this.sink.accept(ticket);
+  #settle(ticket: RunTicket, isFulfilled: boolean, value: unknown, size: number): void {
+    const { index, position, start, end } = ticket;
+    const task = this.#packer.taskOf(ticket);
+    this.#packer.release(ticket);
+    this.sink.accept({ index, position, task, isFulfilled, value, weight: end - start + size });
   }
 
   #fail(reason: unknown): void {

@@ -56,7 +56,6 @@ export class RunLog {
       progress: run.tally.progress(),
       workers: run
         .activity()
-        .map(({ task: { index, task }, ...worker }) => ({ ...worker, index, task }))
         .sort((a, b) => (a.host ?? '').localeCompare(b.host ?? '') || a.workerId - b.workerId),
       failures: run.tally.latestFailures.map((error) => ({
         index: error.index,

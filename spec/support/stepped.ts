@@ -2,9 +2,10 @@ import PQueue from 'p-queue';
 import { Job } from '../../lib/pool/job.js';
 import { Quota } from '../../lib/pool/quota.js';
 import { Scope } from '../../lib/pool/scope.js';
+import { spanOf, ticketsOf } from '../../lib/pool/span.js';
 import { Team } from '../../lib/pool/team.js';
 import { ByteWriter } from '../../lib/protocol/byte-writer.js';
-import { splitTasks, taskAt, writeTask } from '../../lib/protocol/tasks.js';
+import { writeTask } from '../../lib/protocol/tasks.js';
 import { encodeThrown } from '../../lib/protocol/thrown.js';
 import { encodeValue } from '../../lib/protocol/write-value.js';
 
@@ -109,7 +110,12 @@ class SteppedWorker {
     else if (command?.type === 'exit') this.die({ exitCode: 0, signal: null });
     else if (command?.type === 'cancel') batch?.tasks.splice(0);
     else if (command)
-      this.batch = { tasks: splitTasks(command.payload), at: world.clock.time, count: 0, ...command };
+      this.batch = {
+        tasks: [...ticketsOf([spanOf(command.payload)])],
+        at: world.clock.time,
+        count: 0,
+        ...command,
+      };
     else if (batch) this.#advance(batch);
   }
 
@@ -160,8 +166,8 @@ export class World {
 
   /** Opens a run, which closes by itself once its tasks have outcomes. */
   run(count, { timeoutMs = Infinity, quota = new Quota(Infinity), stopOnError = false } = {}) {
-    const tasks = this.#tasks(count);
-    const run = { indexes: tasks.map(({ index }) => index), open: count };
+    const span = this.#tasks(count);
+    const run = { indexes: [...ticketsOf([span])].map(({ index }) => index), open: count };
     run.close = () => (run.closed ??= session.close().then(() => (run.isClosed = true)));
     const note = ({ index }, kind) => {
       this.outcomes.push([index, kind]);
@@ -179,13 +185,13 @@ export class World {
       work,
       this.#listener(note, (error) => ((run.error = error), run.close())),
     );
-    session.submit(tasks);
+    session.submit([span]);
     return run;
   }
 
   /** Submits a single call, and gives its task's index. */
   call(priority = 0) {
-    const [task] = this.#tasks(1);
+    const [task] = ticketsOf([this.#tasks(1)]);
     let isRejected = false;
     const note = (_task, kind) => {
       // A promise that `destroy` has rejected does not hear of a result that was on its way.
@@ -233,9 +239,10 @@ export class World {
 
   #tasks(count) {
     const out = new ByteWriter(1024);
-    return Array.from({ length: count }, () => {
+    const records = Array.from({ length: count }, () => {
       writeTask(out, this.#nextIndex++, null);
-      return taskAt(out.bytes, out.start);
+      return out.written();
     });
+    return spanOf(Buffer.concat(records));
   }
 }

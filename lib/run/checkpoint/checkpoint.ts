@@ -1,7 +1,7 @@
 import { CheckpointError } from '../../errors.js';
 import { readValue } from '../../protocol/read-value.js';
 import { summarize } from '../../protocol/thrown.js';
-import type { Ticket } from '../ticket.js';
+import type { RunTicket } from '../packer.js';
 import type { Appender } from './appender.js';
 import { fingerprint } from './fingerprint.js';
 import { RECORD_HEADER, RESULT_HEADER, sealRecord } from './format.js';
@@ -54,25 +54,28 @@ export class Checkpoint {
   }
 
   /** The recorded result of the ticket's task, if there is one. Tickets come in input order. */
-  restore(ticket: Ticket): { value: unknown; size: number } | undefined {
+  restore(
+    { index, position, notes }: RunTicket,
+    task: unknown,
+  ): { value: unknown; size: number } | undefined {
     try {
-      ticket.fingerprint = fingerprint(ticket.task);
-      const payload = this.records.find(ticket.index);
+      const print = (notes.fingerprints[position - notes.position] = fingerprint(task));
+      const payload = this.records.find(index);
       if (!payload) return undefined;
-      if (payload.readDoubleLE(8) !== ticket.fingerprint) throw otherTask(this.path, ticket.index);
+      if (payload.readDoubleLE(8) !== print) throw otherTask(this.path, index);
       return { value: readValue(payload, RESULT_HEADER), size: payload.length };
     } catch (error) {
       throw failure(this.path, error);
     }
   }
 
-  record(ticket: Ticket, bytes: Buffer, start: number, end: number): void {
+  record({ index, position, notes }: RunTicket, bytes: Buffer, start: number, end: number): void {
     const { out } = this.appender;
     const length = RESULT_HEADER + end - start;
     const at = out.claim(RECORD_HEADER + length) + RECORD_HEADER;
     const target = out.bytes;
-    target.writeDoubleLE(ticket.index, at);
-    target.writeDoubleLE(ticket.fingerprint, at + 8);
+    out.view.setFloat64(at, index, true);
+    out.view.setFloat64(at + 8, notes.fingerprints[position - notes.position]!, true);
     if (end - start > 64) bytes.copy(target, at + RESULT_HEADER, start, end);
     else for (let i = 0; i < end - start; i++) target[at + RESULT_HEADER + i] = bytes[start + i] ?? 0;
     sealRecord(out, length);

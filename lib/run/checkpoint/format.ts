@@ -23,11 +23,11 @@ function crcOf(bytes: Buffer, start: number, end: number): number {
 }
 
 /** Fills in the header that was claimed before the last `length` bytes. */
-export function sealRecord({ bytes, end }: ByteWriter, length: number): void {
+export function sealRecord({ bytes, view, end }: ByteWriter, length: number): void {
   const start = end - length - RECORD_HEADER;
-  bytes.writeUInt32LE(length, start);
-  bytes.writeUInt32LE(crcOf(bytes, start, start + 4), start + 4);
-  bytes.writeUInt32LE(crcOf(bytes, end - length, end), start + 8);
+  view.setUint32(start, length, true);
+  view.setUint32(start + 4, crcOf(bytes, start, start + 4), true);
+  view.setUint32(start + 8, crcOf(bytes, end - length, end), true);
 }
 
 export function readAt(fd: number, position: number, length: number): Buffer {
