@@ -8,6 +8,7 @@ let cursor = 0;
 const MAX_WORD = 7;
 const knownWords = new Array<string>(512).fill('');
 
+const wordCodes = new Int32Array(1024);
 const givenAway = new WeakSet<Buffer>();
 
 /** Lets the one buffer that is encoded in `bytes` keep their memory, which saves a copy. */
@@ -47,8 +48,10 @@ function read(bytes: Buffer): unknown {
   switch (tag) {
     case Tag.Int32:
       return readInt32(bytes);
-    case Tag.ShortLatin1:
-      return (bytes[cursor] ?? 0) <= MAX_WORD ? readWord(bytes) : readShortString(bytes, readByte(bytes));
+    case Tag.ShortLatin1: {
+      const length = readByte(bytes);
+      return length <= MAX_WORD ? readWord(bytes, length) : readShortString(bytes, length);
+    }
     case Tag.Object: {
       const record: Record<string, unknown> = {};
       for (let left = readByte(bytes); left > 0; left--) record[readKey(bytes)] = read(bytes);
@@ -96,17 +99,26 @@ function readShortString(bytes: Buffer, length: number): string {
 function readKey(bytes: Buffer): string {
   if (bytes[cursor] !== Tag.ShortLatin1) return read(bytes) as string;
   cursor++;
-  return readWord(bytes);
+  return readWord(bytes, readByte(bytes));
 }
 
-function readWord(bytes: Buffer): string {
-  const length = readByte(bytes);
-  let hash = length;
-  for (let i = 0; i < length; i++) hash = (hash * 31 + (bytes[cursor + i] ?? 0)) & 511;
-  const known = knownWords[hash] ?? '';
-  let same = known.length === length;
-  for (let i = 0; same && i < length; i++) same = known.charCodeAt(i) === bytes[cursor + i];
-  if (!same) return (knownWords[hash] = readShortString(bytes, length));
-  cursor += length;
-  return known;
+function readWord(bytes: Buffer, length: number): string {
+  // Up to MAX_WORD letters fit into these two whole, behind their number. Of more they are a hash.
+  let low = length;
+  let high = 0;
+  for (let i = 0; i < length; i++) {
+    high = ((high << 8) | (high >>> 24)) ^ (low >>> 24);
+    low = (low << 8) | bytes[cursor + i]!;
+  }
+  const slot = Math.imul(low ^ Math.imul(high, 31), 0x9e3779b1) >>> 23;
+  const known = knownWords[slot]!;
+  let same = wordCodes[2 * slot] === low && wordCodes[2 * slot + 1] === high && known.length === length;
+  if (length > MAX_WORD) for (let i = 0; same && i < length; i++) same = known.charCodeAt(i) === bytes[cursor + i];
+  if (same) {
+    cursor += length;
+    return known;
+  }
+  wordCodes[2 * slot] = low;
+  wordCodes[2 * slot + 1] = high;
+  return (knownWords[slot] = readShortString(bytes, length));
 }
