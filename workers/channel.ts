@@ -4,6 +4,7 @@ import { FrameReader } from '../lib/protocol/frames.js';
 import { type Command, decodeCommand, Fd, type Report } from '../lib/protocol/messages.js';
 import { ReportWriter } from '../lib/protocol/report-writer.js';
 import { JOURNAL_BYTES, type ScratchTerms, Stash } from '../lib/protocol/scratch.js';
+import { Linger } from './linger.js';
 import { mapFile } from './map-file.js';
 import { die, expectLargeBuffers } from './process.js';
 
@@ -39,6 +40,7 @@ export class Channel {
   #hasJournal = false;
   #writesBeforeMapping = Infinity;
   #stash = new Stash(Fd.Scratch, 0);
+  readonly #linger = new Linger();
   readonly #chunk = Buffer.allocUnsafe(64 * 1024);
   readonly #frames: FrameReader;
 
@@ -68,6 +70,7 @@ export class Channel {
 
   /** The parent has read all frames of the batch before, so the scratch file is free. */
   beginBatch(): void {
+    this.#linger.batchArrived();
     this.#stash.beginTurn();
     if (this.#writesBeforeMapping > 0 || !this.#hasJournal) return;
     this.#writesBeforeMapping = Infinity;
@@ -78,6 +81,7 @@ export class Channel {
   endBatch(report: Report): void {
     this.reports.send(report);
     this.#stash.endTurn();
+    this.#linger.batchEnded();
   }
 
   /** Takes in waiting commands without the event loop. */
