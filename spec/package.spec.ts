@@ -26,6 +26,24 @@ describe('the package', function () {
     );
   });
 
+  it('maps its journal when it is installed, and works the same without its optional dependency', async () => {
+    const tarball = await pack(tempFolder());
+    const main = `import { Reactor } from 'fork-reactor';
+      const action = (n) => n < 49999 ? n : process.getBuiltinModule('fs').readFileSync('/proc/self/maps', 'utf8');
+      const results = await new Reactor({ parallelism: 1 }).run({ action, tasks: Array.from({ length: 50000 }, (_, n) => n) });
+      console.log(/fork-reactor-.*deleted/.test(results.pop()), results.every((result, n) => result === n));`;
+    for (const [flags, stdout] of [
+      [[], 'true true\n'],
+      [['--omit=optional'], 'false true\n'],
+    ]) {
+      const cwd = tempFolder();
+      writeFileSync(join(cwd, 'package.json'), '{}');
+      writeFileSync(join(cwd, 'main.mjs'), main);
+      await stdoutOf(start('npm', ['install', '--prefer-offline', '--no-audit', ...flags, tarball], { cwd }));
+      expect(await node(['main.mjs'], { cwd }).done).to.include({ stdout, stderr: '' });
+    }
+  });
+
   it('runs from its tarball outside the checkout, by import and by require, and its types flow', async () => {
     const cwd = tempFolder();
     const run = `new Reactor().run({ action: add5, tasks: [1, 2] }).then(console.log);`;

@@ -6,7 +6,7 @@ import { ReportWriter } from '../lib/protocol/report-writer.js';
 import { JOURNAL_BYTES, type ScratchTerms, Stash } from '../lib/protocol/scratch.js';
 import { Linger } from './linger.js';
 import { mapFile } from './map-file.js';
-import { die, expectLargeBuffers } from './process.js';
+import { die, expectLargeBuffers, now } from './process.js';
 
 // Taken before any action can replace them.
 const { readSync, writeSync } = fs;
@@ -40,7 +40,7 @@ export class Channel {
   #hasJournal = false;
   #writesBeforeMapping = Infinity;
   #stash = new Stash(Fd.Scratch, 0);
-  readonly #linger = new Linger();
+  readonly #linger = new Linger(now);
   readonly #chunk = Buffer.allocUnsafe(64 * 1024);
   readonly #frames: FrameReader;
 

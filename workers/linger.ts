@@ -1,5 +1,4 @@
 import timers from 'node:timers';
-import { now } from './process.js';
 
 const { setImmediate } = timers;
 
@@ -16,18 +15,20 @@ export class Linger {
   #skips = 0;
   #penalty = 1;
 
+  constructor(private readonly now: () => number) {}
+
   batchEnded(): void {
     if (this.#skips-- > 0) return;
-    const until = (this.#until = now() + LINGER_MS);
+    const until = (this.#until = this.now() + LINGER_MS);
     const turn = (): void => {
-      if (this.#until === until && now() < until) setImmediate(turn);
+      if (this.#until === until && this.now() < until) setImmediate(turn);
     };
     setImmediate(turn);
   }
 
   batchArrived(): void {
     if (this.#until === undefined) return;
-    const wasInTime = now() < this.#until;
+    const wasInTime = this.now() < this.#until;
     this.#until = undefined;
     this.#skips = wasInTime ? 0 : this.#penalty;
     this.#penalty = wasInTime ? Math.ceil(this.#penalty / 2) : Math.min(2 * this.#penalty, MAX_SKIPS);

@@ -113,7 +113,8 @@ function readWord(bytes: Buffer, length: number): string {
   const slot = Math.imul(low ^ Math.imul(high, 31), 0x9e3779b1) >>> 23;
   const known = knownWords[slot]!;
   let same = wordCodes[2 * slot] === low && wordCodes[2 * slot + 1] === high && known.length === length;
-  if (length > MAX_WORD) for (let i = 0; same && i < length; i++) same = known.charCodeAt(i) === bytes[cursor + i];
+  if (length > MAX_WORD)
+    for (let i = 0; same && i < length; i++) same = known.charCodeAt(i) === bytes[cursor + i];
   if (same) {
     cursor += length;
     return known;

@@ -6,8 +6,8 @@ import { END, PENDING, SKIPPED, type Source } from './source.js';
 
 /** How far pulling may run ahead of the reader. */
 const MAX_AHEAD_TASKS = 24_000;
-/** More would outlive V8's young generation in a stream, and raise its peak memory by half. */
-const STREAM_AHEAD_PER_WORKER = 3000;
+/** More would outlive V8's young generation in a stream, and raise its peak memory. */
+const STREAM_AHEAD_PER_WORKER = 6000;
 const MAX_AHEAD_BYTES = 16 * 1024 * 1024;
 /** How long a source may hold the event loop. */
 const PULL_MS = 4;

@@ -101,7 +101,8 @@ describe('a worker that dies or sticks', () => {
   });
 
   for (const [where, env] of [
-    ['with a journal', {}],
+    ['with a mapped journal', {}],
+    ['with a written journal', { NODE_OPTIONS: '--no-addons' }],
     ['without a temporary folder', { TMPDIR: '/no/such/folder' }],
   ]) {
     it(`fails just the guilty among 30,000 tasks, each of which runs once, ${where}`, async () => {

@@ -27,6 +27,18 @@ describe('the encoding of values', () => {
     fc.assert(property, { seed: 1, numRuns: 2000 });
   });
 
+  it('mixes up no words that are nearly the same', () => {
+    const word = fc.string({ unit: fc.constantFrom('\0', '\x01', 'a', '\xff'), maxLength: 18, size: 'max' });
+    const property = fc.property(fc.array(word, { maxLength: 30, size: 'max' }), (words) => {
+      const value = Object.fromEntries(words.map((key) => [key, key]));
+      deepStrictEqual(copy(value), value);
+    });
+    fc.assert(property, { seed: 6, numRuns: 3000 });
+    // The cache hashes these two alike.
+    const twins = { a0000000a00000000: 1, b0000000b00000000: 2 };
+    deepStrictEqual(copy(twins), twins);
+  });
+
   it('keeps an object that is met twice as one', () => {
     const [object, buffer] = [{}, new ArrayBuffer(8)];
     const [a, b] = copy([object, object]);
