@@ -3,16 +3,13 @@ import { Socket } from 'node:net';
 import { FrameReader } from '../lib/protocol/frames.js';
 import { type Command, decodeCommand, Fd, type Report } from '../lib/protocol/messages.js';
 import { ReportWriter } from '../lib/protocol/report-writer.js';
-import { JOURNAL_BYTES, type ScratchTerms, Stash } from '../lib/protocol/scratch.js';
+import { type ScratchTerms, Stash } from '../lib/protocol/scratch.js';
+import { Journal } from './journal.js';
 import { Linger } from './linger.js';
-import { mapFile } from './map-file.js';
 import { die, expectLargeBuffers, now } from './process.js';
 
 // Taken before any action can replace them.
 const { readSync, writeSync } = fs;
-
-/** Mapping the journal takes as long as some 2,000 writes, so a worker with few tasks never does. */
-const WRITES_BEFORE_MAPPING = 500;
 
 /**
  * The worker's end of its IPC sockets. Reports are written with blocking calls: unlike
@@ -28,17 +25,9 @@ export class Channel {
       }
     },
     stash: (body, length) => this.#stash.put(body, length),
-    journal: (bytes, start, end) => {
-      this.#writesBeforeMapping--;
-      try {
-        return this.#hasJournal && writeSync(Fd.Scratch, bytes, start, end - start, start) === end - start;
-      } catch {
-        return (this.#hasJournal = false);
-      }
-    },
+    journal: (bytes, start, end) => this.#journal.write(bytes, start, end),
   });
-  #hasJournal = false;
-  #writesBeforeMapping = Infinity;
+  #journal = new Journal();
   #stash = new Stash(Fd.Scratch, 0);
   readonly #linger = new Linger(now);
   readonly #chunk = Buffer.allocUnsafe(64 * 1024);
@@ -62,19 +51,16 @@ export class Channel {
     new Socket(options).on('error', die).on('end', die).resume();
   }
 
-  useScratchFile({ isMappable, stashBytes }: ScratchTerms): void {
-    this.#hasJournal = true;
-    if (isMappable) this.#writesBeforeMapping = WRITES_BEFORE_MAPPING;
-    this.#stash = new Stash(Fd.Scratch, stashBytes);
+  useScratchFile(terms: ScratchTerms): void {
+    this.#journal = new Journal(terms);
+    this.#stash = new Stash(Fd.Scratch, terms.stashBytes);
   }
 
   /** The parent has read all frames of the batch before, so the scratch file is free. */
   beginBatch(): void {
     this.#linger.batchArrived();
     this.#stash.beginTurn();
-    if (this.#writesBeforeMapping > 0 || !this.#hasJournal) return;
-    this.#writesBeforeMapping = Infinity;
-    const mapping = mapFile(Fd.Scratch, JOURNAL_BYTES);
+    const mapping = this.#journal.mapIfDue();
     if (mapping) this.reports.buildFramesIn(mapping);
   }
 

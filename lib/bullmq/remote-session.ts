@@ -2,11 +2,11 @@ import { systemClock } from '../clock.js';
 import { ActionLoadError, type ReactorError, WorkerStartError } from '../errors.js';
 import { BatchSizer } from '../pool/batch-sizer.js';
 import type { Activity, Failure, OutcomeListener, Session, Work } from '../pool/executor.js';
-import { recordsOf, type Span, type Ticket, ticketsOf } from '../pool/span.js';
 import { TaskQueue } from '../pool/task-queue.js';
+import { getIndex, viewOf } from '../protocol/integers.js';
+import { recordsOf, type Span, type Ticket, ticketsOf } from '../protocol/span.js';
 import { decodeThrown } from '../protocol/thrown.js';
 import { type Endpoint, Mailbox, type MailListener } from './mailbox.js';
-import { getIndex, viewOf } from '../protocol/integers.js';
 import {
   type HostActivity,
   type HostEvent,

@@ -1,4 +1,4 @@
-import type { Span } from './span.js';
+import type { Span } from '../protocol/span.js';
 import type { TaskQueue } from './task-queue.js';
 
 const MAX_TASKS = 8192;

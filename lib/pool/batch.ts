@@ -1,5 +1,5 @@
+import type { Span, Ticket } from '../protocol/span.js';
 import type { Job } from './job.js';
-import type { Span, Ticket } from './span.js';
 import { TaskQueue } from './task-queue.js';
 
 /** A worker starts no task of a batch that has taken this long. */

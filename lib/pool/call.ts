@@ -1,12 +1,12 @@
 import { onAbort } from '../abort.js';
 import type { CallSite } from '../call-site.js';
 import { readValue } from '../protocol/read-value.js';
+import { loneTask, type Span } from '../protocol/span.js';
 import type { Failure } from './executor.js';
 import { Job } from './job.js';
 import { type CallOptions, DEFAULT_TIMEOUT_MS } from './options.js';
 import { Quota } from './quota.js';
 import type { Scope } from './scope.js';
-import { loneTask, type Span } from './span.js';
 import { toTaskError, unclonable } from './task-error.js';
 import type { Team } from './team.js';
 

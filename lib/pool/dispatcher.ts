@@ -1,6 +1,7 @@
 import type PQueue from 'p-queue';
 import type { Clock } from '../clock.js';
 import type { ActionLoadError, WorkerStartError } from '../errors.js';
+import type { Span } from '../protocol/span.js';
 import { type Death, examine } from './autopsy.js';
 import { Backlog } from './backlog.js';
 import type { Job } from './job.js';
@@ -8,7 +9,6 @@ import type { Limits } from './options.js';
 import type { Launch } from './process.js';
 import { Roster } from './roster.js';
 import type { Scope } from './scope.js';
-import type { Span } from './span.js';
 import type { Supervisor, Worker } from './worker.js';
 
 /** All that the dispatcher needs from the world. */

@@ -1,7 +1,7 @@
 import type { ReactorError } from '../errors.js';
 import type { ActionRef, TaskFault } from '../protocol/messages.js';
+import type { Span, Ticket } from '../protocol/span.js';
 import type { Quota } from './quota.js';
-import type { Span, Ticket } from './span.js';
 
 // The one seam between a run and whatever executes its tasks: local workers, or hosts behind BullMQ.
 

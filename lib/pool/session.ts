@@ -1,9 +1,9 @@
 import { readValue } from '../protocol/read-value.js';
+import { loneTask, type Span } from '../protocol/span.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { Activity, Session } from './executor.js';
 import { Job } from './job.js';
 import { Scope } from './scope.js';
-import { loneTask, type Span } from './span.js';
 import type { Worker } from './worker.js';
 
 /** One run on local workers. */

@@ -1,4 +1,4 @@
-import { copyOf, firstOf, type Span, splitOff, type Ticket } from './span.js';
+import { copyOf, firstOf, type Span, splitOff, type Ticket } from '../protocol/span.js';
 
 /** Tasks of one job, the lowest position first: those that wait for a batch, or those of a batch. */
 export class TaskQueue<Notes = unknown> {

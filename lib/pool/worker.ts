@@ -1,6 +1,7 @@
 import type { Clock } from '../clock.js';
 import type { ActionLoadError } from '../errors.js';
 import type { Report } from '../protocol/messages.js';
+import { recordsOf, type Ticket } from '../protocol/span.js';
 import { decodeThrown, summarize } from '../protocol/thrown.js';
 import type { Death } from './autopsy.js';
 import { Batch } from './batch.js';
@@ -9,7 +10,6 @@ import type { Job } from './job.js';
 import type { Limits } from './options.js';
 import type { Exit, Launch, ProcessListener, WorkerProcess } from './process.js';
 import type { Scope } from './scope.js';
-import { recordsOf, type Ticket } from './span.js';
 import { MIN_STALL_MS, Watchdog } from './watchdog.js';
 import type { Verdict, WorkerState } from './worker-state.js';
 

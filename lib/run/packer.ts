@@ -1,5 +1,5 @@
-import { copyOf, type Span, type Ticket } from '../pool/span.js';
 import { ByteWriter } from '../protocol/byte-writer.js';
+import { copyOf, type Span, type Ticket } from '../protocol/span.js';
 import { valueOf, writeTask } from '../protocol/tasks.js';
 
 const SLAB_BYTES = 64 * 1024;

@@ -1,6 +1,6 @@
 import { whole } from './harness.js';
 
-const [WIDTH, ROW, TOP] = [780, 30, 56];
+const [WIDTH, ROW, TOP] = [840, 30, 56];
 const xOf = (ratio) => 420 + 170 * Math.log10(ratio);
 
 /** Bars on a log scale: our speed as a multiple of the fastest rival's. */

@@ -5,7 +5,7 @@ import { workloads } from './workloads.js';
 const names = Object.keys(contestants).filter((name) => !contestants[name].isAside);
 const rivals = names.filter((name) => contestants[name].isRival);
 
-async function fastestSetup(request) {
+export async function fastestSetup(request) {
   const { isBinary } = workloads[request.key];
   // JSON cannot carry a buffer.
   const setups = contestants[request.contestant].setups.filter(

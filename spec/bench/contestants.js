@@ -29,12 +29,12 @@ const withDepths = (setups) =>
 /** Each opens two workers for the function `name`. Of its `setups`, the benchmark uses the fastest for each workload. */
 export const contestants = {
   'fork-reactor': {
-    async open(name, _setup, { isCold }) {
+    async open(name, setup, { isCold }) {
       const [{ Pool, Reactor }, actions] = await Promise.all([
         import('fork-reactor'),
         import('./actions.js'),
       ]);
-      const pool = isCold ? undefined : new Pool({ size: 2 });
+      const pool = isCold ? undefined : new Pool({ size: 2, ...setup });
       const reactor = new Reactor({ pool, parallelism: 2 });
       const action = actions[name];
       return {

@@ -5,7 +5,9 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Redis } from 'ioredis';
 import { startRedis, startUntil } from '../support/redis.js';
+import { fastestSetup } from './comparison.js';
 import { inTurns, measure, percent, printTable, verdict, whole } from './harness.js';
+import { workloads } from './workloads.js';
 
 const ours = (key, count, more) => ({ contestant: 'fork-reactor', key, count, ...more });
 
@@ -26,15 +28,20 @@ async function withCheckpoints(use) {
   }
 }
 
-async function journal() {
-  const figures = await inTurns({
-    all: ours('numbers', 2e6),
-    bare: { contestant: 'ceiling', key: 'writes', count: 2e6 },
-  });
-  printTable(
-    ['`x + 5`, tasks a second', 'Two processes that only write 22 bytes for each task', 'Ratio'],
-    [[whole(figures.all.rate), whole(figures.bare.rate), percent(figures.all.rate / figures.bare.rate)]],
-  );
+async function unmapped() {
+  const rows = [];
+  for (const key of ['numbers', 'strings', 'objects']) {
+    const { title, count, fewCount } = workloads[key];
+    const rival = { contestant: 'tinypool', key, count: fewCount };
+    const figures = await inTurns({
+      mapped: ours(key, count),
+      written: ours(key, count, { setup: { execArgv: ['--no-addons'] } }),
+      rival: { ...rival, setup: await fastestSetup(rival) },
+    });
+    const { rate } = figures.written;
+    rows.push([title, percent(rate / figures.mapped.rate), `${whole(rate / figures.rival.rate)}×`]);
+  }
+  printTable(['Without the mapped journal', 'Throughput', 'Against tinypool'], rows);
 }
 
 async function memory() {
@@ -193,4 +200,4 @@ async function bullmq() {
   }
 }
 
-export const extras = { journal, memory, scale, checkpoint, views, cores, bullmq };
+export const extras = { unmapped, memory, scale, checkpoint, views, cores, bullmq };

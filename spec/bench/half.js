@@ -1,7 +1,7 @@
 import work from './work.cjs';
-import { sideWorkloads, workloads } from './workloads.js';
+import { workloads } from './workloads.js';
 
-const { fn, task } = { ...workloads, ...sideWorkloads }[process.argv[2]];
+const { fn, task } = workloads[process.argv[2]];
 const half = Number(process.argv[3]);
 let tasks, results;
 

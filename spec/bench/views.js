@@ -7,7 +7,7 @@ import { add5 } from './actions.js';
 import { median } from './harness.js';
 
 const { view } = JSON.parse(process.argv[2]);
-const tasks = Array.from({ length: 400_000 }, (_, n) => n);
+const tasks = Array.from({ length: 1_200_000 }, (_, n) => n);
 const reactor = new Reactor({ pool: new Pool({ size: 2 }) });
 const { url } = await serveStatus(reactor);
 

@@ -1,6 +1,5 @@
 // What the workers of every contestant run.
 const { pbkdf2Sync } = require('node:crypto');
-const fs = require('node:fs');
 
 const iterationsPerMs = Number(process.env.BENCH_ITERATIONS_PER_MS);
 const hash = (n, ms) =>
@@ -15,16 +14,6 @@ exports.echo = (x) => x;
 exports.hashShort = (n) => hash(n, 0.1);
 exports.hashMedium = (n) => hash(n, 1);
 exports.hashLong = (n) => hash(n, 10);
-let scratch;
-const entry = Buffer.alloc(22);
-exports.write = (n) => {
-  if (scratch === undefined) {
-    const path = `${fs.existsSync('/dev/shm') ? '/dev/shm' : require('node:os').tmpdir()}/fork-reactor-bench-${process.pid}`;
-    scratch = fs.openSync(path, 'wx');
-    fs.unlinkSync(path);
-  }
-  return fs.writeSync(scratch, entry, 0, entry.length, entry.length * (n % 4096));
-};
 exports.spin = (ms) => {
   for (const end = performance.now() + ms; ms > 0 && performance.now() < end;);
   return ms;

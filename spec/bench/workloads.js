@@ -76,5 +76,4 @@ export const workloads = {
 /** Used only for the figures beside the table. */
 export const sideWorkloads = {
   medium: { fn: 'hashMedium', task: identity, count: 3000 },
-  writes: { fn: 'write', task: identity },
 };

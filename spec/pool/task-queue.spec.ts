@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { recordsOf, spanOf, ticketsOf } from '../../lib/pool/span.js';
 import { TaskQueue } from '../../lib/pool/task-queue.js';
 import { ByteWriter } from '../../lib/protocol/byte-writer.js';
+import { recordsOf, spanOf, ticketsOf } from '../../lib/protocol/span.js';
 import { valueOf, writeTask } from '../../lib/protocol/tasks.js';
 
 // Sparse, as with `only`, and past 32 bits.

@@ -1,6 +1,6 @@
-import { getIndex, viewOf } from '../protocol/integers.js';
-import { ByteWriter } from '../protocol/byte-writer.js';
-import { TASK_HEADER, type Task, writeTask } from '../protocol/tasks.js';
+import { ByteWriter } from './byte-writer.js';
+import { getIndex, viewOf } from './integers.js';
+import { TASK_HEADER, type Task, writeTask } from './tasks.js';
 
 /**
  * Tasks that follow one another in their job, and whose records lie back to back in `bytes`.
