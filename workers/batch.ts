@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import timers from 'node:timers';
 import { viewOf } from '../lib/protocol/integers.js';
 import type { BatchCommand, ConfigureCommand, TaskFault } from '../lib/protocol/messages.js';
@@ -5,7 +6,7 @@ import { attemptOf, haltsBatch, type Task, taskAt, valueOf } from '../lib/protoc
 import { encodeThrown, summarize } from '../lib/protocol/thrown.js';
 import { encodeValue } from '../lib/protocol/write-value.js';
 import type { Channel } from './channel.js';
-import { now, residentBytes, runTicks } from './process.js';
+import { now, residentBytes } from './process.js';
 import type { Scope } from './scope.js';
 import { type ContextOwner, controllerOf, TaskContext } from './task-context.js';
 
@@ -13,6 +14,7 @@ const { setImmediate } = timers;
 
 /** How long tasks follow one another before the event loop gets a turn, and a cancellation is seen. */
 const SLICE_MS = 2;
+const MAX_SLICE_TASKS = 256;
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
 
 function isThenable(value: unknown): value is PromiseLike<unknown> {
@@ -22,22 +24,27 @@ function isThenable(value: unknown): value is PromiseLike<unknown> {
 /**
  * Runs the tasks of one batch, one after the other.
  *
- * A task's ticks and unhandled rejections are dealt with before its outcome is committed, so a crash
- * that they cause falls on the right task.
+ * Each task has an immediate of its own, and its outcome is committed in the next. Node handles
+ * ticks and unhandled rejections between the two, so a crash that they cause falls on the right task.
+ * It also keeps what one task does to its async context from the others.
+ * The immediates of a slice are queued together, which spares a turn of the event loop for each.
  */
 export class Batch implements ContextOwner {
   readonly workerId: number;
   readonly shared: unknown;
   readonly state: unknown;
   readonly #view: DataView;
+  readonly #origin = new AsyncResource('fork-reactor.batch');
   readonly #deadline: number;
   readonly #startedAt = now();
   readonly #byteLimit: number;
-  #phase: 'slicing' | 'awaiting' | 'ended' = 'slicing';
+  #phase: 'ready' | 'awaiting' | 'yielding' | 'ended' = 'ready';
   #stop: 'halted' | 'cancelled' | 'grown' | undefined;
   #current: TaskContext | undefined;
   #offset = 0;
   #startedCount = 0;
+  #queuedSteps = 0;
+  #sliceTasks = 0;
   #sliceEnd = 0;
   #nextPoll = 0;
 
@@ -83,42 +90,41 @@ export class Batch implements ContextOwner {
   }
 
   #queueSlice(): void {
-    this.#phase = 'slicing';
-    setImmediate(() => this.#runSlice());
-  }
-
-  #runSlice(): void {
     if (this.#offset > 0 && this.#hasGrown()) this.#stop ??= 'grown';
-    this.#sliceEnd = Infinity;
-    try {
-      while (!this.#current && this.#commit()) {
-        this.#runNext();
-        if (!runTicks) break;
-        runTicks();
-      }
-    } finally {
-      // Also when a tick has thrown, since the action may have a handler that lets the worker live.
-      if (this.#current) this.#phase = 'awaiting';
-      else if (this.#phase !== 'ended') this.#queueSlice();
-    }
+    const steps = 1 + Math.min(MAX_SLICE_TASKS, 2 * this.#sliceTasks || 1);
+    this.#phase = 'ready';
+    this.#sliceTasks = 0;
+    this.#queuedSteps = steps;
+    for (let i = 0; i < steps; i++) setImmediate(this.#step);
   }
 
-  /** Commits the last outcome. Gives whether the next task is marked, and is to start now. */
-  #commit(): boolean {
+  readonly #step = (): void => {
+    const isLast = --this.#queuedSteps === 0;
+    if (this.#phase !== 'ready') {
+      if (isLast && this.#phase === 'yielding') this.#queueSlice();
+      return;
+    }
     const { reports } = this.channel;
     if (this.#stop || this.#offset === this.tasks.length || reports.sentBytes > this.#byteLimit) {
       return this.#end();
     }
-    reports.commit((this.isMarked = true));
+    reports.commit((this.isMarked = !isLast));
+    if (isLast) return this.#queueSlice();
+
     // The clock is read after the mark is written. So once the budget is spent and the parent sees no
     // mark, it knows that the task will not start here, and can give it to another worker.
     const time = now();
     if (time > this.#deadline && this.#offset > 0) return this.#end();
-    if (this.#sliceEnd === Infinity) this.#sliceEnd = time + SLICE_MS;
-    if (time <= this.#sliceEnd) return true;
-    reports.stage({ type: 'paused' });
-    reports.commit((this.isMarked = false));
-    return false;
+    if (this.#sliceTasks === 0) this.#sliceEnd = time + SLICE_MS;
+    else if (time > this.#sliceEnd) return this.#yield();
+    this.#sliceTasks++;
+    this.#runNext();
+  };
+
+  #yield(): void {
+    this.channel.reports.stage({ type: 'paused' });
+    this.channel.reports.commit((this.isMarked = false));
+    this.#phase = 'yielding';
   }
 
   #runNext(): void {
@@ -143,12 +149,15 @@ export class Batch implements ContextOwner {
   }
 
   async #await(task: Task, promise: PromiseLike<unknown>): Promise<void> {
+    this.#phase = 'awaiting';
     try {
       this.#returned(task, await promise);
     } catch (error) {
       this.#threw(task, error);
     }
-    if (this.#phase === 'awaiting') this.#queueSlice();
+    // Not in this task's async context, which the tasks after it would inherit.
+    if (this.#queuedSteps === 0) this.#origin.runInAsyncScope(() => this.#queueSlice());
+    else this.#phase = 'ready';
   }
 
   #returned(task: Task, value: unknown): void {
@@ -186,7 +195,7 @@ export class Batch implements ContextOwner {
     return limit !== Infinity && residentBytes() > limit;
   }
 
-  #end(): false {
+  #end(): void {
     this.#phase = 'ended';
     this.isMarked = false;
     const hasGrown = this.#stop === 'grown' || this.#hasGrown();
@@ -196,6 +205,5 @@ export class Batch implements ContextOwner {
       elapsedMs: now() - this.#startedAt,
       hasGrown,
     });
-    return false;
   }
 }

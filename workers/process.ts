@@ -11,14 +11,6 @@ const outputs = [process.stdout, process.stderr].map((stream) => ({
 export const now: () => number = performance.now.bind(performance);
 export const residentBytes: () => number = process.memoryUsage.rss.bind(process.memoryUsage);
 
-const { _tickCallback: tickCallback } = process as { _tickCallback?: () => void };
-
-/**
- * What Node does between two immediates, at a quarter of the cost of one: runs ticks and microtasks, and
- * reports unhandled rejections. `--pending-deprecation` wraps it in a warning, and then it is not used.
- */
-export const runTicks = tickCallback?.name === 'runNextTicks' ? tickCallback : undefined;
-
 /** Ends this worker and the programs that it started, when there is no parent left to do so. */
 export function die(): void {
   try {
