@@ -59,18 +59,21 @@ export function controllerOf(context: TaskContext): AbortController {
   return controller;
 }
 
+const SOURCE = Symbol('source');
+
+// One getter for all: with a closure for each, V8 makes every context a dictionary, at a microsecond apiece.
+const SIGNAL_PROPERTY: PropertyDescriptor = {
+  enumerable: true,
+  configurable: true,
+  get(this: { [SOURCE]: Context }): AbortSignal {
+    return this[SOURCE].signal;
+  },
+};
+
 /** For an action that takes the context: a plain object, which can be spread and printed. */
 export function toPlainContext(context: Context): Context {
   const { index, attempt, workerId, shared, state, notify } = context;
-  return {
-    index,
-    attempt,
-    workerId,
-    shared,
-    state,
-    notify,
-    get signal(): AbortSignal {
-      return context.signal;
-    },
-  };
+  const plain = { index, attempt, workerId, shared, state, notify };
+  Object.defineProperty(plain, SOURCE, { value: context, configurable: true });
+  return Object.defineProperty(plain, 'signal', SIGNAL_PROPERTY) as Context;
 }

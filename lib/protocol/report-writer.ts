@@ -74,7 +74,7 @@ export class ReportWriter {
     this.#out.end = this.#staged;
   }
 
-  /** In one write, makes the staged entry durable and says whether the next task starts. */
+  /** In one entry, makes the staged outcome durable and says whether the next task starts. */
   commit(startsNext: boolean): void {
     const start = this.#staged;
     if (this.#out.end === start) {
