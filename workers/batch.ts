@@ -113,6 +113,7 @@ export class Batch implements ContextOwner {
 
     // The clock is read after the mark is written. So once the budget is spent and the parent sees no
     // mark, it knows that the task will not start here, and can give it to another worker.
+    // A store into the mapping needs no fence for that: the parent's deadline is a round of reading later.
     const time = now();
     if (time > this.#deadline && this.#offset > 0) return this.#end();
     if (this.#sliceTasks === 0) this.#sliceEnd = time + SLICE_MS;
