@@ -18,7 +18,7 @@ export function writeFrameHeader(
   bytes: Buffer,
   bodyLength: number,
   frameNumber: number,
-  stashedAt = 0,
+  stashedAt: number,
 ): void {
   bytes.writeUInt32LE(bodyLength, 0);
   bytes.writeInt32LE(frameNumber ^ MAGIC, 4);

@@ -7,8 +7,8 @@ let cursor = 0;
 // Tasks repeat their keys and short words. One that is known needs no memory, and is far quicker as a key.
 const MAX_WORD = 7;
 const knownWords = new Array<string>(512).fill('');
+const wordCodes = new Int32Array(2 * knownWords.length);
 
-const wordCodes = new Int32Array(1024);
 const givenAway = new WeakSet<Buffer>();
 
 /** Lets the one buffer that is encoded in `bytes` keep their memory, which saves a copy. */

@@ -1,10 +1,10 @@
 import { ByteWriter } from './byte-writer.js';
-import { getIndex, viewOf } from './integers.js';
-import { TASK_HEADER, type Task, writeTask } from './tasks.js';
+import { viewOf } from './integers.js';
+import { TASK_HEADER, type Task, taskAt, writeTask } from './tasks.js';
 
 /**
  * Tasks that follow one another in their job, and whose records lie back to back in `bytes`.
- * They wait in this form, since an object for each would cost the parent more than all else.
+ * They wait in this form, since an object for each would have to be walked and garbage-collected.
  */
 export interface Span<Notes = unknown> {
   readonly bytes: Buffer;
@@ -26,8 +26,8 @@ export function copyOf<Notes>({ bytes, view, start, end, count, position, notes 
 }
 
 export function firstOf<Notes>({ bytes, view, start, position, notes }: Span<Notes>): Ticket<Notes> {
-  const end = start + view.getUint32(start, true);
-  return { bytes, view, start, end, count: 1, position, notes, index: getIndex(view, start + 8) };
+  const { index, end } = taskAt(bytes, view, start);
+  return { bytes, view, start, end, count: 1, position, notes, index };
 }
 
 /** Takes tasks from the front of `span` while both limits allow, which may be none. */

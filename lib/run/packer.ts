@@ -39,13 +39,16 @@ export class Packer {
   /** The tasks without an outcome, and their encoded size. */
   openCount = 0;
   openBytes = 0;
-  /** How many tasks `ship` would give. */
-  packedCount = 0;
   readonly #out = new ByteWriter(SLAB_BYTES);
-  #spans: Span<Notes>[] = [];
+  readonly #spans: Span<Notes>[] = [];
   #notes: Notes = { position: 0, tasks: [], fingerprints: [] };
 
   constructor(private readonly items: readonly unknown[] | undefined) {}
+
+  /** How many tasks `ship` would give. */
+  get packedCount(): number {
+    return this.#spans.reduce((sum, { count }) => sum + count, 0);
+  }
 
   /** Throws if `task` cannot be cloned. It then gets its ticket from `refuse`. */
   capture(index: number, task: unknown): RunTicket {
@@ -64,7 +67,7 @@ export class Packer {
 
   /** The task that was captured last is to run. */
   pack(ticket: RunTicket): void {
-    const span = this.packedCount++ > 0 ? this.#spans[this.#spans.length - 1] : undefined;
+    const span = this.#spans.at(-1);
     const follows =
       span?.bytes === ticket.bytes &&
       span.end === ticket.start &&
@@ -77,7 +80,6 @@ export class Packer {
   /** Gives what was packed, and begins a new round. */
   ship(): Span<Notes>[] {
     this.#notes = { position: this.count, tasks: [], fingerprints: [] };
-    this.packedCount = 0;
     return this.#spans.splice(0);
   }
 
