@@ -1,25 +1,75 @@
-// Node loads each ES module in about a millisecond, and every worker loads the library again when
-// its action imports it. So the code ships in a few files. `tsc` checks it and writes the declarations.
+// The library ships as CommonJS, which every tool can load, with ES modules in front that pass on the
+// same classes. It is bundled into a few files, since every worker loads it again when its action imports it.
+// `tsc` checks the code and writes the declarations.
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { isBuiltin } from 'node:module';
+import { dirname } from 'node:path';
 import { build } from 'rolldown';
 
-const bundle = (dir, input) => ({
-  input,
-  platform: 'node',
-  external: /^[^./]/,
-  output: {
-    dir,
-    sourcemap: true,
-    chunkFileNames: '[name]-[hash].js',
-    cleanDir: true,
-    minifyInternalExports: false,
-  },
-});
+const ENTRIES = ['index', 'status/index', 'bullmq/index'];
 
-await build([
-  bundle('dist/lib', {
-    index: './lib/index.ts',
-    'status/index': './lib/status/index.ts',
-    'bullmq/index': './lib/bullmq/index.ts',
+/** A user's bundle can be an ES module, where `require` does not exist. */
+const builtinsWithoutRequire = {
+  name: 'builtins-without-require',
+  renderChunk: (code) => ({
+    code: code.replace(/\brequire\("([\w:/]+)"\)/g, (call, name) =>
+      isBuiltin(name) ? `process.getBuiltinModule("${name}")` : call,
+    ),
+    // No line moves.
+    map: null,
   }),
-  bundle('dist/workers', './workers/fork-reactor-worker.ts'),
-]);
+};
+
+const bundle = (input, output, define) =>
+  build({
+    input,
+    platform: 'node',
+    plugins: [builtinsWithoutRequire],
+    // `createRequire` takes a path as well as a URL. In a user's bundle there may be neither.
+    transform: { define: { 'import.meta.url': 'OWN_FILE', ...define } },
+    output: {
+      format: 'cjs',
+      strict: true,
+      esModule: false,
+      minifyInternalExports: false,
+      chunkFileNames: '[name]-[hash].js',
+      intro: ({ moduleIds }) =>
+        moduleIds.some((id) => /^\/|^\w:/.test(id) && readFileSync(id, 'utf8').includes('import.meta.url'))
+          ? 'const OWN_FILE = typeof __filename === "string" ? __filename : "";'
+          : '',
+      ...output,
+    },
+  });
+
+/** execa, p-queue and the rest are ES modules only, so they are inlined, and their licences go along. */
+function licencesOf(chunks) {
+  const ids = chunks.flatMap(({ moduleIds = [] }) => moduleIds);
+  const folders = new Set(
+    ids.flatMap((id) => /^.*node_modules[\\/](@[^\\/]+[\\/])?[^\\/]+/.exec(id)?.[0] ?? []),
+  );
+  return [...folders].sort().map((folder) => {
+    const { name, version, license } = JSON.parse(readFileSync(`${folder}/package.json`, 'utf8'));
+    const file = readdirSync(folder).find((each) => /^licen[cs]e/i.test(each));
+    if (!file) throw new Error(`${name} has no licence file.`);
+    return `${name} ${version} (${license})\n\n${readFileSync(`${folder}/${file}`, 'utf8').trim()}\n`;
+  });
+}
+
+rmSync('dist', { recursive: true, force: true });
+const worker = await bundle('./workers/fork-reactor-worker.ts', {
+  dir: 'dist/workers',
+  codeSplitting: false,
+});
+const { output } = await bundle(
+  Object.fromEntries(ENTRIES.map((name) => [name, `./lib/${name}.ts`])),
+  { dir: 'dist/lib', dynamicImportInCjs: false },
+  { BUILT_WORKER_CODE: JSON.stringify(worker.output[0].code) },
+);
+
+for (const { name, exports } of output.filter(({ isEntry }) => isEntry)) {
+  const folder = `dist/lib/${dirname(name)}`;
+  writeFileSync(`${folder}/index.mjs`, `export { ${exports.join(', ')} } from './index.js';\n`);
+  writeFileSync(`${folder}/index.d.mts`, `export * from './index.js';\n`);
+}
+writeFileSync('dist/package.json', '{ "type": "commonjs" }\n');
+writeFileSync('dist/THIRD-PARTY-LICENSES', licencesOf(output).join(`\n${'-'.repeat(80)}\n\n`));

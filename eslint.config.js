@@ -2,15 +2,53 @@ import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
-const mayNotImport = (files, regex) => ({
-  files,
-  rules: {
-    'no-restricted-imports': [
-      'error',
-      { patterns: [{ regex, message: 'Imports run one way: reactor, run, pool, protocol.' }] },
-    ],
-  },
-});
+/** The parts of lib/, from the top down. Each may import only those that are listed with it. */
+const BASE = ['action', 'errors', 'index-set', 'protocol/', 'codec/', 'support/'];
+const MAY_IMPORT = {
+  'index|reactor|pool': ['reactor', 'pool', 'status/', 'run/', 'local/index', 'executor/', ...BASE],
+  'status/': ['run/run-log', 'executor/', ...BASE],
+  'run/': ['checkpoint/', 'executor/', ...BASE],
+  'checkpoint/': BASE,
+  'bullmq/': ['local/index', 'executor/', ...BASE],
+  'testing/': ['executor/', ...BASE],
+  'local/': ['process/', 'executor/', ...BASE],
+  'process/': ['executor/options', ...BASE],
+  'executor/': BASE,
+  'action|errors|index-set': ['errors', 'protocol/', 'codec/', 'support/'],
+  'protocol/': ['codec/'],
+  'codec/': [],
+  'support/': [],
+};
+
+/** Refuses an import that begins with `prefix`, and goes on to anything but `allowed`. */
+function importsOnly(files, prefix, allowed) {
+  const names = allowed.map((name) => (name.endsWith('/') ? name : `${name}\\.js`));
+  const regex = `^${prefix}(?!${[...names, '$'].join('|')})`;
+  const message = `From outside its folder, this file may import only: ${allowed.join(', ') || 'nothing'}.`;
+  return {
+    files,
+    rules: {
+      'no-restricted-imports': ['error', { patterns: [{ regex, message }] }],
+      'no-restricted-syntax': [
+        'error',
+        { selector: `ImportExpression[source.value=/${regex.replaceAll('/', '\\x2f')}/]`, message },
+      ],
+    },
+  };
+}
+
+const layers = Object.entries(MAY_IMPORT).flatMap(([part, allowed]) =>
+  part.endsWith('/')
+    ? [
+        importsOnly([`lib/${part}*.ts`], '\\.\\./', allowed),
+        importsOnly([`lib/${part}*/*.ts`], '\\.\\./\\.\\./', allowed),
+      ]
+    : importsOnly(
+        part.split('|').map((name) => `lib/${name}.ts`),
+        '\\./',
+        allowed,
+      ),
+);
 
 export default defineConfig(
   { ignores: ['dist'] },
@@ -39,8 +77,6 @@ export default defineConfig(
     },
   },
   { files: ['**/*.cjs'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
-  mayNotImport(['workers/**'], '/lib/(?!protocol/)'),
-  mayNotImport(['lib/protocol/**'], '^\\.\\./'),
-  mayNotImport(['lib/pool/**', 'lib/bullmq/**'], '/(run|status)/|/reactor\\.js'),
-  mayNotImport(['lib/run/**'], '/(status|bullmq)/|/reactor\\.js|/pool/(?!executor|task-error)'),
+  layers,
+  importsOnly(['workers/**'], '[./]*/lib/', ['protocol/', 'codec/']),
 );

@@ -1,19 +1,19 @@
-import { createRequire } from 'node:module';
 import { basename, isAbsolute, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
-import { checkOptions, describeValue, rules } from './check.js';
 import { ActionLoadError } from './errors.js';
 import type { Context } from './protocol/context.js';
 import {
-  ACTION_MARK,
-  type ActionMark,
+  DEFINITION,
+  type ActionDefinition,
   type AnyFunction,
+  toDefinitionRef,
   definitionOf,
-  markOf,
   NESTING_CHECK,
   WORKER_FILE,
-} from './protocol/marks.js';
+} from './protocol/definition.js';
 import type { ActionRef } from './protocol/messages.js';
+import { checkOptions, describeValue, rules } from './support/check.js';
+import { requireHere } from './support/paths.js';
 
 /** An action that the worker imports: a path or `URL` for the default export, or a named export. */
 export type ActionLocation = string | URL | { module: string | URL; export?: string | undefined };
@@ -25,7 +25,6 @@ export type Action<Task = unknown, Result = unknown, Shared = unknown, State = u
 /** True inside a worker, and false elsewhere, also in the programs that a task starts. */
 export const isWorker: boolean = basename(process.argv[1] ?? '') === WORKER_FILE;
 
-const { cache } = createRequire(import.meta.url);
 const modules = new Map<string, { instance: unknown; sources: string[] }>();
 
 /**
@@ -55,18 +54,23 @@ export function defineAction(module: unknown, fn: unknown): AnyFunction {
   }
   const url = moduleUrl(module);
   // A CommonJS module that is loaded afresh counts its actions from the start.
-  const instance = url.startsWith('file:') ? cache[fileURLToPath(url)] : undefined;
+  const instance = url.startsWith('file:') ? requireHere.cache[fileURLToPath(url)] : undefined;
   const known = modules.get(url);
   const sources = known && known.instance === instance ? known.sources : [];
   modules.set(url, { instance, sources });
 
   const original = fn as AnyFunction;
-  const mark: ActionMark = { module: url, original, sources, ordinal: sources.push(sourceOf(original)) - 1 };
+  const definition: ActionDefinition = {
+    module: url,
+    original,
+    sources,
+    ordinal: sources.push(sourceOf(original)) - 1,
+  };
   // A wrapper, since one function can be defined as an action in several modules.
   return Object.defineProperties((...args: unknown[]) => original(...args), {
     name: { value: fn.name },
     length: { value: fn.length },
-    [ACTION_MARK]: { value: mark },
+    [DEFINITION]: { value: definition },
   });
 }
 
@@ -84,8 +88,9 @@ export function moduleUrl(module: string | URL): string {
 
 /** Says how a worker finds `action`, or throws a `TypeError`. */
 export function toActionRef(action: unknown): ActionRef {
-  const mark = markOf(action);
-  if (mark) return { kind: 'defined', module: mark.module, definition: definitionOf(mark) };
+  const definition = definitionOf(action);
+  if (definition)
+    return { kind: 'defined', module: definition.module, definition: toDefinitionRef(definition) };
   if (typeof action === 'function') {
     const source = sourceOf(action);
     if (!/\{\s*\[native code\]\s*\}$/.test(source)) return { kind: 'source', source, name: action.name };

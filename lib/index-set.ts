@@ -1,4 +1,4 @@
-import { checkValue, describeValue, type Rule } from './check.js';
+import { checkValue, describeValue, type Rule } from './support/check.js';
 import {
   countMembers,
   extend,
@@ -8,7 +8,7 @@ import {
   parseSequence,
   type Ranges,
   unite,
-} from './ranges.js';
+} from './support/ranges.js';
 
 const indexRule: Rule = {
   expected: 'a whole number from 0 up',

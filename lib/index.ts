@@ -12,10 +12,10 @@ export {
   WorkerStartError,
 } from './errors.js';
 export { IndexSet } from './index-set.js';
-export type { Job, ReactorOptions } from './options.js';
-export type { Statistics } from './pool/executor.js';
-export type { CallOptions, WorkerOptions } from './pool/options.js';
-export { Pool, type PoolOptions, type Proxied } from './pool/pool.js';
+export type { Job, ReactorOptions } from './run/options.js';
+export type { Statistics } from './executor/executor.js';
+export type { CallOptions, WorkerOptions } from './executor/options.js';
+export { Pool, type PoolOptions, type Proxied } from './pool.js';
 export type { Context } from './protocol/context.js';
 export { Reactor } from './reactor.js';
 export type { Progress } from './run/progress.js';

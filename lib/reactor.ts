@@ -1,21 +1,19 @@
 import { checkNesting } from './action.js';
-import { CallSite } from './call-site.js';
-import { checkValue, rules } from './check.js';
-import { systemClock } from './clock.js';
 import { type Outcome, TaskError } from './errors.js';
-import { checkReactorOptions, type Job, type ReactorOptions } from './options.js';
-import { planJob, type RunSettings } from './plan-job.js';
-import { EXECUTOR, type Executor, type Statistics } from './pool/executor.js';
-import { DEFAULT_TIMEOUT_MS } from './pool/options.js';
-import { Quota } from './pool/quota.js';
-import { createTeam } from './pool/system/index.js';
-import type { Team } from './pool/team.js';
+import { EXECUTOR, type Executor, type Statistics } from './executor/executor.js';
+import { DEFAULT_TIMEOUT_MS } from './executor/options.js';
+import { Quota } from './executor/quota.js';
+import { createLocalExecutor, type LocalExecutor } from './local/index.js';
 import { Collector } from './run/collector.js';
+import { checkReactorOptions, type Job, type ReactorOptions } from './run/options.js';
 import { OutcomeStream, type Producer } from './run/outcome-stream.js';
-import type { Plan } from './run/plan.js';
+import { type Plan, planJob, type RunSettings } from './run/plan.js';
 import { Run } from './run/run.js';
-import { RunLog, runLogs } from './run/snapshot.js';
+import { RUN_LOG, RunLog, type WatchedReactor } from './run/run-log.js';
 import type { Sink } from './run/sink.js';
+import { CallSite } from './support/call-site.js';
+import { checkValue, rules } from './support/check.js';
+import { systemClock } from './support/clock.js';
 
 /** What `run` gives for one task: `null` stands for a failure, unless the first one ends the run. */
 export type RunResult<Result, StopOnError extends boolean> =
@@ -29,7 +27,7 @@ export class Reactor<StopOnError extends boolean = true> {
   readonly #settings: RunSettings;
   readonly #executor: Executor;
   /** Its own workers, unless it was given a pool. */
-  readonly #team: Team | undefined;
+  readonly #ownExecutor: LocalExecutor | undefined;
   readonly #log = new RunLog();
   #unsettledRuns = 0;
 
@@ -43,8 +41,12 @@ export class Reactor<StopOnError extends boolean = true> {
     } = options;
     const quota = new Quota(options.parallelism ?? Infinity);
     this.#settings = { stopOnError, resultTimeoutMs, retries, retryDelayMs, quota };
-    this.#executor = options.pool?.[EXECUTOR] ?? (this.#team = createTeam(options.parallelism, options));
-    runLogs.set(this, this.#log);
+    this.#executor =
+      options.pool?.[EXECUTOR] ?? (this.#ownExecutor = createLocalExecutor(options.parallelism, options));
+  }
+
+  get [RUN_LOG](): WatchedReactor[typeof RUN_LOG] {
+    return this.#log;
   }
 
   get stopOnError(): StopOnError {
@@ -118,10 +120,10 @@ export class Reactor<StopOnError extends boolean = true> {
 
   /** Changes `parallelism`, also during a run. No task fails because of it. */
   resize(parallelism: number): void {
-    checkValue('parallelism', parallelism, this.#team ? rules.size : rules.limit);
+    checkValue('parallelism', parallelism, this.#ownExecutor ? rules.size : rules.limit);
     this.#settings.quota.resize(parallelism);
-    this.#team?.resize(parallelism);
-    for (const run of this.#log.active.keys()) run.refillSoon();
+    this.#ownExecutor?.resize(parallelism);
+    for (const run of this.#log.activeRuns) run.refillSoon();
   }
 
   /** Those of its own workers, or of its pool as a whole. */
@@ -161,7 +163,7 @@ export class Reactor<StopOnError extends boolean = true> {
       await run.execute();
       state = 'finished';
     } finally {
-      if (--this.#unsettledRuns === 0) await this.#team?.shrink(Infinity);
+      if (--this.#unsettledRuns === 0) await this.#ownExecutor?.shrink(Infinity);
       const endDisplay = display && (await display.catch(() => undefined));
       const last = log.end(run, state);
       endDisplay?.(last);

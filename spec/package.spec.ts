@@ -20,10 +20,7 @@ describe('the package', function () {
   it('passes publint and @arethetypeswrong/cli', async () => {
     const tarball = await pack(tempFolder());
     expect(await tool('publint', ['--strict', tarball])).to.not.match(/Errors|Warnings/);
-    // `require` loads the same ES modules, which the rule for Node 16 does not know.
-    expect(await tool('attw', [tarball, '--ignore-rules', 'cjs-resolves-to-esm'])).to.include(
-      'No problems found',
-    );
+    expect(await tool('attw', [tarball])).to.include('No problems found');
   });
 
   it('maps its journal when it is installed, and works the same without its optional dependency', async () => {

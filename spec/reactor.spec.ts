@@ -250,8 +250,10 @@ describe('Reactor', () => {
     ];
     for (const [job, message] of jobs) {
       it(`refuses a job, before any fork, with ${message}`, async () => {
-        const running = new Reactor().run({ action: add5, tasks: [1], ...job });
-        const error = await rejection(running);
+        // A pool keeps whatever was forked, where a reactor's own workers would be gone again.
+        const pool = newPool();
+        const error = await rejection(new Reactor({ pool }).run({ action: add5, tasks: [1], ...job }));
+        expect(pool.statistics()).to.eql({ idleWorkerCount: 0, busyWorkerCount: 0, backloggedWorkCount: 0 });
         expect(error).to.be.instanceOf(TypeError);
         expect(error.message).to.match(message);
         expect(childrenOf(process.pid)).to.eql([]);

@@ -3,10 +3,10 @@ import { Socket } from 'node:net';
 import { FrameReader } from '../lib/protocol/frames.js';
 import { type Command, decodeCommand, Fd, type Report } from '../lib/protocol/messages.js';
 import { ReportWriter } from '../lib/protocol/report-writer.js';
-import { type ScratchTerms, Stash } from '../lib/protocol/scratch.js';
+import { type ScratchUses, BulkArea } from '../lib/protocol/scratch.js';
 import { Journal } from './journal.js';
 import { Linger } from './linger.js';
-import { die, expectLargeBuffers, now } from './process.js';
+import { die, now } from './process.js';
 
 // Taken before any action can replace them.
 const { readSync, writeSync } = fs;
@@ -24,22 +24,19 @@ export class Channel {
         die();
       }
     },
-    stash: (body, length) => this.#stash.put(body, length),
+    putInBulk: (body, length) => this.#bulk.put(body, length),
     journal: (bytes, start, end) => this.#journal.write(bytes, start, end),
   });
   #journal = new Journal();
-  #stash = new Stash(Fd.Scratch, 0);
+  #bulk = new BulkArea(Fd.Scratch, 0);
   readonly #linger = new Linger(now);
   readonly #chunk = Buffer.allocUnsafe(64 * 1024);
   readonly #frames: FrameReader;
 
   constructor(onCommand: (command: Command, payload: Buffer) => void) {
     this.#frames = new FrameReader(
-      (body) => {
-        if (body.length > this.#chunk.length) expectLargeBuffers();
-        onCommand(...decodeCommand(body));
-      },
-      (body, position) => this.#stash.fetch(body, position),
+      (body) => onCommand(...decodeCommand(body)),
+      (body, position) => this.#bulk.fetch(body, position),
     );
     const buffer = (): Buffer => this.#frames.gap ?? this.#chunk;
     const callback = (length: number, filled: Uint8Array): boolean => {
@@ -51,22 +48,22 @@ export class Channel {
     new Socket(options).on('error', die).on('end', die).resume();
   }
 
-  useScratchFile(terms: ScratchTerms): void {
-    this.#journal = new Journal(terms);
-    this.#stash = new Stash(Fd.Scratch, terms.stashBytes);
+  useScratchFile(uses: ScratchUses): void {
+    this.#journal = new Journal(uses);
+    this.#bulk = new BulkArea(Fd.Scratch, uses.bulkBytes);
   }
 
   /** The parent has read all frames of the batch before, so the scratch file is free. */
   beginBatch(): void {
     this.#linger.batchArrived();
-    this.#stash.beginTurn();
+    this.#bulk.beginWriting();
     const mapping = this.#journal.mapIfDue();
     if (mapping) this.reports.buildFramesIn(mapping);
   }
 
   endBatch(report: Report): void {
     this.reports.send(report);
-    this.#stash.endTurn();
+    this.#bulk.endWriting();
     this.#linger.batchEnded();
   }
 

@@ -1,22 +1,24 @@
+import { encodeThrown, summarize } from '../lib/codec/thrown.js';
 import type { Command, ConfigureCommand, OpenCommand } from '../lib/protocol/messages.js';
-import { encodeThrown, summarize } from '../lib/protocol/thrown.js';
-import { Batch } from './batch.js';
+import { BatchRunner } from './batch-runner.js';
 import { Channel } from './channel.js';
-import { LoadError } from './load-error.js';
-import { refuseRunsOnLoad } from './nesting.js';
+import { LoadError } from './load/load-error.js';
+import { loadAction, type LoadedAction } from './load/loaded-action.js';
+import { refuseRunsOnLoad } from './load/nesting.js';
 import { exitNow, flushAndExit, prepareProcess } from './process.js';
-import { openScope, type Scope } from './scope.js';
 
 const channel = new Channel(obey);
 const { reports } = channel;
-const scopes = new Map<number, Scope>();
+const actions = new Map<number, LoadedAction>();
 let settings: ConfigureCommand;
-let batch: Batch | undefined;
+let batch: BatchRunner | undefined;
 /** Whether a load or a teardown is under way, whose caller would learn of a crash. */
 let isAwaited = false;
 
 prepareProcess();
-refuseRunsOnLoad((scope, reason) => reports.send({ type: 'unusable', scope, reason, thrown: undefined }));
+refuseRunsOnLoad((actionId, reason) =>
+  reports.send({ type: 'unusable', actionId, reason, thrown: undefined }),
+);
 process.on('uncaughtException', crash);
 
 function obey(command: Command, payload: Buffer): void {
@@ -29,16 +31,16 @@ function obey(command: Command, payload: Buffer): void {
     case 'open':
       return void open(command, payload);
     case 'batch': {
-      const scope = scopes.get(command.scope);
-      if (!scope) throw new Error('fork-reactor sent tasks for an action that is not loaded');
+      const action = actions.get(command.actionId);
+      if (!action) throw new Error('fork-reactor sent tasks for an action that is not loaded');
       channel.beginBatch();
-      batch = new Batch(command, payload, scope, channel, settings);
+      batch = new BatchRunner(command, payload, action, channel, settings);
       return;
     }
     case 'cancel':
       return batch?.cancel();
     case 'close':
-      return void close(command.scope);
+      return void close(command.actionId);
     case 'exit':
       return void flushAndExit();
   }
@@ -48,14 +50,14 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
   isAwaited = true;
   reports.send({ type: 'opening' });
   try {
-    const scope = await openScope(command, payload, settings.typescript);
-    scopes.set(command.scope, scope);
-    reports.send({ type: 'opened', hasTeardown: scope.teardown !== undefined });
+    const action = await loadAction(command, payload, settings.typescript);
+    actions.set(command.actionId, action);
+    reports.send({ type: 'opened', hasTeardown: action.teardown !== undefined });
   } catch (error) {
     const [reason, cause] =
       error instanceof LoadError ? [error.message, error.cause] : [summarize(error), error];
     const thrown = cause === undefined ? undefined : encodeThrown(cause);
-    reports.send({ type: 'unusable', scope: command.scope, reason, thrown });
+    reports.send({ type: 'unusable', actionId: command.actionId, reason, thrown });
     reports.send({ type: 'notOpened' });
   }
   isAwaited = false;
@@ -63,8 +65,8 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
 
 /** Answers only if there is a teardown to wait for. */
 async function close(id: number): Promise<void> {
-  const teardown = scopes.get(id)?.teardown;
-  scopes.delete(id);
+  const teardown = actions.get(id)?.teardown;
+  actions.delete(id);
   // It would keep `shared` alive.
   batch = undefined;
   if (!teardown) return;
@@ -82,7 +84,7 @@ function crash(error: unknown): void {
   // An action that has a handler of its own decides for itself.
   if (process.listenerCount('uncaughtException') > 1) return;
   // With no task to carry it, the error would vanish, so it is printed as Node would.
-  if (!isAwaited && !batch?.isMarked) console.error(error);
+  if (!isAwaited && !batch?.isTaskRunning) console.error(error);
   reports.discardStaged();
   reports.send({ type: 'crashed', thrown: encodeThrown(error) });
   exitNow(1);

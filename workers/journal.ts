@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { Fd } from '../lib/protocol/messages.js';
-import { JOURNAL_BYTES, type ScratchTerms } from '../lib/protocol/scratch.js';
+import { JOURNAL_BYTES, type ScratchUses } from '../lib/protocol/scratch.js';
 import { mapFile } from './map-file.js';
 
 // Taken before any action can replace it.
@@ -14,10 +14,10 @@ export class Journal {
   #isWritable: boolean;
   #writesBeforeMapping: number;
 
-  /** Without terms, there is no scratch file. */
-  constructor(terms?: ScratchTerms) {
-    this.#isWritable = terms !== undefined;
-    this.#writesBeforeMapping = terms?.isMappable ? WRITES_BEFORE_MAPPING : Infinity;
+  /** Without `uses`, there is no scratch file. */
+  constructor(uses?: ScratchUses) {
+    this.#isWritable = uses !== undefined;
+    this.#writesBeforeMapping = uses?.isMappable ? WRITES_BEFORE_MAPPING : Infinity;
   }
 
   write(bytes: Buffer, start: number, end: number): boolean {

@@ -8,7 +8,7 @@ const MAX_SKIPS = 256;
 
 /**
  * Keeps the event loop turning for a moment after a batch, since being woken from sleep is half the cost
- * of a single call. Each time that no batch comes, it sits out twice as many turns as the time before.
+ * of a single call. Each time that no batch comes, it sits out twice as many batches as the time before.
  */
 export class Linger {
   #until: number | undefined;

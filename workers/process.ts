@@ -1,4 +1,5 @@
 import { performance } from 'node:perf_hooks';
+import { makeBlocking } from './node-internals.js';
 
 // Taken before any action can replace them.
 const kill = process.kill.bind(process);
@@ -31,25 +32,11 @@ export async function flushAndExit(): Promise<void> {
 }
 
 export function prepareProcess(): void {
-  for (const { stream } of outputs) {
-    // Node queues what a full pipe does not take, and a crash would lose it.
-    (stream as { _handle?: { setBlocking?(on: boolean): void } })._handle?.setBlocking?.(true);
-  }
+  for (const { stream } of outputs) makeBlocking(stream);
   // Code written for `fork` expects this function. What it sends goes nowhere.
   process.send ??= (...args: unknown[]): boolean => {
     const callback = args.at(-1);
     if (args.length > 1 && typeof callback === 'function') process.nextTick(callback, null);
     return true;
   };
-}
-
-let isExpectingLargeBuffers = false;
-
-/**
- * glibc hands freed memory back to the system, and faults it in again for the next task, until it has
- * once freed a block of nearly 32 MiB. This is that block. It is never touched, so it takes no memory.
- */
-export function expectLargeBuffers(): void {
-  if (!isExpectingLargeBuffers) Buffer.allocUnsafeSlow(31 * 1024 * 1024);
-  isExpectingLargeBuffers = true;
 }

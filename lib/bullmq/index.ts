@@ -1,2 +1,2 @@
-export { type Host, type HostOptions, startHost } from './host.js';
-export { BullMQPool, type BullMQPoolOptions } from './pool.js';
+export { type Host, type HostOptions, startHost } from './host/host.js';
+export { BullMQPool, type BullMQPoolOptions } from './client/pool.js';

@@ -1,7 +1,7 @@
 import type { Redis, RedisOptions } from 'ioredis';
-import { afterPoll, systemClock } from '../clock.js';
+import { summarize } from '../codec/thrown.js';
 import { WorkerStartError } from '../errors.js';
-import { summarize } from '../protocol/thrown.js';
+import { afterPoll, systemClock } from '../support/clock.js';
 import { ioredis } from './peers.js';
 import { SCRIPTS } from './scripts.js';
 

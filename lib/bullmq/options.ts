@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import { toActionRef } from '../action.js';
-import { isRecord, type Rule } from '../check.js';
 import type { ActionRef } from '../protocol/messages.js';
+import { isObject, type Rule } from '../support/check.js';
 
 /** What the client and its hosts must agree on. */
 export interface QueueOptions {
@@ -17,13 +17,13 @@ export const queueRules: Record<keyof QueueOptions, Rule> = {
   connection: {
     expected: 'ioredis options such as { host, port }, or a redis:// URL',
     // A refusal would print the text, password and all, so `Link` looks at it.
-    accepts: (value) => isRecord(value) || typeof value === 'string',
+    accepts: (value) => isObject(value) || typeof value === 'string',
   },
   queue: {
     expected: 'a name without ":"',
     accepts: (value) => typeof value === 'string' && /^[^:]+$/.test(value),
   },
-  actions: { expected: 'an object of actions, such as `import * as actions`', accepts: isRecord },
+  actions: { expected: 'an object of actions, such as `import * as actions`', accepts: isObject },
 };
 
 export const REQUIRED = Object.keys(queueRules);

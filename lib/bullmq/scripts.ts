@@ -17,7 +17,7 @@ end`;
 const SERVER = `local server = string.match(tostring(redis.pcall('INFO', 'server')), 'run_id:(%x+)') or ''`;
 
 export const SCRIPTS = {
-  /** Arguments: run, terms, expiry. */
+  /** Arguments: run, spec, expiry. */
   begin: `${SERVER}
 redis.call('HSET', ARGV[1], 'terms', ARGV[2], 'server', server)
 for _, name in ipairs({ 'beat', 'offered', 'mailed', 'opensAt', 'closesAt' }) do redis.call('HSET', ARGV[1], name, 0) end
@@ -31,8 +31,8 @@ if offered and tonumber(offered) < tonumber(ARGV[3]) then
 end`,
 
   /**
-   * Gives the lock's time, whether the run has stopped, and the terms; or nothing. It refuses while the client is
-   * silent, or has not yet vouched for a new server. Arguments: run, job id, job key, claim, whether to give the terms, host id.
+   * Gives the lock's time, whether the run has stopped, and the spec; or nothing. It refuses while the client is
+   * silent, or has not yet vouched for a new server. Arguments: run, job id, job key, claim, whether to give the spec, host id.
    */
   claim: `${NOW}${LOCK_LEFT}
 ${SERVER}

@@ -1,5 +1,5 @@
-import type { Failure, Statistics } from '../pool/executor.js';
-import { unclonable } from '../pool/task-error.js';
+import type { Failure, Statistics } from '../executor/executor.js';
+import { unclonable } from '../executor/task-error.js';
 
 // What a client and its hosts say to each other through Redis.
 
@@ -33,7 +33,7 @@ export class Keys {
     this.jobs = `bull:${queue}:`;
   }
 
-  /** A hash of the run's terms, with a field for each batch that is out: empty, or the claim of a host. */
+  /** A hash of the run's spec, with a field for each batch that is out: empty, or the claim of a host. */
   run(runId: string): string {
     return `${this.#base}run:${runId}`;
   }
@@ -45,14 +45,15 @@ export class Keys {
 }
 
 /** Stored once for each run. The action is a name, and nothing else. */
-export interface RunTerms {
+export interface RemoteRunSpec {
   action: string;
   shared: Buffer;
   timeoutMs: number;
+  /** The run's `stopAtAttempt`. Names on the wire cannot change. */
   haltFrom: number;
 }
 
-/** The data of a BullMQ job: one batch. `tasks` is their records in base64. */
+/** The data of a BullMQ job: one batch. `tasks` is its encoded tasks in base64. */
 export interface JobData {
   runId: string;
   tasks: string;

@@ -5,7 +5,7 @@
 // with the frame's number, so neither a torn entry nor one left from an earlier frame passes.
 
 export const ENTRY_HEADER = 9;
-export const Kind = { Mark: 0, Result: 1, Report: 2 } as const;
+export const Kind = { Start: 0, Result: 1, Report: 2 } as const;
 /** Added to a kind: after this entry, the batch's next task starts. */
 export const STARTS_NEXT = 0x80;
 

@@ -1,7 +1,7 @@
-import { giveAway } from './read-value.js';
-import { MAX_VALUE_BYTES } from './v8-values.js';
+import { giveAway } from '../codec/read-value.js';
+import { MAX_VALUE_BYTES } from '../codec/v8-values.js';
 
-/** A frame starts with the length of its body, its number on the channel, and where the body is stashed, or 0. */
+/** A frame starts with the length of its body, its number on the channel, and where the body is in the bulk area, or 0. */
 export const FRAME_HEADER = 12;
 
 // Mixed into the number, so that stray bytes on the channel are not taken for a header.
@@ -18,14 +18,14 @@ export function writeFrameHeader(
   bytes: Buffer,
   bodyLength: number,
   frameNumber: number,
-  stashedAt: number,
+  bulkPosition: number,
 ): void {
   bytes.writeUInt32LE(bodyLength, 0);
   bytes.writeInt32LE(frameNumber ^ MAGIC, 4);
-  bytes.writeUInt32LE(stashedAt, 8);
+  bytes.writeUInt32LE(bulkPosition, 8);
 }
 
-/** Fills a body from the stash. */
+/** Fills a body from the bulk area. */
 export type Fetch = (body: Buffer, position: number) => void;
 
 /** Cuts a byte stream into frames. A large body is only valid until the next large one begins. */
@@ -68,9 +68,9 @@ export class FrameReader {
     this.#filled = 0;
     if (this.#target === this.#header) {
       this.#target = this.#allocateBody();
-      const stashedAt = this.#header.readUInt32LE(8);
-      if (stashedAt === 0) return;
-      this.#fetch(this.#target, stashedAt);
+      const bulkPosition = this.#header.readUInt32LE(8);
+      if (bulkPosition === 0) return;
+      this.#fetch(this.#target, bulkPosition);
     }
     const body = this.#target;
     this.#target = this.#header;

@@ -1,8 +1,8 @@
-import { ByteWriter } from './byte-writer.js';
+import { ByteWriter } from '../codec/byte-writer.js';
+import { readValue } from '../codec/read-value.js';
+import { writeValue } from '../codec/write-value.js';
 import { FRAME_HEADER, writeFrameHeader } from './frames.js';
-import { readValue } from './read-value.js';
-import type { ScratchTerms, Stash } from './scratch.js';
-import { writeValue } from './write-value.js';
+import type { ScratchUses, BulkArea } from './scratch.js';
 
 /** The descriptors that a worker is started with, after the standard three. */
 export const Fd = { Commands: 3, Reports: 4, Scratch: 5 } as const;
@@ -11,10 +11,10 @@ export const Fd = { Commands: 3, Reports: 4, Scratch: 5 } as const;
 const MIN_UNCOPIED_BYTES = 2048;
 
 /** Tells apart the actions that one module defines, in any process that loads it. */
-export interface Definition {
+export interface DefinitionRef {
   source: string;
   /** How many actions of the same source the module defined before this one. */
-  twin: number;
+  sameSourceCount: number;
   /** Its place among all the module's actions, and their number: for when the source was compiled differently. */
   ordinal: number;
   total: number;
@@ -22,7 +22,7 @@ export interface Definition {
 
 /** How a worker finds an action. Modules are URLs or package names. */
 export type ActionRef =
-  | { kind: 'defined'; module: string; definition: Definition }
+  | { kind: 'defined'; module: string; definition: DefinitionRef }
   | { kind: 'export'; module: string; name: string }
   | { kind: 'source'; source: string; name: string };
 
@@ -32,7 +32,7 @@ export type ActionRef =
  * - `method`: like `call`, but the task is a list of arguments.
  * - `name`: the action is not called; every task gives the name under which it is exported.
  */
-export type ScopeMode = 'run' | 'call' | 'method' | 'name';
+export type ActionMode = 'run' | 'call' | 'method' | 'name';
 
 /** How the parent runs TypeScript, where its flags do not show it. */
 export interface TypeScriptHint {
@@ -43,27 +43,27 @@ export interface TypeScriptHint {
 
 export interface OpenCommand {
   type: 'open';
-  scope: number;
+  actionId: number;
   action: ActionRef;
-  mode: ScopeMode;
+  mode: ActionMode;
   /** The files from which the work was started, the nearest first. */
   callers: string[];
 }
 
 export interface BatchCommand {
   type: 'batch';
-  scope: number;
+  actionId: number;
   /** Once this much time has passed, the worker starts no further task of the batch. */
   budgetMs: number;
   /** A failure of this attempt or a later one ends the batch. */
-  haltFrom: number;
+  stopAtAttempt: number;
 }
 
 export interface ConfigureCommand {
   type: 'configure';
   workerId: number;
   cwd: string | undefined;
-  scratch: ScratchTerms | undefined;
+  scratch: ScratchUses | undefined;
   recycleAboveBytes: number;
   typescript: TypeScriptHint;
 }
@@ -74,7 +74,7 @@ export type Command =
   | OpenCommand
   | BatchCommand
   | { type: 'cancel' }
-  | { type: 'close'; scope: number }
+  | { type: 'close'; actionId: number }
   | { type: 'exit' };
 
 /** A failure that the worker lived through. `thrown` is from `encodeThrown`. */
@@ -82,26 +82,26 @@ export type TaskFault =
   | { kind: 'threw'; thrown: Buffer; hint: string | undefined }
   | { kind: 'unclonable'; what: 'task' | 'result'; thrown: Buffer };
 
-/** From a worker to the parent. Results and start marks have cheaper entries of their own. */
+/** From a worker to the parent. Results and starts have cheaper entries of their own. */
 export type Report =
   | { type: 'ready' }
   | { type: 'opening' }
   | { type: 'opened'; hasTeardown: boolean }
   | { type: 'notOpened' }
-  | { type: 'unusable'; scope: number; reason: string; thrown: Buffer | undefined }
+  | { type: 'unusable'; actionId: number; reason: string; thrown: Buffer | undefined }
   | { type: 'failed'; index: number; fault: TaskFault }
   | { type: 'notified'; index: number; message: Buffer }
-  | { type: 'paused' }
+  | { type: 'yielded' }
   | { type: 'ended'; startedCount: number; elapsedMs: number; hasGrown: boolean }
   | { type: 'closed'; thrown: Buffer | undefined }
   | { type: 'crashed'; thrown: Buffer };
 
-/** Gives what is to be written to the socket. With a `stash`, that can be just the frame's header. */
+/** Gives what is to be written to the socket. With a bulk area, that can be just the frame's header. */
 export function encodeCommand(
   command: Command,
   payload: readonly Buffer[],
   frameNumber: number,
-  stash?: Stash,
+  bulk?: BulkArea,
 ): Buffer[] {
   const out = new ByteWriter(128);
   out.claim(FRAME_HEADER + 4);
@@ -109,9 +109,9 @@ export function encodeCommand(
   const head = out.bytes.subarray(FRAME_HEADER, out.end);
   head.writeUInt32LE(head.length);
   const length = payload.reduce((sum, piece) => sum + piece.length, head.length);
-  const stashedAt = stash?.put([head, ...payload], length) ?? 0;
-  writeFrameHeader(out.bytes, length, frameNumber, stashedAt);
-  if (stashedAt) return [out.bytes.subarray(0, FRAME_HEADER)];
+  const bulkPosition = bulk?.put([head, ...payload], length) ?? 0;
+  writeFrameHeader(out.bytes, length, frameNumber, bulkPosition);
+  if (bulkPosition) return [out.bytes.subarray(0, FRAME_HEADER)];
   if (length >= MIN_UNCOPIED_BYTES) return [out.written(), ...payload];
   for (const piece of payload) out.append(piece);
   return [out.written()];

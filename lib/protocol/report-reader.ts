@@ -1,8 +1,8 @@
+import { getIndex, viewOf } from '../codec/integers.js';
+import { readValue } from '../codec/read-value.js';
 import { checksum, ENTRY_HEADER, Kind, STARTS_NEXT } from './entries.js';
 import { type Fetch, FRAME_HEADER, FrameReader } from './frames.js';
-import { getIndex, viewOf } from './integers.js';
 import type { Report } from './messages.js';
-import { readValue } from './read-value.js';
 
 export interface ReportListener {
   /** The first task of the batch that has no outcome yet has started. */

@@ -1,10 +1,10 @@
-import { ByteWriter } from './byte-writer.js';
+import { ByteWriter } from '../codec/byte-writer.js';
+import { setIndex } from '../codec/integers.js';
+import { writeBufferHead, writeValue } from '../codec/write-value.js';
 import { checksum, ENTRY_HEADER, Kind, STARTS_NEXT } from './entries.js';
 import { FRAME_HEADER, KEPT_BODY, writeFrameHeader } from './frames.js';
-import { setIndex } from './integers.js';
 import type { Report } from './messages.js';
 import { JOURNAL_BYTES } from './scratch.js';
-import { writeBufferHead, writeValue } from './write-value.js';
 
 /** A larger one is sent sooner than its checksum is worked out. */
 const MAX_JOURNALED_ENTRY = 16 * 1024;
@@ -19,10 +19,10 @@ function isLargeBuffer(value: unknown): value is Buffer {
 }
 
 /** Where a worker's entries go. Each call returns once the bytes would survive its death. */
-export interface Outlet {
+export interface ReportTransport {
   send(bytes: Buffer): void;
-  /** Gives the body's position in the stash, or 0 if it has to be sent. */
-  stash(body: readonly Buffer[], length: number): number;
+  /** Gives the body's position in the bulk area, or 0 if it has to be sent. */
+  putInBulk(body: readonly Buffer[], length: number): number;
   /** Writes these bytes at the same position. Gives false if there is no journal, or the write fell short. */
   journal(bytes: Buffer, start: number, end: number): boolean;
 }
@@ -30,7 +30,7 @@ export interface Outlet {
 /** The worker's end. An entry is first staged, then either committed or sent. */
 export class ReportWriter {
   readonly #out = new ByteWriter(64 * 1024);
-  readonly #outlet: Outlet;
+  readonly #transport: ReportTransport;
   #frameNumber = 0;
   /** The journal as memory. A frame that is built there needs no call to be recorded. */
   #mapping: Buffer | undefined;
@@ -39,8 +39,8 @@ export class ReportWriter {
   /** The bytes of all frames sent so far. */
   sentBytes = 0;
 
-  constructor(outlet: Outlet) {
-    this.#outlet = outlet;
+  constructor(transport: ReportTransport) {
+    this.#transport = transport;
     this.#out.claim(FRAME_HEADER);
   }
 
@@ -79,13 +79,13 @@ export class ReportWriter {
     const start = this.#staged;
     if (this.#out.end === start) {
       if (!startsNext) return;
-      this.#begin(Kind.Mark, 0);
+      this.#begin(Kind.Start, 0);
     }
     this.#seal(startsNext);
     const { bytes, view, end } = this.#out;
     if (end - start <= MAX_JOURNALED_ENTRY && end <= JOURNAL_BYTES) {
       view.setInt32(start + 4, checksum(view, start, end, this.#frameNumber), true);
-      if (this.#mapping ? bytes === this.#mapping : this.#outlet.journal(bytes, start, end)) return;
+      if (this.#mapping ? bytes === this.#mapping : this.#transport.journal(bytes, start, end)) return;
     }
     this.#flush();
   }
@@ -124,10 +124,10 @@ export class ReportWriter {
     const out = this.#out;
     const head = out.bytes.subarray(FRAME_HEADER, out.end);
     const length = head.length + (tail?.length ?? 0);
-    const stashedAt = this.#outlet.stash(tail ? [head, tail] : [head], length);
-    writeFrameHeader(out.bytes, length + (tail ? KEPT_BODY : 0), this.#frameNumber++, stashedAt);
-    this.#outlet.send(out.bytes.subarray(0, stashedAt ? FRAME_HEADER : out.end));
-    if (tail && !stashedAt) this.#outlet.send(tail);
+    const bulkPosition = this.#transport.putInBulk(tail ? [head, tail] : [head], length);
+    writeFrameHeader(out.bytes, length + (tail ? KEPT_BODY : 0), this.#frameNumber++, bulkPosition);
+    this.#transport.send(out.bytes.subarray(0, bulkPosition ? FRAME_HEADER : out.end));
+    if (tail && !bulkPosition) this.#transport.send(tail);
     this.sentBytes += length;
     this.#beginFrame();
   }

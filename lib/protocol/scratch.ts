@@ -1,5 +1,5 @@
 // Each worker has a scratch file without a name, which it and its parent hold open.
-// It starts with the journal. After that comes the stash, where the body of a large frame is put down
+// It starts with the journal. After that comes the bulk area, where the body of a large frame is put down
 // whole, since a socket would take it in pieces and wake the reader for each.
 
 import fs from 'node:fs';
@@ -9,20 +9,20 @@ const { readSync, writevSync } = fs;
 
 export const JOURNAL_BYTES = 256 * 1024;
 /** What a socket takes without a reader. */
-const MIN_STASHED_BYTES = 64 * 1024;
+const MIN_BULK_BYTES = 64 * 1024;
 
 /** What a scratch file is good for, besides a journal that is written call by call. */
-export interface ScratchTerms {
+export interface ScratchUses {
   isMappable: boolean;
-  stashBytes: number;
+  bulkBytes: number;
 }
 
 /**
- * One side's use of the stash. The sides take turns: the parent puts down the tasks of a batch, and the
+ * One side's use of the bulk area. The sides alternate: the parent puts down the tasks of a batch, and the
  * worker, once it has fetched them, the frames of that batch. So nothing is overwritten before it is read.
  */
-export class Stash {
-  /** Where the next body goes, during this side's turn. */
+export class BulkArea {
+  /** Where the next body goes, while this side may write. */
   #next = Infinity;
 
   constructor(
@@ -30,17 +30,17 @@ export class Stash {
     private capacity: number,
   ) {}
 
-  beginTurn(): void {
+  beginWriting(): void {
     this.#next = 0;
   }
 
-  endTurn(): void {
+  endWriting(): void {
     this.#next = Infinity;
   }
 
   /** Gives the body's position in the file, or 0 if it has to go through the socket. */
   put(pieces: readonly Buffer[], length: number): number {
-    if (length < MIN_STASHED_BYTES || this.#next + length > this.capacity) return 0;
+    if (length < MIN_BULK_BYTES || this.#next + length > this.capacity) return 0;
     const position = JOURNAL_BYTES + this.#next;
     try {
       if (writevSync(this.fd, pieces, position) === length) {

@@ -1,22 +1,31 @@
-import type { ByteWriter } from './byte-writer.js';
-import { readValue } from './read-value.js';
-import { getIndex, setIndex } from './integers.js';
-import { writeValue } from './write-value.js';
+import { ByteWriter } from '../codec/byte-writer.js';
+import { getIndex, setIndex, viewOf } from '../codec/integers.js';
+import { readValue } from '../codec/read-value.js';
+import { writeValue } from '../codec/write-value.js';
 
-/** A captured task: its record lies in `bytes`, from `start` to `end`, ready to be sent. */
-export interface Task {
-  readonly index: number;
+/** An encoded task is its own length (u32), the attempt (u32), the index (u64) and the value. */
+const TASK_HEADER = 16;
+
+/**
+ * Tasks that follow one another in their run, and lie back to back in `bytes`, from `start` to `end`.
+ * They wait in this form, since an object for each would have to be walked and garbage-collected.
+ */
+export interface EncodedTasks {
   readonly bytes: Buffer;
-  /** Of `bytes`. */
   readonly view: DataView;
-  readonly start: number;
-  readonly end: number;
+  start: number;
+  end: number;
+  count: number;
+  /** The place of the first among the tasks of its run. It differs from the index only with `only`. */
+  position: number;
 }
 
-// A record is its own length (u32), the attempt (u32), the index (u64) and the value.
-export const TASK_HEADER = 16;
+/** A single one. It can be submitted again as it is. */
+export interface EncodedTask extends Readonly<EncodedTasks> {
+  readonly index: number;
+}
 
-/** Writes the record of a first attempt. It then lies between `out.start` and `out.end`. */
+/** Encodes a first attempt. It then lies between `out.start` and `out.end`. */
 export function writeTask(out: ByteWriter, index: number, value: unknown): void {
   out.start = out.end;
   out.claim(TASK_HEADER);
@@ -27,23 +36,80 @@ export function writeTask(out: ByteWriter, index: number, value: unknown): void 
   setIndex(view, start + 8, index);
 }
 
-export function taskAt(bytes: Buffer, view: DataView, start: number): Task {
-  return { index: getIndex(view, start + 8), bytes, view, start, end: start + view.getUint32(start, true) };
+/** The only task of a single call, in memory of its own. */
+export function encodeLoneTask(value: unknown): EncodedTask {
+  const out = new ByteWriter(128);
+  writeTask(out, 0, value);
+  return taskAt(out.bytes, out.view, out.start, 0);
 }
 
-export function valueOf(task: Pick<Task, 'bytes' | 'start'>): unknown {
+export function taskAt(bytes: Buffer, view: DataView, start: number, position: number): EncodedTask {
+  const end = start + view.getUint32(start, true);
+  return { bytes, view, start, end, count: 1, position, index: getIndex(view, start + 8) };
+}
+
+export function valueOf(task: EncodedTask): unknown {
   return readValue(task.bytes, task.start + TASK_HEADER);
 }
 
-export function attemptOf(task: Task): number {
+export function attemptOf(task: EncodedTask): number {
   return task.view.getUint32(task.start + 4, true);
 }
 
-export function countAttempt(task: Task): void {
+export function countAttempt(task: EncodedTask): void {
   task.view.setUint32(task.start + 4, attemptOf(task) + 1, true);
 }
 
 /** Whether a failure of this kind is the task's last, in a run that stops on errors. */
-export function haltsBatch(task: Task, kind: string, haltFrom: number): boolean {
-  return kind === 'unclonable' ? haltFrom !== Infinity : attemptOf(task) >= haltFrom;
+export function stopsRun(task: EncodedTask, kind: string, stopAtAttempt: number): boolean {
+  return kind === 'unclonable' ? stopAtAttempt !== Infinity : attemptOf(task) >= stopAtAttempt;
+}
+
+export function copyOf({ bytes, view, start, end, count, position }: EncodedTasks): EncodedTasks {
+  return { bytes, view, start, end, count, position };
+}
+
+export function firstOf({ bytes, view, start, position }: EncodedTasks): EncodedTask {
+  return taskAt(bytes, view, start, position);
+}
+
+/** Takes from the front of `tasks` while both limits allow, which may be none. */
+export function splitOff(tasks: EncodedTasks, maxCount: number, maxBytes: number): EncodedTasks {
+  const front = copyOf(tasks);
+  if (tasks.count > maxCount || tasks.end - tasks.start > maxBytes) {
+    const { view, start } = tasks;
+    let [count, end] = [0, start];
+    for (; count < maxCount; count++) {
+      const next = end + view.getUint32(end, true);
+      if (next - start > maxBytes) break;
+      end = next;
+    }
+    front.count = count;
+    front.end = end;
+  }
+  tasks.start = front.end;
+  tasks.count -= front.count;
+  tasks.position += front.count;
+  return front;
+}
+
+export function* eachTaskOf(groups: readonly EncodedTasks[]): Generator<EncodedTask> {
+  for (const rest of groups.map(copyOf)) while (rest.count > 0) yield firstOf(splitOff(rest, 1, Infinity));
+}
+
+/** What is sent for these tasks, without copying. */
+export function bytesOf(groups: readonly EncodedTasks[]): Buffer[] {
+  return groups.map(({ bytes, start, end }) => bytes.subarray(start, end));
+}
+
+/** The reverse of `bytesOf`. Positions count from 0. */
+export function parseTasks(bytes: Buffer): EncodedTasks {
+  const view = viewOf(bytes);
+  let count = 0;
+  for (let at = 0; at < bytes.length; count++) {
+    const length = view.getUint32(at, true);
+    at += length;
+    if (length < TASK_HEADER || at > bytes.length) throw new RangeError('these are not encoded tasks');
+  }
+  return { bytes, view, start: 0, end: bytes.length, count, position: 0 };
 }

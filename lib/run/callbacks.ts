@@ -1,8 +1,8 @@
-import type { Clock } from '../clock.js';
+import { readValue } from '../codec/read-value.js';
 import type { TaskError } from '../errors.js';
-import { readValue } from '../protocol/read-value.js';
+import type { Clock } from '../support/clock.js';
 import type { Plan } from './plan.js';
-import type { Tally } from './tally.js';
+import type { ProgressCounter } from './progress.js';
 
 const PROGRESS_MS = 100;
 
@@ -15,7 +15,7 @@ export class Callbacks {
 
   constructor(
     private readonly plan: Plan,
-    private readonly tally: Tally,
+    private readonly counter: ProgressCounter,
     private readonly clock: Clock,
     private readonly fail: (error: unknown) => void,
   ) {}
@@ -52,7 +52,7 @@ export class Callbacks {
 
   #reportProgress(): void {
     const { onProgress } = this.plan;
-    if (onProgress) this.#call(() => onProgress(this.tally.progress()));
+    if (onProgress) this.#call(() => onProgress(this.counter.progress()));
   }
 
   #call(callback: () => unknown): void {

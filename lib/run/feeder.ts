@@ -1,6 +1,7 @@
-import { type Clock, setImmediate } from '../clock.js';
-import type { Session } from '../pool/executor.js';
-import type { Notes, Packer, RunTicket } from './packer.js';
+import type { Session } from '../executor/executor.js';
+import type { EncodedTask } from '../protocol/tasks.js';
+import { type Clock, setImmediate } from '../support/clock.js';
+import type { PendingTasks } from './pending-tasks.js';
 import type { Sink } from './sink.js';
 import { END, PENDING, SKIPPED, type Source } from './source.js';
 
@@ -12,34 +13,48 @@ const MAX_AHEAD_BYTES = 16 * 1024 * 1024;
 /** How long a source may hold the event loop. */
 const PULL_MS = 4;
 
-/** The run, as its feeder sees it. */
-export interface Intake {
-  /** Gives true if the ticket has been dealt with, and is not to run. */
-  intercept(ticket: RunTicket): boolean;
-  unclonable(ticket: RunTicket, error: unknown): void;
+/** What a feeder tells its run. */
+export interface FeederListener {
+  /** Gives false if the task has been dealt with, and is not to run. */
+  needsRunning(task: EncodedTask, value: unknown): boolean;
+  unclonable(task: EncodedTask, error: unknown): void;
   sourceFailed(error: unknown): void;
   /** A round of pulling is over. */
   pulled(): void;
 }
 
-/** Pulls tasks as the session needs them and the look-ahead allows, and hands them over. */
+/** Pulls tasks as the session needs them and the look-ahead allows, and submits them. */
 export class Feeder {
-  state: 'held' | 'pulling' | 'exhausted' | 'stopped' = 'held';
+  #state: 'waiting' | 'pulling' | 'exhausted' | 'stopped' = 'waiting';
   #isScheduled = false;
   #isFilling = false;
   #pullUntil = 0;
   #maxAhead = 0;
-  /** What is left of the allowance of the round that is waiting for an async source. */
-  #allowance = 0;
+  /** How many more tasks the session wants from this round, which can be waiting for an async source. */
+  #wantedCount = 0;
 
   constructor(
     private readonly source: Source,
-    private readonly packer: Packer,
-    private readonly session: Session<Notes>,
+    private readonly pending: PendingTasks,
+    private readonly session: Session,
     private readonly sink: Sink,
     private readonly clock: Clock,
-    private readonly intake: Intake,
+    private readonly listener: FeederListener,
   ) {}
+
+  /** Whether the source has given all that it will. */
+  get isExhausted(): boolean {
+    return this.#state === 'exhausted';
+  }
+
+  start(): void {
+    if (this.#state === 'waiting') this.#state = 'pulling';
+    this.fill();
+  }
+
+  stop(): void {
+    this.#state = 'stopped';
+  }
 
   fillSoon(): void {
     if (this.#isScheduled) return;
@@ -52,28 +67,27 @@ export class Feeder {
 
   fill(): void {
     // The source's own code can cause outcomes, by ending the pool for one.
-    if (this.#isFilling || this.state === 'stopped') return;
+    if (this.#isFilling || this.#state === 'stopped') return;
     const { session, sink } = this;
     this.#pullUntil = this.clock.now() + PULL_MS;
     this.#maxAhead = Math.min(
       MAX_AHEAD_TASKS,
-      sink.isStreaming ? STREAM_AHEAD_PER_WORKER * session.width : Infinity,
+      sink.isStreaming ? STREAM_AHEAD_PER_WORKER * session.parallelism : Infinity,
     );
-    this.#allowance = session.demand - this.packer.packedCount;
+    this.#wantedCount = session.demand - this.pending.unsubmittedCount;
     this.#pull();
     // Results can outgrow their tasks, so pulling less is not enough to bound them.
-    session.holdAfter(
-      sink.heldBytes > MAX_AHEAD_BYTES && sink.heldCount >= session.width ? sink.awaitedPosition : Infinity,
-    );
-    const spans = this.packer.ship();
-    if (spans.length > 0) {
-      session.submit(spans);
+    const isFull = sink.heldBytes > MAX_AHEAD_BYTES && sink.heldCount >= session.parallelism;
+    session.holdAfter(isFull ? sink.awaitedPosition : Infinity);
+    const tasks = this.pending.takeUnsubmitted();
+    if (tasks.length > 0) {
+      session.submit(tasks);
       if (session.demand > 0) this.fillSoon();
     }
-    this.intake.pulled();
+    this.listener.pulled();
   }
 
-  /** An async source has answered. What it gives in one turn of the event loop is handed over together. */
+  /** An async source has answered. What it gives in one turn of the event loop is submitted together. */
   readonly #wake = (): void => {
     if (!this.#isScheduled) this.#pullUntil = this.clock.now() + PULL_MS;
     this.fillSoon();
@@ -86,46 +100,45 @@ export class Feeder {
     const clockEvery = source.items ? 255 : 0;
     this.#isFilling = true;
     try {
-      for (let turn = 1; this.state === 'pulling' && (hasArrived || this.#hasRoom()); turn++) {
+      for (let count = 1; this.#state === 'pulling' && (hasArrived || this.#hasRoom()); count++) {
         hasArrived = false;
-        const task = source.pull(this.#wake);
-        if (task === PENDING) break;
-        if (task === END) this.#finishPulling();
-        else if (task !== SKIPPED) this.#capture(task);
-        if ((turn & clockEvery) === 0 && this.clock.now() > this.#pullUntil) return this.fillSoon();
+        const value = source.pull(this.#wake);
+        if (value === PENDING) break;
+        if (value === END) this.#finishPulling();
+        else if (value !== SKIPPED) this.#capture(value);
+        if ((count & clockEvery) === 0 && this.clock.now() > this.#pullUntil) return this.fillSoon();
       }
-      if (this.packer.count === source.total) this.#finishPulling();
+      if (this.pending.pulledCount === source.total) this.#finishPulling();
     } catch (error) {
       this.#finishPulling();
-      this.intake.sourceFailed(error);
+      this.listener.sourceFailed(error);
     } finally {
       this.#isFilling = false;
     }
   }
 
   #finishPulling(): void {
-    if (this.state === 'pulling') this.state = 'exhausted';
+    if (this.#state === 'pulling') this.#state = 'exhausted';
   }
 
   #hasRoom(): boolean {
-    if (this.#allowance <= 0) return false;
-    const { openCount, openBytes } = this.packer;
-    const count = openCount + this.sink.heldCount;
-    if (count < this.#maxAhead && openBytes + this.sink.heldBytes < MAX_AHEAD_BYTES) return true;
+    if (this.#wantedCount <= 0) return false;
+    const count = this.pending.count + this.sink.heldCount;
+    if (count < this.#maxAhead && this.pending.bytes + this.sink.heldBytes < MAX_AHEAD_BYTES) return true;
     // However large the tasks, every worker gets one.
-    return count < this.session.width;
+    return count < this.session.parallelism;
   }
 
-  #capture(task: unknown): void {
-    const { packer, source, intake } = this;
-    let ticket: RunTicket;
+  #capture(value: unknown): void {
+    const { pending, source, listener } = this;
+    let task: EncodedTask;
     try {
-      ticket = packer.capture(source.index, task);
+      task = pending.add(source.index, value);
     } catch (error) {
-      return intake.unclonable(packer.refuse(source.index, task), error);
+      return listener.unclonable(pending.addUnclonable(source.index, value), error);
     }
-    if (intake.intercept(ticket)) return;
-    packer.pack(ticket);
-    this.#allowance--;
+    if (!listener.needsRunning(task, value)) return;
+    pending.queue(task);
+    this.#wantedCount--;
   }
 }

@@ -1,20 +1,117 @@
-import type { CallSite } from '../call-site.js';
-import type { TaskError } from '../errors.js';
-import type { Work } from '../pool/executor.js';
-import type { Source } from './source.js';
-import type { Progress } from './progress.js';
+import { toActionRef } from '../action.js';
+import { summarize } from '../codec/thrown.js';
+import { encodeValue } from '../codec/write-value.js';
+import type { RunSpec } from '../executor/executor.js';
+import type { Quota } from '../executor/quota.js';
+import { IndexSet } from '../index-set.js';
+import type { CallSite } from '../support/call-site.js';
+import { checkOptions, describeValue, type Rule, rules } from '../support/check.js';
+import { toPath } from '../support/paths.js';
+import { parseSequence, type Sequence } from '../support/ranges.js';
+import type { Job } from './options.js';
+import { openSource, type Source } from './source.js';
 
-/** All that one run is to do, checked and with its defaults filled in. */
-export interface Plan {
-  readonly work: Work;
+const isIterable = (value: unknown): boolean => typeof value === 'object' && Symbol.iterator in Object(value);
+
+const jobRules: Record<keyof Job, Rule> = {
+  action: { ...rules.any, expected: 'a function, a path, a URL or { module, export }' },
+  tasks: {
+    expected: 'an array, or another iterable or async iterable that is not a string',
+    accepts: (value) =>
+      !(value instanceof String) && (isIterable(value) || Symbol.asyncIterator in Object(value)),
+  },
+  shared: rules.any,
+  signal: rules.signal,
+  only: {
+    expected: 'an IndexSet, its text, or numbers',
+    accepts: (value) => typeof value === 'string' || isIterable(value),
+  },
+  checkpoint: rules.location,
+  progress: rules.boolean,
+  onProgress: rules.callback,
+  onTaskError: rules.callback,
+  onMessage: rules.callback,
+};
+
+const rulesOfMethod = {
+  run: { ...jobRules, correlateTasksToResults: rules.boolean },
+  runSettled: jobRules,
+  stream: { ...jobRules, ordered: rules.boolean },
+};
+
+export interface RunSettings {
+  stopOnError: boolean;
+  resultTimeoutMs: number;
+  retries: number;
+  retryDelayMs: number;
+  quota: Quota;
+}
+
+/** All that one run is to do: the user's job, checked and with its defaults filled in. */
+export interface Plan extends Pick<Job, 'signal' | 'onProgress' | 'onTaskError' | 'onMessage'> {
+  readonly spec: RunSpec;
   readonly source: Source;
   readonly site: CallSite;
   readonly stopOnError: boolean;
   readonly retries: number;
   readonly retryDelayMs: number;
   readonly checkpoint: string | undefined;
-  readonly signal: AbortSignal | undefined;
-  readonly onProgress: ((progress: Progress) => unknown) | undefined;
-  readonly onTaskError: ((error: TaskError) => unknown) | undefined;
-  readonly onMessage: ((message: unknown, index: number) => unknown) | undefined;
+}
+
+/** Checks a job and captures what it holds. It pulls no task. */
+export function planJob(
+  method: keyof typeof rulesOfMethod,
+  job: Job,
+  settings: RunSettings,
+  site: CallSite,
+): Plan {
+  checkOptions(method, job, rulesOfMethod[method], ['action', 'tasks']);
+  if (method === 'run' && job.only !== undefined && !Reflect.get(job, 'correlateTasksToResults')) {
+    throw new TypeError(
+      'With "only", bare results would not line up with the tasks. Set "correlateTasksToResults: true", or use runSettled.',
+    );
+  }
+  const { stopOnError, retries, retryDelayMs, resultTimeoutMs: timeoutMs, quota } = settings;
+  const { signal, onProgress, onTaskError, onMessage } = job;
+  site.capture();
+  const action = toActionRef(job.action);
+  const stopAtAttempt = stopOnError ? Math.min(retries + 1, Number.MAX_SAFE_INTEGER) : Infinity;
+  return {
+    spec: {
+      action,
+      shared: encodeShared(job.shared),
+      callers: site.files(),
+      timeoutMs,
+      stopAtAttempt,
+      quota,
+    },
+    checkpoint: job.checkpoint && toPath(job.checkpoint),
+    source: openSource(job.tasks, job.only === undefined ? undefined : toSequence(job.only)),
+    site,
+    stopOnError,
+    retries,
+    retryDelayMs,
+    signal,
+    onProgress,
+    onTaskError,
+    onMessage,
+  };
+}
+
+function encodeShared(shared: unknown): Buffer {
+  try {
+    return encodeValue(shared);
+  } catch (cause) {
+    const remedy = "Pass plain data, and build the rest in the `setup` of the action's module.";
+    throw new TypeError(`"shared" cannot be cloned (${summarize(cause)}). ${remedy}`, { cause });
+  }
+}
+
+function toSequence(only: string | Iterable<number>): Sequence {
+  try {
+    return parseSequence(typeof only === 'string' ? only : IndexSet.from(only).toString());
+  } catch (cause) {
+    const Refusal = cause instanceof RangeError ? RangeError : TypeError;
+    throw new Refusal(`"only" cannot be ${describeValue(only)}. ${(cause as Error).message}`, { cause });
+  }
 }

@@ -1,31 +1,32 @@
-import { onAbort } from '../abort.js';
-import type { Clock } from '../clock.js';
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { readValue } from '../codec/read-value.js';
 import { ReactorError } from '../errors.js';
-import type { Activity, Executor, Failure, OutcomeListener, Session } from '../pool/executor.js';
-import { toTaskError, unclonable } from '../pool/task-error.js';
-import { readValue } from '../protocol/read-value.js';
-import { attemptOf } from '../protocol/tasks.js';
+import type { Activity, Executor, Failure, OutcomeListener, Session } from '../executor/executor.js';
+import { toTaskError, unclonable } from '../executor/task-error.js';
+import { attemptOf, type EncodedTask } from '../protocol/tasks.js';
+import { onAbort } from '../support/abort.js';
+import type { Clock } from '../support/clock.js';
 import { Callbacks } from './callbacks.js';
-import type { Checkpoint } from './checkpoint/checkpoint.js';
-import { Feeder, type Intake } from './feeder.js';
-import { type Notes, Packer, type RunTicket } from './packer.js';
+import { Feeder, type FeederListener } from './feeder.js';
+import { PendingTasks } from './pending-tasks.js';
 import type { Plan } from './plan.js';
+import { ProgressCounter } from './progress.js';
 import { Retries } from './retries.js';
 import { READER_LEFT, type Sink } from './sink.js';
-import { Tally } from './tally.js';
 
 /** One job, from its first pull until every task has an outcome or something stops it. */
-export class Run implements OutcomeListener<Notes>, Intake {
-  readonly tally: Tally;
+export class Run implements OutcomeListener, FeederListener {
+  readonly counter: ProgressCounter;
   /** The first reason for stopping wins. */
   #stop: { reason: unknown } | undefined;
   /** A failure of the source, which waits until the tasks before it are done. */
   #sourceFailure: { reason: unknown } | undefined;
   #checkpoint: Checkpoint | undefined;
-  #finish!: () => void;
-  #closing: Promise<void> | undefined;
-  readonly #session: Session<Notes>;
-  readonly #packer: Packer;
+  #isEnding = false;
+  /** Is given the closing of the session. */
+  #onEnding!: (ending: { closed: Promise<void> }) => void;
+  readonly #session: Session;
+  readonly #pending: PendingTasks;
   readonly #feeder: Feeder;
   readonly #retries: Retries;
   readonly #callbacks: Callbacks;
@@ -34,34 +35,33 @@ export class Run implements OutcomeListener<Notes>, Intake {
     private readonly plan: Plan,
     executor: Executor,
     private readonly sink: Sink,
-    private readonly clock: Clock,
+    clock: Clock,
   ) {
-    this.tally = new Tally(plan.source.total, clock);
-    this.#callbacks = new Callbacks(plan, this.tally, clock, (error) => this.#fail(error));
-    this.#session = executor.open(plan.work, this);
-    this.#packer = new Packer(plan.source.items);
-    this.#feeder = new Feeder(plan.source, this.#packer, this.#session, sink, clock, this);
-    this.#retries = new Retries(plan.retryDelayMs, clock, (tickets) => this.#session.submit(tickets));
+    this.counter = new ProgressCounter(plan.source.total, clock);
+    this.#callbacks = new Callbacks(plan, this.counter, clock, (error) => this.#fail(error));
+    this.#session = executor.open(plan.spec, this);
+    this.#pending = new PendingTasks(plan.source.items);
+    this.#feeder = new Feeder(plan.source, this.#pending, this.#session, sink, clock, this);
+    this.#retries = new Retries(plan.retryDelayMs, clock, (tasks) => this.#session.submit(tasks));
   }
 
   /** Settles once nothing of the run is left. */
   async execute(): Promise<void> {
     const { signal, source, checkpoint } = this.plan;
-    const finished = new Promise<void>((resolve) => (this.#finish = resolve));
+    const ending = new Promise<{ closed: Promise<void> }>((resolve) => (this.#onEnding = resolve));
     const stopListening = signal && onAbort(signal, () => this.#fail(signal.reason));
     if (signal?.aborted) this.stop(signal.reason);
-    if (checkpoint !== undefined && !this.#stop) await this.#openCheckpoint(checkpoint, finished);
+    if (checkpoint !== undefined && !this.#stop) await this.#openCheckpoint(checkpoint, ending);
     if (!this.#stop) {
-      this.#feeder.state = 'pulling';
       this.#callbacks.startTicking();
-      this.#feeder.fill();
+      this.#feeder.start();
     }
-    await finished;
+    const { closed } = await ending;
 
     const note = (reason: unknown): void => {
       if (!this.#stop || this.#stop.reason === READER_LEFT) this.#stop = { reason };
     };
-    await Promise.all([this.#closing, source.close().catch(note)]);
+    await Promise.all([closed, source.close().catch(note)]);
     await this.#checkpoint?.close().catch(note);
     await this.#callbacks.finish();
     stopListening?.();
@@ -70,7 +70,7 @@ export class Run implements OutcomeListener<Notes>, Intake {
 
   /** Gives false, and does nothing, if the run is ending already. */
   stop(reason: unknown): boolean {
-    if (this.#feeder.state === 'stopped') return false;
+    if (this.#isEnding) return false;
     this.#fail(reason);
     return true;
   }
@@ -82,37 +82,43 @@ export class Run implements OutcomeListener<Notes>, Intake {
   activity(): (Omit<Activity, 'task'> & { index: number; task: unknown })[] {
     return this.#session
       .activity()
-      .map(({ task, ...worker }) => ({ ...worker, index: task.index, task: this.#packer.taskOf(task) }));
+      .map(({ task, ...worker }) => ({
+        ...worker,
+        index: task.index,
+        task: this.#pending.userValueOf(task),
+      }));
   }
 
-  succeeded(ticket: RunTicket, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
-    let value: unknown;
+  succeeded(task: EncodedTask, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
+    let result: unknown;
     try {
-      value = readValue(bytes, start);
+      result = readValue(bytes, start);
     } catch (error) {
-      return this.failed(ticket, unclonable('result', error, pid));
+      return this.failed(task, unclonable('result', error, pid));
     }
-    this.#checkpoint?.record(ticket, bytes, start, end);
-    this.#fulfil(ticket, value, end - start);
+    this.#checkpoint?.save(task.index, bytes, start, end);
+    this.counter.succeed(false);
+    this.#settle(task, true, result, end - start);
   }
 
-  failed(ticket: RunTicket, failure: Failure): void {
+  failed(task: EncodedTask, failure: Failure): void {
     const { retries, site, stopOnError } = this.plan;
-    // A task that could not be captured has no record.
-    const attempts = ticket.end === 0 ? 1 : attemptOf(ticket);
+    // A task that could not be encoded has no bytes.
+    const attempts = task.end === 0 ? 1 : attemptOf(task);
     if (attempts <= retries && failure.kind !== 'unclonable') {
-      if (!this.#stop) this.#retries.add(ticket);
+      if (!this.#stop) this.#retries.add(task);
       return;
     }
-    const error = site.stamp(toTaskError(failure, ticket.index, this.#packer.taskOf(ticket), attempts));
-    this.tally.fail(error);
-    this.#settle(ticket, false, error, 1024 + (('thrown' in failure && failure.thrown?.length) || 0));
+    const error = site.stamp(toTaskError(failure, task.index, this.#pending.userValueOf(task), attempts));
+    this.#checkpoint?.forget(task.index);
+    this.counter.fail(error);
+    this.#settle(task, false, error, 1024 + (('thrown' in failure && failure.thrown?.length) || 0));
     this.#callbacks.taskFailed(error);
     if (stopOnError) this.stop(error);
   }
 
-  notified(ticket: RunTicket, message: Buffer): void {
-    this.#callbacks.notified(message, ticket.index);
+  notified(task: EncodedTask, message: Buffer): void {
+    this.#callbacks.notified(message, task.index);
   }
 
   progressed(): void {
@@ -121,24 +127,24 @@ export class Run implements OutcomeListener<Notes>, Intake {
     this.#feeder.fill();
   }
 
-  broke(error: ReactorError): void {
+  cannotContinue(error: ReactorError): void {
     this.stop(this.plan.site.stamp(error));
   }
 
-  intercept(ticket: RunTicket): boolean {
+  needsRunning(task: EncodedTask, value: unknown): boolean {
     try {
-      const recorded = this.#checkpoint?.restore(ticket, this.#packer.taskOf(ticket));
-      if (!recorded) return false;
-      this.#fulfil(ticket, recorded.value, recorded.size);
-      this.tally.restored++;
+      const restored = this.#checkpoint?.restore(task.index, value);
+      if (!restored) return true;
+      this.counter.succeed(true);
+      this.#settle(task, true, restored.result, restored.size);
     } catch (error) {
-      this.broke(error as ReactorError);
+      this.cannotContinue(error as ReactorError);
     }
-    return true;
+    return false;
   }
 
-  unclonable(ticket: RunTicket, error: unknown): void {
-    this.failed(ticket, unclonable('task', error));
+  unclonable(task: EncodedTask, error: unknown): void {
+    this.failed(task, unclonable('task', error));
   }
 
   sourceFailed(reason: unknown): void {
@@ -147,25 +153,20 @@ export class Run implements OutcomeListener<Notes>, Intake {
   }
 
   pulled(): void {
-    const { state } = this.#feeder;
-    const { count, openCount } = this.#packer;
-    if (state === 'exhausted' && !this.#sourceFailure) this.tally.total = count;
-    if (state === 'exhausted' && openCount === 0) {
-      this.#stop ??= this.#sourceFailure;
-      this.#end();
+    if (this.#feeder.isExhausted) {
+      if (!this.#sourceFailure) this.counter.setTotal(this.#pending.pulledCount);
+      if (this.#pending.count === 0) {
+        this.#stop ??= this.#sourceFailure;
+        this.#end();
+      }
     }
     this.sink.flush();
   }
 
-  #fulfil(ticket: RunTicket, value: unknown, size: number): void {
-    this.tally.succeeded++;
-    this.#settle(ticket, true, value, size);
-  }
-
-  #settle(ticket: RunTicket, isFulfilled: boolean, value: unknown, size: number): void {
-    const { index, position, start, end } = ticket;
-    const task = this.#packer.taskOf(ticket);
-    this.#packer.release(ticket);
+  #settle(encoded: EncodedTask, isFulfilled: boolean, value: unknown, size: number): void {
+    const { index, position, start, end } = encoded;
+    const task = this.#pending.userValueOf(encoded);
+    this.#pending.remove(encoded);
     this.sink.accept({ index, position, task, isFulfilled, value, weight: end - start + size });
   }
 
@@ -176,27 +177,28 @@ export class Run implements OutcomeListener<Notes>, Intake {
   }
 
   #end(): void {
-    if (this.#feeder.state === 'stopped') return;
-    this.#feeder.state = 'stopped';
+    if (this.#isEnding) return;
+    this.#isEnding = true;
+    this.#feeder.stop();
     this.#retries.cancel();
     this.#callbacks.stopTicking();
-    this.#closing = this.#session.close();
-    this.#finish();
+    this.#onEnding({ closed: this.#session.close() });
   }
 
-  async #openCheckpoint(path: string, stopped: Promise<void>): Promise<void> {
-    const { work, source } = this.plan;
+  async #openCheckpoint(path: string, ending: Promise<unknown>): Promise<void> {
+    const { spec, source } = this.plan;
     try {
-      const { openCheckpoint } = await import('./checkpoint/open.js');
+      const { openCheckpoint } = await import('../checkpoint/open.js');
       if (this.#stop) return;
       this.#checkpoint = await openCheckpoint({
         path,
-        work,
+        action: spec.action,
+        shared: spec.shared,
         items: source.items,
-        actionName: () => Promise.race([this.#session.actionName(), stopped.then(() => undefined)]),
-        onError: (error) => this.broke(error),
+        actionName: () => Promise.race([this.#session.actionName(), ending.then(() => undefined)]),
+        onError: (error) => this.cannotContinue(error),
       });
-      if (!source.isPartial) this.tally.restorable = this.#checkpoint?.recordCount ?? 0;
+      if (!source.isPartial) this.counter.expectRestored(this.#checkpoint?.recordCount ?? 0);
     } catch (error) {
       this.stop(error instanceof ReactorError ? this.plan.site.stamp(error) : error);
     }

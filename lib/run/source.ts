@@ -1,5 +1,5 @@
 import { Readable } from 'node:stream';
-import { countMembers, nextMember, type Ranges, type Sequence, unite } from '../ranges.js';
+import { countMembers, nextMember, type Ranges, type Sequence, unite } from '../support/ranges.js';
 
 /** What `pull` gives in the place of a task. */
 export const SKIPPED: unique symbol = Symbol('skipped');

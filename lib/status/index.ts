@@ -1,9 +1,8 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { checkOptions, describeValue, rules } from '../check.js';
-import type { Reactor } from '../reactor.js';
-import { runLogs } from '../run/snapshot.js';
+import { RUN_LOG, type WatchedReactor } from '../run/run-log.js';
+import { checkOptions, describeValue, rules } from '../support/check.js';
 import { PAGE, PAGE_POLICY } from './page.js';
 import { toReport } from './report.js';
 
@@ -38,8 +37,8 @@ function answer(response: ServerResponse, status: number, body: string, type = '
 }
 
 /** `prefix` matches what comes before the page's slash. */
-function createHandler(reactor: Reactor<boolean>, prefix: RegExp): StatusHandler {
-  const log = runLogs.get(reactor);
+function createHandler(reactor: WatchedReactor, prefix: RegExp): StatusHandler {
+  const log = (Object(reactor) as Partial<WatchedReactor>)[RUN_LOG];
   if (!log) throw new TypeError(`"reactor" must be a Reactor, not ${describeValue(reactor)}.`);
   return ({ method, url = '' }, response) => {
     if (method !== 'GET' && method !== 'HEAD')
@@ -57,13 +56,13 @@ function createHandler(reactor: Reactor<boolean>, prefix: RegExp): StatusHandler
 }
 
 /** A handler for your own server, under any prefix: `…/` is the page, and `…/status.json` its data. */
-export function statusHandler(reactor: Reactor<boolean>): StatusHandler {
+export function statusHandler(reactor: WatchedReactor): StatusHandler {
   return createHandler(reactor, /^.*(?=\/)/s);
 }
 
 /** Serves the status of the reactor's runs, read-only. The server does not keep the program alive. */
 export async function serveStatus(
-  reactor: Reactor<boolean>,
+  reactor: WatchedReactor,
   options: StatusOptions = {},
 ): Promise<StatusServer> {
   const handle = createHandler(reactor, /^/);

@@ -1,4 +1,4 @@
-import type { RunSnapshot } from '../run/snapshot.js';
+import type { RunSnapshot } from '../run/run-log.js';
 import { count, duration, figures, preview, printable } from './text.js';
 
 export interface Space {

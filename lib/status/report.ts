@@ -1,5 +1,5 @@
-import type { Statistics } from '../pool/executor.js';
-import type { RunSnapshot } from '../run/snapshot.js';
+import type { Statistics } from '../executor/executor.js';
+import type { RunSnapshot } from '../run/run-log.js';
 import { clipIndexes } from './text.js';
 
 /** The body of `status.json`. It is built field by field, so that no task's value can slip in. */

@@ -1,7 +1,7 @@
 import { createLogUpdate } from 'log-update';
 import wrapAnsi from 'wrap-ansi';
-import { systemClock } from '../clock.js';
-import type { RunSnapshot } from '../run/snapshot.js';
+import type { RunSnapshot } from '../run/run-log.js';
+import { systemClock } from '../support/clock.js';
 import { drawPanel } from './panel.js';
 
 const REDRAW_MS = 125;

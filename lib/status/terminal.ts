@@ -1,6 +1,6 @@
-import { systemClock } from '../clock.js';
-import { print } from '../print.js';
-import type { RunSnapshot } from '../run/snapshot.js';
+import type { RunSnapshot } from '../run/run-log.js';
+import { systemClock } from '../support/clock.js';
+import { print } from '../support/print.js';
 import type { Screen } from './screen.js';
 import { figures, summary } from './text.js';
 

@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 import type { IndexSet } from '../index-set.js';
-import { clip, type RunSnapshot } from '../run/snapshot.js';
+import { clip, type RunSnapshot } from '../run/run-log.js';
 
 /** Spells out control characters, and those that turn the direction of text, so that none is obeyed. */
 export function printable(text: string): string {

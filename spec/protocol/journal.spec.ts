@@ -1,17 +1,17 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
+import { readValue } from '../../lib/codec/read-value.js';
 import { FRAME_HEADER } from '../../lib/protocol/frames.js';
-import { readValue } from '../../lib/protocol/read-value.js';
 import { ReportReader } from '../../lib/protocol/report-reader.js';
 import { ReportWriter } from '../../lib/protocol/report-writer.js';
 import { JOURNAL_BYTES } from '../../lib/protocol/scratch.js';
 
-/** A writer and a reader, with the channel, the journal and the stash between them in memory. */
-function connect({ journal = 'written', hasStash = false } = {}) {
-  const ends = { journal: Buffer.alloc(JOURNAL_BYTES), channel: Buffer.alloc(0), stash: [], heard: [] };
+/** A writer and a reader, with the channel, the journal and the bulk area between them in memory. */
+function connect({ journal = 'written', hasBulkArea = false } = {}) {
+  const ends = { journal: Buffer.alloc(JOURNAL_BYTES), channel: Buffer.alloc(0), bulk: [], heard: [] };
   const writer = new ReportWriter({
     send: (frame) => (ends.channel = Buffer.concat([ends.channel, frame])),
-    stash: (body, length) => (hasStash && length > 100 ? ends.stash.push(Buffer.concat(body)) : 0),
+    putInBulk: (body, length) => (hasBulkArea && length > 100 ? ends.bulk.push(Buffer.concat(body)) : 0),
     journal: (bytes, start, end) => journal === 'written' && bytes.copy(ends.journal, start, start, end) > 0,
   });
   if (journal === 'mapped') writer.buildFramesIn(ends.journal);
@@ -20,7 +20,7 @@ function connect({ journal = 'written', hasStash = false } = {}) {
     succeeded: (index, bytes, start) => ends.heard.push([index, readValue(bytes, start)]),
     reported: ({ type }) => ends.heard.push(type),
   };
-  const reader = new ReportReader(listener, (body, position) => ends.stash[position - 1].copy(body));
+  const reader = new ReportReader(listener, (body, position) => ends.bulk[position - 1].copy(body));
   const receive = (count = Infinity) => {
     reader.frames.push(ends.channel.subarray(0, count));
     ends.channel = ends.channel.subarray(count);
@@ -39,7 +39,7 @@ describe('the journal', () => {
     );
     const property = fc.property(
       fc.array(step, { maxLength: 80, size: 'max' }),
-      fc.record({ journal: fc.constantFrom('written', 'mapped', 'none'), hasStash: fc.boolean() }),
+      fc.record({ journal: fc.constantFrom('written', 'mapped', 'none'), hasBulkArea: fc.boolean() }),
       (steps, setup) => {
         const { ends, writer, receive, peek } = connect(setup);
         const said = [];
@@ -51,8 +51,8 @@ describe('the journal', () => {
           } else if ('refuse' in step) {
             expect(() => writer.stageResult(index, ['x'.repeat(step.refuse), () => {}])).to.throw();
           } else if (step.send) {
-            writer.send({ type: 'paused' });
-            said.push('paused');
+            writer.send({ type: 'yielded' });
+            said.push('yielded');
           } else if (step.peek) peek();
           else receive(step.receive);
         });
@@ -77,7 +77,7 @@ describe('the journal', () => {
       expect(ends.channel).to.have.length(0);
     });
 
-  for (const setup of [{}, { journal: 'mapped', hasStash: true }])
+  for (const setup of [{}, { journal: 'mapped', hasBulkArea: true }])
     it(`hands over a large buffer aligned, in memory that nothing else uses, with ${JSON.stringify(setup)}`, () => {
       const { ends, writer, receive } = connect(setup);
       const values = [7, Buffer.alloc(300_001, 1), Buffer.alloc(300_001, 2), Buffer.from('small')];
@@ -85,9 +85,9 @@ describe('the journal', () => {
         writer.stageResult(index, value);
         writer.commit(false);
       });
-      writer.send({ type: 'paused' });
+      writer.send({ type: 'yielded' });
       receive();
-      expect(ends.heard).to.eql([...values.entries(), 'paused']);
+      expect(ends.heard).to.eql([...values.entries(), 'yielded']);
       expect(ends.heard[1][1].byteOffset % 8).to.equal(0);
     });
 
@@ -105,7 +105,7 @@ describe('the journal', () => {
           const link = connect();
           // The same values again, so that what is left behind looks as right as it can.
           const stale = write(link).at(-1);
-          link.writer.send({ type: 'paused' });
+          link.writer.send({ type: 'yielded' });
           link.receive();
           link.ends.heard.length = 0;
           const fresh = write(link).at(-1);

@@ -70,7 +70,7 @@ describe('stream', () => {
     const outcomes = running.stream({ action: perform, tasks: source.tasks });
     const first = outcomes.next();
     await untilAtRest(running, source, 1);
-    expect(source.pulled).to.be.within(1000, 50_000);
+    expect(source.pulled).to.be.within(1000, 2 * 6000);
     writeFileSync(gate, '');
     expect((await first).value.index).to.equal(0);
     await outcomes.return();
@@ -81,7 +81,8 @@ describe('stream', () => {
     const outcomes = running.stream({ action: (task) => task.length, tasks: source.tasks });
     await outcomes.next();
     await untilAtRest(running, source);
-    expect(source.pulled).to.be.below(40);
+    // 16 MiB, the one that passes that, and the one that was read.
+    expect(source.pulled).to.be.at.most(16 + 2);
     await outcomes.return();
   });
 
@@ -97,7 +98,8 @@ describe('stream', () => {
     for (let read = 0; read < 10_100; read++) expect((await outcomes.next()).value.index).to.equal(read);
     await untilAtRest(running, source);
     await outcomes.return();
-    expect(done).to.be.below(10_100 + 64);
+    // 16 MiB, and 4 MiB more for each of two batches.
+    expect(done).to.be.at.most(10_100 + 17 + 2 * 5);
   });
 
   it('does not hang on break when the source has gone quiet with a pull pending', async () => {

@@ -247,7 +247,7 @@ export function itKeepsTheContract(create) {
       lead = Math.max(lead, pulled - read);
       if (read === 120_000) break;
     }
-    expect(lead).to.be.at.most(50_000);
+    expect(lead).to.be.at.most(2 * 6000);
     expect(isClosed).to.equal(true);
   });
 

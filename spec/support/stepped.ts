@@ -1,13 +1,10 @@
-import PQueue from 'p-queue';
-import { Job } from '../../lib/pool/job.js';
-import { Quota } from '../../lib/pool/quota.js';
-import { Scope } from '../../lib/pool/scope.js';
-import { Team } from '../../lib/pool/team.js';
-import { ByteWriter } from '../../lib/protocol/byte-writer.js';
-import { spanOf, ticketsOf } from '../../lib/protocol/span.js';
-import { writeTask } from '../../lib/protocol/tasks.js';
-import { encodeThrown } from '../../lib/protocol/thrown.js';
-import { encodeValue } from '../../lib/protocol/write-value.js';
+import { ByteWriter } from '../../lib/codec/byte-writer.js';
+import { encodeThrown } from '../../lib/codec/thrown.js';
+import { encodeValue } from '../../lib/codec/write-value.js';
+import { Quota } from '../../lib/executor/quota.js';
+import { ActionSpec } from '../../lib/local/action-spec.js';
+import { LocalExecutor } from '../../lib/local/executor.js';
+import { eachTaskOf, parseTasks, writeTask } from '../../lib/protocol/tasks.js';
 
 export class SteppedClock {
   time = 0;
@@ -83,7 +80,7 @@ class SteppedWorker {
   deliver(count = Infinity) {
     if (this.hasExited) return;
     for (const say of this.unheard.splice(0, count)) say(this.listener);
-    this.listener.drained();
+    this.listener.caughtUp();
     if (!this.death || this.unheard.length > 0) return;
     this.hasExited = true;
     this.listener.exited({ stderr: '', ...this.death });
@@ -111,7 +108,7 @@ class SteppedWorker {
     else if (command?.type === 'cancel') batch?.tasks.splice(0);
     else if (command)
       this.batch = {
-        tasks: [...ticketsOf([spanOf(command.payload)])],
+        tasks: [...eachTaskOf([parseTasks(command.payload)])],
         at: world.clock.time,
         count: 0,
         ...command,
@@ -132,12 +129,12 @@ class SteppedWorker {
   }
 }
 
-/** A real team and dispatcher, on stepped workers and a stepped clock. Task indexes count over all its jobs. */
+/** A real executor and dispatcher, on stepped workers and a stepped clock. Task indexes count over all its lanes. */
 export class World {
   clock = new SteppedClock();
   workers = [];
   warnings = [];
-  /** What really happened to tasks, and what their jobs were told. */
+  /** What really happened to tasks, and what their lanes were told. */
   started = [];
   finished = new Set();
   victims = new Set();
@@ -147,17 +144,12 @@ export class World {
   constructor(size, limits = {}) {
     const launch = (id, listener) =>
       this.workers[this.workers.push(new SteppedWorker(this, id, listener)) - 1];
-    const surroundings = {
+    this.executor = new LocalExecutor(size, {
       launch,
       clock: this.clock,
-      loadQueue: async () => PQueue,
+      limits: { gracePeriodMs: 2000, startTimeoutMs: 60_000, maxTasksPerWorker: Infinity, ...limits },
       warn: (message) => this.warnings.push(message),
-    };
-    this.team = new Team(
-      size,
-      { gracePeriodMs: 2000, startTimeoutMs: 60_000, maxTasksPerWorker: Infinity, ...limits },
-      surroundings,
-    );
+    });
   }
 
   get live() {
@@ -166,49 +158,43 @@ export class World {
 
   /** Opens a run, which closes by itself once its tasks have outcomes. */
   run(count, { timeoutMs = Infinity, quota = new Quota(Infinity), stopOnError = false } = {}) {
-    const span = this.#tasks(count);
-    const run = { indexes: [...ticketsOf([span])].map(({ index }) => index), open: count };
+    const tasks = this.#tasks(count);
+    const run = { indexes: [...eachTaskOf([tasks])].map(({ index }) => index), open: count };
     run.close = () => (run.closed ??= session.close().then(() => (run.isClosed = true)));
     const note = ({ index }, kind) => {
       this.outcomes.push([index, kind]);
       if (--run.open === 0 || (stopOnError && kind !== 'ok')) run.close();
     };
-    const work = {
+    const spec = {
       action: { kind: 'source' },
       shared: encodeValue(0),
       callers: [],
       timeoutMs,
-      haltFrom: Infinity,
+      stopAtAttempt: Infinity,
       quota,
     };
-    const session = this.team.open(
-      work,
+    const session = this.executor.open(
+      spec,
       this.#listener(note, (error) => ((run.error = error), run.close())),
     );
-    session.submit([span]);
+    session.submit([tasks]);
     return run;
   }
 
   /** Submits a single call, and gives its task's index. */
   call(priority = 0) {
-    const [task] = ticketsOf([this.#tasks(1)]);
+    const [task] = eachTaskOf([this.#tasks(1)]);
     let isRejected = false;
     const note = (_task, kind) => {
       // A promise that `destroy` has rejected does not hear of a result that was on its way.
       if (!isRejected) this.outcomes.push([task.index, kind]);
       isRejected ||= kind === 'AlreadyQuitError';
-      this.team.dispatcher.cancel(job);
+      cancel();
     };
-    this.callScope ??= new Scope({ kind: 'source' }, 'call', []);
-    const terms = { timeoutMs: Infinity, haltFrom: Infinity, quota: new Quota(Infinity) };
-    const job = new Job(
-      this.callScope,
-      terms,
-      this.#listener(note, (error) => note(task, error.name)),
-      priority,
-    );
-    this.team.accept(job);
-    this.team.dispatcher.submit(job, [task]);
+    this.callAction ??= new ActionSpec({ kind: 'source' }, 'call', []);
+    const limits = { timeoutMs: Infinity, stopAtAttempt: Infinity, quota: new Quota(Infinity) };
+    const listener = this.#listener(note, (error) => note(task, error.name));
+    const cancel = this.executor.submitterOf(this.callAction, priority)(task, limits, listener);
     return task.index;
   }
 
@@ -232,17 +218,17 @@ export class World {
     return result;
   }
 
-  #listener(note, broke) {
+  #listener(note, cannotContinue) {
     const failed = (task, failure) => note(task, failure.kind);
-    return { succeeded: (task) => note(task, 'ok'), failed, broke, notified() {}, progressed() {} };
+    return { succeeded: (task) => note(task, 'ok'), failed, cannotContinue, notified() {}, progressed() {} };
   }
 
   #tasks(count) {
     const out = new ByteWriter(1024);
-    const records = Array.from({ length: count }, () => {
+    const encoded = Array.from({ length: count }, () => {
       writeTask(out, this.#nextIndex++, null);
       return out.written();
     });
-    return spanOf(Buffer.concat(records));
+    return parseTasks(Buffer.concat(encoded));
   }
 }

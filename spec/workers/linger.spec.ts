@@ -1,7 +1,7 @@
 import { setImmediate as turn } from 'node:timers/promises';
 import { expect } from 'chai';
 import { Linger } from '../../workers/linger.js';
-import { range } from '../support/helpers.js';
+import { newPool, range } from '../support/helpers.js';
 
 describe('a worker that waits for its next batch', () => {
   let time, linger;
@@ -26,10 +26,25 @@ describe('a worker that waits for its next batch', () => {
     return isAwake;
   }
 
+  it('stays awake in a real worker', async () => {
+    const pool = newPool({ size: 1 });
+    const countImmediates = () => {
+      if (globalThis.count !== undefined) return globalThis.count;
+      globalThis.count = 0;
+      const init = (_id, type) => type === 'Immediate' && globalThis.count++;
+      process.getBuiltinModule('async_hooks').createHook({ init }).enable();
+    };
+    await pool.run(countImmediates, 0);
+    // The second call itself takes two.
+    expect(await pool.run(countImmediates, 0)).to.be.above(2);
+  });
+
   it('falls asleep when none comes', async () => {
     await turn();
     const before = turns();
     linger.batchEnded();
+    await turn();
+    expect(turns()).to.be.above(before);
     time += 1;
     await turn();
     expect(turns()).to.equal(before);

@@ -1,0 +1,109 @@
+import { isDeepStrictEqual } from 'node:util';
+import { ActionLoadError } from '../../errors.js';
+import {
+  alreadyQuit,
+  destroyed,
+  EXECUTOR,
+  type Executor,
+  type OutcomeListener,
+  type ReactorPool,
+  type Session,
+  type Statistics,
+  type RunSpec,
+} from '../../executor/executor.js';
+import { DEFAULT_START_TIMEOUT_MS } from '../../executor/options.js';
+import type { ActionRef } from '../../protocol/messages.js';
+import { checkOptions, rules } from '../../support/check.js';
+import { toAddress } from '../link.js';
+import { listActions, type QueueOptions, queueRules, REQUIRED } from '../options.js';
+import type { Endpoint } from './mailbox.js';
+import { RemoteSession, type SessionOwner } from './remote-session.js';
+
+export interface BullMQPoolOptions extends QueueOptions {
+  /** How long a run waits for Redis, and for a host. @defaultValue 60000 */
+  startTimeoutMs?: number | undefined;
+}
+
+/** The count of a module's actions can grow after one of them was looked at. */
+function identityOf(action: ActionRef): unknown {
+  return action.kind === 'defined' ? [action.module, action.definition.ordinal] : action;
+}
+
+/** Runs a reactor's tasks on the hosts of a BullMQ queue. It is connected only while it has a run. */
+export class BullMQPool implements ReactorPool {
+  readonly [EXECUTOR]: Executor = {
+    size: Infinity,
+    open: (spec, listener) => this.#open(spec, listener),
+    statistics: () => this.statistics(),
+  };
+  readonly #endpoint: Endpoint;
+  readonly #actions: Map<string, ActionRef>;
+  readonly #sessions = new Set<RemoteSession>();
+  readonly #whenEmpty: (() => void)[] = [];
+  readonly #owner: SessionOwner = {
+    hosts: [],
+    closed: (session) => {
+      this.#sessions.delete(session);
+      if (this.#sessions.size === 0) for (const resolve of this.#whenEmpty.splice(0)) resolve();
+    },
+  };
+  #hasQuit = false;
+
+  constructor(options: BullMQPoolOptions) {
+    checkOptions('BullMQPool', options, { ...queueRules, startTimeoutMs: rules.timeout }, REQUIRED);
+    const { connection, queue, actions, startTimeoutMs = DEFAULT_START_TIMEOUT_MS } = options;
+    this.#endpoint = { address: toAddress(connection), queue, startTimeoutMs };
+    this.#actions = listActions(actions);
+  }
+
+  /** The workers are as the hosts last reported them during a run. The backlog includes what is not sent yet. */
+  statistics(): Statistics {
+    const sum = (name: keyof Statistics): number =>
+      this.#owner.hosts.reduce((total, host) => total + host[name], 0);
+    const unsent = [...this.#sessions].reduce((total, session) => total + session.queue.length, 0);
+    return {
+      idleWorkerCount: sum('idleWorkerCount'),
+      busyWorkerCount: sum('busyWorkerCount'),
+      backloggedWorkCount: sum('backloggedWorkCount') + unsent,
+    };
+  }
+
+  /** Lets its runs finish. New runs, and another `quit`, reject with an `AlreadyQuitError`. The hosts go on. */
+  async quit(): Promise<void> {
+    if (this.#hasQuit) throw alreadyQuit();
+    await this.#end();
+  }
+
+  /** Stops its runs now; they reject with an `AlreadyQuitError`. It can be repeated. */
+  destroy(): Promise<void> {
+    const ended = this.#end();
+    for (const session of this.#sessions) session.cannotContinue(destroyed());
+    return ended;
+  }
+
+  /** As `quit`, but can be repeated. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.#end();
+  }
+
+  #end(): Promise<void> {
+    this.#hasQuit = true;
+    return new Promise((resolve) => (this.#sessions.size === 0 ? resolve() : this.#whenEmpty.push(resolve)));
+  }
+
+  #open(spec: RunSpec, listener: OutcomeListener): Session {
+    if (this.#hasQuit) throw alreadyQuit();
+    const wanted = identityOf(spec.action);
+    const [name] =
+      [...this.#actions].find(([, action]) => isDeepStrictEqual(identityOf(action), wanted)) ?? [];
+    if (name === undefined) {
+      const names = [...this.#actions.keys()].join(', ');
+      throw new ActionLoadError(
+        `The action is not among the pool's "actions" (${names}). List it there and on each host.`,
+      );
+    }
+    const session = new RemoteSession(this.#endpoint, name, spec, listener, this.#owner);
+    this.#sessions.add(session);
+    return session;
+  }
+}

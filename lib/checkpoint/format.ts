@@ -1,0 +1,103 @@
+import { fstatSync, readSync } from 'node:fs';
+import { crc32 } from 'node:zlib';
+import type { ByteWriter } from '../codec/byte-writer.js';
+
+// docs/checkpoint-format.md describes these bytes.
+
+export const VERSION = 1;
+export const MAGIC = Buffer.from('\x89FRCKPT\n', 'latin1');
+export const PREAMBLE = Buffer.concat([MAGIC, Buffer.from([VERSION, 0, 0, 0])]);
+/** The payload's length, the checksum of that length, and the checksum of the payload. */
+export const RECORD_HEADER = 12;
+/** A result's payload starts with the task's index and fingerprint. */
+export const RESULT_HEADER = 16;
+
+const CRC_TABLE = Int32Array.from({ length: 256 }, (_, byte) => ~crc32(Uint8Array.of(byte), 0xffffffff));
+
+function crcOf(bytes: Buffer, start: number, end: number): number {
+  // For a few bytes, the call into zlib costs more than the sum.
+  if (end - start > 96) return crc32(bytes.subarray(start, end));
+  let crc = -1;
+  for (let at = start; at < end; at++) crc = (CRC_TABLE[(crc ^ (bytes[at] ?? 0)) & 255] ?? 0) ^ (crc >>> 8);
+  return ~crc >>> 0;
+}
+
+/** Fills in the header that was claimed before the last `length` bytes. */
+export function sealRecord({ bytes, view, end }: ByteWriter, length: number): void {
+  const start = end - length - RECORD_HEADER;
+  view.setUint32(start, length, true);
+  view.setUint32(start + 4, crcOf(bytes, start, start + 4), true);
+  view.setUint32(start + 8, crcOf(bytes, end - length, end), true);
+}
+
+export function readAt(fd: number, position: number, length: number): Buffer {
+  const bytes = Buffer.allocUnsafe(length);
+  let filled = 0;
+  for (let count = -1; filled < length && count !== 0; filled += count) {
+    count = readSync(fd, bytes, filled, length - filled, position + filled);
+  }
+  return bytes.subarray(0, filled);
+}
+
+/** Walks the records of a file through a window, so that its size does not matter. */
+export class RecordScanner {
+  /** After `next` has given true, the payload lies in `bytes`, from `start` to `end`. */
+  bytes: Buffer = Buffer.alloc(0);
+  start = 0;
+  end = 0;
+  /** Where the last good record ends. */
+  position = PREAMBLE.length;
+  readonly #fd: number;
+  readonly #size: number;
+  #windowAt = 0;
+
+  constructor(fd: number) {
+    this.#fd = fd;
+    this.#size = fstatSync(fd).size;
+  }
+
+  next(): boolean {
+    const end = this.#claimedEnd(this.position);
+    if (end === undefined || !this.#isWhole(this.position, end)) return false;
+    this.position = end;
+    return true;
+  }
+
+  /** After the last good record: whether a good one follows the bad bytes, so that they are no torn tail. */
+  hasLaterRecord(): boolean {
+    for (
+      let at = this.#claimedEnd(this.position) ?? this.position + 1;
+      at + RECORD_HEADER <= this.#size;
+      at++
+    ) {
+      const end = this.#claimedEnd(at);
+      if (end !== undefined && this.#isWhole(at, end)) return true;
+    }
+    return false;
+  }
+
+  #claimedEnd(position: number): number | undefined {
+    if (position + RECORD_HEADER > this.#size) return undefined;
+    const at = this.#load(position, RECORD_HEADER);
+    const length = this.bytes.readUInt32LE(at);
+    const isSound =
+      length >= RESULT_HEADER && this.bytes.readUInt32LE(at + 4) === crcOf(this.bytes, at, at + 4);
+    return isSound ? position + RECORD_HEADER + length : undefined;
+  }
+
+  #isWhole(position: number, end: number): boolean {
+    if (end > this.#size) return false;
+    const at = this.#load(position, end - position);
+    this.start = at + RECORD_HEADER;
+    this.end = at + end - position;
+    return this.bytes.readUInt32LE(at + 8) === crcOf(this.bytes, this.start, this.end);
+  }
+
+  #load(position: number, length: number): number {
+    if (position < this.#windowAt || position + length > this.#windowAt + this.bytes.length) {
+      this.bytes = readAt(this.#fd, position, Math.max(length, 256 * 1024));
+      this.#windowAt = position;
+    }
+    return position - this.#windowAt;
+  }
+}

@@ -1,0 +1,125 @@
+import { Tag } from './tags.js';
+import { deserialize } from './v8-values.js';
+
+// Reading runs no foreign code, so one cursor serves every call.
+let cursor = 0;
+
+// Tasks repeat their keys and short words. One that is known needs no memory, and is far quicker as a key.
+const MAX_WORD = 7;
+const knownWords = new Array<string>(512).fill('');
+const wordCodes = new Int32Array(2 * knownWords.length);
+
+const givenAway = new WeakSet<Buffer>();
+
+/** Lets the one buffer that is encoded in `bytes` keep their memory, which saves a copy. */
+export function giveAway(bytes: Buffer): Buffer {
+  givenAway.add(bytes);
+  return bytes;
+}
+
+/** Decodes the value at `offset`. The result shares no memory with `bytes`, unless they were given away. */
+export function readValue(bytes: Buffer, offset = 0): unknown {
+  cursor = offset;
+  return read(bytes);
+}
+
+function skip(count: number): number {
+  const offset = cursor;
+  cursor += count;
+  return offset;
+}
+
+function readByte(bytes: Buffer): number {
+  return bytes[cursor++] ?? 255;
+}
+
+function readInt32(bytes: Buffer): number {
+  const at = skip(4);
+  return bytes[at]! | (bytes[at + 1]! << 8) | (bytes[at + 2]! << 16) | (bytes[at + 3]! << 24);
+}
+
+function readSized(bytes: Buffer): Buffer {
+  const start = skip(readInt32(bytes) >>> 0);
+  return bytes.subarray(start, cursor);
+}
+
+function read(bytes: Buffer): unknown {
+  const tag = readByte(bytes);
+  switch (tag) {
+    case Tag.Int32:
+      return readInt32(bytes);
+    case Tag.ShortLatin1: {
+      const length = readByte(bytes);
+      return length <= MAX_WORD ? readWord(bytes, length) : readShortString(bytes, length);
+    }
+    case Tag.Object: {
+      const object: Record<string, unknown> = {};
+      for (let left = readByte(bytes); left > 0; left--) object[readKey(bytes)] = read(bytes);
+      return object;
+    }
+    case Tag.Array: {
+      const array = new Array<unknown>(readByte(bytes));
+      for (let i = 0; i < array.length; i++) array[i] = read(bytes);
+      return array;
+    }
+    case Tag.Float64:
+      return bytes.readDoubleLE(skip(8));
+    case Tag.Undefined:
+      return undefined;
+    case Tag.Null:
+      return null;
+    case Tag.False:
+      return false;
+    case Tag.True:
+      return true;
+    case Tag.Latin1:
+      return readSized(bytes).toString('latin1');
+    case Tag.Utf16:
+      return readSized(bytes).toString('utf16le');
+    case Tag.Buffer:
+      return givenAway.delete(bytes) ? readSized(bytes) : Buffer.from(readSized(bytes));
+    case Tag.V8:
+      return deserialize(readSized(bytes));
+    default:
+      throw new Error(`the encoded value has an unknown tag, ${tag}`);
+  }
+}
+
+// One array for each length: building a short string from codes avoids a call into C++.
+const codeLists = Array.from({ length: 25 }, (_, length) => new Array<number>(length).fill(0));
+
+function readShortString(bytes: Buffer, length: number): string {
+  const start = skip(length);
+  const codes = codeLists[length];
+  if (!codes) return bytes.toString('latin1', start, cursor);
+  for (let i = 0; i < length; i++) codes[i] = bytes[start + i] ?? 0;
+  return String.fromCharCode(...codes);
+}
+
+function readKey(bytes: Buffer): string {
+  if (bytes[cursor] !== Tag.ShortLatin1) return read(bytes) as string;
+  cursor++;
+  return readWord(bytes, readByte(bytes));
+}
+
+function readWord(bytes: Buffer, length: number): string {
+  // Up to MAX_WORD letters fit into these two whole, behind their number. Of more they are a hash.
+  let low = length;
+  let high = 0;
+  for (let i = 0; i < length; i++) {
+    high = ((high << 8) | (high >>> 24)) ^ (low >>> 24);
+    low = (low << 8) | bytes[cursor + i]!;
+  }
+  const slot = Math.imul(low ^ Math.imul(high, 31), 0x9e3779b1) >>> 23;
+  const known = knownWords[slot]!;
+  let same = wordCodes[2 * slot] === low && wordCodes[2 * slot + 1] === high && known.length === length;
+  if (length > MAX_WORD)
+    for (let i = 0; same && i < length; i++) same = known.charCodeAt(i) === bytes[cursor + i];
+  if (same) {
+    cursor += length;
+    return known;
+  }
+  wordCodes[2 * slot] = low;
+  wordCodes[2 * slot + 1] = high;
+  return (knownWords[slot] = readShortString(bytes, length));
+}

@@ -1,0 +1,59 @@
+import { readValue } from '../codec/read-value.js';
+import { type EncodedTask, encodeLoneTask } from '../protocol/tasks.js';
+import { onAbort } from '../support/abort.js';
+import type { CallSite } from '../support/call-site.js';
+import type { Failure, OutcomeListener, TaskLimits } from './executor.js';
+import { type CallOptions, DEFAULT_TIMEOUT_MS } from './options.js';
+import { Quota } from './quota.js';
+import { toTaskError, unclonable } from './task-error.js';
+
+const UNBOUNDED = new Quota(Infinity);
+
+/** Hands a call's task to an executor, and gives the function that cancels it. It calls no listener before it returns. */
+export type SubmitCall = (task: EncodedTask, limits: TaskLimits, listener: OutcomeListener) => () => void;
+
+/** Runs one task outside any run, and gives its result. */
+export function call(
+  submit: SubmitCall,
+  value: unknown,
+  options: CallOptions,
+  site: CallSite,
+): Promise<unknown> {
+  const { signal, timeoutMs = DEFAULT_TIMEOUT_MS } = options;
+  return new Promise((resolve, reject) => {
+    signal?.throwIfAborted();
+    const end = (settle: (outcome: unknown) => void, outcome: unknown): void => {
+      settle(outcome);
+      stopListening?.();
+      cancel();
+    };
+    const errorOf = (failure: Failure): Error => site.stamp(toTaskError(failure, 0, value, 1));
+    let task: EncodedTask;
+    try {
+      task = encodeLoneTask(value);
+    } catch (error) {
+      throw errorOf(unclonable('task', error));
+    }
+
+    const cancel = submit(
+      task,
+      { timeoutMs, stopAtAttempt: Infinity, quota: UNBOUNDED },
+      {
+        succeeded(_task, bytes, start, _end, pid) {
+          try {
+            end(resolve, readValue(bytes, start));
+          } catch (error) {
+            end(reject, errorOf(unclonable('result', error, pid)));
+          }
+        },
+        failed: (_task, failure) => end(reject, errorOf(failure)),
+        cannotContinue: (error) => end(reject, site.stamp(error)),
+        notified: () => undefined,
+        progressed: () => undefined,
+      },
+    );
+    const stopListening = signal && onAbort(signal, () => end(reject, signal.reason));
+    // Only now, while the worker is waking up: it takes a tenth of the whole call.
+    site.capture();
+  });
+}

@@ -1,0 +1,96 @@
+import { AlreadyQuitError, type ReactorError } from '../errors.js';
+import type { ActionRef, TaskFault } from '../protocol/messages.js';
+import type { EncodedTask, EncodedTasks } from '../protocol/tasks.js';
+import type { Quota } from './quota.js';
+
+// The one seam between a run and whatever executes its tasks.
+
+/** Why an attempt failed, as plain data that can cross machines. */
+export type Failure = (
+  | TaskFault
+  | { kind: 'timeout'; timeoutMs: number }
+  | { kind: 'crash'; how: string; exitCode: number | null; signal: string | null; thrown: Buffer | undefined }
+) & { pid: number | undefined };
+
+export interface TaskLimits {
+  readonly timeoutMs: number;
+  /** The attempt whose failure stops the run, so that its worker starts no further task. `Infinity` if none does. */
+  readonly stopAtAttempt: number;
+  /** Bounds how many of the tasks run at once. */
+  readonly quota: Quota;
+}
+
+/** All that an executor has to know of a run, besides its tasks. */
+export interface RunSpec extends TaskLimits {
+  readonly action: ActionRef;
+  /** Encoded. */
+  readonly shared: Buffer;
+  /** The files from which the run was started. */
+  readonly callers: string[];
+}
+
+/** Each task comes back with the position that it was submitted with. No listener may throw. */
+export interface OutcomeListener {
+  /** The bytes are only valid during the call. */
+  succeeded(task: EncodedTask, bytes: Buffer, start: number, end: number, pid: number | undefined): void;
+  failed(task: EncodedTask, failure: Failure): void;
+  notified(task: EncodedTask, message: Buffer): void;
+  /** A group of outcomes is complete, or `demand` has grown. */
+  progressed(): void;
+  /** No further task will start. */
+  cannotContinue(error: ReactorError): void;
+}
+
+export interface Activity {
+  workerId: number;
+  pid: number | undefined;
+  host?: string;
+  task: EncodedTask;
+  runningMs: number;
+}
+
+/** One run's use of an executor. */
+export interface Session {
+  /** How many tasks can run at once. */
+  readonly parallelism: number;
+  /** How many more tasks it takes to keep the workers fed. */
+  readonly demand: number;
+  submit(tasks: readonly EncodedTasks[]): void;
+  /** Until called again, starts no batch that begins past this position. */
+  holdAfter(position: number): void;
+  /** The name under which the action is exported. */
+  actionName(): Promise<string>;
+  activity(): Activity[];
+  /** Drops waiting tasks and stops running ones. Outcomes can arrive until it resolves. It never rejects. */
+  close(): Promise<void>;
+}
+
+export interface Statistics {
+  idleWorkerCount: number;
+  busyWorkerCount: number;
+  /** Tasks that have been handed over and wait for a worker. */
+  backloggedWorkCount: number;
+}
+
+export interface Executor {
+  /** The most tasks that it will ever run at once. */
+  readonly size: number;
+  /** Throws an `AlreadyQuitError` once the pool has ended. */
+  open(spec: RunSpec, listener: OutcomeListener): Session;
+  statistics(): Statistics;
+}
+
+export const EXECUTOR: unique symbol = Symbol('fork-reactor.executor');
+
+/** A `Pool` or a `BullMQPool`. */
+export interface ReactorPool {
+  readonly [EXECUTOR]: Executor;
+}
+
+export function alreadyQuit(): AlreadyQuitError {
+  return new AlreadyQuitError('The pool has quit and takes no more work. Create a new one.');
+}
+
+export function destroyed(): AlreadyQuitError {
+  return new AlreadyQuitError('The pool was destroyed before this work was done.');
+}

@@ -1,0 +1,86 @@
+import { decodeThrown, summarize } from '../codec/thrown.js';
+import { type ActionLoadError, WorkerStartError } from '../errors.js';
+import type { Failure } from '../executor/executor.js';
+import type { WorkerLimits } from '../executor/options.js';
+import { describeExit, wasKilledFromOutside } from '../process/process.js';
+import type { Lane } from './lane.js';
+import type { SentBatch } from './sent-batch.js';
+import type { Death } from './worker-handle.js';
+
+/** What follows from a death. */
+export type Blame =
+  | { kind: 'nobody' }
+  /** Nobody yet, but it counts towards the lane's lost workers. */
+  | { kind: 'workerLost'; lane: Lane }
+  | { kind: 'taskFailed'; batch: SentBatch; index: number; failure: Failure }
+  | { kind: 'cannotStart'; error: WorkerStartError }
+  | { kind: 'cannotLoad'; lane: Lane; error: ActionLoadError }
+  | { kind: 'warning'; message: string };
+
+const NOBODY: Blame = { kind: 'nobody' };
+
+/**
+ * Decides whom a death is blamed on, and changes nothing.
+ * `maxLostWorkers` ends a loop of workers that are lost before any task.
+ */
+export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: number): Blame {
+  const { state, exit, killReason, thrown, pid, wasFresh } = death;
+  if (killReason === 'unwanted') return NOBODY;
+  const how = thrown
+    ? `crashed on an uncaught error: ${summarize(decodeThrown(thrown))}`
+    : describeExit(exit);
+  const isOwnFault = killReason === undefined && !wasKilledFromOutside(exit);
+  const startTimeout = `${limits.startTimeoutMs} ms (see "startTimeoutMs")`;
+  const ifRepeated = (lane: Lane, blame: Blame): Blame => {
+    if (!wasFresh) return NOBODY;
+    return lane.lostWorkerCount < maxLostWorkers ? { kind: 'workerLost', lane } : blame;
+  };
+  const cannotLoad = (lane: Lane, reason: string): Blame => ({
+    kind: 'cannotLoad',
+    lane,
+    error: lane.action.loadError(reason, thrown),
+  });
+
+  switch (state.kind) {
+    case 'starting': {
+      const reason = killReason ? `was not ready after ${startTimeout}` : how;
+      const message = `Cannot start a worker: it ${reason}.\n${exit.stderr}`.trim();
+      const cause = exit.error ?? (thrown && decodeThrown(thrown));
+      const blame: Blame = {
+        kind: 'cannotStart',
+        error: new WorkerStartError(message, cause ? { cause } : {}),
+      };
+      return killReason || isOwnFault || !state.lane ? blame : ifRepeated(state.lane, blame);
+    }
+    case 'opening': {
+      const reason = killReason
+        ? `it had not loaded after ${startTimeout}`
+        : `while loading it, the worker ${how}`;
+      const blame = cannotLoad(state.lane, reason);
+      const isCertain = state.hasBegun && (killReason !== undefined || (isOwnFault && wasFresh));
+      return isCertain ? blame : ifRepeated(state.lane, blame);
+    }
+    case 'running': {
+      const { lane, batch } = state;
+      if (batch.running) {
+        const { exitCode, signal } = exit;
+        const failure: Failure =
+          killReason === 'timeout'
+            ? { kind: 'timeout', timeoutMs: lane.limits.timeoutMs, pid }
+            : { kind: 'crash', how, exitCode, signal, thrown, pid };
+        return { kind: 'taskFailed', batch, index: batch.running.index, failure };
+      }
+      const reason = `one worker after another ${killReason ? 'got stuck' : how} before its first task`;
+      return batch.finishedCount > 0 ? NOBODY : ifRepeated(lane, cannotLoad(lane, reason));
+    }
+    case 'closing': {
+      const late = `it was not done after ${limits.gracePeriodMs} ms (see "gracePeriodMs")`;
+      return {
+        kind: 'warning',
+        message: state.action.teardownWarning(killReason ? late : `the worker ${how}`),
+      };
+    }
+    default:
+      return NOBODY;
+  }
+}

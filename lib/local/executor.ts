@@ -1,0 +1,136 @@
+import type { SubmitCall } from '../executor/call.js';
+import {
+  alreadyQuit,
+  destroyed,
+  type Executor,
+  type OutcomeListener,
+  type RunSpec,
+  type Session,
+  type Statistics,
+  type TaskLimits,
+} from '../executor/executor.js';
+import { Quota } from '../executor/quota.js';
+import type { EncodedTasks } from '../protocol/tasks.js';
+import { ActionSpec } from './action-spec.js';
+import { Dispatcher } from './dispatcher.js';
+import { Lane } from './lane.js';
+import { OrderedBatch } from './ordered-batch.js';
+import { LocalSession } from './session.js';
+import type { Surroundings, WorkerHandle } from './worker-handle.js';
+
+/** The way in to the workers of this machine: takes on runs, calls and batches, and grows, shrinks and ends. */
+export class LocalExecutor implements Executor {
+  readonly #dispatcher: Dispatcher;
+  #phase: 'open' | 'quitting' | 'destroyed' = 'open';
+
+  constructor(size: number, surroundings: Surroundings) {
+    this.#dispatcher = new Dispatcher(size, surroundings);
+  }
+
+  get size(): number {
+    return this.#dispatcher.roster.size;
+  }
+
+  checkOpen(): void {
+    if (this.#phase !== 'open') throw alreadyQuit();
+  }
+
+  open(spec: RunSpec, listener: OutcomeListener): Session {
+    this.checkOpen();
+    const action = new ActionSpec(spec.action, 'run', spec.callers, spec.shared);
+    return new LocalSession(this.#dispatcher, new Lane(action, spec, listener));
+  }
+
+  /** A single call is a lane of one task. */
+  submitterOf(action: ActionSpec, priority?: number): SubmitCall {
+    return (task, limits, listener) => {
+      this.checkOpen();
+      const lane = new Lane(action, limits, listener, priority);
+      this.#dispatcher.accept(lane);
+      this.#dispatcher.submit(lane, [task]);
+      return () => this.#dispatcher.cancel(lane);
+    };
+  }
+
+  /** For a host, whose batches are made elsewhere. Call `closeAction` once the last of them has been cancelled. */
+  runBatch(
+    action: ActionSpec,
+    tasks: EncodedTasks,
+    { timeoutMs, stopAtAttempt }: Omit<TaskLimits, 'quota'>,
+    listener: OutcomeListener,
+  ): OrderedBatch {
+    const lane = new Lane(action, { timeoutMs, stopAtAttempt, quota: new Quota(1) }, listener);
+    return new OrderedBatch(this.#dispatcher, lane, tasks);
+  }
+
+  closeAction(action: ActionSpec): Promise<void> {
+    return this.#dispatcher.closeAction(action);
+  }
+
+  statistics(): Statistics {
+    const { roster, lanes } = this.#dispatcher;
+    let backloggedWorkCount = 0;
+    for (const lane of lanes)
+      backloggedWorkCount += Math.max(0, lane.queue.length - roster.countPreparing(lane));
+    return {
+      idleWorkerCount: roster.filter((worker) => worker.isFree(roster.size)).length,
+      busyWorkerCount: roster.filter(({ state }) => !!state.lane || state.kind === 'closing').length,
+      backloggedWorkCount,
+    };
+  }
+
+  resize(size: number): void {
+    this.#dispatcher.roster.resize(size);
+    this.#dispatcher.changed();
+    for (const lane of [...this.#dispatcher.lanes]) lane.listener.progressed();
+  }
+
+  async grow(count: number): Promise<void> {
+    this.checkOpen();
+    const { roster } = this.#dispatcher;
+    const leaving = roster.filter((worker) => !worker.isStaying(roster.size) && !worker.state.lane);
+    if (leaving.length > 0 && roster.workers.size + count > roster.size) {
+      await this.#untilGone(leaving);
+      this.checkOpen();
+    }
+    const added: WorkerHandle[] = [];
+    while (added.length < count && roster.workers.size < roster.size) added.push(roster.add());
+    await this.#dispatcher.until(() => added.every(({ state }) => state.kind !== 'starting'));
+    if (this.#phase === 'destroyed') throw destroyed();
+    const error = added.map((worker) => this.#dispatcher.startErrorOf(worker)).find(Boolean);
+    if (error) throw error;
+  }
+
+  shrink(count: number): Promise<void> {
+    const { roster } = this.#dispatcher;
+    const chosen = roster
+      .filter((worker) => worker.isStaying(roster.size))
+      .sort((a, b) => Number(b.isFree(roster.size)) - Number(a.isFree(roster.size)) || b.id - a.id)
+      .slice(0, count);
+    for (const worker of chosen) worker.askToLeave();
+    return this.#untilGone(count === Infinity ? [...roster.workers] : chosen);
+  }
+
+  /** Lets accepted work finish, and resolves when no worker is left. It can be repeated. */
+  quit(): Promise<void> {
+    if (this.#phase === 'open') this.#phase = 'quitting';
+    return this.#dispatcher.quit();
+  }
+
+  destroy(): Promise<void> {
+    this.#phase = 'destroyed';
+    const lanes = [...this.#dispatcher.lanes];
+    // No freed worker may go to a lane that has not been told yet.
+    for (const lane of lanes) lane.stop();
+    for (const worker of this.#dispatcher.roster.workers) worker.kill('unwanted');
+    for (const lane of lanes) {
+      lane.fail(destroyed());
+      this.#dispatcher.cancel(lane);
+    }
+    return this.quit();
+  }
+
+  #untilGone(workers: WorkerHandle[]): Promise<void> {
+    return this.#dispatcher.until(() => workers.every(({ state }) => state.kind === 'gone'));
+  }
+}

@@ -1,0 +1,68 @@
+import { readValue } from '../codec/read-value.js';
+import type { Activity, Session } from '../executor/executor.js';
+import { type EncodedTasks, encodeLoneTask } from '../protocol/tasks.js';
+import { ActionSpec } from './action-spec.js';
+import type { Dispatcher } from './dispatcher.js';
+import { Lane } from './lane.js';
+
+/** One run on local workers. */
+export class LocalSession implements Session {
+  readonly #dispatcher: Dispatcher;
+  readonly #lane: Lane;
+  #namingLane: Lane | undefined;
+
+  constructor(dispatcher: Dispatcher, lane: Lane) {
+    this.#dispatcher = dispatcher;
+    this.#lane = lane;
+    dispatcher.accept(lane);
+  }
+
+  get parallelism(): number {
+    return this.#dispatcher.parallelismOf(this.#lane);
+  }
+
+  get demand(): number {
+    return this.#lane.action.sizer.demand(this.#lane.queue, this.parallelism);
+  }
+
+  submit(tasks: readonly EncodedTasks[]): void {
+    this.#dispatcher.submit(this.#lane, tasks);
+  }
+
+  holdAfter(position: number): void {
+    if (this.#lane.queue.holdAfter(position)) this.submit([]);
+  }
+
+  /** Only a process that imports the module can tell, and the parent may still be evaluating it. */
+  actionName(): Promise<string> {
+    const { action, callers } = this.#lane.action.command;
+    const naming = new ActionSpec(action, 'name', callers);
+    return new Promise<string>((resolve, reject) => {
+      const lane = (this.#namingLane = new Lane(
+        naming,
+        { ...this.#lane.limits, timeoutMs: Infinity },
+        {
+          succeeded: (_task, bytes, start) => resolve(readValue(bytes, start) as string),
+          failed: () => reject(naming.loadError('the worker was lost while loading it')),
+          notified: () => undefined,
+          progressed: () => undefined,
+          cannotContinue: reject,
+        },
+      ));
+      this.#dispatcher.accept(lane);
+      this.#dispatcher.submit(lane, [encodeLoneTask(undefined)]);
+    });
+  }
+
+  activity(): Activity[] {
+    return this.#dispatcher.activityOf(this.#lane);
+  }
+
+  async close(): Promise<void> {
+    const lanes = this.#namingLane ? [this.#lane, this.#namingLane] : [this.#lane];
+    // Closed first, so that a freed worker tears down before it goes on to other work.
+    for (const lane of lanes) lane.action.close();
+    for (const lane of lanes) this.#dispatcher.cancel(lane);
+    await Promise.all(lanes.map(({ action }) => this.#dispatcher.closeAction(action)));
+  }
+}

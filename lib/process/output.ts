@@ -1,0 +1,88 @@
+import type { Socket } from 'node:net';
+import { afterPoll, clearTimeout, setTimeout } from '../support/clock.js';
+import { print } from '../support/print.js';
+
+const NEWLINE = 10;
+const PARTIAL_LINE_MS = 100;
+const MAX_HELD_BYTES = 1024 * 1024;
+const TAIL_BYTES = 8 * 1024;
+const MAX_LAST_READS = 8;
+
+/**
+ * Reads what a process that has exited left in a socket, and closes it. It does not wait for
+ * the socket's end, which never comes while a program that the process started holds it.
+ */
+export async function readRest(socket: Socket): Promise<void> {
+  socket.resume();
+  for (
+    let round = 0, seen = -1;
+    socket.readable && socket.bytesRead > seen && round < MAX_LAST_READS;
+    round++
+  ) {
+    seen = socket.bytesRead;
+    await new Promise<void>(afterPoll);
+  }
+  socket.destroy();
+}
+
+/** Passes on what a worker prints, in whole lines, so that the lines of several workers do not mix. */
+export class Output {
+  readonly #source: Socket;
+  readonly #name: 'stdout' | 'stderr';
+  #held: Buffer[] = [];
+  #heldBytes = 0;
+  #tail = Buffer.alloc(0);
+  #timer: NodeJS.Timeout | undefined;
+  #isClosing = false;
+
+  constructor(source: Socket, name: 'stdout' | 'stderr') {
+    this.#source = source;
+    this.#name = name;
+    source.on('data', (chunk: Buffer) => this.#take(chunk));
+  }
+
+  /** The last few kilobytes. */
+  get tail(): string {
+    return this.#tail.toString();
+  }
+
+  async close(): Promise<void> {
+    this.#isClosing = true;
+    await readRest(this.#source);
+    this.#flush();
+  }
+
+  #take(chunk: Buffer): void {
+    this.#tail = Buffer.concat([this.#tail, chunk.subarray(-TAIL_BYTES)]).subarray(-TAIL_BYTES);
+    const lineEnd = chunk.lastIndexOf(NEWLINE) + 1;
+    if (lineEnd > 0) {
+      this.#held.push(chunk.subarray(0, lineEnd));
+      this.#flush();
+    }
+    if (lineEnd === chunk.length) return;
+    this.#held.push(chunk.subarray(lineEnd));
+    this.#heldBytes += chunk.length - lineEnd;
+    if (this.#heldBytes > MAX_HELD_BYTES) this.#flush();
+    else this.#timer ??= setTimeout(() => this.#flushIfQuiet(), PARTIAL_LINE_MS);
+  }
+
+  #flushIfQuiet(): void {
+    const timer = this.#timer;
+    // The rest of the line may only be waiting for the parent to read it.
+    if (this.#source.isPaused()) timer?.refresh();
+    else afterPoll(() => this.#timer === timer && this.#flush());
+  }
+
+  #flush(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    if (this.#held.length === 0) return;
+    const text = Buffer.concat(this.#held);
+    this.#held = [];
+    this.#heldBytes = 0;
+    const target = process[this.#name];
+    print(target, text, () => this.#source.resume());
+    // A slow reader holds up the worker, instead of filling the parent's memory.
+    if (target.writableLength > MAX_HELD_BYTES && !this.#isClosing) this.#source.pause();
+  }
+}

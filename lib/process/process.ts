@@ -1,0 +1,49 @@
+import type { Command } from '../protocol/messages.js';
+import type { ReportListener } from '../protocol/report-reader.js';
+
+// What the dispatcher knows of a process. `child.ts` is the real one, and specs step a fake.
+
+export interface Exit {
+  exitCode: number | null;
+  signal: string | null;
+  /** The end of what it wrote to stderr. */
+  stderr: string;
+  /** Why it could not be started, or had to be given up. */
+  error?: unknown;
+}
+
+export interface ProcessListener extends ReportListener {
+  /** The entries that arrived together have all been given. */
+  caughtUp(): void;
+  /** The last call. It comes after all that the process reported, and once nothing of it is left. */
+  exited(exit: Exit): void;
+}
+
+export interface WorkerProcess {
+  readonly pid: number | undefined;
+  send(command: Command, payload?: readonly Buffer[]): void;
+  /** Calls back once all that the worker had reported by the time of this call has been given. */
+  catchUp(done: () => void): void;
+  kill(): void;
+}
+
+/** Never calls `listener` before it returns. */
+export type Launch = (workerId: number, listener: ProcessListener) => WorkerProcess;
+
+export function describeExit({ exitCode, signal, stderr, error }: Exit): string {
+  if (error instanceof Error) return `failed (${error.message})`;
+  if (
+    signal !== 'SIGKILL' &&
+    exitCode !== 0 &&
+    /FATAL ERROR:.*out of memory|# Fatal .*(OOM|out of memory)/i.test(stderr)
+  ) {
+    return 'ran out of memory (see "maxHeapMb")';
+  }
+  if (signal === 'SIGKILL') return 'was killed by SIGKILL, which the system also sends when memory is short';
+  return signal ? `was killed by ${signal}` : `exited with code ${exitCode}`;
+}
+
+/** Whether another program ended it, so that a new worker may well fare better. */
+export function wasKilledFromOutside({ signal, error }: Exit): boolean {
+  return error === undefined && ['SIGKILL', 'SIGTERM', 'SIGINT', 'SIGHUP'].includes(signal ?? '');
+}

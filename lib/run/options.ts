@@ -1,0 +1,67 @@
+import type { Action } from '../action.js';
+import type { TaskError } from '../errors.js';
+import { EXECUTOR, type ReactorPool } from '../executor/executor.js';
+import { type WorkerOptions, workerRules } from '../executor/options.js';
+import type { IndexSet } from '../index-set.js';
+import { checkOptions, isObject, type Rule, rules } from '../support/check.js';
+import type { Progress } from './progress.js';
+
+export interface ReactorOptions<StopOnError extends boolean = boolean> extends WorkerOptions {
+  /** Whether the first failed task ends the run. If not, its result is `null`. @defaultValue true */
+  stopOnError?: StopOnError | undefined;
+  /** How many tasks run at once, over all runs. @defaultValue the CPUs this process may use; with `pool`, all it has */
+  parallelism?: number | undefined;
+  /** How long each task may run, from its own start. `Infinity` turns it off. @defaultValue 300000 */
+  resultTimeoutMs?: number | undefined;
+  /** How many more times a task is tried after a throw, a crash or a timeout. @defaultValue 0 */
+  retries?: number | undefined;
+  /** The wait before a task's first retry. It doubles each time, and holds no worker. @defaultValue 100 */
+  retryDelayMs?: number | undefined;
+  /** A `Pool` or `BullMQPool` to run on, which the reactor leaves open. @defaultValue workers of its own */
+  pool?: ReactorPool | undefined;
+}
+
+export interface Job<Task = unknown, Result = unknown, Shared = unknown, State = unknown> {
+  /** What is called with each task. */
+  action: Action<Task, Result, Shared, State>;
+  /** Any iterable or async iterable, except a string. It is pulled only as needed. */
+  tasks: Iterable<Task> | AsyncIterable<Task>;
+  /** Sent once to each worker, where it is `context.shared`. @defaultValue undefined */
+  shared?: Shared;
+  /** Stops the run, which rejects with its reason. */
+  signal?: AbortSignal | undefined;
+  /** The indexes to run, such as `'2,4:7,12:*'`. `run` takes it only with correlation. @defaultValue all */
+  only?: IndexSet | string | Iterable<number> | undefined;
+  /** A file that records successes, so that the same job run again does only the rest. @defaultValue none */
+  checkpoint?: string | URL | undefined;
+  /** Shows the run on stderr. @defaultValue false */
+  progress?: boolean | undefined;
+  /** Called about ten times a second, and once at the end. */
+  onProgress?: ((progress: Progress) => unknown) | undefined;
+  /** Called for each task that has failed for the last time. */
+  onTaskError?: ((error: TaskError) => unknown) | undefined;
+  /** Called for each `context.notify(message)`. */
+  onMessage?(message: unknown, index: number): unknown;
+}
+
+const poolRule: Rule = {
+  expected: 'a Pool or a BullMQPool',
+  accepts: (value) => isObject(value) && EXECUTOR in value,
+};
+
+export function checkReactorOptions(options: ReactorOptions): void {
+  checkOptions('Reactor', options, {
+    stopOnError: rules.boolean,
+    // Only a pool sets a limit of its own.
+    parallelism: isObject(options) && options.pool ? rules.limit : rules.size,
+    resultTimeoutMs: rules.timeout,
+    retries: rules.count,
+    retryDelayMs: rules.delay,
+    pool: poolRule,
+    ...workerRules,
+  });
+  const misplaced =
+    options.pool && Object.keys(workerRules).find((name) => Reflect.get(options, name) !== undefined);
+  if (misplaced)
+    throw new TypeError(`"${misplaced}" cannot be used with "pool". Give it to the pool or its hosts.`);
+}

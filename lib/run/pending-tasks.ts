@@ -1,0 +1,106 @@
+import { ByteWriter } from '../codec/byte-writer.js';
+import { copyOf, type EncodedTask, type EncodedTasks, valueOf, writeTask } from '../protocol/tasks.js';
+import { SparseList } from '../support/sparse-list.js';
+
+const SLAB_BYTES = 64 * 1024;
+const NO_BYTES = new ByteWriter(0);
+
+/**
+ * Whether an outcome should show the user's own value, and not a copy. A string cannot change, and the copy
+ * of an instance would lack its methods. But a generator may fill the same plain object again.
+ */
+function isWorthKeeping(value: unknown): boolean {
+  if (typeof value !== 'object' || value === null) return typeof value === 'string';
+  const kind: unknown = (Object.getPrototypeOf(value) as object | null)?.constructor ?? Object;
+  const isPlain = kind === Object || kind === Array || kind === Map || kind === Set || kind === Date;
+  return !isPlain && !ArrayBuffer.isView(value);
+}
+
+function ownsBuffer({ start, end }: EncodedTask): boolean {
+  return start === 0 && end > SLAB_BYTES;
+}
+
+/** The tasks that a run has pulled and that have no outcome yet. It encodes them, and knows their values. */
+export class PendingTasks {
+  readonly #out = new ByteWriter(SLAB_BYTES);
+  readonly #unsubmitted: EncodedTasks[] = [];
+  /** By position. A task that is not here is in `items`, or is decoded again. */
+  readonly #kept = new SparseList<unknown>();
+  #pulledCount = 0;
+  #count = 0;
+  #bytes = 0;
+
+  /** `items` is the source, if that is a list. */
+  constructor(private readonly items: readonly unknown[] | undefined) {}
+
+  /** Includes those that have their outcome. */
+  get pulledCount(): number {
+    return this.#pulledCount;
+  }
+
+  get count(): number {
+    return this.#count;
+  }
+
+  get bytes(): number {
+    return this.#bytes;
+  }
+
+  get unsubmittedCount(): number {
+    return this.#unsubmitted.reduce((sum, { count }) => sum + count, 0);
+  }
+
+  /** Throws if `value` cannot be cloned. It must then be given to `addUnclonable`. */
+  add(index: number, value: unknown): EncodedTask {
+    const out = this.#out;
+    writeTask(out, index, value);
+    if (!this.items && isWorthKeeping(value)) this.#kept.set(this.#pulledCount, value);
+    const task = this.#register(index, out);
+    if (ownsBuffer(task)) out.detach();
+    return task;
+  }
+
+  /** Gives a task without bytes, which can only fail. */
+  addUnclonable(index: number, value: unknown): EncodedTask {
+    if (!this.items) this.#kept.set(this.#pulledCount, value);
+    return this.#register(index, NO_BYTES);
+  }
+
+  /** The task that was added last is to run. */
+  queue(task: EncodedTask): void {
+    const last = this.#unsubmitted.at(-1);
+    const follows =
+      last?.bytes === task.bytes && last.end === task.start && last.position + last.count === task.position;
+    if (!follows) return void this.#unsubmitted.push(copyOf(task));
+    last.end = task.end;
+    last.count++;
+  }
+
+  takeUnsubmitted(): EncodedTasks[] {
+    return this.#unsubmitted.splice(0);
+  }
+
+  userValueOf(task: EncodedTask): unknown {
+    if (this.items) return this.items[task.index];
+    try {
+      return this.#kept.get(task.position) ?? valueOf(task);
+    } catch {
+      // What cannot be decoded here has failed in its worker too, with an error that says why.
+      return undefined;
+    }
+  }
+
+  /** The task has its outcome. */
+  remove(task: EncodedTask): void {
+    this.#count--;
+    this.#bytes -= task.end - task.start;
+    if (!this.items) this.#kept.take(task.position);
+    if (ownsBuffer(task)) this.#out.recycle(task.bytes);
+  }
+
+  #register(index: number, { bytes, view, start, end }: ByteWriter): EncodedTask {
+    this.#count++;
+    this.#bytes += end - start;
+    return { bytes, view, start, end, count: 1, position: this.#pulledCount++, index };
+  }
+}

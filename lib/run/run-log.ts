@@ -1,0 +1,79 @@
+import { stackOf } from '../codec/thrown.js';
+import type { Statistics } from '../executor/executor.js';
+import type { Progress } from './progress.js';
+import type { Run } from './run.js';
+
+/** One run at one moment. The terminal display and the HTTP status both draw on it. */
+export interface RunSnapshot {
+  id: number;
+  state: 'running' | 'finished' | 'stopped';
+  progress: Progress;
+  workers: {
+    workerId: number;
+    pid: number | undefined;
+    host?: string;
+    index: number;
+    task: unknown;
+    runningMs: number;
+  }[];
+  /** The latest, oldest first. */
+  failures: { index: number; name: string; message: string; stack: string }[];
+}
+
+const KEPT_RUNS = 10;
+
+export function clip(text: string, length: number): string {
+  return text.length > length ? `${text.slice(0, length - 1)}…` : text;
+}
+
+/** The runs of a reactor: those under way, and the last few that have ended. */
+export class RunLog {
+  readonly #active = new Map<Run, number>();
+  readonly #ended: RunSnapshot[] = [];
+  #count = 0;
+
+  get activeRuns(): Run[] {
+    return [...this.#active.keys()];
+  }
+
+  add(run: Run): void {
+    this.#active.set(run, ++this.#count);
+  }
+
+  /** Keeps a snapshot, which holds no task or result. */
+  end(run: Run, state: 'finished' | 'stopped'): RunSnapshot {
+    const snapshot = { ...this.snapshot(run), state, workers: [] };
+    this.#active.delete(run);
+    if (this.#ended.push(snapshot) > KEPT_RUNS) this.#ended.shift();
+    return snapshot;
+  }
+
+  snapshots(): RunSnapshot[] {
+    return [...this.#ended, ...this.activeRuns.map((run) => this.snapshot(run))].sort((a, b) => a.id - b.id);
+  }
+
+  snapshot(run: Run): RunSnapshot {
+    return {
+      id: this.#active.get(run) ?? 0,
+      state: 'running',
+      progress: run.counter.progress(),
+      workers: run
+        .activity()
+        .sort((a, b) => (a.host ?? '').localeCompare(b.host ?? '') || a.workerId - b.workerId),
+      failures: run.counter.latestFailures.map((error) => ({
+        index: error.index,
+        name: error.name,
+        message: clip(error.message, 1000),
+        stack: clip(stackOf(error.cause) ?? stackOf(error) ?? '', 4000),
+      })),
+    };
+  }
+}
+
+export const RUN_LOG: unique symbol = Symbol('fork-reactor.run-log');
+
+/** A `Reactor`, as the status page sees it. */
+export interface WatchedReactor {
+  readonly [RUN_LOG]: { snapshots(): RunSnapshot[] };
+  statistics(): Statistics;
+}

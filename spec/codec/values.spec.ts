@@ -1,0 +1,130 @@
+import { deepStrictEqual } from 'node:assert';
+import { expect } from 'chai';
+import fc from 'fast-check';
+import { ByteWriter } from '../../lib/codec/byte-writer.js';
+import { readValue } from '../../lib/codec/read-value.js';
+import { decodeThrown, encodeThrown } from '../../lib/codec/thrown.js';
+import { encodeValue, writeValue } from '../../lib/codec/write-value.js';
+import { clonable } from '../support/values.js';
+
+const copy = (value) => readValue(encodeValue(value));
+const copyThrown = (value) => decodeThrown(encodeThrown(value));
+
+describe('the encoding of values', () => {
+  it('agrees with structuredClone, wherever in a buffer a value starts', () => {
+    const property = fc.property(fc.array(clonable, { maxLength: 4 }), (values) => {
+      const out = new ByteWriter(16);
+      const places = values.map((value) => {
+        out.start = out.end;
+        writeValue(out, value);
+        return [out.bytes, out.start];
+      });
+      deepStrictEqual(
+        places.map(([bytes, start]) => readValue(bytes, start)),
+        values.map((value) => structuredClone(value)),
+      );
+    });
+    fc.assert(property, { seed: 1, numRuns: 2000 });
+  });
+
+  it('mixes up no words that are nearly the same', () => {
+    const word = fc.string({ unit: fc.constantFrom('\0', '\x01', 'a', '\xff'), maxLength: 18, size: 'max' });
+    const property = fc.property(fc.array(word, { maxLength: 30, size: 'max' }), (words) => {
+      const value = Object.fromEntries(words.map((key) => [key, key]));
+      deepStrictEqual(copy(value), value);
+    });
+    fc.assert(property, { seed: 6, numRuns: 3000 });
+    // The cache hashes these two alike.
+    const twins = { a0000000a00000000: 1, b0000000b00000000: 2 };
+    deepStrictEqual(copy(twins), twins);
+  });
+
+  it('keeps an object that is met twice as one', () => {
+    const [object, buffer] = [{}, new ArrayBuffer(8)];
+    const [a, b] = copy([object, object]);
+    expect(a).to.equal(b);
+    const [bytes, words] = copy([new Uint8Array(buffer), new Uint32Array(buffer)]);
+    expect(bytes.buffer).to.equal(words.buffer);
+  });
+
+  it('sends just the bytes of a slice, and shares no memory with the message', () => {
+    const encoded = encodeValue([new Float64Array(1e6).fill(2).subarray(3, 5), Buffer.from('abc')]);
+    const flat = encodeValue(Buffer.from('abc'));
+    expect(encoded.length).to.be.below(100);
+    const [[slice, nested], buffer] = [readValue(encoded), readValue(flat)];
+    encoded.fill(0);
+    flat.fill(0);
+    deepStrictEqual(
+      [new Float64Array(slice.buffer), nested, buffer],
+      [Float64Array.of(2, 2), Buffer.from('abc'), Buffer.from('abc')],
+    );
+  });
+
+  it('refuses what structuredClone refuses, and then has written nothing', () => {
+    for (const value of [
+      () => {},
+      Symbol(),
+      new Proxy({}, {}),
+      [new Proxy([], {})],
+      new WeakMap(),
+      { a: 1, b: Promise.resolve() },
+    ]) {
+      const out = new ByteWriter(16);
+      expect(() => structuredClone(value)).to.throw();
+      expect(() => writeValue(out, value)).to.throw(/could not be cloned/);
+      expect(out.length).to.equal(0);
+    }
+  });
+});
+
+describe('the encoding of what is thrown', () => {
+  it('keeps any value, on its own and as a field', () => {
+    const property = fc.property(clonable, (value) => {
+      deepStrictEqual(copyThrown(value), structuredClone(value));
+      deepStrictEqual(copyThrown(Object.assign(new Error('x'), { value })).value, structuredClone(value));
+    });
+    fc.assert(property, { seed: 2, numRuns: 300 });
+  });
+
+  it('keeps a DOMException', () => {
+    const error = copyThrown(new DOMException('too late', 'TimeoutError'));
+    expect(error)
+      .to.be.instanceOf(DOMException)
+      .and.include({ name: 'TimeoutError', message: 'too late', code: 23 });
+  });
+
+  it('keeps a chain of causes that is long or circular', () => {
+    const first = new Error('0');
+    let last = first;
+    for (let depth = 1; depth <= 5000; depth++) last = new TypeError(String(depth), { cause: last });
+    first.cause = last;
+    const copied = copyThrown(last);
+    let link = copied;
+    for (let depth = 5000; depth >= 0; depth--, link = link.cause)
+      expect(link.message).to.equal(String(depth));
+    expect(link).to.equal(copied);
+    expect(copied.stack).to.equal(last.stack);
+  });
+
+  it('drops only the fields that cannot travel', () => {
+    const error = Object.assign(new Error('real'), { fn() {}, status: 404 });
+    Object.defineProperty(error, 'trap', {
+      enumerable: true,
+      get: () => {
+        throw new Error('getter');
+      },
+    });
+    expect({ ...copyThrown(error), message: copyThrown(error).message }).to.eql({
+      status: 404,
+      message: 'real',
+    });
+    expect(copyThrown({ fn() {}, status: 404 })).to.eql({ status: 404 });
+  });
+
+  it('describes what cannot travel at all', () => {
+    const { proxy, revoke } = Proxy.revocable({}, {});
+    revoke();
+    expect(copyThrown(Symbol('odd'))).to.equal('Symbol(odd)');
+    expect(copyThrown(proxy)).to.be.instanceOf(Error);
+  });
+});

@@ -1,0 +1,259 @@
+import { expect } from 'chai';
+import fc from 'fast-check';
+import { Quota } from '../../lib/executor/quota.js';
+import { range, rejection } from '../support/helpers.js';
+import { World } from '../support/stepped.js';
+
+const counts = (world) => Object.values(world.executor.statistics());
+const runnerOf = (world, index) => world.live.find(({ running }) => running === index);
+
+describe('the dispatcher, stepped', () => {
+  it('serves the highest priority first, and otherwise the first to come', async () => {
+    const world = new World(1);
+    [0, 0, 5, -1, 5, 0].forEach((priority) => world.call(priority));
+    await world.settle(world.executor.quit());
+    expect(world.started).to.eql([0, 2, 4, 1, 5, 3]);
+  });
+
+  it('lets runs take turns, also under one quota', async () => {
+    const world = new World(2, { maxTasksPerWorker: 1 });
+    const quota = new Quota(1);
+    const runs = [world.run(10, { quota }), world.run(10, { quota })];
+    await world.stepUntil(() => world.started.length === 10);
+    expect(
+      runs.map(({ indexes }) => indexes.filter((index) => world.started.includes(index)).length >= 4),
+    ).to.eql([true, true]);
+  });
+
+  it('sends one task at first, more once they prove quick, and fewer near the end', async () => {
+    const world = new World(2);
+    const sizes = new Map();
+    const run = world.run(1500);
+    await world.stepUntil(() => {
+      for (const { batch } of world.live)
+        if (batch && !sizes.has(batch)) sizes.set(batch, batch.tasks.length);
+      return run.isClosed;
+    });
+    const list = [...sizes.values()];
+    expect([list[0], list.at(-1)]).to.eql([1, 1]);
+    expect(Math.max(...list)).to.be.above(100);
+  });
+
+  it('gives the tasks behind a slow one to another worker, and times it from its own start', async () => {
+    const world = new World(2);
+    world.run(200, { timeoutMs: 1000 });
+    await world.stepUntil(() => runnerOf(world, 30));
+    const slow = runnerOf(world, 30);
+    expect(slow.batch.tasks.length).to.be.above(0);
+    world.clock.advance(200);
+    await world.stepUntil(
+      () => world.outcomes.length === 199,
+      () => world.live.filter((worker) => worker !== slow),
+    );
+    world.clock.advance(799);
+    expect(slow.isDoomed).to.equal(undefined);
+    world.clock.advance(51);
+    expect(slow.isDoomed).to.equal(true);
+    slow.die();
+    slow.deliver();
+    expect(world.outcomes.at(-1)).to.eql([30, 'timeout']);
+  });
+
+  it('keeps a result that beats the kill of its timeout', async () => {
+    const world = new World(1);
+    const run = world.run(20, { timeoutMs: 100 });
+    await world.stepUntil(() => runnerOf(world, 5));
+    world.clock.advance(200);
+    await world.stepUntil(() => run.isClosed);
+    expect(world.workers).to.have.length(2);
+    expect(world.outcomes).to.eql(range(20).map((index) => [index, 'ok']));
+  });
+
+  it('gives a task back the time that the parent was blocked, once', async () => {
+    const world = new World(1);
+    world.run(1, { timeoutMs: 1000 });
+    await world.stepUntil(() => runnerOf(world, 0));
+    world.clock.advance(60);
+    for (const isDoomed of [undefined, true]) {
+      world.clock.block(5000);
+      expect(world.live[0].isDoomed).to.equal(isDoomed);
+    }
+  });
+
+  it('applies a smaller size to workers that are still starting', async () => {
+    const world = new World(4);
+    const run = world.run(8);
+    world.executor.resize(1);
+    await world.stepUntil(() => {
+      expect(world.live.filter(({ batch }) => batch).length).to.be.at.most(1);
+      return run.isClosed;
+    });
+  });
+
+  it('shrinks by idle workers first, and by a busy one only when its task is done', async () => {
+    const world = new World(3);
+    await world.settle(world.executor.grow(3));
+    const index = world.call();
+    await world.stepUntil(() => runnerOf(world, index));
+    const busy = runnerOf(world, index);
+    const others = () => world.live.filter((worker) => worker !== busy);
+    void world.executor.shrink(2);
+    await world.stepUntil(() => world.live.length === 1, others);
+    const last = world.executor.shrink(1);
+    expect([busy.commands, counts(world)]).to.eql([[], [0, 1, 0]]);
+    await world.settle(last);
+    expect([world.outcomes, world.live]).to.eql([[[index, 'ok']], []]);
+  });
+
+  it('quits idle workers at once, and replaces one that crashes while accepted work waits', async () => {
+    const world = new World(2);
+    await world.settle(world.executor.grow(2));
+    const index = world.call();
+    const quitting = world.executor.quit();
+    expect(world.live.map(({ commands }) => commands.map(({ type }) => type)).sort()).to.eql([
+      ['exit'],
+      ['open'],
+    ]);
+    expect(() => world.call()).to.throw(/has quit/);
+    await world.stepUntil(() => world.live.some(({ commands }) => commands[0]?.type === 'batch'));
+    world.live.forEach((worker) => worker.die());
+    await world.settle(quitting);
+    expect(world.outcomes).to.eql([[index, 'ok']]);
+  });
+
+  it('quits when it never ran anything', async () => {
+    const world = new World(2);
+    await world.executor.quit();
+    expect(world.workers).to.eql([]);
+  });
+
+  it('rejects a pending grow on destroy', async () => {
+    const world = new World(2);
+    const growing = rejection(world.executor.grow(2));
+    await world.settle(world.executor.destroy());
+    expect((await growing).name).to.equal('AlreadyQuitError');
+  });
+
+  it('goes on with the workers it has when the system refuses another', async () => {
+    const world = new World(3);
+    const run = world.run(50);
+    for (const refused of world.workers.slice(1)) {
+      refused.unheard = [];
+      refused.die({ error: new Error('EAGAIN') });
+      refused.deliver();
+    }
+    await world.stepUntil(() => run.isClosed);
+    expect([run.error, world.outcomes.length, world.workers.length]).to.eql([undefined, 50, 3]);
+  });
+
+  it('tries one worker on its own before it gives up', () => {
+    const world = new World(3);
+    const run = world.run(50);
+    for (const refused of world.workers) {
+      refused.unheard = [];
+      refused.die({ error: new Error('EAGAIN') });
+      refused.deliver();
+    }
+    expect([run.error.name, world.workers.length]).to.eql(['WorkerStartError', 4]);
+  });
+
+  it('keeps no task waiting for a worker that is slow to start', async () => {
+    const world = new World(2);
+    world.run(5);
+    await world.stepUntil(
+      () => world.outcomes.length === 5,
+      () => [world.workers[0]],
+    );
+    expect(world.workers[1].commands).to.eql([]);
+  });
+
+  it('keeps promises 1 to 3 in any order of events', async () => {
+    const worker = fc.nat(3);
+    const weighted = (weight, ...parts) => ({
+      weight,
+      arbitrary: fc.tuple(...parts.map((part) => (typeof part === 'string' ? fc.constant(part) : part))),
+    });
+    const event = fc.oneof(
+      weighted(60, 'step', worker, fc.integer({ min: 1, max: 5 })),
+      weighted(60, 'deliver', worker, fc.integer({ min: 1, max: 9 })),
+      weighted(20, 'flow', fc.integer({ min: 1, max: 12 })),
+      weighted(12, 'wait', fc.constantFrom(1, 30, 60, 120, 400, 2500)),
+      weighted(
+        8,
+        'run',
+        fc.integer({ min: 1, max: 60 }),
+        fc.constantFrom(20, 300, Infinity),
+        fc.boolean(),
+        fc.boolean(),
+      ),
+      weighted(6, 'call', fc.nat(2)),
+      weighted(5, 'throw', worker),
+      weighted(5, 'die', worker),
+      weighted(2, 'abort', fc.nat(5)),
+      weighted(2, 'resize', fc.integer({ min: 1, max: 4 })),
+      weighted(2, 'shrink', fc.nat(3)),
+      weighted(2, 'grow', fc.nat(3)),
+      weighted(1, fc.constantFrom('quit', 'quit', 'destroy')),
+    );
+    const history = fc.array(event, { minLength: 20, maxLength: 200, size: 'max' });
+    const seen = new Set();
+
+    const property = fc.asyncProperty(
+      history,
+      fc.constantFrom(3, Infinity),
+      async (events, maxTasksPerWorker) => {
+        const world = new World(2, { maxTasksPerWorker });
+        const { executor } = world;
+        const [runs, calls, pending, quota] = [[], [], [], new Quota(2)];
+        let [isOpen, isDestroyed] = [true, false];
+        for (const [name, a, b, c, d] of events) {
+          const target = world.live[a % world.live.length];
+          if (name === 'step') range(b).forEach(() => target?.step());
+          if (name === 'deliver') target?.deliver(b);
+          if (name === 'flow')
+            range(a).forEach(() => world.live.forEach((each) => (each.step(), each.deliver())));
+          if (name === 'throw') target?.step({ fails: true });
+          if (name === 'die') target?.die();
+          if (name === 'wait') world.clock.advance(a);
+          if (name === 'run' && isOpen)
+            runs.push(world.run(a, { timeoutMs: b, stopOnError: c, quota: d ? quota : undefined }));
+          if (name === 'call' && isOpen) calls.push(world.call(a));
+          if (name === 'abort') runs[a]?.close();
+          if (name === 'resize') executor.resize(a);
+          if (name === 'shrink') pending.push(executor.shrink(a));
+          if (name === 'grow') pending.push(executor.grow(a).catch(() => {}));
+          if (name === 'quit' || name === 'destroy')
+            pending.push(name === 'quit' ? executor.quit() : executor.destroy());
+          isOpen &&= name !== 'quit' && name !== 'destroy';
+          isDestroyed ||= name === 'destroy';
+          await Promise.resolve();
+          const ids = world.live.map(({ id }) => id);
+          expect(new Set(ids).size, 'worker ids are unique').to.equal(ids.length);
+        }
+
+        // 1: everything settles, and no task has two outcomes. A run closes only when each has one, or it was stopped.
+        await world.settle(Promise.all([executor.quit(), ...pending]));
+        await world.stepUntil(() => runs.every((run) => run.isClosed));
+        const told = new Map(world.outcomes);
+        expect(told.size).to.equal(world.outcomes.length);
+        for (const index of calls) expect(told.has(index), `call ${index} has an outcome`).to.equal(true);
+        expect([world.live, [...world.clock.timers]]).to.eql([[], []]);
+        // 2: at most once.
+        expect(new Set(world.started).size).to.equal(world.started.length);
+        // 3: only a task that was running is blamed, and finished results are kept.
+        for (const [index, kind] of told) {
+          seen.add(kind);
+          if (kind === 'crash' || kind === 'timeout') expect(world.victims).to.include(index);
+          if (kind === 'ok') expect(world.finished).to.include(index);
+        }
+        for (const index of isDestroyed ? [] : world.finished)
+          expect(told.get(index)).to.be.oneOf(['ok', 'threw']);
+      },
+    );
+    await fc.assert(property, {
+      seed: Number(process.env.SEED ?? 5),
+      numRuns: Number(process.env.RUNS ?? 600),
+    });
+    expect([...seen]).to.include.members(['ok', 'threw', 'crash', 'timeout']);
+  });
+});

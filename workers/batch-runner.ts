@@ -1,0 +1,210 @@
+import { AsyncResource } from 'node:async_hooks';
+import timers from 'node:timers';
+import { viewOf } from '../lib/codec/integers.js';
+import { encodeThrown, summarize } from '../lib/codec/thrown.js';
+import { encodeValue } from '../lib/codec/write-value.js';
+import type { BatchCommand, ConfigureCommand, TaskFault } from '../lib/protocol/messages.js';
+import { attemptOf, stopsRun, type EncodedTask, taskAt, valueOf } from '../lib/protocol/tasks.js';
+import type { Channel } from './channel.js';
+import type { LoadedAction } from './load/loaded-action.js';
+import { now, residentBytes } from './process.js';
+import { type ContextOwner, controllerOf, TaskContext } from './task-context.js';
+
+const { setImmediate } = timers;
+
+/** How long tasks follow one another before the event loop gets a turn, and a cancellation is seen. */
+const SLICE_MS = 2;
+const MAX_SLICE_TASKS = 256;
+const MAX_RESULT_BYTES = 4 * 1024 * 1024;
+
+function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof value === 'object' && typeof (value as { then?: unknown } | null)?.then === 'function';
+}
+
+/**
+ * Runs the tasks of one batch, one after the other.
+ *
+ * Each task has an immediate of its own, and its outcome is committed in the next. Node handles
+ * ticks and unhandled rejections between the two, so a crash that they cause falls on the right task.
+ * It also keeps what one task does to its async context from the others.
+ * The immediates of a slice are queued together, which spares a turn of the event loop for each.
+ */
+export class BatchRunner implements ContextOwner {
+  readonly workerId: number;
+  readonly shared: unknown;
+  readonly state: unknown;
+  readonly #view: DataView;
+  readonly #origin = new AsyncResource('fork-reactor.batch');
+  readonly #deadline: number;
+  readonly #startedAt = now();
+  readonly #byteLimit: number;
+  #phase: 'ready' | 'awaiting' | 'yielding' | 'ended' = 'ready';
+  #stop: 'failed' | 'cancelled' | 'grown' | undefined;
+  #current: TaskContext | undefined;
+  #offset = 0;
+  #startedCount = 0;
+  #queuedSteps = 0;
+  #sliceTasks = 0;
+  #sliceEnd = 0;
+  #nextPoll = 0;
+
+  constructor(
+    private readonly command: BatchCommand,
+    private readonly tasks: Buffer,
+    private readonly action: LoadedAction,
+    private readonly channel: Channel,
+    private readonly settings: ConfigureCommand,
+  ) {
+    this.workerId = settings.workerId;
+    this.shared = action.shared;
+    this.state = action.state;
+    this.#view = viewOf(tasks);
+    this.#deadline = this.#startedAt + command.budgetMs;
+    this.#byteLimit = channel.reports.sentBytes + MAX_RESULT_BYTES;
+    this.#queueSlice();
+  }
+
+  /** Whether the parent takes a task to be running. */
+  isTaskRunning = false;
+
+  cancel(): void {
+    this.#stop = 'cancelled';
+    if (this.#current) controllerOf(this.#current).abort();
+  }
+
+  notify(context: TaskContext, message: unknown): void {
+    if (context !== this.#current) return;
+    let bytes: Buffer;
+    try {
+      bytes = encodeValue(message);
+    } catch (cause) {
+      throw new TypeError(`The message for notify() cannot be cloned: ${summarize(cause)}`, { cause });
+    }
+    this.channel.reports.send({ type: 'notified', index: context.index, message: bytes });
+  }
+
+  poll(context: TaskContext): void {
+    if (context !== this.#current || now() < this.#nextPoll) return;
+    this.#nextPoll = now() + SLICE_MS;
+    this.channel.poll();
+  }
+
+  #queueSlice(): void {
+    if (this.#offset > 0 && this.#hasGrown()) this.#stop ??= 'grown';
+    const steps = 1 + Math.min(MAX_SLICE_TASKS, 2 * this.#sliceTasks || 1);
+    this.#phase = 'ready';
+    this.#sliceTasks = 0;
+    this.#queuedSteps = steps;
+    for (let i = 0; i < steps; i++) setImmediate(this.#step);
+  }
+
+  readonly #step = (): void => {
+    const isLast = --this.#queuedSteps === 0;
+    if (this.#phase !== 'ready') {
+      if (isLast && this.#phase === 'yielding') this.#queueSlice();
+      return;
+    }
+    const { reports } = this.channel;
+    if (this.#stop || this.#offset === this.tasks.length || reports.sentBytes > this.#byteLimit) {
+      return this.#end();
+    }
+    reports.commit((this.isTaskRunning = !isLast));
+    if (isLast) return this.#queueSlice();
+
+    // The clock is read after the start is written. So once the budget is spent and the parent sees no
+    // start, it knows that the task will not start here, and can give it to another worker.
+    // A store into the mapping needs no fence for that: the parent's deadline is a round of reading later.
+    const time = now();
+    if (time > this.#deadline && this.#offset > 0) return this.#end();
+    if (this.#sliceTasks === 0) this.#sliceEnd = time + SLICE_MS;
+    else if (time > this.#sliceEnd) return this.#yield();
+    this.#sliceTasks++;
+    this.#runNext();
+  };
+
+  #yield(): void {
+    this.channel.reports.stage({ type: 'yielded' });
+    this.channel.reports.commit((this.isTaskRunning = false));
+    this.#phase = 'yielding';
+  }
+
+  #runNext(): void {
+    const task = taskAt(this.tasks, this.#view, this.#offset, 0);
+    const context = new TaskContext(this, task.index, attemptOf(task));
+    this.#offset = task.end;
+    this.#startedCount++;
+    let value: unknown;
+    try {
+      value = valueOf(task);
+    } catch (error) {
+      return this.#fail(task, { kind: 'unclonable', what: 'task', thrown: encodeThrown(error) });
+    }
+    this.#current = context;
+    try {
+      value = this.action.call(value, context);
+      if (isThenable(value)) return void this.#await(task, value);
+    } catch (error) {
+      return this.#threw(task, error);
+    }
+    this.#returned(task, value);
+  }
+
+  async #await(task: EncodedTask, promise: PromiseLike<unknown>): Promise<void> {
+    this.#phase = 'awaiting';
+    try {
+      this.#returned(task, await promise);
+    } catch (error) {
+      this.#threw(task, error);
+    }
+    // Not in this task's async context, which the tasks after it would inherit.
+    if (this.#queuedSteps === 0) this.#origin.runInAsyncScope(() => this.#queueSlice());
+    else this.#phase = 'ready';
+  }
+
+  #returned(task: EncodedTask, value: unknown): void {
+    this.#current = undefined;
+    try {
+      this.channel.reports.stageResult(task.index, value);
+    } catch (error) {
+      this.#fail(task, { kind: 'unclonable', what: 'result', thrown: encodeThrown(error) });
+    }
+  }
+
+  #threw(task: EncodedTask, error: unknown): void {
+    this.#current = undefined;
+    // Giving up when asked to is no failure of the task.
+    if (this.#stop === 'cancelled') return;
+    const thrown = encodeThrown(error);
+    const diagnosis = this.action.diagnose?.(error);
+    if (!diagnosis?.isFatal) return this.#fail(task, { kind: 'threw', thrown, hint: diagnosis?.text });
+    this.#stop = 'failed';
+    this.channel.reports.stage({
+      type: 'unusable',
+      actionId: this.command.actionId,
+      reason: diagnosis.text,
+      thrown,
+    });
+  }
+
+  #fail(task: EncodedTask, fault: TaskFault): void {
+    if (stopsRun(task, fault.kind, this.command.stopAtAttempt)) this.#stop ??= 'failed';
+    this.channel.reports.stage({ type: 'failed', index: task.index, fault });
+  }
+
+  #hasGrown(): boolean {
+    const limit = this.settings.recycleAboveBytes;
+    return limit !== Infinity && residentBytes() > limit;
+  }
+
+  #end(): void {
+    this.#phase = 'ended';
+    this.isTaskRunning = false;
+    const hasGrown = this.#stop === 'grown' || this.#hasGrown();
+    this.channel.endBatch({
+      type: 'ended',
+      startedCount: this.#startedCount,
+      elapsedMs: now() - this.#startedAt,
+      hasGrown,
+    });
+  }
+}

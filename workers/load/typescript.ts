@@ -1,0 +1,106 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { createRequire, register } from 'node:module';
+import { dirname, join, resolve } from 'node:path';
+import { fileURLToPath, pathToFileURL } from 'node:url';
+import { summarize } from '../../lib/codec/thrown.js';
+import type { TypeScriptHint } from '../../lib/protocol/messages.js';
+import { LoadError } from './load-error.js';
+
+const require = createRequire(import.meta.url);
+const NO_LOADER = /^ERR_(UNKNOWN_FILE_EXTENSION|UNSUPPORTED_TYPESCRIPT_SYNTAX|UNSUPPORTED_NODE_MODULES_TYPE)/;
+let hasRegisteredHooks = false;
+
+/** Loads a TypeScript module with the loader in the flags, or else with one from the user's project. */
+export async function importTypeScript(url: string, hint: TypeScriptHint): Promise<object> {
+  const file = fileURLToPath(url);
+  const isCommonJs = !isModule(file);
+  const load = async (specifier: string): Promise<object> =>
+    isCommonJs && '.ts' in require.extensions
+      ? { default: require(file) as unknown }
+      : ((await import(specifier)) as object);
+
+  const flags = [...process.execArgv, process.env.NODE_OPTIONS].join(' ');
+  const mayHaveLoader =
+    hasRegisteredHooks ||
+    hint.prefer === 'node' ||
+    (isCommonJs && '.ts' in require.extensions) ||
+    /--(import|loader|experimental-(loader|strip-types|transform-types))\b/.test(flags);
+  const hasOwnLoader = !mayHaveLoader && (await registerLoader(file, isCommonJs, hint));
+  try {
+    return await load(url);
+  } catch (cause) {
+    if (hasOwnLoader || !needsLoader(cause)) throw cause;
+    // Node remembers the failure under the URL.
+    if (mayHaveLoader && (await registerLoader(file, isCommonJs, hint))) return load(`${url}?again`);
+    const remedy =
+      'Install a loader in your project: npm install --save-dev tsx (or ts-node and typescript).';
+    throw new LoadError(`Node cannot run this TypeScript by itself (${summarize(cause)}). ${remedy}`, {
+      cause,
+    });
+  }
+}
+
+function needsLoader(error: unknown): boolean {
+  const { code, url } = Object(error) as { code?: unknown; url?: unknown };
+  // Node's own type stripping does not take `./a.js` or `./a` to mean `./a.ts`.
+  if (code !== 'ERR_MODULE_NOT_FOUND') return NO_LOADER.test(String(code));
+  return (
+    typeof url === 'string' &&
+    existsSync(new URL(url.replace(/(\.[cm]?)js$|$/, (_, dot = '.') => `${dot}ts`)))
+  );
+}
+
+function findUp(file: string, name: string): string | undefined {
+  for (let folder = dirname(file); ; folder = dirname(folder)) {
+    if (existsSync(join(folder, name))) return join(folder, name);
+    if (folder === dirname(folder)) return undefined;
+  }
+}
+
+function isModule(file: string): boolean {
+  if (/\.[cm]ts$/.test(file)) return file.endsWith('.mts');
+  const manifest = findUp(file, 'package.json');
+  return !!manifest && (JSON.parse(readFileSync(manifest, 'utf8')) as { type?: unknown }).type === 'module';
+}
+
+async function registerLoader(file: string, isCommonJs: boolean, hint: TypeScriptHint): Promise<boolean> {
+  const find = (name: string): string | undefined => {
+    for (const from of [file, resolve('index.js'), hint.tsNodePath]) {
+      try {
+        if (from) return createRequire(from).resolve(name);
+      } catch {
+        // Not installed there.
+      }
+    }
+    return undefined;
+  };
+  const tsNode = find('ts-node');
+  const tsx = tsNode && hint.prefer === 'ts-node' ? undefined : find('tsx');
+  if (tsx) {
+    await import(pathToFileURL(tsx).href);
+    hasRegisteredHooks = true;
+  } else if (tsNode) {
+    registerTsNode(tsNode, hint.tsconfig ?? findUp(file, 'tsconfig.json'), isCommonJs);
+  }
+  return Boolean(tsx ?? tsNode);
+}
+
+function registerTsNode(main: string, tsconfig: string | undefined, isCommonJs: boolean): void {
+  // Its module hooks run in a thread of their own, and take settings only from the environment.
+  const settings = {
+    TS_NODE_TRANSPILE_ONLY: 'true',
+    TS_NODE_PROJECT: tsconfig,
+    TS_NODE_COMPILER_OPTIONS: tsconfig
+      ? undefined
+      : JSON.stringify({ module: isCommonJs ? 'commonjs' : 'esnext', moduleResolution: 'node' }),
+  };
+  const added = Object.entries(settings).filter(([name, value]) => value && !(name in process.env));
+  Object.assign(process.env, Object.fromEntries(added));
+  try {
+    if (isCommonJs) (require(main) as { register(): void }).register();
+    else register('ts-node/esm', pathToFileURL(main));
+    hasRegisteredHooks ||= !isCommonJs;
+  } finally {
+    for (const [name] of added) Reflect.deleteProperty(process.env, name);
+  }
+}
