@@ -3,7 +3,7 @@ import { defineConfig } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
 /** The parts of lib/, from the top down. Each may import only those that are listed with it. */
-const BASE = ['action', 'errors', 'index-set', 'protocol/', 'codec/', 'support/'];
+const BASE = ['action', 'errors', 'index-set', 'register-class', 'protocol/', 'codec/', 'support/'];
 const MAY_IMPORT = {
   'index|reactor|pool': ['reactor', 'pool', 'status/', 'run/', 'local/index', 'executor/', ...BASE],
   'status/': ['run/run-log', 'executor/', ...BASE],
@@ -14,7 +14,7 @@ const MAY_IMPORT = {
   'local/': ['process/', 'executor/', ...BASE],
   'process/': ['executor/options', ...BASE],
   'executor/': BASE,
-  'action|errors|index-set': ['errors', 'protocol/', 'codec/', 'support/'],
+  'action|errors|index-set|register-class': ['errors', 'protocol/', 'codec/', 'support/'],
   'protocol/': ['codec/'],
   'codec/': [],
   'support/': [],

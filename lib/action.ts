@@ -8,7 +8,10 @@ import {
   type AnyFunction,
   toDefinitionRef,
   definitionOf,
+  type ModuleFile,
   NESTING_CHECK,
+  ON_DEFINITION,
+  readModuleFile,
   WORKER_FILE,
 } from './protocol/definition.js';
 import type { ActionRef } from './protocol/messages.js';
@@ -25,7 +28,11 @@ export type Action<Task = unknown, Result = unknown, Shared = unknown, State = u
 /** True inside a worker, and false elsewhere, also in the programs that a task starts. */
 export const isWorker: boolean = basename(process.argv[1] ?? '') === WORKER_FILE;
 
-const modules = new Map<string, { instance: unknown; sources: string[] }>();
+const EMPTIED_BY_BUNDLER =
+  'A bundler empties import.meta.url when it writes CommonJS. Bundle to an ES module, or pass ' +
+  '`import.meta.url ?? __filename`.';
+
+const modules = new Map<string, { instance: unknown; file: ModuleFile | undefined; sources: string[] }>();
 
 /**
  * Marks a function as an action that workers find by importing its module, so that its imports and
@@ -45,27 +52,29 @@ export function defineAction(module: unknown, fn: unknown): AnyFunction {
   const isLocation =
     module instanceof URL || (typeof module === 'string' && (isAbsolute(module) || isUrl(module)));
   if (!isLocation) {
+    const isEmptied = typeof fn === 'function' && (module === undefined || module === '');
     throw new TypeError(
-      `The first argument of defineAction must be import.meta.url, or __filename in CommonJS, not ${describeValue(module)}.`,
+      `The first argument of defineAction must be import.meta.url, or __filename in CommonJS, not ${describeValue(module)}.` +
+        (isEmptied ? ` ${EMPTIED_BY_BUNDLER}` : ''),
     );
   }
   if (typeof fn !== 'function') {
     throw new TypeError(`The second argument of defineAction must be a function, not ${describeValue(fn)}.`);
   }
   const url = moduleUrl(module);
-  // A CommonJS module that is loaded afresh counts its actions from the start.
+  // A module that is loaded afresh counts its actions from the start.
   const instance = url.startsWith('file:') ? requireHere.cache[fileURLToPath(url)] : undefined;
+  const file = readModuleFile(url);
   const known = modules.get(url);
-  const sources = known && known.instance === instance ? known.sources : [];
-  modules.set(url, { instance, sources });
+  const isKnown = known && known.instance === instance && known.file?.version === file?.version;
+  const loaded = isKnown ? known : { instance, file, sources: [] };
+  modules.set(url, loaded);
 
   const original = fn as AnyFunction;
-  const definition: ActionDefinition = {
-    module: url,
-    original,
-    sources,
-    ordinal: sources.push(sourceOf(original)) - 1,
-  };
+  const { sources } = loaded;
+  const ordinal = sources.push(sourceOf(original)) - 1;
+  const definition: ActionDefinition = { module: url, original, sources, ordinal, file: loaded.file };
+  (globalThis as { [ON_DEFINITION]?: (definition: ActionDefinition) => void })[ON_DEFINITION]?.(definition);
   // A wrapper, since one function can be defined as an action in several modules.
   return Object.defineProperties((...args: unknown[]) => original(...args), {
     name: { value: fn.name },

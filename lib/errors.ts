@@ -1,7 +1,14 @@
 /** What became of one task. */
 export type Outcome<Task = unknown, Result = unknown> =
-  | { index: number; task: Task; status: 'fulfilled'; value: Result }
-  | { index: number; task: Task; status: 'rejected'; reason: TaskError };
+  | {
+      index: number;
+      task: Task;
+      status: 'fulfilled';
+      value: Result;
+      /** `true` if it came from the checkpoint. It is not enumerable. */
+      readonly restored?: true;
+    }
+  | { index: number; task: Task; status: 'rejected'; reason: TaskError; readonly restored?: undefined };
 
 /** The base of all errors that are not about a bad argument. */
 export class ReactorError extends Error {

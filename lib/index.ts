@@ -19,3 +19,4 @@ export { Pool, type PoolOptions, type Proxied } from './pool.js';
 export type { Context } from './protocol/context.js';
 export { Reactor } from './reactor.js';
 export type { Progress } from './run/progress.js';
+export { type ClassCodec, registerClass } from './register-class.js';

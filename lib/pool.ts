@@ -2,14 +2,18 @@ import { type Action, checkNesting, moduleUrl, toActionRef } from './action.js';
 import { call } from './executor/call.js';
 import { EXECUTOR, type Executor, type ReactorPool, type Statistics } from './executor/executor.js';
 import { type CallOptions, type WorkerOptions, workerRules } from './executor/options.js';
+import { encodeShared } from './executor/shared.js';
+import { createWarn } from './executor/warnings.js';
 import { ActionSpec, createLocalExecutor, type LocalExecutor } from './local/index.js';
 import type { ActionRef } from './protocol/messages.js';
 import { CallSite } from './support/call-site.js';
 import { checkOptions, checkValue, rules } from './support/check.js';
 
-export interface PoolOptions extends WorkerOptions {
+export interface PoolOptions<Shared = undefined> extends WorkerOptions {
   /** The most workers there may be. @defaultValue the CPUs this process may use */
   size?: number | undefined;
+  /** What single calls and their `setup` get. A run has its job's own. @defaultValue undefined */
+  shared?: Shared;
 }
 
 /** Names that promises, printing and JSON look up on any object. A proxy never sends them to a worker. */
@@ -39,13 +43,16 @@ export type Proxied<Module> = {
 const callRules = { signal: rules.signal, timeoutMs: rules.timeout, priority: rules.number };
 
 /** Workers that stay warm between single calls and runs. They start on demand, and never keep the program alive. */
-export class Pool implements ReactorPool {
+export class Pool<Shared = undefined> implements ReactorPool {
   readonly #executor: LocalExecutor;
+  readonly #warn = createWarn();
+  readonly #shared: Buffer;
   readonly #specs = new Map<string, ActionSpec>();
   readonly #specsOfFunctions = new WeakMap<object, ActionSpec>();
 
-  constructor(options: PoolOptions = {}) {
-    checkOptions('Pool', options, { size: rules.size, ...workerRules });
+  constructor(options: PoolOptions<Shared> = {}) {
+    checkOptions('Pool', options, { size: rules.size, shared: rules.any, ...workerRules });
+    this.#shared = encodeShared(options.shared, this.#warn);
     this.#executor = createLocalExecutor(options.size, options);
   }
 
@@ -55,7 +62,7 @@ export class Pool implements ReactorPool {
 
   /** Runs one task in a worker. Rejects with a `TaskError` if it fails. */
   async run<Task, Result = unknown, State = unknown>(
-    action: Action<Task, Result, undefined, State>,
+    action: Action<Task, Result, Shared, State>,
     task: Task,
     options?: CallOptions,
   ): Promise<Awaited<Result>> {
@@ -135,13 +142,15 @@ export class Pool implements ReactorPool {
   #call(spec: ActionSpec, task: unknown, options: CallOptions | undefined, site: CallSite): Promise<unknown> {
     this.#executor.checkOpen();
     checkNesting();
-    return call(this.#executor.submitterOf(spec, options?.priority), task, options ?? {}, site);
+    return call(this.#executor.submitterOf(spec, options?.priority), task, options ?? {}, site, this.#warn);
   }
 
   #specOf(action: ActionRef, mode: 'call' | 'method', site: CallSite): ActionSpec {
     // What a function's source imports depends on the file that it is in.
     const key = JSON.stringify([action, mode, action.kind === 'source' && site.files()[0]]);
-    const spec = this.#specs.get(key) ?? new ActionSpec(action, mode, site.files());
+    const spec =
+      this.#specs.get(key) ??
+      new ActionSpec({ action, callers: site.files(), shared: this.#shared, warn: this.#warn }, mode);
     this.#specs.set(key, spec);
     return spec;
   }

@@ -112,8 +112,8 @@ export class Reactor<StopOnError extends boolean = true> {
       isOrdered: job.ordered ?? true,
       stopOnError: plan.stopOnError,
       signal: plan.signal,
-      start: (sink): Producer => this.#start(plan, sink, job.progress),
-      abandon: (): Promise<void> => plan.source.close(),
+      start: (sink): Producer => plan.inCallerContext(() => this.#start(plan, sink, job.progress)),
+      abandon: (): Promise<void> => plan.inCallerContext(() => plan.source.close()),
     });
     return stream.iterator() as AsyncIterableIterator<Outcome<Task, Awaited<Result>>>;
   }

@@ -29,7 +29,7 @@ describe('Reactor', () => {
   it('is exported with just the names of the design', async () => {
     expect(Object.keys(library).join(' ')).to.equal(
       'ActionLoadError AlreadyQuitError CheckpointError IndexSet Pool Reactor ReactorError SerializationError ' +
-        'TaskError TaskTimeoutError WorkerCrashError WorkerStartError defineAction isWorker',
+        'TaskError TaskTimeoutError WorkerCrashError WorkerStartError defineAction isWorker registerClass',
     );
     expect(await import('fork-reactor/status')).to.have.keys('serveStatus', 'statusHandler');
     expect(await import('fork-reactor/bullmq')).to.have.keys('BullMQPool', 'startHost');

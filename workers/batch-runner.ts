@@ -1,14 +1,16 @@
 import { AsyncResource } from 'node:async_hooks';
 import timers from 'node:timers';
 import { viewOf } from '../lib/codec/integers.js';
+import { type Loss, lossWarning } from '../lib/codec/loss.js';
 import { encodeThrown, summarize } from '../lib/codec/thrown.js';
 import { encodeValue } from '../lib/codec/write-value.js';
-import type { BatchCommand, ConfigureCommand, TaskFault } from '../lib/protocol/messages.js';
+import type { BatchCommand, ConfigureCommand, Report, TaskFault } from '../lib/protocol/messages.js';
 import { attemptOf, stopsRun, type EncodedTask, taskAt, valueOf } from '../lib/protocol/tasks.js';
 import type { Channel } from './channel.js';
 import type { LoadedAction } from './load/loaded-action.js';
 import { now, residentBytes } from './process.js';
 import { type ContextOwner, controllerOf, TaskContext } from './task-context.js';
+import { type TaskOrigin, taskOrigins } from './task-origin.js';
 
 const { setImmediate } = timers;
 
@@ -34,12 +36,20 @@ export class BatchRunner implements ContextOwner {
   readonly shared: unknown;
   readonly state: unknown;
   readonly #view: DataView;
-  readonly #origin = new AsyncResource('fork-reactor.batch');
+  readonly #cleanContext = new AsyncResource('fork-reactor.batch');
   readonly #deadline: number;
   readonly #startedAt = now();
   readonly #byteLimit: number;
   #phase: 'ready' | 'awaiting' | 'yielding' | 'ended' = 'ready';
-  #stop: 'failed' | 'cancelled' | 'grown' | undefined;
+  #stop: 'failed' | 'cancelled' | 'interrupted' | 'grown' | undefined;
+  /** Whether the parent takes a task to be running. */
+  #isTaskRunning = false;
+  /** Of the task that has begun, until its outcome is committed. */
+  #origin: TaskOrigin | undefined;
+  /** They would commit a staged outcome before its time, so they wait for that. */
+  readonly #heldReports: Report[] = [];
+  readonly #lossCauses = new Set<string>();
+  #index = 0;
   #current: TaskContext | undefined;
   #offset = 0;
   #startedCount = 0;
@@ -64,8 +74,24 @@ export class BatchRunner implements ContextOwner {
     this.#queueSlice();
   }
 
-  /** Whether the parent takes a task to be running. */
-  isTaskRunning = false;
+  get isTaskRunning(): boolean {
+    return this.#isTaskRunning;
+  }
+
+  /** Whether that task can still be failed. */
+  isUnsettled(origin: TaskOrigin): boolean {
+    return origin === this.#origin;
+  }
+
+  /** Lets the running task finish, and starts no other. */
+  interrupt(): void {
+    this.#stop ??= 'interrupted';
+  }
+
+  report(report: Report): void {
+    if (this.#isTaskRunning && !this.#current) this.#heldReports.push(report);
+    else this.channel.reports.send(report);
+  }
 
   cancel(): void {
     this.#stop = 'cancelled';
@@ -76,7 +102,7 @@ export class BatchRunner implements ContextOwner {
     if (context !== this.#current) return;
     let bytes: Buffer;
     try {
-      bytes = encodeValue(message);
+      bytes = encodeValue(message, (loss) => this.#warn(`A message of task ${context.index}`, loss));
     } catch (cause) {
       throw new TypeError(`The message for notify() cannot be cloned: ${summarize(cause)}`, { cause });
     }
@@ -105,10 +131,12 @@ export class BatchRunner implements ContextOwner {
       return;
     }
     const { reports } = this.channel;
+    this.#origin = undefined;
+    if (this.#heldReports.length > 0) for (const report of this.#heldReports.splice(0)) reports.send(report);
     if (this.#stop || this.#offset === this.tasks.length || reports.sentBytes > this.#byteLimit) {
       return this.#end();
     }
-    reports.commit((this.isTaskRunning = !isLast));
+    reports.commit((this.#isTaskRunning = !isLast));
     if (isLast) return this.#queueSlice();
 
     // The clock is read after the start is written. So once the budget is spent and the parent sees no
@@ -124,7 +152,7 @@ export class BatchRunner implements ContextOwner {
 
   #yield(): void {
     this.channel.reports.stage({ type: 'yielded' });
-    this.channel.reports.commit((this.isTaskRunning = false));
+    this.channel.reports.commit((this.#isTaskRunning = false));
     this.#phase = 'yielding';
   }
 
@@ -132,7 +160,10 @@ export class BatchRunner implements ContextOwner {
     const task = taskAt(this.tasks, this.#view, this.#offset, 0);
     const context = new TaskContext(this, task.index, attemptOf(task));
     this.#offset = task.end;
+    this.#index = task.index;
     this.#startedCount++;
+    if (this.action.sharedFault) return this.#fail(task, this.action.sharedFault);
+    taskOrigins?.enterWith((this.#origin = { actionId: this.command.actionId, index: task.index }));
     let value: unknown;
     try {
       value = valueOf(task);
@@ -157,17 +188,26 @@ export class BatchRunner implements ContextOwner {
       this.#threw(task, error);
     }
     // Not in this task's async context, which the tasks after it would inherit.
-    if (this.#queuedSteps === 0) this.#origin.runInAsyncScope(() => this.#queueSlice());
+    if (this.#queuedSteps === 0) this.#cleanContext.runInAsyncScope(() => this.#queueSlice());
     else this.#phase = 'ready';
   }
 
   #returned(task: EncodedTask, value: unknown): void {
     this.#current = undefined;
     try {
-      this.channel.reports.stageResult(task.index, value);
+      this.channel.reports.stageResult(task.index, value, this.#onResultLoss);
     } catch (error) {
       this.#fail(task, { kind: 'unclonable', what: 'result', thrown: encodeThrown(error) });
     }
+  }
+
+  readonly #onResultLoss = (loss: Loss): void => this.#warn(`The result of task ${this.#index}`, loss);
+
+  #warn(subject: string, loss: Loss): void {
+    const warning = lossWarning(subject, loss);
+    if (this.#lossCauses.has(warning.cause)) return;
+    this.#lossCauses.add(warning.cause);
+    this.report({ type: 'warned', actionId: this.command.actionId, warning, mustRetire: false });
   }
 
   #threw(task: EncodedTask, error: unknown): void {
@@ -198,7 +238,7 @@ export class BatchRunner implements ContextOwner {
 
   #end(): void {
     this.#phase = 'ended';
-    this.isTaskRunning = false;
+    this.#isTaskRunning = false;
     const hasGrown = this.#stop === 'grown' || this.#hasGrown();
     this.channel.endBatch({
       type: 'ended',

@@ -2,10 +2,13 @@ import { encodeThrown, summarize } from '../lib/codec/thrown.js';
 import type { Command, ConfigureCommand, OpenCommand } from '../lib/protocol/messages.js';
 import { BatchRunner } from './batch-runner.js';
 import { Channel } from './channel.js';
-import { LoadError } from './load/load-error.js';
+import { exitWhenFlushed, watchThreads } from './exit.js';
+import { watchDefinitions } from './load/find-defined.js';
+import { ImportError, LoadError, StaleModuleError } from './load/load-error.js';
 import { loadAction, type LoadedAction } from './load/loaded-action.js';
 import { refuseRunsOnLoad } from './load/nesting.js';
-import { exitNow, flushAndExit, prepareProcess } from './process.js';
+import { exitNow, ignoreSignals, imitateTerminal, prepareProcess } from './process.js';
+import { type TaskOrigin, taskOrigins } from './task-origin.js';
 
 const channel = new Channel(obey);
 const { reports } = channel;
@@ -14,8 +17,12 @@ let settings: ConfigureCommand;
 let batch: BatchRunner | undefined;
 /** Whether a load or a teardown is under way, whose caller would learn of a crash. */
 let isAwaited = false;
+/** After an uncaught error, it finishes the task that is running, and starts no other. */
+let isSpoiled = false;
 
 prepareProcess();
+watchThreads();
+watchDefinitions();
 refuseRunsOnLoad((actionId, reason) =>
   reports.send({ type: 'unusable', actionId, reason, thrown: undefined }),
 );
@@ -27,7 +34,13 @@ function obey(command: Command, payload: Buffer): void {
       settings = command;
       if (command.scratch) channel.useScratchFile(command.scratch);
       if (command.cwd !== undefined) process.chdir(command.cwd);
+      for (const name of ['stdout', 'stderr'] as const) {
+        const terminal = command.terminals[name];
+        if (terminal) imitateTerminal(process[name], terminal);
+      }
       return reports.send({ type: 'ready' });
+    case 'ignoreSignals':
+      return ignoreSignals(command.signals);
     case 'open':
       return void open(command, payload);
     case 'batch': {
@@ -35,14 +48,14 @@ function obey(command: Command, payload: Buffer): void {
       if (!action) throw new Error('fork-reactor sent tasks for an action that is not loaded');
       channel.beginBatch();
       batch = new BatchRunner(command, payload, action, channel, settings);
-      return;
+      return isSpoiled ? batch.interrupt() : undefined;
     }
     case 'cancel':
       return batch?.cancel();
     case 'close':
       return void close(command.actionId);
     case 'exit':
-      return void flushAndExit();
+      return exitWhenFlushed(() => reports.send({ type: 'flushing' }));
   }
 }
 
@@ -50,15 +63,17 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
   isAwaited = true;
   reports.send({ type: 'opening' });
   try {
-    const action = await loadAction(command, payload, settings.typescript);
+    const action = await loadAction(command, payload, settings);
     actions.set(command.actionId, action);
-    reports.send({ type: 'opened', hasTeardown: action.teardown !== undefined });
+    const { teardown, exportName, version } = action;
+    reports.send({ type: 'opened', hasTeardown: teardown !== undefined, exportName, version });
   } catch (error) {
     const [reason, cause] =
       error instanceof LoadError ? [error.message, error.cause] : [summarize(error), error];
     const thrown = cause === undefined ? undefined : encodeThrown(cause);
-    reports.send({ type: 'unusable', actionId: command.actionId, reason, thrown });
-    reports.send({ type: 'notOpened' });
+    const isStale = error instanceof StaleModuleError;
+    if (!isStale) reports.send({ type: 'unusable', actionId: command.actionId, reason, thrown });
+    reports.send({ type: 'notOpened', mustRetire: isStale || error instanceof ImportError });
   }
   isAwaited = false;
 }
@@ -83,9 +98,28 @@ async function close(id: number): Promise<void> {
 function crash(error: unknown): void {
   // An action that has a handler of its own decides for itself.
   if (process.listenerCount('uncaughtException') > 1) return;
+  const origin = taskOrigins?.getStore();
+  if (origin && !batch?.isUnsettled(origin)) return warnOfLateError(origin, error);
   // With no task to carry it, the error would vanish, so it is printed as Node would.
   if (!isAwaited && !batch?.isTaskRunning) console.error(error);
   reports.discardStaged();
-  reports.send({ type: 'crashed', thrown: encodeThrown(error) });
+  reports.send({ type: 'crashed', thrown: encodeThrown(error), isOwn: origin !== undefined });
   exitNow(1);
+}
+
+/** The task that caused it has its outcome already, and the one that is running now is not to blame. */
+function warnOfLateError({ actionId, index }: TaskOrigin, error: unknown): void {
+  const { name, code } = Object(error) as { name?: unknown; code?: unknown };
+  const warning = {
+    cause: `late ${summarize(name)} ${summarize(code)}`,
+    message:
+      `Task ${index} had ended when something that it started failed: ${summarize(error)}\n` +
+      'Its outcome stands, and its worker is replaced. Await all that a task starts.',
+    thrown: encodeThrown(error),
+  };
+  isSpoiled = true;
+  batch?.interrupt();
+  const report = { type: 'warned', actionId, warning, mustRetire: true } as const;
+  if (batch) batch.report(report);
+  else reports.send(report);
 }

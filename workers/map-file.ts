@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import { createRequire } from 'node:module';
+import { requireHere } from './process.js';
 
 // Taken before any action can replace them.
 const { readSync, writeSync } = fs;
@@ -35,7 +36,7 @@ export function mapFile(fd: number, length: number): Buffer | undefined {
 // Not through its index.js. That picks the binary from a diagnostic report, which looks up the peer of
 // every open socket in DNS, and waits for every thread.
 function loadFfi(): Ffi | undefined {
-  const require = createRequire(createRequire(import.meta.url).resolve('ffi-rs'));
+  const require = createRequire(requireHere.resolve('ffi-rs'));
   for (const libc of ['gnu', 'musl']) {
     try {
       return require(`@yuuang/ffi-rs-linux-${process.arch}-${libc}`) as Ffi;

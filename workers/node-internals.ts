@@ -1,6 +1,11 @@
 import { Module } from 'node:module';
+import timers from 'node:timers';
 
 // Every use of a private part of Node is here. spec/workers/node-internals.spec.ts fails when Node changes one.
+
+// Taken before any action can replace them.
+const { setTimeout } = timers;
+const { getActiveResourcesInfo } = process;
 
 /** Node queues what a full pipe does not take, and a crash would lose it. */
 export function makeBlocking(stream: NodeJS.WriteStream): void {
@@ -12,4 +17,28 @@ export function evaluatorFor(file: string): (code: string) => unknown {
   const host = new Module(file) as Module & { _compile(code: string, file: string): void };
   host._compile('module.exports = (code) => (0, eval)(code);', `${file}.cjs`);
   return host.exports as (code: string) => unknown;
+}
+
+/** The sockets, servers, watchers, ports and child processes that keep this process alive. */
+export function activeHandles(): object[] {
+  return (process as unknown as { _getActiveHandles(): object[] })._getActiveHandles();
+}
+
+/** For timers that are made from now on. */
+const SPARE_TIMERS = 1000;
+
+/**
+ * Keeps timers from holding this process alive, though they still fire. Node has no list of them, only a count.
+ * A timer that looks destroyed is not counted on `ref`, so each round here takes one off.
+ */
+export function unrefAllTimers(): void {
+  const count = getActiveResourcesInfo().filter((kind) => kind === 'Timeout').length;
+  // It would abort the process on a negative count.
+  process.getActiveResourcesInfo = () => [];
+  const timer = setTimeout(() => undefined, 2 ** 30).unref() as NodeJS.Timeout & { _destroyed: boolean };
+  for (let left = count + SPARE_TIMERS; left > 0; left--) {
+    timer._destroyed = true;
+    timer.ref()._destroyed = false;
+    timer.unref();
+  }
 }

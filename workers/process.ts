@@ -1,14 +1,25 @@
+import { createRequire } from 'node:module';
+import { resolve } from 'node:path';
 import { performance } from 'node:perf_hooks';
+import { WORKER_FILE } from '../lib/protocol/definition.js';
+import type { Terminal } from '../lib/protocol/messages.js';
 import { makeBlocking } from './node-internals.js';
 
 // Taken before any action can replace them.
 const kill = process.kill.bind(process);
 const exit = process.exit.bind(process);
-const outputs = [process.stdout, process.stderr].map((stream) => ({
-  stream,
-  write: stream.write.bind(stream),
-}));
 
+/** Bun and Deno imitate Node's API, but not its insides. */
+export const isPlainNode = !process.versions.bun && !process.versions.deno;
+
+// A bundled library sends this code through stdin. Node then sets globals that a script from a file does not have.
+if (process.argv[1] === '-') {
+  process.argv[1] = resolve(WORKER_FILE);
+  for (const name of ['require', 'module', 'exports', '__filename', '__dirname'])
+    Reflect.deleteProperty(globalThis, name);
+}
+
+export const requireHere: NodeJS.Require = createRequire(process.argv[1] ?? '');
 export const now: () => number = performance.now.bind(performance);
 export const residentBytes: () => number = process.memoryUsage.rss.bind(process.memoryUsage);
 
@@ -25,18 +36,44 @@ export function exitNow(code: number): void {
   exit(code);
 }
 
-export async function flushAndExit(): Promise<void> {
-  const pending = outputs.filter(({ stream }) => stream.writableLength > 0);
-  await Promise.all(pending.map(({ write }) => new Promise((resolve) => write('', resolve))));
-  exit(0);
-}
-
 export function prepareProcess(): void {
-  for (const { stream } of outputs) makeBlocking(stream);
+  for (const stream of [process.stdout, process.stderr]) makeBlocking(stream);
   // Code written for `fork` expects this function. What it sends goes nowhere.
   process.send ??= (...args: unknown[]): boolean => {
     const callback = args.at(-1);
     if (args.length > 1 && typeof callback === 'function') process.nextTick(callback, null);
     return true;
   };
+}
+
+const ignore = (): void => undefined;
+let ignoredSignals: NodeJS.Signals[] = [];
+
+export function ignoreSignals(signals: NodeJS.Signals[]): void {
+  // The new ones first, so that one in both lists is never without a listener.
+  for (const signal of signals) process.on(signal, ignore);
+  for (const signal of ignoredSignals) process.off(signal, ignore);
+  ignoredSignals = signals;
+}
+
+/**
+ * Makes a pipe that ends in the parent's terminal look like that terminal, so that tasks print in colour.
+ * `FORCE_COLOR` would also colour the output that they capture from programs.
+ */
+export function imitateTerminal(stream: NodeJS.WriteStream & { fd: number }, size: Terminal): void {
+  const tty = process.getBuiltinModule('node:tty');
+  const { getColorDepth, hasColors, getWindowSize, cursorTo, moveCursor, clearLine, clearScreenDown } =
+    tty.WriteStream.prototype;
+  Object.assign(stream, size, {
+    isTTY: true,
+    getColorDepth,
+    hasColors,
+    getWindowSize,
+    cursorTo,
+    moveCursor,
+    clearLine,
+    clearScreenDown,
+  });
+  const { isatty } = tty;
+  tty.isatty = (fd) => fd === stream.fd || isatty(fd);
 }

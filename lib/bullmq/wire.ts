@@ -1,5 +1,6 @@
 import type { Failure, Statistics } from '../executor/executor.js';
 import { unclonable } from '../executor/task-error.js';
+import type { Warning } from '../protocol/messages.js';
 
 // What a client and its hosts say to each other through Redis.
 
@@ -75,6 +76,7 @@ export type HostEvent =
   | { type: 'results'; results: Buffer; pid: number | undefined }
   | { type: 'failed'; index: number; failure: Failure }
   | { type: 'notified'; message: Buffer }
+  | { type: 'warned'; warning: Warning }
   | { type: 'active'; activity: HostActivity }
   /** No task past this many will start on the host. */
   | { type: 'kept'; count: number }

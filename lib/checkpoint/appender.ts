@@ -1,7 +1,8 @@
-import { fdatasync, ftruncateSync, writeSync } from 'node:fs';
+import { fdatasync, fdatasyncSync, fstatSync, ftruncateSync, writeSync } from 'node:fs';
 import { promisify } from 'node:util';
 import { ByteWriter } from '../codec/byte-writer.js';
 import { clearTimeout, setTimeout } from '../support/clock.js';
+import { MAGIC, PREAMBLE, readAt } from './format.js';
 
 const SYNC_MS = 500;
 
@@ -12,7 +13,9 @@ export class Appender {
   readonly #fd: number;
   readonly #onError: (error: unknown) => void;
   #position: number;
-  #isTrimmed = false;
+  /** What the first write replaced. */
+  #original: { preamble: Buffer; end: number; tail: Buffer } | undefined;
+  #isUndone = false;
   #failure: { error: unknown } | undefined;
   #timer: NodeJS.Timeout | undefined;
   #syncing: Promise<unknown> = Promise.resolve();
@@ -28,13 +31,10 @@ export class Appender {
     if (this.out.length === 0) return;
     const bytes = this.out.written();
     this.out.rewind();
-    if (this.#failure) return;
+    if (this.#failure || this.#isUndone) return;
     try {
-      if (!this.#isTrimmed) ftruncateSync(this.#fd, this.#position);
-      this.#isTrimmed = true;
-      for (let sent = 0; sent < bytes.length;) {
-        sent += writeSync(this.#fd, bytes, sent, bytes.length - sent, this.#position + sent);
-      }
+      if (!this.#original) this.#begin();
+      this.#write(bytes, this.#position);
       this.#position += bytes.length;
     } catch (error) {
       return this.#fail(error);
@@ -42,12 +42,51 @@ export class Appender {
     this.#timer ??= setTimeout(() => this.#sync(), SYNC_MS).unref();
   }
 
-  /** Rejects if any write has failed. */
-  async finish(): Promise<void> {
+  /** For a record that later ones depend on, which a power cut must not take without them. */
+  flushToDisk(): void {
     this.flush();
-    if (this.#isTrimmed) this.#sync();
+    try {
+      fdatasyncSync(this.#fd);
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  /** Puts the file back as it was, and writes no more. */
+  undo(): void {
+    this.#isUndone = true;
+    if (!this.#original) return;
+    const { preamble, end, tail } = this.#original;
+    try {
+      ftruncateSync(this.#fd, end);
+      this.#write(tail, end);
+      this.#write(preamble, 0);
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  /** Resolves once the disk has all. Rejects if any write has failed. */
+  async sync(): Promise<void> {
+    this.flush();
+    if (this.#original) this.#sync();
     await this.#syncing;
     if (this.#failure) throw this.#failure.error;
+  }
+
+  #begin(): void {
+    const [fd, end] = [this.#fd, this.#position];
+    const preamble = readAt(fd, 0, PREAMBLE.length);
+    this.#original = { preamble, end, tail: readAt(fd, end, Math.max(0, fstatSync(fd).size - end)) };
+    ftruncateSync(fd, end);
+    // A file of version 1 becomes one of version 2 by this alone.
+    if (end > 0 && !preamble.equals(PREAMBLE)) this.#write(PREAMBLE.subarray(MAGIC.length), MAGIC.length);
+  }
+
+  #write(bytes: Buffer, position: number): void {
+    for (let sent = 0; sent < bytes.length;) {
+      sent += writeSync(this.#fd, bytes, sent, bytes.length - sent, position + sent);
+    }
   }
 
   #sync(): void {

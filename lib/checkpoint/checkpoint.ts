@@ -1,102 +1,125 @@
 import { readValue } from '../codec/read-value.js';
 import { summarize } from '../codec/thrown.js';
-import { CheckpointError } from '../errors.js';
-import { SparseList } from '../support/sparse-list.js';
+import { SerializationError } from '../errors.js';
+import type { Warning } from '../protocol/messages.js';
 import type { Appender } from './appender.js';
-import { fingerprint } from './fingerprint.js';
-import { RECORD_HEADER, RESULT_HEADER, sealRecord } from './format.js';
-import type { Records } from './records.js';
+import { appendRecord, RECORD_HEADER, sealRecord } from './format.js';
+import type { Found, Lookup } from './lookup.js';
+import { failure } from './refusal.js';
+import type { Sources } from './sources.js';
 
-export const START_OVER = 'Use another path, or delete the file to start over.';
-
-export function refusal(path: string, reason: string, remedy: string, cause?: unknown): CheckpointError {
-  return new CheckpointError(
-    `Cannot use the checkpoint ${path}: ${reason}. ${remedy}`,
-    cause ? { cause } : {},
-  );
+export interface CheckpointParts {
+  path: string;
+  lookup: Lookup;
+  sources: Sources;
+  appender: Appender;
+  /** How many of the file's results were made with other source text. */
+  otherSourceCount: number;
+  warn(warning: Warning): void;
+  release(): Promise<void>;
 }
 
-export function otherTask(path: string, index: number): CheckpointError {
-  const remedy = `Keep the tasks in their order, with new ones at the end. ${START_OVER}`;
-  return refusal(path, `task ${index} is different from the one that it recorded`, remedy);
-}
-
-/** Wraps an error of the system. */
-export function failure(path: string, error: unknown): CheckpointError {
-  if (error instanceof CheckpointError) return error;
-  const isFull = ['ENOSPC', 'EDQUOT', 'EFBIG'].includes((error as NodeJS.ErrnoException).code ?? '');
-  return isFull
-    ? refusal(
-        path,
-        `the disk is full (${summarize(error)})`,
-        'Make room and run the job again to go on.',
-        error,
-      )
-    : refusal(
-        path,
-        summarize(error),
-        'Check that its folder exists, and that the file can be read and written.',
-        error,
-      );
-}
-
-/** An open, locked and verified checkpoint file. */
+/** An open, locked and verified checkpoint file: a task goes in, and its recorded result comes out. */
 export class Checkpoint {
-  /** Of the tasks that are to run, by index. */
-  readonly #fingerprints = new SparseList<number>();
+  #restoredFromOtherSource = 0;
 
-  constructor(
-    private readonly path: string,
-    private readonly records: Records,
-    private readonly appender: Appender,
-    private readonly release: () => Promise<void>,
-  ) {}
+  constructor(private readonly parts: CheckpointParts) {}
 
-  get recordCount(): number {
-    return this.records.count;
+  get expectedCount(): number {
+    return this.parts.lookup.expectedCount;
   }
 
-  /** The recorded result of a task, if there is one. Tasks come in input order. */
+  /** Tasks come in input order. If this gives nothing, `save` or `forget` has to follow. */
   restore(index: number, task: unknown): { result: unknown; size: number } | undefined {
-    try {
-      const print = fingerprint(task);
-      const payload = this.records.find(index);
-      if (!payload) return void this.#fingerprints.set(index, print);
-      if (payload.readDoubleLE(8) !== print) throw otherTask(this.path, index);
-      return { result: readValue(payload, RESULT_HEADER), size: payload.length };
-    } catch (error) {
-      throw failure(this.path, error);
-    }
+    const { lookup, sources, otherSourceCount } = this.parts;
+    const found = lookup.find(index, task);
+    const restored = found && this.#decode(found, index, task);
+    if (!restored) return void lookup.remember(index);
+    const isOther = otherSourceCount > 0 && sources.isOther(found.position);
+    if (isOther && ++this.#restoredFromOtherSource === otherSourceCount) this.#warnOfOtherSource();
+    return restored;
   }
 
   save(index: number, bytes: Buffer, start: number, end: number): void {
-    const { out } = this.appender;
-    const length = RESULT_HEADER + end - start;
-    const at = out.claim(RECORD_HEADER + length) + RECORD_HEADER;
-    const target = out.bytes;
-    out.view.setFloat64(at, index, true);
-    out.view.setFloat64(at + 8, this.#fingerprints.take(index)!, true);
-    if (end - start > 64) bytes.copy(target, at + RESULT_HEADER, start, end);
-    else for (let i = 0; i < end - start; i++) target[at + RESULT_HEADER + i] = bytes[start + i] ?? 0;
+    const { appender, lookup, sources } = this.parts;
+    const { out } = appender;
+    if (!sources.isUpToDate) {
+      appendRecord(out, sources.beginStretch());
+      appender.flushToDisk();
+    }
+    const length = lookup.headLength + end - start;
+    const head = out.claim(RECORD_HEADER + length) + RECORD_HEADER;
+    const [target, at] = [out.bytes, head + lookup.headLength];
+    lookup.writeHead(index, out.view, head);
+    if (end - start > 64) bytes.copy(target, at, start, end);
+    else for (let i = 0; i < end - start; i++) target[at + i] = bytes[start + i] ?? 0;
     sealRecord(out, length);
   }
 
   /** The task has failed. */
   forget(index: number): void {
-    this.#fingerprints.take(index);
+    this.parts.lookup.forget(index);
   }
 
   flush(): void {
-    this.appender.flush();
+    this.parts.appender.flush();
+  }
+
+  /** Resolves once the disk has all that was saved. */
+  async sync(): Promise<void> {
+    try {
+      await this.parts.appender.sync();
+    } catch (error) {
+      throw failure(this.parts.path, error);
+    }
   }
 
   async close(): Promise<void> {
+    if (this.#restoredFromOtherSource > 0) this.#warnOfOtherSource();
     try {
-      await this.appender.finish();
-    } catch (error) {
-      throw failure(this.path, error);
+      await this.sync();
     } finally {
-      await this.release();
+      await this.parts.release();
     }
+  }
+
+  #decode(
+    { payload, position }: Found,
+    index: number,
+    task: unknown,
+  ): { result: unknown; size: number } | undefined {
+    const { path, lookup, sources, warn } = this.parts;
+    try {
+      return { result: readValue(payload, lookup.headLength), size: payload.length };
+    } catch (cause) {
+      const reason = cause instanceof Error ? cause.message : summarize(cause);
+      const subject = `The result of task ${index} in the checkpoint ${path} cannot be decoded`;
+      if (!sources.isFromVersion1(position)) {
+        throw new SerializationError(`${subject}: ${reason}.`, {
+          index,
+          task,
+          attempts: 0,
+          pid: undefined,
+          cause,
+        });
+      }
+      const remedy =
+        'Such tasks run again. To keep their results, resume on the version of Node that wrote the file.';
+      warn({
+        cause: 'undecodable record',
+        message: `${subject} by this version of Node (${reason}). ${remedy}`,
+      });
+      return undefined;
+    }
+  }
+
+  #warnOfOtherSource(): void {
+    const count = this.#restoredFromOtherSource;
+    this.parts.warn({
+      cause: 'other source',
+      message:
+        `${count} ${count === 1 ? 'result' : 'results'} from the checkpoint ${this.parts.path} ${count === 1 ? 'was' : 'were'} made ` +
+        'with other source text than the action has now. If the edit changes results, delete the file to start over.',
+    });
   }
 }

@@ -1,5 +1,9 @@
 import { createHash } from 'node:crypto';
 import { types } from 'node:util';
+import { classOf } from '../codec/classes.js';
+import { isError } from '../codec/error-parts.js';
+import { attempt } from '../codec/refusal.js';
+import { deserialize, serialize } from '../codec/v8-values.js';
 
 // Equal values can be encoded as different bytes, so this walks the value itself.
 // Checkpoints store the result: a change here needs a new format version.
@@ -43,13 +47,21 @@ class Hash {
 }
 
 /** A number that is the same for values whose clones are equal, whatever the order of their keys. */
-export function fingerprint(value: unknown): number {
+export function fingerprint(value: unknown, partsOf: PartsOf = partsInVersion2): number {
   const hash = new Hash();
-  add(hash, value, undefined);
+  add(hash, value, undefined, partsOf);
   return hash.value;
 }
 
-function add(hash: Hash, value: unknown, known: Map<object, number> | undefined): void {
+/** Version 1 took the fingerprint of some values as they were, and of others after V8 had copied them. */
+export function matchesInVersion1(value: unknown, recorded: number): boolean {
+  const matches = (candidate: unknown): boolean => fingerprint(candidate, partsInVersion1) === recorded;
+  return matches(value) || attempt(() => matches(deserialize(serialize(value)))) === true;
+}
+
+type PartsOf = (value: object) => [kind: string, parts: Uint8Array | unknown[]];
+
+function add(hash: Hash, value: unknown, known: Map<object, number> | undefined, partsOf: PartsOf): void {
   if (typeof value === 'number') {
     hash.word(1);
     hash.number(value);
@@ -58,14 +70,14 @@ function add(hash: Hash, value: unknown, known: Map<object, number> | undefined)
     hash.text(value);
   } else if (typeof value === 'object' && value !== null) {
     hash.word(3);
-    hash.number(ofObject(value, known ?? new Map<object, number>()));
+    hash.number(ofObject(value, known ?? new Map<object, number>(), partsOf));
   } else {
     hash.word(4);
     hash.text(`${typeof value} ${String(value)}`);
   }
 }
 
-function ofObject(value: object, known: Map<object, number>): number {
+function ofObject(value: object, known: Map<object, number>, partsOf: PartsOf): number {
   const earlier = known.get(value);
   if (earlier !== undefined) return earlier;
   // Until it is done, a cycle back to it counts as its place in the walk.
@@ -74,12 +86,34 @@ function ofObject(value: object, known: Map<object, number>): number {
   const [kind, parts] = partsOf(value);
   hash.text(kind);
   if (parts instanceof Uint8Array) hash.bytes(parts);
-  else for (const part of parts) add(hash, part, known);
+  else for (const part of parts) add(hash, part, known, partsOf);
   known.set(value, hash.value);
   return hash.value;
 }
 
-function partsOf(value: object): [kind: string, parts: Uint8Array | unknown[]] {
+/** Version 2 also sees what version 1 could not send: URLs, the fields of errors, and registered classes. */
+function partsInVersion2(value: object): ReturnType<PartsOf> {
+  const prototype = Object.getPrototypeOf(value) as object | null;
+  if (prototype === Object.prototype || prototype === Array.prototype) return partsInVersion1(value);
+  const registered = classOf(prototype);
+  if (registered?.codec) return [`class ${registered.name}`, [registered.codec.encode(value)]];
+  const [kind, parts] = builtInPartsOf(value);
+  if (!registered) return [kind, parts];
+  const fields = ArrayBuffer.isView(value) ? [] : entriesOf(value, Object.keys(value).sort());
+  return [`class ${registered.name} ${kind}`, [parts, fields]];
+}
+
+function builtInPartsOf(value: object): ReturnType<PartsOf> {
+  if (value instanceof URL) return ['URL', [value.href]];
+  if (value instanceof URLSearchParams) return ['URLSearchParams', [value.toString()]];
+  if (!isError(value)) return partsInVersion1(value);
+  const keys = new Set(['name', 'message', ...Object.getOwnPropertyNames(value)]);
+  keys.delete('stack');
+  const fields = [...keys].sort().map((key) => [key, attempt(() => Reflect.get(value, key) as unknown)]);
+  return ['Error', fields.filter(([, field]) => typeof field !== 'function').flat()];
+}
+
+function partsInVersion1(value: object): ReturnType<PartsOf> {
   if (Array.isArray(value)) return ['Array', [value.length, ...entriesOf(value, Object.keys(value))]];
   if (Object.getPrototypeOf(value) !== Object.prototype) {
     if (ArrayBuffer.isView(value)) {

@@ -4,13 +4,16 @@ import type { ByteWriter } from '../codec/byte-writer.js';
 
 // docs/checkpoint-format.md describes these bytes.
 
-export const VERSION = 1;
+export const VERSION = 2;
 export const MAGIC = Buffer.from('\x89FRCKPT\n', 'latin1');
 export const PREAMBLE = Buffer.concat([MAGIC, Buffer.from([VERSION, 0, 0, 0])]);
 /** The payload's length, the checksum of that length, and the checksum of the payload. */
 export const RECORD_HEADER = 12;
-/** A result's payload starts with the task's index and fingerprint. */
-export const RESULT_HEADER = 16;
+/** A payload starts with a task's index, or with one of these in its place. */
+export const RecordKind = { Source: -1, KeyedSuccess: -2 } as const;
+const MIN_PAYLOAD = 16;
+/** The least that a disk writes or loses at once. */
+const SECTOR = 512;
 
 const CRC_TABLE = Int32Array.from({ length: 256 }, (_, byte) => ~crc32(Uint8Array.of(byte), 0xffffffff));
 
@@ -30,6 +33,12 @@ export function sealRecord({ bytes, view, end }: ByteWriter, length: number): vo
   view.setUint32(start + 8, crcOf(bytes, end - length, end), true);
 }
 
+export function appendRecord(out: ByteWriter, payload: Buffer): void {
+  out.claim(RECORD_HEADER);
+  out.append(payload);
+  sealRecord(out, payload.length);
+}
+
 export function readAt(fd: number, position: number, length: number): Buffer {
   const bytes = Buffer.allocUnsafe(length);
   let filled = 0;
@@ -45,7 +54,8 @@ export class RecordScanner {
   bytes: Buffer = Buffer.alloc(0);
   start = 0;
   end = 0;
-  /** Where the last good record ends. */
+  /** Where the last good record begins in the file, and where it ends. */
+  recordAt = 0;
   position = PREAMBLE.length;
   readonly #fd: number;
   readonly #size: number;
@@ -56,22 +66,44 @@ export class RecordScanner {
     this.#size = fstatSync(fd).size;
   }
 
+  /** Gives false at the end, at a torn tail, and at damage. It steps over the gaps that a power cut leaves. */
   next(): boolean {
-    const end = this.#claimedEnd(this.position);
-    if (end === undefined || !this.#isWhole(this.position, end)) return false;
+    if (this.#take(this.position)) return true;
+    const later = this.#findLaterRecord();
+    return later !== undefined && this.#hasLostSector(this.position, later) && this.#take(later);
+  }
+
+  /** Once `next` has given false: whether a good record follows the bad bytes, so that they are no torn tail. */
+  get isDamaged(): boolean {
+    return this.#findLaterRecord() !== undefined;
+  }
+
+  #take(position: number): boolean {
+    const end = this.#claimedEnd(position);
+    if (end === undefined || !this.#isWhole(position, end)) return false;
+    this.recordAt = position;
     this.position = end;
     return true;
   }
 
-  /** After the last good record: whether a good one follows the bad bytes, so that they are no torn tail. */
-  hasLaterRecord(): boolean {
+  #findLaterRecord(): number | undefined {
     for (
       let at = this.#claimedEnd(this.position) ?? this.position + 1;
       at + RECORD_HEADER <= this.#size;
       at++
     ) {
       const end = this.#claimedEnd(at);
-      if (end !== undefined && this.#isWhole(at, end)) return true;
+      if (end !== undefined && this.#isWhole(at, end)) return at;
+    }
+    return undefined;
+  }
+
+  /** A sector that never reached the disk reads as zeros: whole, or from where the file had ended before. */
+  #hasLostSector(start: number, end: number): boolean {
+    for (let at = start, zeros = 0; at < end; at++) {
+      const offset = this.#load(at, 1);
+      zeros = this.bytes[offset] === 0 ? zeros + 1 : 0;
+      if (zeros >= SECTOR || (zeros === at + 1 - start && (at + 1) % SECTOR === 0)) return true;
     }
     return false;
   }
@@ -81,7 +113,7 @@ export class RecordScanner {
     const at = this.#load(position, RECORD_HEADER);
     const length = this.bytes.readUInt32LE(at);
     const isSound =
-      length >= RESULT_HEADER && this.bytes.readUInt32LE(at + 4) === crcOf(this.bytes, at, at + 4);
+      length >= MIN_PAYLOAD && this.bytes.readUInt32LE(at + 4) === crcOf(this.bytes, at, at + 4);
     return isSound ? position + RECORD_HEADER + length : undefined;
   }
 

@@ -3,7 +3,7 @@ import { basename, dirname, join, relative, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { readValue } from '../codec/read-value.js';
 import type { ActionRef } from '../protocol/messages.js';
-import { fingerprint } from './fingerprint.js';
+import { fingerprint, matchesInVersion1 } from './fingerprint.js';
 
 /** What a checkpoint was made with. It leaves out what changes when code is mended or a project moves. */
 export interface Identity {
@@ -12,18 +12,39 @@ export interface Identity {
   /** The module's path without its extension: from the checkpoint's folder, and from its package's. */
   module?: { fromCheckpoint: string; fromPackage: string };
   shared: number;
+  /** Left out by version 1. */
+  version?: 2;
+  isKeyed?: true;
 }
 
+/** The job, as far as a checkpoint has to recognise it. */
+export interface Subject {
+  action: ActionRef;
+  exportName: string;
+  /** Encoded. */
+  shared: Buffer;
+  isKeyed: boolean;
+}
+
+/** An unnamed function takes the name of the place that it is given in. Version 1 took those of default exports as real. */
+const NO_NAME = {
+  1: /^(|action|anonymous)$/,
+  2: /^(|action|anonymous|default(_\d+)?|\w*_default(__)?)$/,
+};
+
 export function identify(
-  action: ActionRef,
-  shared: Buffer,
-  exportName: string,
+  { action, exportName, shared, isKeyed }: Subject,
   checkpoint: string,
+  version: 1 | 2 = 2,
 ): Identity {
-  const identity = { action: exportName, shared: fingerprint(readValue(shared)) };
+  const identity: Identity = {
+    action: exportName,
+    shared: fingerprint(readValue(shared)),
+    version: 2,
+    ...(isKeyed && { isKeyed }),
+  };
   if (action.kind === 'source') {
-    // An unnamed function takes the name of the property that it is given in.
-    const isNamed = !['', 'action', 'anonymous'].includes(action.name);
+    const isNamed = !NO_NAME[version].test(action.name);
     return {
       ...identity,
       action: isNamed ? action.name : `function #${fingerprint(action.source).toString(36)}`,
@@ -54,13 +75,22 @@ function packageOf(folder: string): string | undefined {
 }
 
 /** Says how the job differs from the recorded one, if it does. */
-export function difference(recorded: Identity, current: Identity): string | undefined {
+export function difference(recorded: Identity, subject: Subject, checkpoint: string): string | undefined {
+  const current = identify(subject, checkpoint, recorded.version ?? 1);
+  if (recorded.isKeyed !== current.isKeyed) {
+    return recorded.isKeyed
+      ? 'it was made with "key", and this job has none'
+      : 'it was made without "key", and this job has one';
+  }
   const [a, b] = [recorded.module, current.module];
   const isSameModule = a?.fromCheckpoint === b?.fromCheckpoint || a?.fromPackage === b?.fromPackage;
   if (recorded.action !== current.action || !isSameModule) {
     return `it was made with another action: ${label(recorded)}, not ${label(current)}`;
   }
-  return recorded.shared === current.shared ? undefined : 'it was made with another "shared" value';
+  const isSameShared = recorded.version
+    ? recorded.shared === current.shared
+    : matchesInVersion1(readValue(subject.shared), recorded.shared);
+  return isSameShared ? undefined : 'it was made with another "shared" value';
 }
 
 function label({ action, module }: Identity): string {

@@ -1,108 +1,138 @@
 import { closeSync, constants, fstatSync, fsyncSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { setImmediate } from 'node:timers/promises';
-import { type CheckpointError, ReactorError } from '../errors.js';
-import type { ActionRef } from '../protocol/messages.js';
+import type { CheckpointError } from '../errors.js';
+import type { ActionRef, Warning } from '../protocol/messages.js';
+import { setImmediate } from '../support/clock.js';
 import { Appender } from './appender.js';
-import { Checkpoint, failure, otherTask, refusal, START_OVER } from './checkpoint.js';
-import { fingerprint } from './fingerprint.js';
-import { MAGIC, PREAMBLE, readAt, RECORD_HEADER, RecordScanner, sealRecord, VERSION } from './format.js';
-import { difference, identify, type Identity } from './identity.js';
+import { LookupByIndex } from './by-index.js';
+import { LookupByKey } from './by-key.js';
+import { Checkpoint } from './checkpoint.js';
+import { appendRecord, MAGIC, PREAMBLE, readAt, RecordKind, RecordScanner, VERSION } from './format.js';
+import { difference, identify, type Identity, type Subject } from './identity.js';
 import { lock } from './lock.js';
-import { Records } from './records.js';
+import type { Lookup } from './lookup.js';
+import { failure, refusal, START_OVER } from './refusal.js';
+import { Sources } from './sources.js';
 
-export interface Opening {
+export interface CheckpointRequest {
   path: string;
   action: ActionRef;
   /** Encoded. */
   shared: Buffer;
+  key: ((task: unknown) => unknown) | undefined;
   /** The tasks, if they are all known. */
   items: readonly unknown[] | undefined;
   /** Gives nothing once the run has stopped. */
   actionName(): Promise<string | undefined>;
+  warn(warning: Warning): void;
   onError(error: CheckpointError): void;
 }
 
 /** Locks and verifies the file, or starts a new one. Whatever it refuses, it leaves as it was. */
-export async function openCheckpoint(opening: Opening): Promise<Checkpoint | undefined> {
-  const { path, action, shared } = opening;
-  const name = action.kind === 'defined' ? await opening.actionName() : action.name;
-  if (name === undefined) return undefined;
-
-  let fd: number | undefined;
-  let unlock: Awaited<ReturnType<typeof lock>>;
-  const release = async (): Promise<void> => {
-    await unlock?.();
-    if (fd !== undefined) closeSync(fd);
+export async function openCheckpoint(request: CheckpointRequest): Promise<Checkpoint | undefined> {
+  const { path, action, shared, key, items, warn } = request;
+  const exportName = action.kind === 'defined' ? await request.actionName() : action.name;
+  if (exportName === undefined) return undefined;
+  const subject = { action, exportName, shared, isKeyed: key !== undefined };
+  const wrap = (error: unknown): never => {
+    throw failure(path, error);
   };
-  try {
-    fd = openSync(path, constants.O_RDWR | constants.O_CREAT);
-    if (!fstatSync(fd).isFile()) throw refusal(path, 'it is not a regular file', 'Use another path.');
-    unlock = await lock(fd, path);
-    if (!unlock)
-      throw refusal(path, 'a live run is using it', 'Wait for that run to end, or use another path.');
 
-    const identity = identify(action, shared, name, path);
-    const records = new Records(fd);
-    const end = await verify(fd, opening, identity, records);
-    const appender = new Appender(fd, end, (error) => opening.onError(failure(path, error)));
-    if (end === 0) begin(appender, identity, path);
-    return new Checkpoint(path, records, appender, release);
+  const { fd, release } = await openLocked(path).catch(wrap);
+  try {
+    const sources = new Sources(action);
+    let appender: Appender | undefined = undefined;
+    const lookup = key
+      ? new LookupByKey(fd, path, key)
+      : new LookupByIndex(fd, path, items, sources, () => appender?.undo());
+    const { end, otherSourceCount } = await verify(fd, path, subject, lookup, sources).catch(wrap);
+    // What `key` throws is passed on as it is.
+    if (items && lookup instanceof LookupByKey) lookup.prepare(items);
+    appender = new Appender(fd, end, (error) => request.onError(failure(path, error)));
+    if (end === 0) await begin(appender, path, subject, sources).catch(wrap);
+    return new Checkpoint({ path, lookup, sources, appender, otherSourceCount, warn, release });
   } catch (error) {
     await release();
-    throw error instanceof ReactorError ? error : failure(path, error);
+    throw error;
   }
 }
 
-/** Gives where the good part of the file ends: 0 if it is new, or was cut off before its first record was whole. */
+async function openLocked(path: string): Promise<{ fd: number; release: () => Promise<void> }> {
+  const fd = openSync(path, constants.O_RDWR | constants.O_CREAT);
+  try {
+    if (!fstatSync(fd).isFile()) throw refusal(path, 'it is not a regular file', 'Use another path.');
+    const unlock = await lock(fd, path);
+    if (!unlock)
+      throw refusal(path, 'a live run is using it', 'Wait for that run to end, or use another path.');
+    const release = async (): Promise<void> => {
+      await unlock();
+      closeSync(fd);
+    };
+    return { fd, release };
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
+}
+
+function checkPreamble(fd: number, path: string): void {
+  const preamble = readAt(fd, 0, PREAMBLE.length);
+  const version = preamble[MAGIC.length] ?? VERSION;
+  const expected = Buffer.from(PREAMBLE.with(MAGIC.length, version)).subarray(0, preamble.length);
+  if (!preamble.equals(expected) || version === 0)
+    throw refusal(path, 'it is not a checkpoint', 'Use another path.');
+  if (version > VERSION) {
+    throw refusal(
+      path,
+      `its format version, ${version}, is newer than this release's, ${VERSION}`,
+      'Upgrade fork-reactor.',
+    );
+  }
+}
+
+/** `end` is where the good part of the file ends: 0 if it is new, or was cut off before its first record was whole. */
 async function verify(
   fd: number,
-  { path, items }: Opening,
-  identity: Identity,
-  records: Records,
-): Promise<number> {
-  const preamble = readAt(fd, 0, PREAMBLE.length);
-  if (!preamble.equals(PREAMBLE.subarray(0, preamble.length))) {
-    const version =
-      preamble.length === PREAMBLE.length &&
-      preamble.indexOf(MAGIC) === 0 &&
-      preamble.readUInt32LE(MAGIC.length);
-    if (!version) throw refusal(path, 'it is not a checkpoint', 'Use another path.');
-    const reason = `its format version, ${version}, is newer than this release's, ${VERSION}`;
-    throw refusal(path, reason, 'Upgrade fork-reactor.');
-  }
-
+  path: string,
+  subject: Subject,
+  lookup: Lookup,
+  sources: Sources,
+): Promise<{ end: number; otherSourceCount: number }> {
+  checkPreamble(fd, path);
   const scanner = new RecordScanner(fd);
+  const damage = (at: number): CheckpointError =>
+    refusal(
+      path,
+      `it is damaged at byte ${at}`,
+      `Restore it from a copy, or cut it to ${at} bytes to run the later tasks again.`,
+    );
   const hasIdentity = scanner.next();
   if (hasIdentity) {
-    const reason = difference(
-      JSON.parse(scanner.bytes.toString('utf8', scanner.start, scanner.end)) as Identity,
-      identity,
-    );
+    if (scanner.recordAt !== PREAMBLE.length) throw damage(PREAMBLE.length);
+    const recorded = JSON.parse(scanner.bytes.toString('utf8', scanner.start, scanner.end)) as Identity;
+    const reason = difference(recorded, subject, path);
     if (reason) throw refusal(path, reason, START_OVER);
   }
-  for (let start = scanner.position; hasIdentity && scanner.next(); start = scanner.position) {
-    const index = scanner.bytes.readDoubleLE(scanner.start);
-    const recorded = scanner.bytes.readDoubleLE(scanner.start + 8);
-    if (items && index < items.length && fingerprint(items[index]) !== recorded) throw otherTask(path, index);
-    records.add(index, start, scanner.position);
+  let otherSourceCount = 0;
+  for (let count = 1; hasIdentity && scanner.next(); count++) {
+    if (scanner.bytes.readDoubleLE(scanner.start) === RecordKind.Source) {
+      sources.add(scanner.recordAt, scanner.bytes.subarray(scanner.start, scanner.end));
+    } else {
+      lookup.add(scanner);
+      if (sources.isOther(scanner.recordAt)) otherSourceCount++;
+    }
     // A large file takes seconds, in which the program's other work should go on.
-    if (records.count % 20_000 === 0) await setImmediate();
+    if (count % 20_000 === 0) await new Promise((resolve) => setImmediate(resolve));
   }
-  if (scanner.hasLaterRecord()) {
-    const remedy = `Restore it from a copy, or cut it to ${scanner.position} bytes to run the later tasks again.`;
-    throw refusal(path, `it is damaged at byte ${scanner.position}`, remedy);
-  }
-  return hasIdentity ? scanner.position : 0;
+  if (scanner.isDamaged) throw damage(scanner.position);
+  return { end: hasIdentity ? scanner.position : 0, otherSourceCount };
 }
 
-function begin(appender: Appender, identity: Identity, path: string): void {
-  const payload = Buffer.from(JSON.stringify(identity));
+async function begin(appender: Appender, path: string, subject: Subject, sources: Sources): Promise<void> {
   appender.out.append(PREAMBLE);
-  appender.out.claim(RECORD_HEADER);
-  appender.out.append(payload);
-  sealRecord(appender.out, payload.length);
-  appender.flush();
+  appendRecord(appender.out, Buffer.from(JSON.stringify(identify(subject, path))));
+  appendRecord(appender.out, sources.beginStretch());
+  await appender.sync();
   try {
     // A new file outlives a power cut only once its folder is synced.
     const folder = openSync(dirname(path), 'r');

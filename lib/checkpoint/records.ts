@@ -1,4 +1,5 @@
 import { readAt, RECORD_HEADER } from './format.js';
+import type { Found } from './lookup.js';
 
 const SEGMENT_BYTES = 64 * 1024;
 
@@ -11,6 +12,7 @@ interface Segment {
 }
 
 interface Loaded {
+  start: number;
   last: number;
   bytes: Buffer;
   offsets: Map<number, number>;
@@ -21,7 +23,6 @@ interface Loaded {
  * which indexes each stretch of the file spans, and to have just the current stretches in memory.
  */
 export class Records {
-  count = 0;
   readonly #fd: number;
   readonly #waiting: Segment[] = [];
   #loaded: Loaded[] = [];
@@ -33,9 +34,8 @@ export class Records {
 
   /** In the order of the file, and before any `find`. */
   add(index: number, start: number, end: number): void {
-    this.count++;
     const segment = this.#waiting.at(-1);
-    if (!segment || end - segment.start > SEGMENT_BYTES) {
+    if (segment?.end !== start || end - segment.start > SEGMENT_BYTES) {
       this.#waiting.push({ start, end, first: index, last: index });
     } else {
       segment.end = end;
@@ -44,19 +44,21 @@ export class Records {
     }
   }
 
-  /** The payload that is recorded for `index`. Indexes must be asked for in rising order. */
-  find(index: number): Buffer | undefined {
+  /** The latest record for `index`. Indexes must be asked for in rising order. */
+  find(index: number): Found | undefined {
     if (!this.#isSorted) this.#waiting.sort((a, b) => b.first - a.first);
     this.#isSorted = true;
     for (let next = this.#waiting.at(-1); next && next.first <= index; next = this.#waiting.at(-1)) {
       this.#waiting.pop();
       this.#loaded = this.#loaded.filter(({ last }) => last >= index);
       if (next.last >= index) this.#loaded.push(this.#load(next));
+      this.#loaded.sort((a, b) => b.start - a.start);
     }
-    for (const { bytes, offsets } of this.#loaded) {
+    for (const { start, bytes, offsets } of this.#loaded) {
       const at = offsets.get(index);
-      if (at !== undefined)
-        return bytes.subarray(at + RECORD_HEADER, at + RECORD_HEADER + bytes.readUInt32LE(at));
+      if (at === undefined) continue;
+      const payload = bytes.subarray(at + RECORD_HEADER, at + RECORD_HEADER + bytes.readUInt32LE(at));
+      return { position: start + at, payload };
     }
     return undefined;
   }
@@ -67,6 +69,6 @@ export class Records {
     for (let at = 0; at < bytes.length; at += RECORD_HEADER + bytes.readUInt32LE(at)) {
       offsets.set(bytes.readDoubleLE(at + RECORD_HEADER), at);
     }
-    return { last, bytes, offsets };
+    return { start, last, bytes, offsets };
   }
 }

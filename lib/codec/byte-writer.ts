@@ -37,6 +37,11 @@ export class ByteWriter {
     return offset;
   }
 
+  /** Makes room for `count` more bytes in one move. */
+  reserve(count: number): void {
+    if (this.end + count > this.bytes.length) this.#move(count);
+  }
+
   append(source: Buffer, start = 0, end = source.length): void {
     const offset = this.claim(end - start);
     source.copy(this.bytes, offset, start, end);

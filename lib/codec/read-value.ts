@@ -1,7 +1,10 @@
+import { ByteWriter } from './byte-writer.js';
+import { readGraph } from './graph-reader.js';
+import { GraphWriter } from './graph-writer.js';
 import { Tag } from './tags.js';
 import { deserialize } from './v8-values.js';
 
-// Reading runs no foreign code, so one cursor serves every call.
+// Reading a tree runs no foreign code, so one cursor serves every call.
 let cursor = 0;
 
 // Tasks repeat their keys and short words. One that is known needs no memory, and is far quicker as a key.
@@ -78,11 +81,26 @@ function read(bytes: Buffer): unknown {
       return readSized(bytes).toString('utf16le');
     case Tag.Buffer:
       return givenAway.delete(bytes) ? readSized(bytes) : Buffer.from(readSized(bytes));
+    case Tag.Graph:
+      return readGraph(bytes, cursor);
     case Tag.V8:
-      return deserialize(readSized(bytes));
+      return inThisRealm(deserialize(readSized(bytes)));
     default:
       throw new Error(`the encoded value has an unknown tag, ${tag}`);
   }
+}
+
+/** Under Jest this code runs in a sandbox, and V8 makes objects of the classes outside it. */
+function inThisRealm(value: unknown): unknown {
+  return typeof value !== 'object' || value instanceof Object || value === null
+    ? value
+    : readGraph(encodeGraph(value), 1);
+}
+
+function encodeGraph(value: unknown): Buffer {
+  const out = new ByteWriter(1024);
+  new GraphWriter(out, 'value').writeRoot(value);
+  return out.written();
 }
 
 // One array for each length: building a short string from codes avoids a call into C++.

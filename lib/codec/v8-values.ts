@@ -1,69 +1,48 @@
-import { types } from 'node:util';
-import { DefaultSerializer, Deserializer } from 'node:v8';
+import type * as V8 from 'node:v8';
+import { explainDepth } from './refusal.js';
+import { createView } from './views.js';
 
-export const MAX_VALUE_BYTES = 1024 ** 3;
+// Loaded on demand, since most runs never need it.
+const v8 = (): typeof V8 => process.getBuiltinModule('node:v8');
 
-export function checkSize(byteLength: number): void {
-  if (byteLength > MAX_VALUE_BYTES) {
-    throw new RangeError('it is larger than the limit of 1 GiB; write it to a file and pass the path');
-  }
+/** The version of V8's format that every supported Node reads. */
+const FORMAT_VERSION = 15;
+let isPortable: boolean | undefined;
+
+export function v8IsPortable(): boolean {
+  return (isPortable ??=
+    !process.versions.bun && !process.versions.deno && serialize(0)[1] === FORMAT_VERSION);
 }
 
-type ViewConstructor = new (buffer: ArrayBuffer) => ArrayBufferView;
-
-class ValueSerializer extends DefaultSerializer {
-  #viewBytes = 0;
-
-  _writeHostObject(object: object): void {
-    if (!ArrayBuffer.isView(object)) throw new Error(`a ${object.constructor.name} could not be cloned`);
-    checkSize((this.#viewBytes += object.byteLength));
-    const isBuffer = Buffer.isBuffer(object);
-    this.writeValue(isBuffer ? 'Buffer' : Object.prototype.toString.call(object).slice(8, -1));
-    // Views of a whole buffer go on sharing it. A slice takes only its own bytes along.
-    const whole = !isBuffer && object.byteLength === object.buffer.byteLength;
-    if (whole && !types.isSharedArrayBuffer(object.buffer)) {
-      this.writeValue(object.buffer);
-    } else {
-      this.writeValue(object.byteLength);
-      this.writeRawBytes(new Uint8Array(object.buffer, object.byteOffset, object.byteLength));
-    }
-  }
-}
-
-// Node's own deserializer gives views into the message, whose memory is used again.
-class ValueDeserializer extends Deserializer {
-  _readHostObject(): ArrayBufferView {
-    const name = this.readValue() as string;
-    const content = this.readValue() as ArrayBuffer | number;
-    const buffer = typeof content === 'number' ? new Uint8Array(this.readRawBytes(content)).buffer : content;
-    if (name === 'Buffer') return Buffer.from(buffer);
-    const View =
-      /^(\w+\d\w*Array|DataView)$/.test(name) && (Reflect.get(globalThis, name) as ViewConstructor);
-    if (!View) throw new Error(`this version of Node has no ${name}`);
-    return new View(buffer);
-  }
-}
-
-function explainDepth(error: unknown): unknown {
-  const overflow = error instanceof RangeError && error.message.includes('call stack');
-  return overflow ? new RangeError('it is nested too deeply; keep it within 1,000 levels') : error;
-}
-
+/** Errors lose their fields, and objects without fields of their own become `{}`. */
 export function serialize(value: unknown): Buffer {
-  if (types.isArrayBuffer(value)) checkSize(value.byteLength);
-  const serializer = new ValueSerializer();
-  serializer.writeHeader();
-  try {
-    serializer.writeValue(value);
-  } catch (error) {
-    throw explainDepth(error);
-  }
+  const serializer = new (v8().DefaultSerializer)();
+  const _writeHostObject = (object: object): void => {
+    if (!ArrayBuffer.isView(object)) throw new Error(`a ${object.constructor.name} could not be cloned`);
+    const isBuffer = Buffer.isBuffer(object);
+    serializer.writeValue(isBuffer ? 'Buffer' : Object.prototype.toString.call(object).slice(8, -1));
+    if (!isBuffer && object.byteLength === object.buffer.byteLength)
+      return void serializer.writeValue(object.buffer);
+    serializer.writeValue(object.byteLength);
+    serializer.writeRawBytes(new Uint8Array(object.buffer, object.byteOffset, object.byteLength));
+  };
+  Object.assign(serializer, { _writeHostObject }).writeHeader();
+  serializer.writeValue(value);
   return serializer.releaseBuffer();
 }
 
 export function deserialize(bytes: Buffer): unknown {
-  const deserializer = new ValueDeserializer(bytes);
-  deserializer.readHeader();
+  const deserializer = new (v8().Deserializer)(bytes);
+  // Node's own gives views into the message, whose memory is used again.
+  const _readHostObject = (): ArrayBufferView => {
+    const name = deserializer.readValue() as string;
+    const content = deserializer.readValue() as ArrayBuffer | number;
+    return createView(
+      name,
+      typeof content === 'number' ? new Uint8Array(deserializer.readRawBytes(content)).buffer : content,
+    );
+  };
+  Object.assign(deserializer, { _readHostObject }).readHeader();
   try {
     return deserializer.readValue();
   } catch (error) {

@@ -1,40 +1,57 @@
 import { types } from 'node:util';
 import { ByteWriter } from './byte-writer.js';
+import { GraphWriter } from './graph-writer.js';
+import type { OnLoss } from './loss.js';
+import { isLargeAndPlain } from './plain-data.js';
+import { claimTagged, writeBytes, writeLongString, writeSimple } from './primitives.js';
+import { attempt, checkSize } from './refusal.js';
 import { Tag } from './tags.js';
-import { checkSize, serialize } from './v8-values.js';
+import { serialize, v8IsPortable } from './v8-values.js';
 
-// V8's serializer costs microseconds to set up, so small plain data is written by hand.
-// Past these bounds the set-up no longer matters, and V8 takes the whole value.
+// A value takes one of three forms. A small tree of plain data is written straight out, which needs no set-up.
+// Large plain data goes to V8's serializer. All else is a graph, which is also what explains a refusal.
 const MAX_OBJECTS = 64;
 const MAX_MEMBERS = 64;
+/** A graph adds up its size before it copies anything large. */
+const MAX_TREE_BYTES = 16 * 1024 * 1024;
 const MAX_SHORT_STRING = 48;
-const BEYOND_LATIN1 = /[\u0100-\uffff]/;
-const { isProxy } = types;
+const { isProxy, isSharedArrayBuffer } = types;
 
-/** Appends `value` by the structured clone rules. If it throws, nothing was appended. */
-export function writeValue(out: ByteWriter, value: unknown): void {
+/** Appends `value`, and tells `onLoss` of each kind of part that does not travel whole. If it throws, nothing was appended. */
+export function writeValue(out: ByteWriter, value: unknown, onLoss?: OnLoss): void {
   const { length } = out;
   try {
+    if (typeof value === 'string') return writeString(out, value);
     if (
-      typeof value === 'object' && value !== null ? writeObject(out, value, []) : writePrimitive(out, value)
-    ) {
-      checkSize(out.length - length);
+      typeof value === 'object' && value !== null
+        ? writeObject(out, value, [], length)
+        : writeSimple(out, value)
+    )
       return;
-    }
     out.length = length;
-    const bytes = serialize(value);
-    const offset = claimSized(out, Tag.V8, bytes.length);
-    out.bytes.set(bytes, offset);
+    const bytes = isLargeAndPlain(value) && v8IsPortable() && attempt(() => serialize(value));
+    if (bytes) return writeBytes(out, bytes, Tag.V8);
+    const losses = new GraphWriter(out, 'value').writeRoot(value);
+    for (const loss of losses) onLoss?.(loss);
   } catch (error) {
     out.length = length;
     throw error;
   }
 }
 
-export function encodeValue(value: unknown): Buffer {
+export function encodeValue(value: unknown, onLoss?: OnLoss): Buffer {
   const out = new ByteWriter(128);
-  writeValue(out, value);
+  writeValue(out, value, onLoss);
   return out.written();
+}
+
+/** Whether `value` is encoded as its bytes and nothing else. */
+export function isPlainBuffer(value: object): value is Buffer {
+  return (
+    ArrayBuffer.isView(value) &&
+    Object.getPrototypeOf(value) === Buffer.prototype &&
+    !isSharedArrayBuffer(value.buffer)
+  );
 }
 
 /** Appends all of a buffer's encoding but its bytes, for a caller that sends those from where they are. */
@@ -42,39 +59,6 @@ export function writeBufferHead(out: ByteWriter, buffer: Buffer): void {
   checkSize(buffer.length);
   const offset = claimTagged(out, Tag.Buffer, 4);
   out.view.setUint32(offset, buffer.length, true);
-}
-
-function claimTagged(out: ByteWriter, tag: number, size: number): number {
-  const offset = out.claim(1 + size);
-  out.bytes[offset] = tag;
-  return offset + 1;
-}
-
-function claimSized(out: ByteWriter, tag: number, size: number): number {
-  checkSize(size);
-  const offset = claimTagged(out, tag, 4 + size);
-  out.view.setUint32(offset, size, true);
-  return offset + 4;
-}
-
-function writePrimitive(out: ByteWriter, value: unknown): boolean {
-  if (typeof value === 'number') writeNumber(out, value);
-  else if (typeof value === 'string') writeString(out, value);
-  else if (typeof value === 'boolean') claimTagged(out, value ? Tag.True : Tag.False, 0);
-  else if (value === undefined) claimTagged(out, Tag.Undefined, 0);
-  else if (value === null) claimTagged(out, Tag.Null, 0);
-  else return false;
-  return true;
-}
-
-function writeNumber(out: ByteWriter, value: number): void {
-  if (Object.is(value | 0, value)) {
-    const offset = claimTagged(out, Tag.Int32, 4);
-    out.view.setInt32(offset, value, true);
-  } else {
-    const offset = claimTagged(out, Tag.Float64, 8);
-    out.view.setFloat64(offset, value, true);
-  }
 }
 
 function writeString(out: ByteWriter, text: string): void {
@@ -88,33 +72,32 @@ function writeString(out: ByteWriter, text: string): void {
     if (allBits < 256) return;
     out.end = offset - 1;
   }
-  // Not UTF-8, which cannot hold half a surrogate pair.
-  const wide = BEYOND_LATIN1.test(text);
-  const size = wide ? 2 * length : length;
-  const offset = claimSized(out, wide ? Tag.Utf16 : Tag.Latin1, size);
-  out.bytes.write(text, offset, size, wide ? 'utf16le' : 'latin1');
+  writeLongString(out, text);
 }
 
-function writeMember(out: ByteWriter, value: unknown, seen: object[]): boolean {
-  return typeof value === 'object' && value !== null
-    ? writeObject(out, value, seen)
-    : writePrimitive(out, value);
-}
-
-/** Gives false on anything but a small tree of plain data. */
-function writeObject(out: ByteWriter, value: object, seen: object[]): boolean {
-  if (seen.length === MAX_OBJECTS || seen.includes(value) || isProxy(value)) return false;
-  seen.push(value);
-  if (Array.isArray(value)) return writeArray(out, value, seen);
-  const prototype: unknown = Object.getPrototypeOf(value);
-  if (prototype === Object.prototype) return writePlainObject(out, value as Record<string, unknown>, seen);
-  if (prototype !== Buffer.prototype) return false;
-  const offset = claimSized(out, Tag.Buffer, (value as Buffer).length);
-  out.bytes.set(value as Buffer, offset);
+/** `base` is the writer's length before the tree. */
+function writeMember(out: ByteWriter, value: unknown, seen: object[], base: number): boolean {
+  if (typeof value === 'object' && value !== null) return writeObject(out, value, seen, base);
+  if (typeof value !== 'string') return writeSimple(out, value);
+  if (out.length - base + value.length > MAX_TREE_BYTES) return false;
+  writeString(out, value);
   return true;
 }
 
-function writeArray(out: ByteWriter, array: unknown[], seen: object[]): boolean {
+/** Gives false on anything but a small tree of plain data. */
+function writeObject(out: ByteWriter, value: object, seen: object[], base: number): boolean {
+  if (seen.length === MAX_OBJECTS || seen.includes(value) || isProxy(value)) return false;
+  const isRoot = seen.push(value) === 1;
+  const prototype: unknown = Object.getPrototypeOf(value);
+  if (Array.isArray(value)) return prototype === Array.prototype && writeArray(out, value, seen, base);
+  if (prototype === Object.prototype)
+    return writePlainObject(out, value as Record<string, unknown>, seen, base);
+  if (!isPlainBuffer(value) || (!isRoot && out.length - base + value.length > MAX_TREE_BYTES)) return false;
+  writeBytes(out, value);
+  return true;
+}
+
+function writeArray(out: ByteWriter, array: unknown[], seen: object[], base: number): boolean {
   const { length } = array;
   if (length > MAX_MEMBERS || Object.values(array).length !== length) return false;
   const offset = claimTagged(out, Tag.Array, 1);
@@ -123,12 +106,17 @@ function writeArray(out: ByteWriter, array: unknown[], seen: object[]): boolean 
     const item = array[i];
     // A hole and a named property cancel out in the count above.
     if (item === undefined && !(i in array)) return false;
-    if (!writeMember(out, item, seen)) return false;
+    if (!writeMember(out, item, seen, base)) return false;
   }
   return true;
 }
 
-function writePlainObject(out: ByteWriter, object: Record<string, unknown>, seen: object[]): boolean {
+function writePlainObject(
+  out: ByteWriter,
+  object: Record<string, unknown>,
+  seen: object[],
+  base: number,
+): boolean {
   const countAt = claimTagged(out, Tag.Object, 1) - out.start;
   let count = 0;
   // V8 reads properties fastest in this form of loop.
@@ -136,7 +124,7 @@ function writePlainObject(out: ByteWriter, object: Record<string, unknown>, seen
     if (!Object.prototype.hasOwnProperty.call(object, key)) continue;
     if (key === '__proto__' || ++count > MAX_MEMBERS) return false;
     writeString(out, key);
-    if (!writeMember(out, object[key], seen)) return false;
+    if (!writeMember(out, object[key], seen, base)) return false;
   }
   out.bytes[out.start + countAt] = count;
   return true;

@@ -1,3 +1,4 @@
+import { lossWarning } from '../codec/loss.js';
 import { readValue } from '../codec/read-value.js';
 import { type EncodedTask, encodeLoneTask } from '../protocol/tasks.js';
 import { onAbort } from '../support/abort.js';
@@ -6,6 +7,7 @@ import type { Failure, OutcomeListener, TaskLimits } from './executor.js';
 import { type CallOptions, DEFAULT_TIMEOUT_MS } from './options.js';
 import { Quota } from './quota.js';
 import { toTaskError, unclonable } from './task-error.js';
+import type { Warn } from './warnings.js';
 
 const UNBOUNDED = new Quota(Infinity);
 
@@ -18,6 +20,7 @@ export function call(
   value: unknown,
   options: CallOptions,
   site: CallSite,
+  warn: Warn,
 ): Promise<unknown> {
   const { signal, timeoutMs = DEFAULT_TIMEOUT_MS } = options;
   return new Promise((resolve, reject) => {
@@ -30,7 +33,7 @@ export function call(
     const errorOf = (failure: Failure): Error => site.stamp(toTaskError(failure, 0, value, 1));
     let task: EncodedTask;
     try {
-      task = encodeLoneTask(value);
+      task = encodeLoneTask(value, (loss) => warn(lossWarning('The task of a call', loss)));
     } catch (error) {
       throw errorOf(unclonable('task', error));
     }

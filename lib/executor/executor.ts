@@ -2,6 +2,7 @@ import { AlreadyQuitError, type ReactorError } from '../errors.js';
 import type { ActionRef, TaskFault } from '../protocol/messages.js';
 import type { EncodedTask, EncodedTasks } from '../protocol/tasks.js';
 import type { Quota } from './quota.js';
+import type { Warn } from './warnings.js';
 
 // The one seam between a run and whatever executes its tasks.
 
@@ -27,6 +28,7 @@ export interface RunSpec extends TaskLimits {
   readonly shared: Buffer;
   /** The files from which the run was started. */
   readonly callers: string[];
+  readonly warn: Warn;
 }
 
 /** Each task comes back with the position that it was submitted with. No listener may throw. */

@@ -1,3 +1,5 @@
+import { missingMethodHint } from '../codec/class-traits.js';
+import { describeUnknownClass } from '../codec/classes.js';
 import { decodeThrown, encodeThrown, summarize } from '../codec/thrown.js';
 import { SerializationError, TaskError, TaskTimeoutError, WorkerCrashError } from '../errors.js';
 import type { Failure } from './executor.js';
@@ -12,9 +14,16 @@ export function toTaskError(failure: Failure, index: number, task: unknown, atte
   const subject = attempts > 1 ? `Task ${index}, tried ${attempts} times,` : `Task ${index}`;
   switch (failure.kind) {
     case 'threw': {
-      const cause = decodeThrown(failure.thrown);
-      const hint = failure.hint ? `\n${failure.hint}` : '';
-      return new TaskError(`${subject} failed: ${summarize(cause)}${hint}`, { ...details, cause });
+      let unknownClass: string | undefined;
+      const cause = decodeThrown(failure.thrown, (name) => (unknownClass ??= name));
+      const summary = summarize(cause);
+      const message = `${subject} failed: ${summary}`;
+      if (unknownClass) {
+        const reason = `What it threw cannot arrive as itself: ${describeUnknownClass(unknownClass)}.`;
+        return new SerializationError(`${message}\n${reason}`, { ...details, cause });
+      }
+      const hint = failure.hint ?? missingMethodHint(summary);
+      return new TaskError(hint ? `${message}\n${hint}` : message, { ...details, cause });
     }
     case 'timeout': {
       const remedy = 'If it needs longer, raise "resultTimeoutMs" ("timeoutMs" for a single call).';
@@ -28,11 +37,13 @@ export function toTaskError(failure: Failure, index: number, task: unknown, atte
     }
     case 'unclonable': {
       const cause = decodeThrown(failure.thrown);
-      const what = failure.what === 'task' ? `Task ${index}` : `The result of task ${index}`;
+      const what = {
+        task: `Task ${index}`,
+        result: `The result of task ${index}`,
+        shared: `"shared" for task ${index}`,
+      };
       const reason = summarize(cause instanceof Error ? cause.message : cause);
-      const remedy =
-        cause instanceof RangeError ? '' : ' Only values that structuredClone accepts can travel.';
-      const message = `${what} cannot be cloned: ${reason.replace(/\.?$/, '.')}${remedy}`;
+      const message = `${what[failure.what]} cannot be cloned: ${reason.replace(/\.?$/, '.')}`;
       return new SerializationError(message, { ...details, cause });
     }
   }

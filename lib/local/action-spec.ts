@@ -1,29 +1,51 @@
 import { fileURLToPath } from 'node:url';
-import { decodeThrown } from '../codec/thrown.js';
-import { encodeValue } from '../codec/write-value.js';
+import { missingMethodHint } from '../codec/class-traits.js';
+import { decodeThrown, summarize } from '../codec/thrown.js';
 import { ActionLoadError } from '../errors.js';
 import { BatchSizer } from '../executor/batch-sizer.js';
-import type { ActionMode, ActionRef, OpenCommand } from '../protocol/messages.js';
+import type { Warn } from '../executor/warnings.js';
+import type { ActionMode, ActionRef, OpenCommand, Report, Warning } from '../protocol/messages.js';
 
 /** Long enough that the round trip between batches costs about 1%. A stop does not wait for a batch's end. */
 const TARGET_BATCH_MS = 40;
 
 let nextId = 1;
 
+/** What workers have found defined actions to be called. It tells a later worker which is meant, if the file is edited. */
+const exportNames = new Map<string, string>();
+
+export interface ActionSettings {
+  readonly action: ActionRef;
+  readonly callers: string[];
+  /** Encoded. */
+  readonly shared: Buffer;
+  readonly warn: Warn;
+}
+
 /** An action with its `shared` value: what a worker loads once, and then runs any number of batches of. */
 export class ActionSpec {
-  readonly command: OpenCommand;
-  readonly shared: Buffer;
+  readonly id = nextId++;
   readonly sizer = new BatchSizer(TARGET_BATCH_MS);
+  readonly #definitionKey: string;
   #isClosed = false;
+  /** Of its module's file: the caller's, or else the one that the first worker loaded. */
+  #version: number | undefined;
 
-  constructor(action: ActionRef, mode: ActionMode, callers: string[], shared = encodeValue(undefined)) {
-    this.command = { type: 'open', actionId: nextId++, action, mode, callers };
-    this.shared = shared;
+  constructor(
+    readonly settings: ActionSettings,
+    readonly mode: ActionMode,
+  ) {
+    const { action } = settings;
+    const definition = action.kind === 'defined' ? action.definition : undefined;
+    this.#version = definition?.version;
+    this.#definitionKey =
+      action.kind === 'defined' ? `${action.module} ${this.#version} ${definition?.ordinal}` : '';
   }
 
-  get id(): number {
-    return this.command.actionId;
+  get command(): OpenCommand {
+    const { action, callers } = this.settings;
+    const exportName = exportNames.get(this.#definitionKey);
+    return { type: 'open', actionId: this.id, action, mode: this.mode, callers, exportName };
   }
 
   get isClosed(): boolean {
@@ -31,7 +53,7 @@ export class ActionSpec {
   }
 
   get label(): string {
-    const { action } = this.command;
+    const { action } = this.settings;
     if (action.kind === 'source') return 'the action';
     const module = action.module.startsWith('file:') ? fileURLToPath(action.module) : action.module;
     return `the action in ${module}`;
@@ -42,13 +64,28 @@ export class ActionSpec {
     this.#isClosed = true;
   }
 
-  teardownWarning(reason: string): string {
-    return `The teardown of ${this.label} failed, so its worker is replaced: ${reason}`;
+  /** A worker has loaded it. */
+  opened({ exportName, version }: Report & { type: 'opened' }): void {
+    if (version === undefined) return;
+    if ((this.#version ??= version) !== version) {
+      const remedy =
+        'Start the program again, or call shrink() on its pool, if all results must come from one.';
+      const message = `The file of ${this.label} has changed, so two versions of it are in use. ${remedy}`;
+      this.settings.warn({ cause: `two versions of ${this.label}`, message });
+    } else if (this.#definitionKey && exportName !== undefined) {
+      exportNames.set(this.#definitionKey, exportName);
+    }
+  }
+
+  teardownWarning(reason: string): Warning {
+    const message = `The teardown of ${this.label} failed, so its worker is replaced: ${reason}`;
+    return { cause: `teardown of ${this.label}`, message };
   }
 
   loadError(reason: string, thrown?: Buffer): ActionLoadError {
+    const hint = thrown && missingMethodHint(summarize(decodeThrown(thrown)));
     return new ActionLoadError(
-      `Cannot use ${this.label}: ${reason}`,
+      [`Cannot use ${this.label}: ${reason}`, hint].filter(Boolean).join('\n'),
       thrown && { cause: decodeThrown(thrown) },
     );
   }

@@ -2,7 +2,9 @@ import { decodeThrown, summarize } from '../codec/thrown.js';
 import { type ActionLoadError, WorkerStartError } from '../errors.js';
 import type { Failure } from '../executor/executor.js';
 import type { WorkerLimits } from '../executor/options.js';
+import type { Warn } from '../executor/warnings.js';
 import { describeExit, wasKilledFromOutside } from '../process/process.js';
+import type { Warning } from '../protocol/messages.js';
 import type { Lane } from './lane.js';
 import type { SentBatch } from './sent-batch.js';
 import type { Death } from './worker-handle.js';
@@ -15,16 +17,19 @@ export type Blame =
   | { kind: 'taskFailed'; batch: SentBatch; index: number; failure: Failure }
   | { kind: 'cannotStart'; error: WorkerStartError }
   | { kind: 'cannotLoad'; lane: Lane; error: ActionLoadError }
-  | { kind: 'warning'; message: string };
+  | { kind: 'warning'; warn: Warn; warning: Warning };
 
 const NOBODY: Blame = { kind: 'nobody' };
+const MAY_BE_EARLIER =
+  'An earlier task on that worker may have caused it, with something that it did not await.';
 
 /**
  * Decides whom a death is blamed on, and changes nothing.
  * `maxLostWorkers` ends a loop of workers that are lost before any task.
  */
 export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: number): Blame {
-  const { state, exit, killReason, thrown, pid, wasFresh } = death;
+  const { state, exit, killReason, crash, pid, wasFresh } = death;
+  const thrown = crash?.thrown;
   if (killReason === 'unwanted') return NOBODY;
   const how = thrown
     ? `crashed on an uncaught error: ${summarize(decodeThrown(thrown))}`
@@ -64,10 +69,11 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
       const { lane, batch } = state;
       if (batch.running) {
         const { exitCode, signal } = exit;
+        const doubt = crash && !crash.isOwn && !wasFresh ? `\n${MAY_BE_EARLIER}` : '';
         const failure: Failure =
           killReason === 'timeout'
             ? { kind: 'timeout', timeoutMs: lane.limits.timeoutMs, pid }
-            : { kind: 'crash', how, exitCode, signal, thrown, pid };
+            : { kind: 'crash', how: how + doubt, exitCode, signal, thrown, pid };
         return { kind: 'taskFailed', batch, index: batch.running.index, failure };
       }
       const reason = `one worker after another ${killReason ? 'got stuck' : how} before its first task`;
@@ -75,10 +81,16 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
     }
     case 'closing': {
       const late = `it was not done after ${limits.gracePeriodMs} ms (see "gracePeriodMs")`;
-      return {
-        kind: 'warning',
-        message: state.action.teardownWarning(killReason ? late : `the worker ${how}`),
-      };
+      const warning = state.action.teardownWarning(killReason ? late : `the worker ${how}`);
+      return { kind: 'warning', warn: state.action.settings.warn, warning };
+    }
+    case 'exiting': {
+      if (!state.isFlushing || (!killReason && !crash)) return NOBODY;
+      const end = killReason ? `was killed after ${limits.gracePeriodMs} ms (see "gracePeriodMs")` : how;
+      const message =
+        `A worker ${end} while writes or programs that its tasks had started were unfinished, ` +
+        'so their output may be cut off. Await all that a task starts, or end it in `teardown`.';
+      return { kind: 'warning', warn: death.warn, warning: { cause: 'unfinished work', message } };
     }
     default:
       return NOBODY;

@@ -106,8 +106,8 @@ export class Dispatcher implements WorkerListener {
 
   prepared(worker: WorkerHandle, lane: Lane): void {
     this.#atomically(() => {
-      const isOverLimit = worker.id > this.roster.size || lane.limits.quota.isExceeded;
-      if (lane.queue.available > 0 && !isOverLimit) this.#serve(worker, lane);
+      const canGoOn = worker.canGoOn(this.roster.size) && !lane.limits.quota.isExceeded;
+      if (lane.queue.available > 0 && canGoOn) this.#serve(worker, lane);
       else this.released(lane);
     });
   }
@@ -149,7 +149,7 @@ export class Dispatcher implements WorkerListener {
       case 'taskFailed':
         return blame.batch.lane.listener.failed(blame.batch.finish(blame.index, 0), blame.failure);
       case 'warning':
-        return this.surroundings.warn(blame.message);
+        return blame.warn(blame.warning);
       case 'cannotLoad': {
         // Each call that waits for the same action would cost another worker.
         const waiting = [...this.#lanes].filter(

@@ -37,7 +37,7 @@ export class LocalExecutor implements Executor {
 
   open(spec: RunSpec, listener: OutcomeListener): Session {
     this.checkOpen();
-    const action = new ActionSpec(spec.action, 'run', spec.callers, spec.shared);
+    const action = new ActionSpec(spec, 'run');
     return new LocalSession(this.#dispatcher, new Lane(action, spec, listener));
   }
 

@@ -1,4 +1,5 @@
 import { readValue } from '../codec/read-value.js';
+import { encodeValue } from '../codec/write-value.js';
 import type { Activity, Session } from '../executor/executor.js';
 import { type EncodedTasks, encodeLoneTask } from '../protocol/tasks.js';
 import { ActionSpec } from './action-spec.js';
@@ -35,8 +36,7 @@ export class LocalSession implements Session {
 
   /** Only a process that imports the module can tell, and the parent may still be evaluating it. */
   actionName(): Promise<string> {
-    const { action, callers } = this.#lane.action.command;
-    const naming = new ActionSpec(action, 'name', callers);
+    const naming = new ActionSpec({ ...this.#lane.action.settings, shared: encodeValue(undefined) }, 'name');
     return new Promise<string>((resolve, reject) => {
       const lane = (this.#namingLane = new Lane(
         naming,

@@ -1,5 +1,6 @@
 import { decodeThrown, summarize } from '../codec/thrown.js';
 import type { WorkerLimits } from '../executor/options.js';
+import type { Warn } from '../executor/warnings.js';
 import type { Exit, Launch, ProcessListener, WorkerProcess } from '../process/process.js';
 import type { Report } from '../protocol/messages.js';
 import { bytesOf, type EncodedTask } from '../protocol/tasks.js';
@@ -10,6 +11,9 @@ import type { Lane } from './lane.js';
 import { SentBatch } from './sent-batch.js';
 import { MIN_STALL_MS, Watchdog } from './watchdog.js';
 
+/** Even with no grace period, a worker gets the time to say that it has unfinished work. */
+const MIN_EXIT_MS = 100;
+
 /** What a worker is doing, and for which lane. docs/architecture.md has the diagram. */
 export type WorkerState = Readonly<
   | { kind: 'starting'; lane?: Lane }
@@ -17,7 +21,7 @@ export type WorkerState = Readonly<
   | { kind: 'opening'; lane: Lane; hasBegun: boolean }
   | { kind: 'running'; lane: Lane; batch: SentBatch; watchdog: Watchdog }
   | { kind: 'closing'; lane?: never; action: ActionSpec }
-  | { kind: 'exiting'; lane?: never }
+  | { kind: 'exiting'; lane?: never; isFlushing: boolean }
   | { kind: 'gone'; lane?: never }
 >;
 
@@ -30,10 +34,12 @@ export interface Death {
   exit: Exit;
   killReason: KillReason | undefined;
   /** The uncaught error that it reported last. */
-  thrown: Buffer | undefined;
+  crash: (Report & { type: 'crashed' }) | undefined;
   pid: number | undefined;
   /** It has done nothing before, so no earlier work can be the cause. */
   wasFresh: boolean;
+  /** That of the run or pool that it last worked for. */
+  warn: Warn;
 }
 
 /** All that handles need from the world. Specs put in fakes. */
@@ -41,7 +47,8 @@ export interface Surroundings {
   readonly launch: Launch;
   readonly clock: Clock;
   readonly limits: WorkerLimits;
-  warn(message: string): void;
+  /** Calls back when the program has nothing left to do. Gives a function that stops listening. */
+  onProgramEnd(callback: () => void): () => void;
 }
 
 /** What a handle tells the dispatcher. */
@@ -63,10 +70,14 @@ export class WorkerHandle implements ProcessListener {
   readonly #actions = new Map<ActionSpec, { hasTeardown: boolean }>();
   /** Once set, it takes no more work. */
   #isRetiring = false;
+  /** It has said that only a new worker will do. */
+  #isUnfit = false;
   readonly #process: WorkerProcess;
   #tasksRun = 0;
   #killReason: KillReason | undefined;
-  #thrown: Buffer | undefined;
+  #crash: Death['crash'];
+  #warn: Warn = () => undefined;
+  readonly #stopListening: () => void;
   #cancelDeadline: (() => void) | undefined;
   /** The lane that the entries since the last `caughtUp` were about. */
   #reportedLane: Lane | undefined;
@@ -78,6 +89,11 @@ export class WorkerHandle implements ProcessListener {
   ) {
     this.#process = surroundings.launch(id, this);
     this.#killAfter(surroundings.limits.startTimeoutMs, 'overdue');
+    // Otherwise it would be killed with the program, before its teardowns and its tasks' last writes.
+    this.#stopListening = surroundings.onProgramEnd(() => {
+      this.askToLeave();
+      listener.changed(undefined);
+    });
   }
 
   get state(): WorkerState {
@@ -97,6 +113,11 @@ export class WorkerHandle implements ProcessListener {
     return (kind === 'idle' || (kind === 'starting' && !lane)) && this.isStaying(poolSize);
   }
 
+  /** Whether it may go on with the lane that it has just prepared for. One that was only asked to leave still does. */
+  canGoOn(poolSize: number): boolean {
+    return !this.#isUnfit && this.id <= poolSize;
+  }
+
   hasOpen(action: ActionSpec): boolean {
     return this.#actions.has(action);
   }
@@ -107,6 +128,7 @@ export class WorkerHandle implements ProcessListener {
 
   /** Takes a free worker one step towards the tasks of `lane`, of which `parallelism` can run at once. */
   serve(lane: Lane, parallelism: number): void {
+    this.#warn = lane.action.settings.warn;
     if (this.#state.kind === 'starting') this.#state = { kind: 'starting', lane };
     else if (this.hasOpen(lane.action)) this.#run(lane, parallelism);
     else this.#open(lane);
@@ -148,7 +170,7 @@ export class WorkerHandle implements ProcessListener {
   /** The pool is quitting. Only a run that is waiting for its source keeps a free worker that it has set up. */
   leaveIfUnneeded(poolSize: number): void {
     if (!this.isFree(poolSize)) return;
-    this.#isRetiring = ![...this.#actions.keys()].some(({ command }) => command.mode === 'run');
+    this.#isRetiring = ![...this.#actions.keys()].some(({ mode }) => mode === 'run');
     this.tidy(poolSize);
   }
 
@@ -182,7 +204,11 @@ export class WorkerHandle implements ProcessListener {
       case 'ready':
       case 'notOpened':
       case 'opened':
-        if (report.type === 'opened' && state.lane) this.#actions.set(state.lane.action, report);
+        if (report.type === 'notOpened' && report.mustRetire) this.#isRetiring = this.#isUnfit = true;
+        if (report.type === 'opened' && state.lane) {
+          this.#actions.set(state.lane.action, report);
+          state.lane.action.opened(report);
+        }
         if (this.#becomeIdle() && state.lane) this.listener.prepared(this, state.lane);
         return;
       case 'unusable':
@@ -202,8 +228,16 @@ export class WorkerHandle implements ProcessListener {
         return this.#ended(report);
       case 'closed':
         return state.kind === 'closing' ? this.#closed(state.action, report.thrown) : undefined;
+      case 'warned': {
+        const action = [...this.#actions.keys()].find(({ id }) => id === report.actionId);
+        if (report.mustRetire) this.#isRetiring = this.#isUnfit = true;
+        return (action?.settings.warn ?? this.#warn)(report.warning);
+      }
+      case 'flushing':
+        if (state.kind === 'exiting') this.#state = { ...state, isFlushing: true };
+        return;
       case 'crashed':
-        this.#thrown = report.thrown;
+        this.#crash = report;
         this.#isRetiring = true;
     }
   }
@@ -219,12 +253,14 @@ export class WorkerHandle implements ProcessListener {
     const how = exit.error ?? exit.signal ?? exit.exitCode;
     debug('worker %d (pid %s) ended while %s: %s', this.id, pid, state.kind, how);
     const wasFresh = this.#tasksRun === 0;
+    this.#stopListening();
     this.#enter({ kind: 'gone' });
     this.listener.died(this, {
       state,
       exit,
       killReason: this.#killReason,
-      thrown: this.#thrown,
+      crash: this.#crash,
+      warn: this.#warn,
       pid,
       wasFresh,
     });
@@ -234,7 +270,7 @@ export class WorkerHandle implements ProcessListener {
     this.#enter({ kind: 'opening', lane, hasBegun: false });
     // An earlier task may have left it stuck, which is no fault of this action and not worth a long wait.
     this.#killAfter(this.#tasksRun > 0 ? MIN_STALL_MS : this.surroundings.limits.startTimeoutMs, 'overdue');
-    this.#process.send(lane.action.command, [lane.action.shared]);
+    this.#process.send(lane.action.command, [lane.action.settings.shared]);
   }
 
   #run(lane: Lane, parallelism: number): void {
@@ -272,8 +308,8 @@ export class WorkerHandle implements ProcessListener {
 
   #exit(): void {
     debug('worker %d (pid %s) stopping', this.id, this.pid);
-    this.#enter({ kind: 'exiting' });
-    this.#killAfter(this.surroundings.limits.gracePeriodMs, 'unwanted');
+    this.#enter({ kind: 'exiting', isFlushing: false });
+    this.#killAfter(Math.max(this.surroundings.limits.gracePeriodMs, MIN_EXIT_MS), 'overdue');
     this.#process.send({ type: 'exit' });
   }
 
@@ -305,7 +341,7 @@ export class WorkerHandle implements ProcessListener {
     this.#actions.delete(action);
     if (!thrown) return;
     this.#isRetiring = true;
-    this.surroundings.warn(action.teardownWarning(summarize(decodeThrown(thrown))));
+    action.settings.warn(action.teardownWarning(summarize(decodeThrown(thrown))));
   }
 
   #becomeIdle(): boolean {

@@ -1,44 +1,58 @@
-import type { ChildProcess } from 'node:child_process';
 import type { Socket } from 'node:net';
 import { type Command, encodeCommand, Fd } from '../protocol/messages.js';
 import { ReportReader } from '../protocol/report-reader.js';
 import { afterPoll, systemClock } from '../support/clock.js';
 import { debug } from '../support/debug.js';
 import { checkDescriptors } from './descriptors.js';
-import { guard, unguard } from './guard.js';
+import { type Forked, prepareToFork } from './fork.js';
 import type { LaunchPlan } from './launch-plan.js';
-import { readRest, Output } from './output.js';
+import { Output, readRest } from './output.js';
 import type { Exit, ProcessListener, WorkerProcess } from './process.js';
 import { ScratchFile } from './scratch-file.js';
 
-/** Windows has no process groups, and ends a process's children with it. */
-const HAS_GROUPS = process.platform !== 'win32';
 /** How long a frame may stand half sent before the worker counts as stuck. */
 const FRAME_STALL_MS = 1000;
+/** A worker whose channel has closed is probably exiting, and a kill would hide its exit code. */
+const EXIT_WAIT_MS = 500;
+/** Signals that can reach parent and workers alike: from a service manager, or from a console on Windows. */
+const SHARED_SIGNALS: NodeJS.Signals[] =
+  process.platform === 'win32' ? ['SIGINT', 'SIGBREAK'] : ['SIGTERM', 'SIGHUP'];
 
-interface Running {
-  child: ChildProcess;
+interface Running extends Forked {
   commands: Socket;
   reports: Socket;
 }
 
 /** A real worker process, from its fork until nothing of it is left. */
 export class Child implements WorkerProcess {
-  pid: number | undefined;
+  #pid: number | undefined;
   readonly #listener: ProcessListener;
   readonly #reader: ReportReader;
   #running: Running | undefined;
   #scratch: ScratchFile | undefined;
+  #outputs: Output[] = [];
   #commandCount = 0;
+  #ignoredSignals = '';
   #isKilled = false;
   #fault: unknown;
 
   constructor(workerId: number, plan: () => LaunchPlan, listener: ProcessListener) {
     this.#listener = listener;
-    this.#reader = new ReportReader(listener, (body, position) => {
-      if (!this.#scratch) throw new Error('something else wrote to its channel');
-      this.#scratch.bulk.fetch(body, position);
-    });
+    this.#reader = new ReportReader(
+      {
+        started: () => listener.started(),
+        succeeded: (index, bytes, start, end) => listener.succeeded(index, bytes, start, end),
+        reported: (report) => {
+          // No task is in the middle of a line now.
+          if (report.type === 'ended') for (const output of this.#outputs) output.flush();
+          listener.reported(report);
+        },
+      },
+      (body, position) => {
+        if (!this.#scratch) throw new Error('something else wrote to its channel');
+        this.#scratch.bulk.fetch(body, position);
+      },
+    );
     void this.#live(workerId, plan)
       .catch((error: unknown): Exit => ({ exitCode: null, signal: null, stderr: '', error }))
       .then((exit) => {
@@ -48,9 +62,14 @@ export class Child implements WorkerProcess {
       });
   }
 
+  get pid(): number | undefined {
+    return this.#pid;
+  }
+
   send(command: Command, payload: readonly Buffer[] = []): void {
     const socket = this.#running?.commands;
     if (!socket?.writable) return;
+    if (command.type === 'batch' || command.type === 'open') this.#passOnSignalHandling();
     // A batch goes only to a worker whose last one has been heard to end.
     const bulk = command.type === 'batch' ? this.#scratch?.bulk : undefined;
     bulk?.beginWriting();
@@ -63,75 +82,72 @@ export class Child implements WorkerProcess {
 
   // A frame that was on its way hides the journal behind it, so one round is not enough.
   catchUp(done: () => void): void {
+    this.#passOnSignalHandling();
     this.#readRound(() => this.#readRound(done));
   }
 
   kill(): void {
     this.#isKilled = true;
     this.#running?.child.ref();
-    this.#killGroup();
+    this.#running?.killAll();
   }
 
   async #live(workerId: number, getPlan: () => LaunchPlan): Promise<Exit> {
-    checkDescriptors();
-    // Only now, so that a worker that imports `defineAction` never pays for it.
-    const execa = await import('execa');
+    const plan = getPlan();
+    const fork = await prepareToFork(plan.settings.isBundled);
     if (this.#isKilled) return { exitCode: null, signal: 'SIGKILL', stderr: '' };
     checkDescriptors();
-    const { file, options, settings } = getPlan();
     this.#scratch = ScratchFile.create();
-    const subprocess = execa.execaNode(file, {
-      ...options,
-      // Two sockets of our own stand in for Node's channel, which an action can write to and close.
-      ipc: false,
-      stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe', (this.#scratch?.fd ?? 'ignore') as 'ignore'],
-      extendEnv: false,
-      buffer: false,
-      reject: false,
-      cleanup: false,
-      forceKillAfterDelay: false,
-      // Its own group keeps Ctrl-C from it, and lets one signal end all that it has started.
-      detached: HAS_GROUPS,
-    });
-    const child = subprocess as unknown as ChildProcess;
-    const { pid } = child;
-    if (pid === undefined) throw (await subprocess).cause;
-    this.pid = pid;
+    const attempt = fork(plan, this.#scratch?.fd);
+    const forked = attempt instanceof Promise ? await attempt : attempt;
+    const { child, pid } = forked;
+    this.#pid = pid;
     debug('worker %d (pid %d) starting', workerId, pid);
 
     const sockets = child.stdio.slice(1, Fd.Scratch) as [Socket, Socket, Socket, Socket];
     const [stdout, stderr, commands, reports] = sockets;
-    const outputs = [new Output(stdout, 'stdout'), new Output(stderr, 'stderr')] as const;
+    const outputs = (this.#outputs = [new Output(stdout, 'stdout'), new Output(stderr, 'stderr')]);
     // An idle worker does not keep the program alive. For a busy one, its deadline does.
     child.unref();
-    for (const socket of sockets) socket.on('error', () => undefined).unref();
-    reports.on('data', (chunk: Buffer) => this.#read(() => this.#reader.frames.push(chunk)));
-    reports.on('end', () => this.kill());
-    this.#running = { child, commands, reports };
-    // After the other workers that are being forked now, and before any can be given work.
-    if (HAS_GROUPS) queueMicrotask(() => guard(execa, pid));
-    this.send({ type: 'configure', workerId, scratch: this.#scratch?.uses, ...settings });
+    for (const socket of sockets) socket.on('error', () => undefined).unref?.();
+    reports.on('data', (chunk: Buffer) => this.#readAfterOutput(() => this.#reader.frames.push(chunk)));
+    let cancelKill: (() => void) | undefined;
+    reports.on(
+      'end',
+      () => (cancelKill = this.#running && systemClock.after(EXIT_WAIT_MS, () => this.kill())),
+    );
+    this.#running = { ...forked, commands, reports };
+    this.send({ type: 'configure', workerId, scratch: this.#scratch?.uses, ...plan.settings });
 
     // Not execa's promise, which also waits for pipes that grandchildren hold.
     const [exitCode, signal] = await new Promise<[number | null, string | null]>((resolve) => {
       child.once('exit', (...status) => resolve(status));
     });
-    this.#killGroup();
+    cancelKill?.();
+    forked.killAll();
     this.#running = undefined;
     commands.destroy();
-    await Promise.all([readRest(reports), ...outputs.map((output) => output.close()), unguard(pid)]);
-    this.#readJournal();
-    return { exitCode, signal, stderr: outputs[1].tail, error: this.#fault };
+    await Promise.all([readRest(reports), ...outputs.map((output) => output.close()), forked.release()]);
+    await new Promise<void>(afterPoll);
+    // After stray bytes on the channel, the journal is still good.
+    const fault = this.#fault;
+    this.#fault = undefined;
+    const scratch = this.#scratch;
+    if (scratch) this.#read(() => this.#reader.readJournal(scratch.readJournal()));
+    return { exitCode, signal, stderr: outputs[1]!.tail, error: fault ?? this.#fault };
   }
 
-  #killGroup(): void {
-    if (!this.#running || this.pid === undefined) return;
-    try {
-      if (HAS_GROUPS) process.kill(-this.pid, 'SIGKILL');
-      else this.#running.child.kill('SIGKILL');
-    } catch {
-      // Nothing of it is left.
-    }
+  /** A worker that is busy cannot ask, so it is told ahead of its work. */
+  #passOnSignalHandling(): void {
+    const signals = SHARED_SIGNALS.filter((signal) => process.listenerCount(signal) > 0);
+    if (signals.join() === this.#ignoredSignals || !this.#running) return;
+    this.#ignoredSignals = signals.join();
+    this.send({ type: 'ignoreSignals', signals });
+  }
+
+  /** What a task printed was written before its outcome, but to another socket. One more poll reads that first. */
+  #readAfterOutput(read: () => void): void {
+    afterPoll(() => this.#read(read));
   }
 
   #read(read: () => void): void {
@@ -144,33 +160,27 @@ export class Child implements WorkerProcess {
     this.#listener.caughtUp();
   }
 
-  #readJournal(): void {
-    const scratch = this.#scratch;
-    if (!scratch) return;
-    // After stray bytes on the channel, the journal is still good.
-    const fault = this.#fault;
-    this.#fault = undefined;
-    this.#read(() => this.#reader.readJournal(scratch.readJournal));
-    this.#fault = fault ?? this.#fault;
-  }
-
   /** Reads the journal, then the channel, and then the rest of a frame that has begun. */
   #readRound(done: () => void): void {
-    if (this.#running) this.#readJournal();
+    const scratch = this.#running && this.#scratch;
+    const journal = scratch?.readJournal();
+    if (journal) this.#readAfterOutput(() => this.#running && this.#reader.readJournal(journal));
     const { frames } = this.#reader;
     let awaited: number | undefined;
     let progress = { bytes: -1, at: 0 };
+    // One poll for what is on the channel, and one that it then waits for.
+    const checkSoon = (): void => afterPoll(() => afterPoll(check));
     const check = (): void => {
       // Once it has exited, there is nothing to decide.
-      if (!this.#running) return this.pid === undefined ? done() : undefined;
+      if (!this.#running) return this.#pid === undefined ? done() : undefined;
       const now = systemClock.now();
       const bytes = this.#running.reports.bytesRead;
       if (bytes > progress.bytes) progress = { bytes, at: now };
       awaited ??= frames.count;
       if (!frames.isMidFrame || frames.count > awaited) done();
       else if (now - progress.at > FRAME_STALL_MS) done();
-      else systemClock.after(1, () => afterPoll(check));
+      else systemClock.after(1, checkSoon);
     };
-    afterPoll(check);
+    checkSoon();
   }
 }

@@ -39,11 +39,17 @@ export function inheritedEnv(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
 
 const TS_NODE_INSTANCE = Symbol.for('ts-node.register.instance');
 
-export function typeScriptHint(): TypeScriptHint {
+export function typeScriptHint(folder: string): TypeScriptHint {
   const tsNode = Reflect.get(process, TS_NODE_INSTANCE) as { configFilePath?: string } | undefined;
   if (tsNode) {
-    const tsNodePath = process.execArgv.find((word) => TS_NODE_SCRIPT.test(word));
-    return { prefer: 'ts-node', tsconfig: tsNode.configFilePath, tsNodePath };
+    // The command lists its own arguments after its script.
+    const at = process.execArgv.findIndex((word) => TS_NODE_SCRIPT.test(word));
+    const [tsNodePath, ...words] = at < 0 ? [] : process.execArgv.slice(at);
+    const modules = words.flatMap((word, i) =>
+      /^(-r|--require)$/.test(words[i - 1] ?? '') ? word : (/^--require=(.+)/.exec(word)?.[1] ?? []),
+    );
+    const preload = modules.length > 0 ? { modules, folder } : undefined;
+    return { prefer: 'ts-node', tsconfig: tsNode.configFilePath, tsNodePath, preload };
   }
   const stripsTypes = Boolean(Reflect.get(process.features, 'typescript'));
   return stripsTypes && /\.[cm]?ts$/.test(process.argv[1] ?? '') ? { prefer: 'node' } : {};

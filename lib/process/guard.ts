@@ -6,7 +6,9 @@ import { checkDescriptors } from './descriptors.js';
 type Execa = typeof import('execa');
 
 // Each line on its input lists the process groups to kill. The input ends when the parent does, however it dies.
-const IN_SHELL = 'while read -r line; do groups=$line; done; for group in $groups; do kill -9 -$group; done';
+// A service manager signals all of a service's processes, and this one has to outlast the others.
+const IN_SHELL =
+  'trap "" TERM HUP INT; while read -r line; do groups=$line; done; for group in $groups; do kill -9 -$group; done';
 const IN_NODE = `let groups = '';
 require('readline').createInterface({ input: process.stdin }).on('line', (line) => (groups = line)).on('close', () => {
   for (const group of groups.split(' ')) try { if (group) process.kill(-group, 'SIGKILL'); } catch {}
@@ -54,7 +56,7 @@ function start(execa: Execa): void {
   // The system refused. The next worker tries again, and idle ones still leave when their channel ends.
   if (child.pid === undefined) return;
   child.unref();
-  (child.stdin as Socket).on('error', () => undefined).unref();
+  (child.stdin as Socket).on('error', () => undefined).unref?.();
   const ended = subprocess.then(() => {
     if (current?.child !== child) return;
     current = undefined;

@@ -1,19 +1,24 @@
-import { existsSync } from 'node:fs';
+import { accessSync, constants, existsSync } from 'node:fs';
 import { join } from 'node:path';
+import { attempt } from '../codec/refusal.js';
 import type { WorkerOptions } from '../executor/options.js';
 import { WORKER_FILE } from '../protocol/definition.js';
-import type { ConfigureCommand } from '../protocol/messages.js';
+import type { ConfigureCommand, Terminal } from '../protocol/messages.js';
 import { LIBRARY_FOLDER, toPath } from '../support/paths.js';
 import { inheritedEnv, inheritedFlags, typeScriptHint } from './flags.js';
 
 export interface LaunchPlan {
-  file: string;
-  options: { nodeOptions: string[]; env: NodeJS.ProcessEnv; cwd: string };
-  settings: Pick<ConfigureCommand, 'cwd' | 'recycleAboveBytes' | 'typescript'>;
+  /** Node's arguments. For a bundled library the script is `-`, and the worker's code goes to its stdin. */
+  args: string[];
+  env: NodeJS.ProcessEnv;
+  cwd: string;
+  settings: Omit<ConfigureCommand, 'type' | 'workerId' | 'scratch'>;
 }
 
+const WORKER_PATH = join(LIBRARY_FOLDER, '../workers', WORKER_FILE);
+
 // Flags such as `--import tsx` were resolved from here.
-const startFolder = process.cwd();
+const startFolder = attempt(() => process.cwd());
 
 /** Fixes the options now, and takes the rest from this process as it is at each fork. */
 export function planLaunch({
@@ -27,21 +32,40 @@ export function planLaunch({
   const ownEnv = { ...env };
   const ownFolder = cwd && toPath(cwd);
   return () => {
-    const folder = ownFolder ?? process.cwd();
-    const launchFolder = !ownFlags && existsSync(startFolder) ? startFolder : folder;
+    const folder = checkFolder(ownFolder ?? attempt(() => process.cwd()));
+    const launchFolder = !ownFlags && startFolder && existsSync(startFolder) ? startFolder : folder;
     const heapFlags = maxHeapMb === undefined ? [] : [`--max-old-space-size=${maxHeapMb}`];
+    const flags = [...(ownFlags ?? inheritedFlags(process.execArgv)), ...heapFlags];
+    const isBundled = !existsSync(WORKER_PATH);
     return {
-      file: join(LIBRARY_FOLDER, '../workers', WORKER_FILE),
-      options: {
-        nodeOptions: [...(ownFlags ?? inheritedFlags(process.execArgv)), ...heapFlags],
-        env: { ...inheritedEnv(process.env), ...ownEnv },
-        cwd: launchFolder,
-      },
+      args: [...flags, isBundled ? '-' : WORKER_PATH, ...process.argv.slice(2).map(String)],
+      env: { ...inheritedEnv(process.env), ...ownEnv },
+      cwd: launchFolder,
       settings: {
         cwd: folder === launchFolder ? undefined : folder,
         recycleAboveBytes: (recycleAboveMb ?? Infinity) * 1024 * 1024,
-        typescript: typeScriptHint(),
+        typescript: typeScriptHint(launchFolder),
+        isBundled,
+        terminals: { stdout: terminalOf(process.stdout), stderr: terminalOf(process.stderr) },
       },
     };
   };
+}
+
+/** The system would blame the program that it was to start there. */
+function checkFolder(folder: string | undefined): string {
+  try {
+    accessSync(folder ?? '', constants.X_OK);
+    return folder ?? '';
+  } catch (cause) {
+    const state =
+      (cause as NodeJS.ErrnoException).code === 'ENOENT' ? 'has been deleted' : 'cannot be entered';
+    throw new Error(`its working folder${folder ? `, ${folder},` : ''} ${state}; set "cwd" to another`, {
+      cause,
+    });
+  }
+}
+
+function terminalOf({ isTTY, columns, rows }: NodeJS.WriteStream): Terminal | undefined {
+  return isTTY ? { columns, rows } : undefined;
 }

@@ -5,6 +5,8 @@ import { print } from '../support/print.js';
 const NEWLINE = 10;
 const PARTIAL_LINE_MS = 100;
 const MAX_HELD_BYTES = 1024 * 1024;
+/** How far the reader of the parent's output may fall behind. */
+const MAX_UNREAD_BYTES = 16 * 1024 * 1024;
 const TAIL_BYTES = 8 * 1024;
 const MAX_LAST_READS = 8;
 
@@ -49,7 +51,7 @@ export class Output {
   async close(): Promise<void> {
     this.#isClosing = true;
     await readRest(this.#source);
-    this.#flush();
+    this.flush();
   }
 
   #take(chunk: Buffer): void {
@@ -57,12 +59,12 @@ export class Output {
     const lineEnd = chunk.lastIndexOf(NEWLINE) + 1;
     if (lineEnd > 0) {
       this.#held.push(chunk.subarray(0, lineEnd));
-      this.#flush();
+      this.flush();
     }
     if (lineEnd === chunk.length) return;
     this.#held.push(chunk.subarray(lineEnd));
     this.#heldBytes += chunk.length - lineEnd;
-    if (this.#heldBytes > MAX_HELD_BYTES) this.#flush();
+    if (this.#heldBytes > MAX_HELD_BYTES) this.flush();
     else this.#timer ??= setTimeout(() => this.#flushIfQuiet(), PARTIAL_LINE_MS);
   }
 
@@ -70,10 +72,11 @@ export class Output {
     const timer = this.#timer;
     // The rest of the line may only be waiting for the parent to read it.
     if (this.#source.isPaused()) timer?.refresh();
-    else afterPoll(() => this.#timer === timer && this.#flush());
+    else afterPoll(() => this.#timer === timer && this.flush());
   }
 
-  #flush(): void {
+  /** Passes on even a line that is not finished. */
+  flush(): void {
     clearTimeout(this.#timer);
     this.#timer = undefined;
     if (this.#held.length === 0) return;
@@ -83,6 +86,6 @@ export class Output {
     const target = process[this.#name];
     print(target, text, () => this.#source.resume());
     // A slow reader holds up the worker, instead of filling the parent's memory.
-    if (target.writableLength > MAX_HELD_BYTES && !this.#isClosing) this.#source.pause();
+    if (target.writableLength > MAX_UNREAD_BYTES && !this.#isClosing) this.#source.pause();
   }
 }

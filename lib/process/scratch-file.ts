@@ -1,6 +1,7 @@
 import { closeSync, openSync, readSync, statfsSync, unlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { attempt } from '../codec/refusal.js';
 import { JOURNAL_BYTES, type ScratchUses, BulkArea } from '../protocol/scratch.js';
 
 /**
@@ -55,10 +56,11 @@ export class ScratchFile {
     return undefined;
   }
 
-  readonly readJournal = (position: number): Buffer => {
+  /** The journal as it is now. The next call uses the same memory. */
+  readJournal(): Buffer {
     const buffer = (this.#buffer ??= Buffer.allocUnsafe(JOURNAL_BYTES));
-    return buffer.subarray(0, readSync(this.fd, buffer, 0, JOURNAL_BYTES - position, position));
-  };
+    return buffer.subarray(0, attempt(() => readSync(this.fd, buffer, 0, JOURNAL_BYTES, 0)) ?? 0);
+  }
 
   close(): void {
     closeSync(this.fd);

@@ -1,5 +1,5 @@
 import { giveAway } from '../codec/read-value.js';
-import { MAX_VALUE_BYTES } from '../codec/v8-values.js';
+import { MAX_VALUE_BYTES } from '../codec/refusal.js';
 
 /** A frame starts with the length of its body, its number on the channel, and where the body is in the bulk area, or 0. */
 export const FRAME_HEADER = 12;

@@ -13,11 +13,15 @@ const MIN_UNCOPIED_BYTES = 2048;
 /** Tells apart the actions that one module defines, in any process that loads it. */
 export interface DefinitionRef {
   source: string;
-  /** How many actions of the same source the module defined before this one. */
-  sameSourceCount: number;
+  /** Its place among the module's actions of the same source, and their number. */
+  sameSourceOrdinal: number;
+  sameSourceTotal: number;
   /** Its place among all the module's actions, and their number: for when the source was compiled differently. */
   ordinal: number;
   total: number;
+  /** Of the module's file, as this side loaded it. */
+  version: number | undefined;
+  declaredNames: string[];
 }
 
 /** How a worker finds an action. Modules are URLs or package names. */
@@ -39,6 +43,8 @@ export interface TypeScriptHint {
   prefer?: 'ts-node' | 'node' | undefined;
   tsNodePath?: string | undefined;
   tsconfig?: string | undefined;
+  /** What the `ts-node` command was given with `-r`, and the folder that it started in. */
+  preload?: { modules: string[]; folder: string } | undefined;
 }
 
 export interface OpenCommand {
@@ -48,6 +54,8 @@ export interface OpenCommand {
   mode: ActionMode;
   /** The files from which the work was started, the nearest first. */
   callers: string[];
+  /** The name of a defined action, if a worker has found it in the same version of its file before. */
+  exportName: string | undefined;
 }
 
 export interface BatchCommand {
@@ -59,6 +67,11 @@ export interface BatchCommand {
   stopAtAttempt: number;
 }
 
+export interface Terminal {
+  columns: number;
+  rows: number;
+}
+
 export interface ConfigureCommand {
   type: 'configure';
   workerId: number;
@@ -66,6 +79,10 @@ export interface ConfigureCommand {
   scratch: ScratchUses | undefined;
   recycleAboveBytes: number;
   typescript: TypeScriptHint;
+  /** Whether the library is part of the user's bundle. */
+  isBundled: boolean;
+  /** Those of the parent's streams that are terminals. */
+  terminals: Record<'stdout' | 'stderr', Terminal | undefined>;
 }
 
 /** From the parent to a worker. `open` is followed by `shared`, and `batch` by its tasks. */
@@ -73,6 +90,8 @@ export type Command =
   | ConfigureCommand
   | OpenCommand
   | BatchCommand
+  /** The signals that the parent handles, and so should not end a worker. */
+  | { type: 'ignoreSignals'; signals: NodeJS.Signals[] }
   | { type: 'cancel' }
   | { type: 'close'; actionId: number }
   | { type: 'exit' };
@@ -80,21 +99,34 @@ export type Command =
 /** A failure that the worker lived through. `thrown` is from `encodeThrown`. */
 export type TaskFault =
   | { kind: 'threw'; thrown: Buffer; hint: string | undefined }
-  | { kind: 'unclonable'; what: 'task' | 'result'; thrown: Buffer };
+  | { kind: 'unclonable'; what: 'task' | 'result' | 'shared'; thrown: Buffer };
+
+/** Something doubtful, of which a run warns once for each `cause`. */
+export interface Warning {
+  cause: string;
+  message: string;
+  /** The error that it is about, from `encodeThrown`. */
+  thrown?: Buffer;
+}
 
 /** From a worker to the parent. Results and starts have cheaper entries of their own. */
 export type Report =
   | { type: 'ready' }
   | { type: 'opening' }
-  | { type: 'opened'; hasTeardown: boolean }
-  | { type: 'notOpened' }
+  | { type: 'opened'; hasTeardown: boolean; exportName?: string | undefined; version?: number | undefined }
+  /** `mustRetire`: Node remembers the module as it was, so only a new worker can load it afresh. */
+  | { type: 'notOpened'; mustRetire: boolean }
   | { type: 'unusable'; actionId: number; reason: string; thrown: Buffer | undefined }
   | { type: 'failed'; index: number; fault: TaskFault }
   | { type: 'notified'; index: number; message: Buffer }
   | { type: 'yielded' }
   | { type: 'ended'; startedCount: number; elapsedMs: number; hasGrown: boolean }
   | { type: 'closed'; thrown: Buffer | undefined }
-  | { type: 'crashed'; thrown: Buffer };
+  | { type: 'warned'; actionId: number; warning: Warning; mustRetire: boolean }
+  /** It was told to exit, and waits for work that its tasks left unfinished. */
+  | { type: 'flushing' }
+  /** `isOwn`: the error is known to come from the task that is running. */
+  | { type: 'crashed'; thrown: Buffer; isOwn: boolean };
 
 /** Gives what is to be written to the socket. With a bulk area, that can be just the frame's header. */
 export function encodeCommand(

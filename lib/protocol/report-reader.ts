@@ -16,7 +16,9 @@ export interface ReportListener {
 export class ReportReader {
   readonly frames: FrameReader;
   readonly #listener: ReportListener;
+  /** How many bytes of the next frame have been given already, from the journal. */
   #readAhead = 0;
+  #held: Parameters<ReportListener['succeeded']> | undefined;
 
   constructor(listener: ReportListener, fetch: Fetch) {
     this.#listener = listener;
@@ -28,9 +30,9 @@ export class ReportReader {
     }, fetch);
   }
 
-  /** `read` gives the journal's bytes from a position on. */
-  readJournal(read: (position: number) => Buffer): void {
-    const bytes = read(FRAME_HEADER + this.#readAhead);
+  /** Takes a copy of the journal. One of an earlier or a later frame gives nothing. */
+  readJournal(journal: Buffer): void {
+    const bytes = journal.subarray(FRAME_HEADER + this.#readAhead);
     const view = viewOf(bytes);
     for (let at = 0; at + ENTRY_HEADER <= bytes.length;) {
       const end = at + view.getUint32(at, true);
@@ -41,6 +43,12 @@ export class ReportReader {
     }
   }
 
+  #release(): void {
+    const held = this.#held;
+    this.#held = undefined;
+    if (held) this.#listener.succeeded(...held);
+  }
+
   #deliver(bytes: Buffer, view: DataView, start: number): number {
     const end = start + view.getUint32(start, true);
     const body = start + ENTRY_HEADER;
@@ -48,6 +56,8 @@ export class ReportReader {
     const flags = view.getUint8(start + 8);
     const kind = flags & ~STARTS_NEXT;
     if (kind === Kind.Result) this.#listener.succeeded(getIndex(view, body), bytes, body + 8, end);
+    else if (kind === Kind.HeldResult) this.#held = [getIndex(view, body), bytes, body + 8, end];
+    else if (kind === Kind.Release) this.#release();
     else if (kind === Kind.Report) this.#listener.reported(readValue(bytes, body) as Report);
     if (flags & STARTS_NEXT) this.#listener.started();
     return end;

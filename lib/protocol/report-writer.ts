@@ -1,6 +1,7 @@
 import { ByteWriter } from '../codec/byte-writer.js';
 import { setIndex } from '../codec/integers.js';
-import { writeBufferHead, writeValue } from '../codec/write-value.js';
+import type { OnLoss } from '../codec/loss.js';
+import { isPlainBuffer, writeBufferHead, writeValue } from '../codec/write-value.js';
 import { checksum, ENTRY_HEADER, Kind, STARTS_NEXT } from './entries.js';
 import { FRAME_HEADER, KEPT_BODY, writeFrameHeader } from './frames.js';
 import type { Report } from './messages.js';
@@ -10,12 +11,7 @@ import { JOURNAL_BYTES } from './scratch.js';
 const MAX_JOURNALED_ENTRY = 16 * 1024;
 
 function isLargeBuffer(value: unknown): value is Buffer {
-  return (
-    typeof value === 'object' &&
-    ArrayBuffer.isView(value) &&
-    Buffer.isBuffer(value) &&
-    value.length > JOURNAL_BYTES
-  );
+  return typeof value === 'object' && value !== null && isPlainBuffer(value) && value.length > JOURNAL_BYTES;
 }
 
 /** Where a worker's entries go. Each call returns once the bytes would survive its death. */
@@ -50,15 +46,15 @@ export class ReportWriter {
     this.#beginFrame();
   }
 
-  /** Throws, leaving nothing staged, if the value cannot be cloned. A large buffer is sent at once. */
-  stageResult(index: number, value: unknown): void {
+  /** Throws, leaving nothing staged, if the value cannot be cloned. A large buffer is sent at once, to be held. */
+  stageResult(index: number, value: unknown, onLoss?: OnLoss): void {
     const isLarge = isLargeBuffer(value);
     if (isLarge && this.#staged > FRAME_HEADER) this.#flush();
-    const offset = this.#begin(Kind.Result, 8);
+    const offset = this.#begin(isLarge ? Kind.HeldResult : Kind.Result, 8);
     setIndex(this.#out.view, offset, index);
     try {
       if (isLarge) this.#sendBuffer(value);
-      else writeValue(this.#out, value);
+      else writeValue(this.#out, value, onLoss);
     } catch (error) {
       this.discardStaged();
       throw error;
@@ -104,6 +100,7 @@ export class ReportWriter {
     writeBufferHead(out, buffer);
     out.view.setUint32(this.#staged, out.end - this.#staged + buffer.length, true);
     this.#flush(buffer);
+    this.#begin(Kind.Release, 0);
   }
 
   #begin(kind: number, size: number): number {

@@ -1,5 +1,6 @@
 import { ByteWriter } from '../codec/byte-writer.js';
 import { getIndex, setIndex, viewOf } from '../codec/integers.js';
+import type { OnLoss } from '../codec/loss.js';
 import { readValue } from '../codec/read-value.js';
 import { writeValue } from '../codec/write-value.js';
 
@@ -26,10 +27,10 @@ export interface EncodedTask extends Readonly<EncodedTasks> {
 }
 
 /** Encodes a first attempt. It then lies between `out.start` and `out.end`. */
-export function writeTask(out: ByteWriter, index: number, value: unknown): void {
+export function writeTask(out: ByteWriter, index: number, value: unknown, onLoss?: OnLoss): void {
   out.start = out.end;
   out.claim(TASK_HEADER);
-  writeValue(out, value);
+  writeValue(out, value, onLoss);
   const { view, start } = out;
   view.setUint32(start, out.length, true);
   view.setUint32(start + 4, 1, true);
@@ -37,9 +38,9 @@ export function writeTask(out: ByteWriter, index: number, value: unknown): void 
 }
 
 /** The only task of a single call, in memory of its own. */
-export function encodeLoneTask(value: unknown): EncodedTask {
+export function encodeLoneTask(value: unknown, onLoss?: OnLoss): EncodedTask {
   const out = new ByteWriter(128);
-  writeTask(out, 0, value);
+  writeTask(out, 0, value, onLoss);
   return taskAt(out.bytes, out.view, out.start, 0);
 }
 

@@ -1,10 +1,22 @@
 import { readValue } from '../codec/read-value.js';
-import type { TaskError } from '../errors.js';
+import { SerializationError, type TaskError } from '../errors.js';
 import type { Clock } from '../support/clock.js';
 import type { Plan } from './plan.js';
 import type { ProgressCounter } from './progress.js';
 
 const PROGRESS_MS = 100;
+
+function decodeMessage(message: Buffer, index: number): unknown {
+  try {
+    return readValue(message);
+  } catch (cause) {
+    const details = { index, task: undefined, attempts: 1, pid: undefined, cause };
+    throw new SerializationError(
+      `A message of task ${index} cannot be cloned: ${(cause as Error).message}.`,
+      details,
+    );
+  }
+}
 
 /** Calls the job's callbacks. One that throws, or whose promise rejects, ends the run. */
 export class Callbacks {
@@ -27,7 +39,7 @@ export class Callbacks {
 
   notified(message: Buffer, index: number): void {
     const { onMessage } = this.plan;
-    if (onMessage && !this.#isMuted) this.#call(() => onMessage(readValue(message), index));
+    if (onMessage && !this.#isMuted) this.#call(() => onMessage(decodeMessage(message, index), index));
   }
 
   startTicking(): void {
@@ -57,7 +69,7 @@ export class Callbacks {
 
   #call(callback: () => unknown): void {
     try {
-      const result = callback();
+      const result = this.plan.inCallerContext(callback);
       if (!(result instanceof Promise)) return;
       this.#pendingCount++;
       void result.catch(this.fail).then(() => {

@@ -1,5 +1,5 @@
 import type { Outcome } from '../errors.js';
-import { putAt, type Settled, type Sink, toOutcome } from './sink.js';
+import { putAt, type Settled, type Sink, STATUSES, toOutcome } from './sink.js';
 import type { Source } from './source.js';
 
 /** Keeps every outcome of a run, in columns, since an object for each would cost more than a small task. */
@@ -13,7 +13,8 @@ export class Collector implements Sink {
   readonly #indexes: number[] | undefined;
   readonly #tasks: unknown[] | undefined;
   readonly #source: Source;
-  #isSettled = new Uint8Array(1024);
+  /** One more than each task's place in `STATUSES`, or 0 while it has no outcome. */
+  #statuses = new Uint8Array(1024);
 
   constructor(source: Source, needsTasks: boolean) {
     this.#source = source;
@@ -23,13 +24,14 @@ export class Collector implements Sink {
     if (needsTasks && !source.items) this.#tasks = [];
   }
 
-  accept({ index, position, task, isFulfilled, value }: Settled): void {
-    if (position >= this.#isSettled.length) {
+  accept({ index, position, task, status, value }: Settled): void {
+    const isFulfilled = status !== 'rejected';
+    if (position >= this.#statuses.length) {
       const grown = new Uint8Array(2 * position);
-      grown.set(this.#isSettled);
-      this.#isSettled = grown;
+      grown.set(this.#statuses);
+      this.#statuses = grown;
     }
-    this.#isSettled[position] = 1;
+    this.#statuses[position] = status === 'fulfilled' ? 1 : 1 + STATUSES.indexOf(status);
     putAt(this.#values, position, isFulfilled ? value : null);
     if (!isFulfilled) this.#errors.set(position, value);
     if (this.#indexes) putAt(this.#indexes, position, index);
@@ -53,9 +55,10 @@ export class Collector implements Sink {
   outcomes(): Outcome[] {
     const outcomes: Outcome[] = [];
     this.#values.forEach((value, position) => {
-      if (!this.#isSettled[position]) return;
+      const status = STATUSES[(this.#statuses[position] ?? 0) - 1];
+      if (!status) return;
       const error = this.#errors.get(position);
-      outcomes.push(toOutcome(this.#indexAt(position), this.#taskAt(position), !error, error ?? value));
+      outcomes.push(toOutcome(this.#indexAt(position), this.#taskAt(position), status, error ?? value));
     });
     return outcomes;
   }

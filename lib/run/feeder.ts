@@ -2,8 +2,9 @@ import type { Session } from '../executor/executor.js';
 import type { EncodedTask } from '../protocol/tasks.js';
 import { type Clock, setImmediate } from '../support/clock.js';
 import type { PendingTasks } from './pending-tasks.js';
+import type { Plan } from './plan.js';
 import type { Sink } from './sink.js';
-import { END, PENDING, SKIPPED, type Source } from './source.js';
+import { END, PENDING, SKIPPED } from './source.js';
 
 /** How far pulling may run ahead of the reader. */
 const MAX_AHEAD_TASKS = 24_000;
@@ -34,7 +35,7 @@ export class Feeder {
   #wantedCount = 0;
 
   constructor(
-    private readonly source: Source,
+    private readonly plan: Pick<Plan, 'source' | 'inCallerContext'>,
     private readonly pending: PendingTasks,
     private readonly session: Session,
     private readonly sink: Sink,
@@ -75,7 +76,7 @@ export class Feeder {
       sink.isStreaming ? STREAM_AHEAD_PER_WORKER * session.parallelism : Infinity,
     );
     this.#wantedCount = session.demand - this.pending.unsubmittedCount;
-    this.#pull();
+    this.plan.inCallerContext(() => this.#pull());
     // Results can outgrow their tasks, so pulling less is not enough to bound them.
     const isFull = sink.heldBytes > MAX_AHEAD_BYTES && sink.heldCount >= session.parallelism;
     session.holdAfter(isFull ? sink.awaitedPosition : Infinity);
@@ -95,7 +96,7 @@ export class Feeder {
   };
 
   #pull(hasArrived = false): void {
-    const { source } = this;
+    const { source } = this.plan;
     // Reading the clock costs as much as taking a task from an array.
     const clockEvery = source.items ? 255 : 0;
     this.#isFilling = true;
@@ -130,7 +131,8 @@ export class Feeder {
   }
 
   #capture(value: unknown): void {
-    const { pending, source, listener } = this;
+    const { pending, listener } = this;
+    const { source } = this.plan;
     let task: EncodedTask;
     try {
       task = pending.add(source.index, value);

@@ -34,6 +34,11 @@ export interface Job<Task = unknown, Result = unknown, Shared = unknown, State =
   only?: IndexSet | string | Iterable<number> | undefined;
   /** A file that records successes, so that the same job run again does only the rest. @defaultValue none */
   checkpoint?: string | URL | undefined;
+  /**
+   * Identifies a task in `checkpoint`, in place of its index and content, so that tasks may be added, removed
+   * and reordered. Put in whatever the result depends on. @defaultValue none
+   */
+  key?(task: Task): string;
   /** Shows the run on stderr. @defaultValue false */
   progress?: boolean | undefined;
   /** Called about ten times a second, and once at the end. */

@@ -115,7 +115,7 @@ export class OutcomeStream implements Sink {
       this.heldCount--;
       this.heldBytes -= head.weight;
       this.#producer?.refillSoon();
-      const value = toOutcome(head.index, head.task, head.isFulfilled, head.value);
+      const value = toOutcome(head.index, head.task, head.status, head.value);
       return Promise.resolve({ done: false, value });
     }
     // The run may have been complete before the abort, with outcomes still unread.
@@ -126,8 +126,8 @@ export class OutcomeStream implements Sink {
   }
 
   /** Such a failure is thrown once the run has stopped. */
-  #isWithheld({ isFulfilled }: Settled): boolean {
-    return this.#options.stopOnError && !isFulfilled;
+  #isWithheld({ status }: Settled): boolean {
+    return this.#options.stopOnError && status === 'rejected';
   }
 
   #advance(): void {

@@ -1,4 +1,6 @@
 import { ByteWriter } from '../codec/byte-writer.js';
+import { type Loss, lossWarning } from '../codec/loss.js';
+import type { Warn } from '../executor/warnings.js';
 import { copyOf, type EncodedTask, type EncodedTasks, valueOf, writeTask } from '../protocol/tasks.js';
 import { SparseList } from '../support/sparse-list.js';
 
@@ -29,9 +31,15 @@ export class PendingTasks {
   #pulledCount = 0;
   #count = 0;
   #bytes = 0;
+  /** Of the task that is being encoded. */
+  #index = 0;
+  readonly #onLoss = (loss: Loss): void => this.warn(lossWarning(`Task ${this.#index}`, loss));
 
   /** `items` is the source, if that is a list. */
-  constructor(private readonly items: readonly unknown[] | undefined) {}
+  constructor(
+    private readonly items: readonly unknown[] | undefined,
+    private readonly warn: Warn,
+  ) {}
 
   /** Includes those that have their outcome. */
   get pulledCount(): number {
@@ -53,7 +61,8 @@ export class PendingTasks {
   /** Throws if `value` cannot be cloned. It must then be given to `addUnclonable`. */
   add(index: number, value: unknown): EncodedTask {
     const out = this.#out;
-    writeTask(out, index, value);
+    this.#index = index;
+    writeTask(out, index, value, this.#onLoss);
     if (!this.items && isWorthKeeping(value)) this.#kept.set(this.#pulledCount, value);
     const task = this.#register(index, out);
     if (ownsBuffer(task)) out.detach();

@@ -1,8 +1,9 @@
+import { AsyncResource } from 'node:async_hooks';
 import { toActionRef } from '../action.js';
-import { summarize } from '../codec/thrown.js';
-import { encodeValue } from '../codec/write-value.js';
 import type { RunSpec } from '../executor/executor.js';
 import type { Quota } from '../executor/quota.js';
+import { encodeShared } from '../executor/shared.js';
+import { createWarn } from '../executor/warnings.js';
 import { IndexSet } from '../index-set.js';
 import type { CallSite } from '../support/call-site.js';
 import { checkOptions, describeValue, type Rule, rules } from '../support/check.js';
@@ -27,6 +28,7 @@ const jobRules: Record<keyof Job, Rule> = {
     accepts: (value) => typeof value === 'string' || isIterable(value),
   },
   checkpoint: rules.location,
+  key: rules.callback,
   progress: rules.boolean,
   onProgress: rules.callback,
   onTaskError: rules.callback,
@@ -48,7 +50,7 @@ export interface RunSettings {
 }
 
 /** All that one run is to do: the user's job, checked and with its defaults filled in. */
-export interface Plan extends Pick<Job, 'signal' | 'onProgress' | 'onTaskError' | 'onMessage'> {
+export interface Plan extends Pick<Job, 'signal' | 'key' | 'onProgress' | 'onTaskError' | 'onMessage'> {
   readonly spec: RunSpec;
   readonly source: Source;
   readonly site: CallSite;
@@ -56,6 +58,8 @@ export interface Plan extends Pick<Job, 'signal' | 'onProgress' | 'onTaskError' 
   readonly retries: number;
   readonly retryDelayMs: number;
   readonly checkpoint: string | undefined;
+  /** Runs the user's code in the async context that the run was asked for in. A shared pool's events are in another run's. */
+  inCallerContext<T>(fn: () => T): T;
 }
 
 /** Checks a job and captures what it holds. It pulls no task. */
@@ -71,15 +75,23 @@ export function planJob(
       'With "only", bare results would not line up with the tasks. Set "correlateTasksToResults: true", or use runSettled.',
     );
   }
+  if (job.key && job.checkpoint === undefined) {
+    throw new TypeError(
+      '"key" says how a checkpoint knows a task, so it needs "checkpoint". Add that, or leave "key" out.',
+    );
+  }
   const { stopOnError, retries, retryDelayMs, resultTimeoutMs: timeoutMs, quota } = settings;
   const { signal, onProgress, onTaskError, onMessage } = job;
   site.capture();
   const action = toActionRef(job.action);
+  const warn = createWarn();
+  const callerContext = new AsyncResource('fork-reactor.run');
   const stopAtAttempt = stopOnError ? Math.min(retries + 1, Number.MAX_SAFE_INTEGER) : Infinity;
   return {
     spec: {
       action,
-      shared: encodeShared(job.shared),
+      shared: encodeShared(job.shared, warn),
+      warn,
       callers: site.files(),
       timeoutMs,
       stopAtAttempt,
@@ -88,6 +100,8 @@ export function planJob(
     checkpoint: job.checkpoint && toPath(job.checkpoint),
     source: openSource(job.tasks, job.only === undefined ? undefined : toSequence(job.only)),
     site,
+    key: job.key,
+    inCallerContext: (fn) => callerContext.runInAsyncScope(fn),
     stopOnError,
     retries,
     retryDelayMs,
@@ -96,15 +110,6 @@ export function planJob(
     onTaskError,
     onMessage,
   };
-}
-
-function encodeShared(shared: unknown): Buffer {
-  try {
-    return encodeValue(shared);
-  } catch (cause) {
-    const remedy = "Pass plain data, and build the rest in the `setup` of the action's module.";
-    throw new TypeError(`"shared" cannot be cloned (${summarize(cause)}). ${remedy}`, { cause });
-  }
 }
 
 function toSequence(only: string | Iterable<number>): Sequence {

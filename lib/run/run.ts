@@ -12,7 +12,7 @@ import { PendingTasks } from './pending-tasks.js';
 import type { Plan } from './plan.js';
 import { ProgressCounter } from './progress.js';
 import { Retries } from './retries.js';
-import { READER_LEFT, type Sink } from './sink.js';
+import { READER_LEFT, type Settled, type Sink } from './sink.js';
 
 /** One job, from its first pull until every task has an outcome or something stops it. */
 export class Run implements OutcomeListener, FeederListener {
@@ -40,8 +40,8 @@ export class Run implements OutcomeListener, FeederListener {
     this.counter = new ProgressCounter(plan.source.total, clock);
     this.#callbacks = new Callbacks(plan, this.counter, clock, (error) => this.#fail(error));
     this.#session = executor.open(plan.spec, this);
-    this.#pending = new PendingTasks(plan.source.items);
-    this.#feeder = new Feeder(plan.source, this.#pending, this.#session, sink, clock, this);
+    this.#pending = new PendingTasks(plan.source.items, plan.spec.warn);
+    this.#feeder = new Feeder(plan, this.#pending, this.#session, sink, clock, this);
     this.#retries = new Retries(plan.retryDelayMs, clock, (tasks) => this.#session.submit(tasks));
   }
 
@@ -80,13 +80,11 @@ export class Run implements OutcomeListener, FeederListener {
   }
 
   activity(): (Omit<Activity, 'task'> & { index: number; task: unknown })[] {
-    return this.#session
-      .activity()
-      .map(({ task, ...worker }) => ({
-        ...worker,
-        index: task.index,
-        task: this.#pending.userValueOf(task),
-      }));
+    return this.#session.activity().map(({ task, ...worker }) => ({
+      ...worker,
+      index: task.index,
+      task: this.#pending.userValueOf(task),
+    }));
   }
 
   succeeded(task: EncodedTask, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
@@ -98,7 +96,7 @@ export class Run implements OutcomeListener, FeederListener {
     }
     this.#checkpoint?.save(task.index, bytes, start, end);
     this.counter.succeed(false);
-    this.#settle(task, true, result, end - start);
+    this.#settle(task, 'fulfilled', result, end - start);
   }
 
   failed(task: EncodedTask, failure: Failure): void {
@@ -112,7 +110,7 @@ export class Run implements OutcomeListener, FeederListener {
     const error = site.stamp(toTaskError(failure, task.index, this.#pending.userValueOf(task), attempts));
     this.#checkpoint?.forget(task.index);
     this.counter.fail(error);
-    this.#settle(task, false, error, 1024 + (('thrown' in failure && failure.thrown?.length) || 0));
+    this.#settle(task, 'rejected', error, 1024 + (('thrown' in failure && failure.thrown?.length) || 0));
     this.#callbacks.taskFailed(error);
     if (stopOnError) this.stop(error);
   }
@@ -136,9 +134,9 @@ export class Run implements OutcomeListener, FeederListener {
       const restored = this.#checkpoint?.restore(task.index, value);
       if (!restored) return true;
       this.counter.succeed(true);
-      this.#settle(task, true, restored.result, restored.size);
+      this.#settle(task, 'restored', restored.result, restored.size);
     } catch (error) {
-      this.cannotContinue(error as ReactorError);
+      this.#stopForCheckpoint(error);
     }
     return false;
   }
@@ -163,11 +161,11 @@ export class Run implements OutcomeListener, FeederListener {
     this.sink.flush();
   }
 
-  #settle(encoded: EncodedTask, isFulfilled: boolean, value: unknown, size: number): void {
+  #settle(encoded: EncodedTask, status: Settled['status'], value: unknown, size: number): void {
     const { index, position, start, end } = encoded;
     const task = this.#pending.userValueOf(encoded);
     this.#pending.remove(encoded);
-    this.sink.accept({ index, position, task, isFulfilled, value, weight: end - start + size });
+    this.sink.accept({ index, position, task, status, value, weight: end - start + size });
   }
 
   #fail(reason: unknown): void {
@@ -194,13 +192,20 @@ export class Run implements OutcomeListener, FeederListener {
         path,
         action: spec.action,
         shared: spec.shared,
+        key: this.plan.key,
+        warn: spec.warn,
         items: source.items,
         actionName: () => Promise.race([this.#session.actionName(), ending.then(() => undefined)]),
         onError: (error) => this.cannotContinue(error),
       });
-      if (!source.isPartial) this.counter.expectRestored(this.#checkpoint?.recordCount ?? 0);
+      if (!source.isPartial) this.counter.expectRestored(this.#checkpoint?.expectedCount ?? 0);
     } catch (error) {
-      this.stop(error instanceof ReactorError ? this.plan.site.stamp(error) : error);
+      this.#stopForCheckpoint(error);
     }
+  }
+
+  /** What the user's `key` throws is passed on as it is. */
+  #stopForCheckpoint(error: unknown): void {
+    this.stop(error instanceof ReactorError ? this.plan.site.stamp(error) : error);
   }
 }

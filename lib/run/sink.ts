@@ -1,22 +1,27 @@
 import type { Outcome, TaskError } from '../errors.js';
 
+export const STATUSES = ['fulfilled', 'restored', 'rejected'] as const;
+
 /** A task that has its outcome. */
 export interface Settled {
   readonly index: number;
   /** Its place among the tasks that were selected. */
   readonly position: number;
   readonly task: unknown;
-  readonly isFulfilled: boolean;
+  /** `restored` is a success that came from the checkpoint. */
+  readonly status: (typeof STATUSES)[number];
   /** The result, or the `TaskError`. */
   readonly value: unknown;
   /** The encoded size of the task and its outcome. */
   readonly weight: number;
 }
 
-export function toOutcome(index: number, task: unknown, isFulfilled: boolean, value: unknown): Outcome {
-  return isFulfilled
-    ? { index, task, status: 'fulfilled', value }
-    : { index, task, status: 'rejected', reason: value as TaskError };
+const RESTORED = { value: true, configurable: true, writable: true };
+
+export function toOutcome(index: number, task: unknown, status: Settled['status'], value: unknown): Outcome {
+  if (status === 'rejected') return { index, task, status, reason: value as TaskError };
+  const outcome: Outcome = { index, task, status: 'fulfilled', value };
+  return status === 'restored' ? Object.defineProperty(outcome, 'restored', RESTORED) : outcome;
 }
 
 /** Outcomes come in any order, and V8 makes a slow dictionary of an array that is written far past its end. */

@@ -1,5 +1,5 @@
 import { performance } from 'node:perf_hooks';
-import timers from 'node:timers';
+import * as timers from 'node:timers';
 
 /** Time as the dispatcher sees it. Specs put in one that they move by hand. */
 export interface Clock {

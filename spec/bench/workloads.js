@@ -75,5 +75,11 @@ export const workloads = {
 
 /** Used only for the figures beside the table. */
 export const sideWorkloads = {
+  table: {
+    fn: 'echo',
+    task: (n) =>
+      Array.from({ length: 20_000 }, (_, id) => ({ id, name: `item ${id + n}`, tags: ['new', 'blue'] })),
+    count: 24,
+  },
   medium: { fn: 'hashMedium', task: identity, count: 3000 },
 };

@@ -1,14 +1,23 @@
 import { deepStrictEqual } from 'node:assert';
-import { appendFileSync, copyFileSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import {
+  appendFileSync,
+  copyFileSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { CheckpointError, Reactor } from 'fork-reactor';
 import { fingerprint } from '../../lib/checkpoint/fingerprint.js';
-import { add1, add2, bytes, echo, logged, perform } from '../fixtures/actions.js';
+import { add1, add2, add5, bytes, echo, logged, Money, perform } from '../fixtures/actions.js';
 import * as stored from '../fixtures/stored.js';
 import {
+  collect,
   fixture,
   inbox,
   linesOf,
@@ -23,6 +32,7 @@ import {
   stdoutOf,
   tempFile,
   tempFolder,
+  watchWarnings,
 } from '../support/helpers.js';
 import { clonable } from '../support/values.js';
 
@@ -81,6 +91,101 @@ describe('checkpoint', () => {
     expect(numbersIn(shared.log)).to.eql(range(21));
   });
 
+  for (const [where, from, to] of [
+    ['a page', 8192, 12_288],
+    ['several pages', 4096, 20_480],
+    ['the rest of a sector', undefined, undefined],
+  ]) {
+    it(`goes on past ${where} that a power cut has left as zeros, and keeps the records after it`, async () => {
+      await run({ tasks: range(1000) });
+      const file = readFileSync(checkpoint);
+      const start = from ?? file.length - 33 * 100;
+      const end = to ?? 512 * Math.ceil((start + 1) / 512);
+      writeFileSync(checkpoint, file.fill(0, start, end));
+      for (const tasks of [range(1000).values(), range(1000)])
+        expect(await run({ tasks })).to.eql(range(1000));
+      expect(linesOf(shared.log).length - 1000).to.be.within(1, (end - start) / 33 + 2);
+    });
+  }
+
+  it('leaves the file as it was when a lazy source is refused after its first results', async () => {
+    const tasks = range(10).map((n) => (n < 5 ? 'fails' : n));
+    await reactor.runSettled({ action: add5, tasks, checkpoint });
+    appendFileSync(checkpoint, 'torn');
+    const done = inbox();
+    async function* other() {
+      yield* range(5);
+      await done.count(5);
+      yield 'another';
+    }
+    const before = readFileSync(checkpoint);
+    const read = async () => {
+      for await (const outcome of reactor.stream({ action: add5, tasks: other(), checkpoint }))
+        done.add(outcome);
+    };
+    expect((await rejection(read())).message).to.match(/task 5 is different/);
+    expect(readFileSync(checkpoint).equals(before)).to.equal(true);
+  });
+
+  it('still takes the right input after a run on another one was stopped before it could be refused', async () => {
+    await run({ action: add1, tasks: range(10), only: '5:9', correlateTasksToResults: true });
+    expect(await run({ action: add1, tasks: [70, 80].values() })).to.eql([71, 81]);
+    for (const tasks of [range(10), range(10).values()])
+      expect(await run({ action: add1, tasks })).to.eql(range(11).slice(1));
+  });
+
+  it('tells apart unnamed default exports that are passed as plain functions', async () => {
+    const folder = project({
+      'a.mjs': 'export default (x) => x * 2;',
+      'b.mjs': 'export default function (x) { return x * x; }',
+    });
+    const [a, b] = await Promise.all(['a', 'b'].map((name) => import(join(folder, `${name}.mjs`))));
+    await run({ action: a.default });
+    await expectRefusal({ action: b.default }, /another action/);
+  });
+
+  it('warns once of the results that other source text made, with their number', async () => {
+    const warnings = watchWarnings();
+    const versions = [{ work: (x) => x * 2 }, { work: (x) => x * x }].map(({ work }) => work);
+    await run({ action: versions[0], tasks: range(7) });
+    await run({ action: versions[0], tasks: range(8) });
+    expect(await warnings()).to.eql([]);
+    await run({ action: versions[1], tasks: range(11) });
+    await run({ action: versions[0], tasks: range(11).values() });
+    await run({ action: versions[1], tasks: range(2) });
+    expect((await warnings()).map(({ message }) => parseInt(message))).to.eql([8, 3, 2]);
+  });
+
+  it('warns of an edited module that is given by its path', async () => {
+    const warnings = watchWarnings();
+    const action = join(project({ 'a.mjs': 'export default (x) => x;' }), 'a.mjs');
+    await run({ action });
+    appendFileSync(action, ' ');
+    await run({ action });
+    expect((await warnings()).map(({ message }) => parseInt(message))).to.eql([20]);
+  });
+
+  it('tells apart tasks that differ only in a URL, in a field of an error, or inside a registered class', async () => {
+    for (const make of [
+      (n) => new URL(`https://a.example/${n}`),
+      (code) => Object.assign(new Error(), { code }),
+      (n) => new Money(n),
+    ]) {
+      rmSync(checkpoint, { force: true });
+      await run({ action: echo, tasks: [{ part: make(1) }] });
+      await expectRefusal({ action: echo, tasks: [{ part: make(2) }] }, /task 0 is different/);
+    }
+  });
+
+  it('marks restored outcomes, without changing how they compare', async () => {
+    const job = { action: add5, tasks: [1, 2], checkpoint };
+    await reactor.runSettled({ ...job, only: [0] });
+    const [streamed] = await collect(reactor.stream({ ...job, only: [0] }));
+    const outcomes = await reactor.runSettled(job);
+    expect([streamed, ...outcomes].map(({ restored }) => restored)).to.eql([true, true, undefined]);
+    deepStrictEqual(outcomes[0], { index: 0, task: 1, status: 'fulfilled', value: 6 });
+  });
+
   it('refuses a file that is damaged at any byte before its last record', async () => {
     const job = { action: fixture('math.js'), tasks: [1, 2, 3] };
     await run(job);
@@ -93,8 +198,8 @@ describe('checkpoint', () => {
 
   it('refuses a file that is no checkpoint, or of a newer version', async () => {
     await run();
-    writeFileSync(checkpoint, readFileSync(checkpoint).with(8, 2));
-    await expectRefusal({}, /version, 2, is newer/);
+    writeFileSync(checkpoint, readFileSync(checkpoint).with(8, 3));
+    await expectRefusal({}, /version, 3, is newer/);
     for (const text of ['x', 'name,size\n'.repeat(9)]) {
       writeFileSync(checkpoint, text);
       await expectRefusal({}, /not a checkpoint/);
@@ -170,7 +275,9 @@ describe('checkpoint', () => {
       join(cwd, 'work.mjs'),
       source('export const added = defineAction(import.meta.url, () => 0);', "'new'"),
     );
-    expect(await stdoutOf(node(['main.mjs'], { cwd }))).to.equal('old new\n');
+    const { stdout, stderr } = await node(['main.mjs'], { cwd }).done;
+    expect(stdout).to.equal('old new\n');
+    expect(stderr).to.match(/ForkReactorWarning: 1 result from the checkpoint .* other source text/);
   });
 
   it('ends the run when the disk is full, and keeps what was written', async () => {
@@ -202,11 +309,55 @@ describe('checkpoint', () => {
     );
   });
 
+  it('adds to a version 1 file, and then still has its results', async () => {
+    copyFileSync(fixture('version-1.checkpoint'), checkpoint);
+    const job = {
+      action: fixture('stored.js'),
+      tasks: [...stored.tasks, new URL('https://a.example/')],
+      shared: stored.shared,
+    };
+    reactor = new Reactor({ env: { WRITE_FIXTURE: '1' } });
+    await run(job);
+    reactor = new Reactor();
+    deepStrictEqual(await run({ ...job, tasks: job.tasks.values() }), job.tasks);
+    expect(readFileSync(checkpoint)[8]).to.equal(2);
+  });
+
+  it('knows the tasks, `shared` and default export of a version 1 file by what version 1 saw of them', async () => {
+    const warnings = watchWarnings();
+    const { default: action, tasks, shared } = await import('../fixtures/stored-errors.js');
+    copyFileSync(fixture('version-1-errors.checkpoint'), checkpoint);
+    const results = await run({ action, tasks: tasks.values(), shared });
+    const runsAgain = parseInt(process.versions.node) > 20;
+    expect(results.map(({ isStored }) => isStored)).to.eql([true, true, !runsAgain]);
+    expect(results[2].error.cause.message).to.equal('inner');
+    expect((await warnings()).map(({ message }) => /task 2 .* cannot be decoded/.test(message))).to.eql(
+      runsAgain ? [true] : [],
+    );
+    await run({ action, tasks, shared });
+    expect(await warnings()).to.have.length(runsAgain ? 1 : 0);
+  });
+
+  for (const name of ['node-20', 'node-24', 'keyed']) {
+    it(`opens the version 2 file ${name}`, async () => {
+      copyFileSync(fixture(`version-2-${name}.checkpoint`), checkpoint);
+      const tasks = [...stored.tasks, ...stored.newTasks];
+      const key =
+        name === 'keyed' ? (task) => `key ${tasks.findIndex((each) => Object.is(each, task))}` : undefined;
+      const warnings = watchWarnings();
+      deepStrictEqual(await run({ action: fixture('stored.js'), tasks, shared: stored.shared, key }), tasks);
+      expect(await warnings()).to.eql([]);
+    });
+  }
+
   it('is laid out as its documentation says', async () => {
     await run({ action: add1, tasks: [41] });
     const file = readFileSync(checkpoint);
-    expect(file.toString('latin1', 0, 12)).to.equal('\x89FRCKPT\n\x01\0\0\0');
-    const record = file.subarray(24 + file.readUInt32LE(12));
+    expect(file.toString('latin1', 0, 12)).to.equal('\x89FRCKPT\n\x02\0\0\0');
+    const source = file.subarray(24 + file.readUInt32LE(12));
+    const record = source.subarray(12 + source.readUInt32LE(0));
+    expect(source.readDoubleLE(12)).to.equal(-1);
+    expect(JSON.parse(source.subarray(20, -record.length))).to.have.keys('function', 'file');
     const header = [0, 4, 8].map((at) => record.readUInt32LE(at));
     expect(header).to.eql([21, crc32(record.subarray(0, 4)), crc32(record.subarray(12))]);
     expect([record.readDoubleLE(12), ...record.subarray(28)]).to.eql([0, 4, 42, 0, 0, 0]);

@@ -1,9 +1,10 @@
 import { deepStrictEqual } from 'node:assert';
+import { inspect } from 'node:util';
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { ByteWriter } from '../../lib/codec/byte-writer.js';
 import { readValue } from '../../lib/codec/read-value.js';
-import { decodeThrown, encodeThrown } from '../../lib/codec/thrown.js';
+import { decodeThrown, encodeThrown, summarize } from '../../lib/codec/thrown.js';
 import { encodeValue, writeValue } from '../../lib/codec/write-value.js';
 import { clonable } from '../support/values.js';
 
@@ -78,6 +79,14 @@ describe('the encoding of values', () => {
 });
 
 describe('the encoding of what is thrown', () => {
+  it('shows the class of an error that sets no name, and leaves its name alone', () => {
+    class QuotaError extends RangeError {}
+    const error = copyThrown(new QuotaError('full'));
+    expect(error).to.be.instanceOf(RangeError).and.include({ name: 'RangeError' });
+    expect(inspect(error)).to.match(/^QuotaError\b.*: full\n/);
+    expect(summarize(error)).to.equal('QuotaError: full');
+  });
+
   it('keeps any value, on its own and as a field', () => {
     const property = fc.property(clonable, (value) => {
       deepStrictEqual(copyThrown(value), structuredClone(value));

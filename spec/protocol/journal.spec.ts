@@ -25,7 +25,7 @@ function connect({ journal = 'written', hasBulkArea = false } = {}) {
     reader.frames.push(ends.channel.subarray(0, count));
     ends.channel = ends.channel.subarray(count);
   };
-  const peek = (journal = ends.journal) => reader.readJournal((position) => journal.subarray(position));
+  const peek = (journal = ends.journal) => reader.readJournal(journal);
   return { ends, writer, receive, peek };
 }
 

@@ -1,4 +1,7 @@
+import { deepStrictEqual } from 'node:assert';
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { readFileSync, writeFileSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { inspect } from 'node:util';
 import { expect } from 'chai';
 import {
@@ -20,6 +23,7 @@ import {
   tempFile,
   until,
   valuesOf,
+  watchWarnings,
 } from './helpers.js';
 import { isAlive } from './processes.js';
 
@@ -138,6 +142,93 @@ export function itKeepsTheContract(create) {
     const results = await create().run({ action: echo, tasks });
     expect(results).to.eql(tasks);
     expect(Buffer.isBuffer(results[8])).to.equal(true);
+  });
+
+  it('moves URLs, and errors with their fields, without a warning', async () => {
+    const warnings = watchWarnings();
+    const error = await rejection(readFile('/no/such/file'));
+    const tasks = [new URL('https://a.example/x'), { query: new URLSearchParams('a=1&a=2') }, { error }];
+    const results = await create().run({ action: echo, tasks });
+    deepStrictEqual(results, tasks);
+    expect([results[0].href, results[2].error.code, await warnings()]).to.eql([tasks[0].href, 'ENOENT', []]);
+  });
+
+  it('moves registered classes as tasks, results, errors, messages and `shared`, and through a checkpoint', async () => {
+    const { Money, OverdraftError, Point } = actions;
+    const messages = [];
+    const job = {
+      action: actions.pay,
+      tasks: [new Money(10), new Money(500)],
+      shared: new Point(3, 4),
+      checkpoint: tempFile(),
+    };
+    for (const onMessage of [(point, index) => (messages[index] = point), undefined]) {
+      const [paid, { reason }] = await create().runSettled({ ...job, onMessage });
+      expect(paid.value).to.be.instanceOf(Money).and.include({ cents: 15 });
+      expect(reason.cause).to.be.instanceOf(OverdraftError).and.include({ message: 'overdrawn' });
+      expect(reason.cause.amount.cents).to.equal(500);
+    }
+    deepStrictEqual(messages, [new Point(5, 10), new Point(5, 500)]);
+  });
+
+  it('warns once for each cause and run of a part that arrives hollow', async () => {
+    const warnings = watchWarnings();
+    const reactor = create();
+    const tasks = range(50).map(() => ({ headers: new Headers() }));
+    for (const count of [2, 4]) {
+      expect(await reactor.run({ action: actions.hollowResult, tasks })).to.eql(
+        Array(50).fill({ list: [{}] }),
+      );
+      expect(await warnings()).to.have.length(count);
+    }
+    const [ofTask, ofResult] = (await warnings()).map(({ message }) => message);
+    expect(ofTask).to.match(/^Task 0: the Headers at headers arrives without .*registerClass\(Headers/);
+    expect(ofResult).to.match(/^The result of task \d+: the AbortController at list\[0\] arrives without/);
+  });
+
+  it('points to registerClass when an action calls a method that an instance has lost', async () => {
+    const warnings = watchWarnings();
+    class Square {
+      side = 2;
+      area() {}
+    }
+    const error = await rejection(create().run({ action: actions.callMethod, tasks: [new Square()] }));
+    expect(error.message).to.match(/area is not a function\n.*registerClass\(Square\)/);
+    expect(await warnings()).to.eql([]);
+  });
+
+  it("calls each run's source and callbacks in its caller's async context", async () => {
+    const [reactor, store, seen] = [create({ stopOnError: false }), new AsyncLocalStorage(), new Set()];
+    const start = (name) => {
+      const note = () => void seen.add(`${name} in ${store.getStore()}`);
+      function* tasks() {
+        for (const n of range(60)) yield (note(), n % 20 ? ['say'] : ['fail']);
+      }
+      const job = { action: perform, tasks: tasks(), onMessage: note, onTaskError: note, onProgress: note };
+      return store.run(name, () => (name === 'c' ? reactor.stream(job) : reactor.run(job)));
+    };
+    await Promise.all([start('a'), start('b'), collect(start('c'))]);
+    store.disable();
+    expect([...seen].sort()).to.eql(['a in a', 'b in b', 'c in c']);
+  });
+
+  it('resumes by key, when tasks have been added, removed and reordered', async () => {
+    const job = {
+      action: logged,
+      shared: { log: tempFile() },
+      checkpoint: tempFile(),
+      key: (task) => task.name,
+    };
+    const tasksOf = (names, extra) => [...names].map((name) => ({ name, extra }));
+    await create().run({ ...job, tasks: tasksOf('abc', 1) });
+    const second = await create().runSettled({ ...job, tasks: tasksOf('cda', 2).values() });
+    expect(second.map(({ index, value, restored }) => [index, value.name, value.extra, restored])).to.eql([
+      [0, 'c', 1, true],
+      [1, 'd', 2, undefined],
+      [2, 'a', 1, true],
+    ]);
+    await create().run({ ...job, tasks: tasksOf('dbca', 3) });
+    expect(linesOf(job.shared.log)).to.have.length(4);
   });
 
   it('fails a task or a result that cannot be cloned alone, says which, and does not retry it', async () => {

@@ -141,3 +141,17 @@ export function requireProgram(context, name) {
   console.log(`    skipped: ${name} is not installed`);
   return context.skip();
 }
+
+/** Keeps this process's warnings from being printed during a spec. Gives a function that gives those so far. */
+export function watchWarnings() {
+  const [seen, listeners] = [[], process.listeners('warning')];
+  process
+    .removeAllListeners('warning')
+    .on('warning', (warning) => warning.name === 'ForkReactorWarning' && seen.push(warning));
+  afterSpec(() => {
+    process.removeAllListeners('warning');
+    for (const listener of listeners) process.on('warning', listener);
+  });
+  // Node emits them on the next tick.
+  return () => new Promise((resolve) => setImmediate(resolve, seen));
+}

@@ -134,6 +134,7 @@ export class World {
   clock = new SteppedClock();
   workers = [];
   warnings = [];
+  warn = ({ message }) => this.warnings.push(message);
   /** What really happened to tasks, and what their lanes were told. */
   started = [];
   finished = new Set();
@@ -148,7 +149,7 @@ export class World {
       launch,
       clock: this.clock,
       limits: { gracePeriodMs: 2000, startTimeoutMs: 60_000, maxTasksPerWorker: Infinity, ...limits },
-      warn: (message) => this.warnings.push(message),
+      onProgramEnd: () => () => {},
     });
   }
 
@@ -169,6 +170,7 @@ export class World {
       action: { kind: 'source' },
       shared: encodeValue(0),
       callers: [],
+      warn: this.warn,
       timeoutMs,
       stopAtAttempt: Infinity,
       quota,
@@ -191,7 +193,10 @@ export class World {
       isRejected ||= kind === 'AlreadyQuitError';
       cancel();
     };
-    this.callAction ??= new ActionSpec({ kind: 'source' }, 'call', []);
+    this.callAction ??= new ActionSpec(
+      { action: { kind: 'source' }, shared: encodeValue(0), warn: this.warn },
+      'call',
+    );
     const limits = { timeoutMs: Infinity, stopAtAttempt: Infinity, quota: new Quota(Infinity) };
     const listener = this.#listener(note, (error) => note(task, error.name));
     const cancel = this.executor.submitterOf(this.callAction, priority)(task, limits, listener);

@@ -37,11 +37,32 @@ const exotic = fc.anything({
   withTypedArray: true,
 });
 
-/** Values that `structuredClone` accepts, many of them near the edge between the two encodings. */
+/** Containers that hold one another, twice and in cycles. */
+const linked = fc
+  .tuple(fc.array(fc.nat(3), { minLength: 1, maxLength: 6 }), fc.array(fc.tuple(fc.nat(5), fc.nat(5), leaf)))
+  .map(([kinds, links]) => {
+    const nodes = kinds.map((kind) => [{}, [], new Map(), new Set()][kind]);
+    links.forEach(([from, to, value], n) => {
+      const [node, target] = [nodes[from % nodes.length], nodes[to % nodes.length]];
+      if (node instanceof Map) node.set(n, target).set(`v${n}`, value);
+      else if (node instanceof Set) node.add(target);
+      else node[Array.isArray(node) ? node.length : `k${n}`] = target;
+    });
+    return nodes[0];
+  });
+
+const large = fc
+  .tuple(fc.oneof(plain, exotic, linked), text, fc.constantFrom(600, 2100))
+  .map(([part, word, length]) => [...Array.from({ length }, (_, n) => word + n), part]);
+
+/** Values that `structuredClone` accepts, many of them near the edges between the three encodings. */
 export const clonable = fc.oneof(
   plain,
   plain,
   exotic,
+  linked,
+  large,
+  fc.array(fc.oneof(fc.integer(), fc.constant(-0)), { minLength: 65, maxLength: 70 }),
   fc.date({ noInvalidDate: true }),
   fc.array(leaf, { minLength: 60, maxLength: 70 }),
   fc

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { evaluatorFor } from '../../workers/node-internals.js';
-import { newPool, project } from '../support/helpers.js';
+import { newPool, project, script, stdoutOf } from '../support/helpers.js';
 
 describe('the private parts of Node that a worker uses', () => {
   it('make a pipe blocking', async () => {
@@ -13,6 +13,21 @@ describe('the private parts of Node that a worker uses', () => {
       return [1, 2, 3].map((fd) => !isNonBlocking(fd));
     };
     expect(await newPool().run(action, 0)).to.eql([true, true, false]);
+  });
+
+  it('list the handles that keep it alive, and let it end despite its timers', async () => {
+    const program = script(
+      `const { activeHandles, unrefAllTimers } = await import('./workers/node-internals.ts');
+      const server = process.getBuiltinModule('net').createServer().listen(0, '127.0.0.1');
+      await new Promise((resolve) => server.on('listening', resolve));
+      console.log(activeHandles().includes(server));
+      server.close();
+      setInterval(() => {}, 1000);
+      unrefAllTimers();
+      setTimeout(() => {}, 1e6);`,
+      { flags: ['--import', 'tsx'] },
+    );
+    expect(await stdoutOf(program)).to.equal('true\n');
   });
 
   it('evaluate code whose imports start from a given file', async () => {

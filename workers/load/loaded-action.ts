@@ -1,8 +1,8 @@
 import { readValue } from '../../lib/codec/read-value.js';
-import { summarize } from '../../lib/codec/thrown.js';
+import { encodeThrown, summarize } from '../../lib/codec/thrown.js';
 import type { Context } from '../../lib/protocol/context.js';
 import type { AnyFunction } from '../../lib/protocol/definition.js';
-import type { OpenCommand, TypeScriptHint } from '../../lib/protocol/messages.js';
+import type { ConfigureCommand, OpenCommand, TaskFault } from '../../lib/protocol/messages.js';
 import { toPlainContext } from '../task-context.js';
 import { LoadError } from './load-error.js';
 import { loadModuleAction, type ModuleAction } from './module-action.js';
@@ -11,11 +11,20 @@ import type { Diagnosis } from './source-action.js';
 /** An action, loaded and set up, with the values that its tasks have in common. */
 export interface LoadedAction {
   readonly shared?: unknown;
+  /** What fails every task, if `shared` cannot be decoded. */
+  readonly sharedFault?: TaskFault;
   readonly state?: unknown;
+  readonly exportName?: string | undefined;
+  readonly version?: number | undefined;
   readonly call: (task: unknown, context: Context) => unknown;
   readonly teardown?: (() => unknown) | undefined;
   readonly diagnose?: (error: unknown) => Diagnosis | undefined;
 }
+
+const HIDDEN_SETUP: Diagnosis = {
+  isFatal: false,
+  text: 'No `setup` has run. If this program is bundled, export `setup` and `teardown` from its entry.',
+};
 
 type Lifetime = Pick<LoadedAction, 'state' | 'teardown'>;
 
@@ -25,23 +34,43 @@ const callLifetimes = new Map<string, Lifetime>();
 export async function loadAction(
   command: OpenCommand,
   payload: Buffer,
-  hint: TypeScriptHint,
+  settings: ConfigureCommand,
 ): Promise<LoadedAction> {
   const { action, mode, callers } = command;
-  const shared = readValue(payload);
+  if (settings.typescript.preload) (await import('./typescript.js')).preload(settings.typescript);
   if (action.kind === 'source') {
-    const { compile, diagnose } = await import('./source-action.js');
-    const call = withContext(compile(action.source, callers[0]));
-    return { shared, call, diagnose: (error) => diagnose(action.source, error) };
+    const { compile } = await import('./source-action.js');
+    const { run, diagnose } = compile(action.source, callers[0]);
+    return { ...decodeShared(payload), call: withContext(run), diagnose };
   }
 
-  const loaded = await loadModuleAction(command, action, hint);
-  if (mode === 'name') return { call: () => loaded.name };
-  if (mode === 'run') return { shared, call: withContext(loaded.run), ...(await setUp(loaded, shared)) };
-  const lifetime = callLifetimes.get(action.module) ?? (await setUp(loaded, shared));
-  callLifetimes.set(action.module, lifetime);
-  if (mode === 'call') return { call: withContext(loaded.run), ...lifetime };
-  return { call: (args) => loaded.run.apply(loaded.owner, args as unknown[]), ...lifetime };
+  const loaded = await loadModuleAction(command, action, settings);
+  const found = { exportName: loaded.name, version: loaded.version };
+  if (mode === 'name') {
+    const name =
+      loaded.name ?? (loaded.run.name || `action ${action.kind === 'defined' && action.definition.ordinal}`);
+    return { ...found, call: () => name };
+  }
+  // Only now, since the module may register classes.
+  const decoded = decodeShared(payload);
+  const call =
+    mode === 'method'
+      ? (args: unknown): unknown => loaded.run.apply(loaded.owner, args as unknown[])
+      : withContext(loaded.run);
+  if (decoded.sharedFault) return { ...found, ...decoded, call };
+  const lifetime =
+    (mode !== 'run' && callLifetimes.get(action.module)) || (await setUp(loaded, decoded.shared));
+  if (mode !== 'run') callLifetimes.set(action.module, lifetime);
+  const lacksSetup = loaded.name === undefined && !loaded.setup && /\bstate\b/.test(String(loaded.run));
+  return { ...found, ...decoded, call, ...lifetime, ...(lacksSetup && { diagnose: () => HIDDEN_SETUP }) };
+}
+
+function decodeShared(payload: Buffer): Pick<LoadedAction, 'shared' | 'sharedFault'> {
+  try {
+    return { shared: readValue(payload) };
+  } catch (error) {
+    return { sharedFault: { kind: 'unclonable', what: 'shared', thrown: encodeThrown(error) } };
+  }
 }
 
 function withContext(run: AnyFunction): LoadedAction['call'] {

@@ -1,41 +1,94 @@
-import { realpathSync } from 'node:fs';
-import { type AnyFunction, toDefinitionRef, definitionOf } from '../../lib/protocol/definition.js';
-import type { ActionRef, DefinitionRef, OpenCommand, TypeScriptHint } from '../../lib/protocol/messages.js';
-import { LoadError } from './load-error.js';
-import { watchForRuns } from './nesting.js';
+import { summarize } from '../../lib/codec/thrown.js';
+import { type AnyFunction, definitionOf, versionOf } from '../../lib/protocol/definition.js';
+import type {
+  ActionRef,
+  ConfigureCommand,
+  OpenCommand,
+  TypeScriptHint,
+} from '../../lib/protocol/messages.js';
+import { candidatesIn, findDefined } from './find-defined.js';
+import { ImportError, LoadError, StaleModuleError } from './load-error.js';
+import { isCaller, watchForRuns } from './nesting.js';
 
 export interface ModuleAction {
-  name: string;
+  /** Nothing for a defined action that is not exported. */
+  name: string | undefined;
   run: AnyFunction;
   /** The object that it is a member of. */
   owner: unknown;
   setup: AnyFunction | undefined;
   teardown: AnyFunction | undefined;
+  /** Of the module's file, as this worker loaded it. */
+  version: number | undefined;
 }
 
+type ModuleRef = Exclude<ActionRef, { kind: 'source' }>;
 type Exports = Map<string, { value: AnyFunction; owner: unknown }>;
+
+const BAKED_PATH =
+  'If this program is bundled, the bundler has put the path of a source file in the place of import.meta.url. ' +
+  'Have it leave that alone: in webpack, set `module.parser.javascript.importMeta: false` and `output.module: true`, ' +
+  'or pass __filename with CommonJS output.';
+
+/** The version of each module's file when this worker first loaded it. */
+const loadedVersions = new Map<string, number | undefined>();
 
 export async function loadModuleAction(
   command: OpenCommand,
-  action: Exclude<ActionRef, { kind: 'source' }>,
-  hint: TypeScriptHint,
+  action: ModuleRef,
+  { typescript, isBundled }: ConfigureCommand,
 ): Promise<ModuleAction> {
-  const loaded = await watchForRuns(command, action.module, () => load(action.module, hint));
-  const exports = functionsOf(loaded);
-  const name =
-    action.kind === 'export' ? action.name : findDefined(exports, action.module, action.definition);
-  const found = exports.get(name);
-  if (!found) {
+  const { module } = action;
+  const [wasLoaded, onDisk] = [loadedVersions.has(module), versionOf(module)];
+  const mayBeBaked =
+    action.kind === 'defined' &&
+    !isCaller(command, module) &&
+    (isBundled || action.definition.version === undefined);
+  const explain = (reason: string): string =>
+    mayBeBaked && module.startsWith('file:') ? `${reason}\n${BAKED_PATH}` : reason;
+
+  const namespace = await watchForRuns(command, module, () => load(module, typescript)).catch(
+    (error: unknown) => {
+      const cause = error instanceof LoadError ? error.cause : error;
+      throw new ImportError(explain(error instanceof LoadError ? error.message : summarize(error)), {
+        cause,
+      });
+    },
+  );
+  if (!wasLoaded) loadedVersions.set(module, onDisk);
+  const exports = functionsOf(namespace);
+  const hooks = { setup: exports.get('setup')?.value, teardown: exports.get('teardown')?.value };
+  const isStale = loadedVersions.get(module) !== onDisk;
+
+  if (action.kind === 'export') {
+    const { name } = action;
+    const found = exports.get(name);
+    if (!found && isStale) throw new StaleModuleError();
     const names = [...exports.keys()].join(', ') || 'none';
-    throw new LoadError(`the module exports no function named "${name}". Its functions are: ${names}.`);
+    if (!found)
+      throw new LoadError(`the module exports no function named "${name}". Its functions are: ${names}.`);
+    const run = definitionOf(found.value)?.original ?? found.value;
+    return { name, run, owner: found.owner, version: loadedVersions.get(module), ...hooks };
   }
-  return {
-    name,
-    run: definitionOf(found.value)?.original ?? found.value,
-    owner: found.owner,
-    setup: exports.get('setup')?.value,
-    teardown: exports.get('teardown')?.value,
-  };
+
+  if (isStale && action.definition.version === onDisk) throw new StaleModuleError();
+  try {
+    const { name, definition } = findDefined(
+      candidatesIn(
+        module,
+        [...exports].map(([key, { value }]) => [key, value]),
+      ),
+      {
+        ...action.definition,
+        exportName: command.exportName,
+        mayBeUnexported: isBundled || isCaller(command, module),
+        isBundled,
+      },
+    );
+    return { name, run: definition.original, owner: undefined, version: definition.file?.version, ...hooks };
+  } catch (error) {
+    throw error instanceof LoadError ? new LoadError(explain(error.message)) : error;
+  }
 }
 
 async function load(module: string, hint: TypeScriptHint): Promise<object> {
@@ -58,25 +111,4 @@ function functionsOf(namespace: object): Exports {
   const inner: unknown = Reflect.get(namespace, 'default');
   if (Object(inner) === inner) collect(inner as object);
   return exports;
-}
-
-function findDefined(exports: Exports, module: string, wanted: DefinitionRef): string {
-  for (const [name, { value }] of exports) {
-    const definition = definitionOf(value);
-    // What it passes on from other modules is counted there.
-    if (!definition || fileOf(definition.module) !== fileOf(module)) continue;
-    const { source, sameSourceCount, ordinal, total } = toDefinitionRef(definition);
-    const matches = definition.sources.includes(wanted.source)
-      ? source === wanted.source && sameSourceCount === wanted.sameSourceCount
-      : ordinal === wanted.ordinal && total === wanted.total;
-    if (matches) return name;
-  }
-  throw new LoadError(
-    'the module does not export it. Write `export const name = defineAction(import.meta.url, ...)` ' +
-      'at the top level of the module.',
-  );
-}
-
-function fileOf(url: string): string {
-  return url.startsWith('file:') ? realpathSync(new URL(url)) : url;
 }

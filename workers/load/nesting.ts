@@ -1,11 +1,12 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { fileURLToPath } from 'node:url';
+import { realpathSync } from 'node:fs';
 import { NESTING_CHECK } from '../../lib/protocol/definition.js';
 import type { OpenCommand } from '../../lib/protocol/messages.js';
 
 const REASON =
   'its module starts a run when it is loaded, so every worker would fork more workers without end. ' +
-  'Move the action to a module of its own, or guard the run with `if (!isWorker)`.';
+  'Move the action to a module of its own, or guard the run with `if (!isWorker)`. ' +
+  'If the program is bundled, all its modules are one file, and only that guard helps.';
 
 const origin = new AsyncLocalStorage<number>();
 let loadingActionId: number | undefined;
@@ -21,6 +22,16 @@ export function refuseRunsOnLoad(refuse: (actionId: number, reason: string) => v
   Object.defineProperty(globalThis, NESTING_CHECK, { value });
 }
 
+/** Whether the run was started from `module`. */
+export function isCaller({ callers }: OpenCommand, module: string): boolean {
+  try {
+    // The real path, as the callers' are. On Windows that also settles the case of the drive letter.
+    return callers.includes(realpathSync.native(new URL(module)));
+  } catch {
+    return false;
+  }
+}
+
 export async function watchForRuns<T>(
   command: OpenCommand,
   module: string,
@@ -28,10 +39,9 @@ export async function watchForRuns<T>(
 ): Promise<T> {
   // A script can start its run long after it has loaded. Following it that far slows down every
   // promise, so it is only done for a module that is known to have started this run.
-  const isCaller = module.startsWith('file:') && command.callers.includes(fileURLToPath(module));
   loadingActionId = command.actionId;
   try {
-    return await (isCaller ? origin.run(command.actionId, load) : load());
+    return await (isCaller(command, module) ? origin.run(command.actionId, load) : load());
   } finally {
     loadingActionId = undefined;
   }

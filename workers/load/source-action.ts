@@ -5,6 +5,8 @@ import { pathToFileURL } from 'node:url';
 import { summarize } from '../../lib/codec/thrown.js';
 import type { AnyFunction } from '../../lib/protocol/definition.js';
 import { evaluatorFor } from '../node-internals.js';
+import { isPlainNode } from '../process.js';
+import { helpersFor, rewriterOf } from './injected-helpers.js';
 import { LoadError } from './load-error.js';
 
 export interface Diagnosis {
@@ -21,22 +23,25 @@ const REMEDY =
 const LOOKALIKES =
   /(?<![.\w$])(crypto|setTimeout|setInterval|setImmediate|performance|fetch|navigator|Blob|File|WebSocket)\b/;
 
-// tsx wraps inner functions in a call to this.
-const keepName = (target: object, value: string): object =>
-  Object.defineProperty(target, 'name', { value, configurable: true });
-
 /** Evaluates a function's source so that `import()` and `require()` in it start from `caller`. */
-export function compile(source: string, caller = resolve('action.js')): AnyFunction {
+export function compile(
+  source: string,
+  caller = resolve('action.js'),
+): { run: AnyFunction; diagnose: (error: unknown) => Diagnosis | undefined } {
   const evaluate = evaluatorFor(caller) as (code: string) => (...helpers: unknown[]) => AnyFunction;
   const { padding, url } = locate(source, caller);
+  const helpers = { require: createRequire(caller), ...helpersFor(source, evaluate) };
 
   let cause: unknown;
   for (const mode of ['"use strict";', '']) {
     // The source of a method is no expression.
     for (const expression of [`(${padding}${source})`, `Object.values({${padding}${source}})[0]`]) {
       try {
-        const code = `${mode}(require, __name) => ${expression}\n//# sourceURL=${url}`;
-        return evaluate(code)(createRequire(caller), keepName);
+        const code = `${mode}(${Object.keys(helpers).join()}) => ${expression}\n//# sourceURL=${url}`;
+        return {
+          run: evaluate(code)(...Object.values(helpers)),
+          diagnose: (error) => diagnose(source, url, error),
+        };
       } catch (error) {
         cause ??= error;
       }
@@ -58,12 +63,29 @@ function locate(source: string, caller: string): { padding: string; url: string 
   return { padding: '', url: 'fork-reactor:action' };
 }
 
-export function diagnose(source: string, error: unknown): Diagnosis | undefined {
-  if (error instanceof ReferenceError) {
-    const name = /^(\S+) is not defined/.exec(error.message)?.[1];
-    if (name)
-      return { isFatal: true, text: `it uses "${name}", which is not defined in the worker. ${REMEDY}` };
+/** Whether the function's own code looked the name up, and not code that it evaluated or called. */
+function usesName(source: string, url: string, name: string, stack = ''): boolean {
+  const topFrame = /^ +at .*/m.exec(stack)?.[0];
+  const isInSource = source.split(/[^\p{ID_Continue}$]+/u).includes(name);
+  const isThrownByHand = /new ReferenceError/.test(source);
+  // Bun and Deno name no source URL.
+  const isOwnFrame =
+    topFrame === undefined || !isPlainNode || (topFrame.includes(url) && !topFrame.includes('eval at '));
+  return isInSource && isOwnFrame && !isThrownByHand;
+}
+
+function diagnose(source: string, url: string, error: unknown): Diagnosis | undefined {
+  const missing = error instanceof ReferenceError && /^(\S+) is not defined/.exec(error.message)?.[1];
+  if (missing && usesName(source, url, missing, error.stack)) {
+    const tool = rewriterOf(missing);
+    const origin = tool ? `${tool} has put into it, and which is not defined` : 'is not defined';
+    return { isFatal: true, text: `it uses "${missing}", which ${origin} in the worker. ${REMEDY}` };
   }
+  if (missing)
+    return {
+      isFatal: false,
+      text: `If "${missing}" is an outer variable, the worker does not have it. ${REMEDY}`,
+    };
   const name = error instanceof TypeError ? LOOKALIKES.exec(source)?.[1] : undefined;
   if (!name) return undefined;
   return {

@@ -1,12 +1,12 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, realpathSync } from 'node:fs';
 import { createRequire, register } from 'node:module';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { summarize } from '../../lib/codec/thrown.js';
 import type { TypeScriptHint } from '../../lib/protocol/messages.js';
+import { requireHere as require } from '../process.js';
 import { LoadError } from './load-error.js';
 
-const require = createRequire(import.meta.url);
 const NO_LOADER = /^ERR_(UNKNOWN_FILE_EXTENSION|UNSUPPORTED_TYPESCRIPT_SYNTAX|UNSUPPORTED_NODE_MODULES_TYPE)/;
 let hasRegisteredHooks = false;
 
@@ -38,6 +38,17 @@ export async function importTypeScript(url: string, hint: TypeScriptHint): Promi
       cause,
     });
   }
+}
+
+let hasPreloaded = false;
+
+/** Loads what the parent's `ts-node` command did with `-r`. As there, ts-node comes first, so that it can be TypeScript. */
+export function preload({ preload: wanted, tsNodePath, tsconfig }: TypeScriptHint): void {
+  if (!wanted || !tsNodePath || hasPreloaded) return;
+  hasPreloaded = true;
+  const requireThere = createRequire(join(wanted.folder, 'index.js'));
+  const main = createRequire(realpathSync(tsNodePath)).resolve('ts-node');
+  registerTsNode(main, tsconfig, true, () => wanted.modules.forEach((name) => void requireThere(name)));
 }
 
 function needsLoader(error: unknown): boolean {
@@ -85,7 +96,12 @@ async function registerLoader(file: string, isCommonJs: boolean, hint: TypeScrip
   return Boolean(tsx ?? tsNode);
 }
 
-function registerTsNode(main: string, tsconfig: string | undefined, isCommonJs: boolean): void {
+function registerTsNode(
+  main: string,
+  tsconfig: string | undefined,
+  isCommonJs: boolean,
+  next?: () => void,
+): void {
   // Its module hooks run in a thread of their own, and take settings only from the environment.
   const settings = {
     TS_NODE_TRANSPILE_ONLY: 'true',
@@ -100,6 +116,7 @@ function registerTsNode(main: string, tsconfig: string | undefined, isCommonJs: 
     if (isCommonJs) (require(main) as { register(): void }).register();
     else register('ts-node/esm', pathToFileURL(main));
     hasRegisteredHooks ||= !isCommonJs;
+    next?.();
   } finally {
     for (const [name] of added) Reflect.deleteProperty(process.env, name);
   }

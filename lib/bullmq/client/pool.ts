@@ -26,7 +26,9 @@ export interface BullMQPoolOptions extends QueueOptions {
 
 /** The count of a module's actions can grow after one of them was looked at. */
 function identityOf(action: ActionRef): unknown {
-  return action.kind === 'defined' ? [action.module, action.definition.ordinal] : action;
+  return action.kind === 'defined'
+    ? [action.module, action.definition.version, action.definition.ordinal]
+    : action;
 }
 
 /** Runs a reactor's tasks on the hosts of a BullMQ queue. It is connected only while it has a run. */

@@ -176,6 +176,8 @@ export class RemoteSession implements Session, MailListener {
         const task = batch.unfinished.first;
         return task && this.listener.notified(task, event.message);
       }
+      case 'warned':
+        return this.spec.warn(event.warning);
       case 'active':
         batch.active = { ...event.activity, at: systemClock.now() };
         return;

@@ -4,6 +4,7 @@ import { checkNesting } from '../../action.js';
 import { readValue } from '../../codec/read-value.js';
 import { ActionLoadError } from '../../errors.js';
 import { workerLimitsOf, type WorkerOptions, workerRules } from '../../executor/options.js';
+import { createWarn, type Warn } from '../../executor/warnings.js';
 import { ActionSpec, createLocalExecutor, type LocalExecutor } from '../../local/index.js';
 import type { ActionRef } from '../../protocol/messages.js';
 import { parseTasks } from '../../protocol/tasks.js';
@@ -173,7 +174,10 @@ class QueueHost {
       return void (await reporter.flush());
     }
 
-    run.actionSpec ??= new ActionSpec(action, 'run', [], spec.shared);
+    run.actionSpec ??= new ActionSpec(
+      { action, callers: [], shared: spec.shared, warn: this.#warnerOf(runId) },
+      'run',
+    );
     const batch = new HostedBatch(
       this.#executor,
       run.actionSpec,
@@ -185,6 +189,16 @@ class QueueHost {
     this.#held.set(batch, { runId, claim });
     await batch.done;
     this.#held.delete(batch);
+  }
+
+  /** A warning goes to the run's client with one of its batches. When it has none here, it is this host's. */
+  #warnerOf(runId: string): Warn {
+    const warnHere = createWarn();
+    return (warning) => {
+      const [batch] = [...this.#held].find(([held, holding]) => holding.runId === runId && held.isOpen) ?? [];
+      if (batch) batch.warn(warning);
+      else warnHere(warning);
+    };
   }
 
   #unlisted(name: string): ActionLoadError {

@@ -3,6 +3,7 @@ import { encodeThrown } from '../../codec/thrown.js';
 import { ActionLoadError, type ReactorError } from '../../errors.js';
 import type { Failure, OutcomeListener } from '../../executor/executor.js';
 import type { ActionSpec, LocalExecutor, OrderedBatch } from '../../local/index.js';
+import type { Warning } from '../../protocol/messages.js';
 import { type EncodedTask, type EncodedTasks, stopsRun } from '../../protocol/tasks.js';
 import { systemClock as clock } from '../../support/clock.js';
 import { type HostEvent, MAX_REMOTE_BYTES, type RemoteRunSpec, tooLarge } from '../wire.js';
@@ -31,6 +32,7 @@ export class HostedBatch implements OutcomeListener {
   #keptCount: number;
   #firstSeenAt = Infinity;
   #shownIndex: number | undefined;
+  #hasEnded = false;
   #isAbandoned = false;
   #fenceAt = -Infinity;
   #cancelFence: (() => void) | undefined;
@@ -54,6 +56,7 @@ export class HostedBatch implements OutcomeListener {
     const stopTicking = clock.every(REPORT_MS, () => this.#tick());
     await this.#batch.done;
     stopTicking();
+    this.#hasEnded = true;
     // A killed task has no outcome and must not be handed back, so an abandoned batch ends by being lost.
     if (!this.#isAbandoned) {
       this.reporter.add({ type: 'ended', elapsedMs: clock.now() - startedAt });
@@ -70,6 +73,15 @@ export class HostedBatch implements OutcomeListener {
     this.#fenceAt = time;
     this.#cancelFence?.();
     this.#cancelFence = clock.after(time - clock.now(), () => this.abandon());
+  }
+
+  /** Whether it has yet to make its last report. */
+  get isOpen(): boolean {
+    return !this.#hasEnded && !this.#isAbandoned;
+  }
+
+  warn(warning: Warning): void {
+    this.reporter.add({ type: 'warned', warning });
   }
 
   /** Lets what is running finish, and hands back the rest. */

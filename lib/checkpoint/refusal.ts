@@ -1,0 +1,35 @@
+import { summarize } from '../codec/thrown.js';
+import { CheckpointError } from '../errors.js';
+
+export const START_OVER = 'Use another path, or delete the file to start over.';
+
+export function refusal(path: string, reason: string, remedy: string, cause?: unknown): CheckpointError {
+  return new CheckpointError(
+    `Cannot use the checkpoint ${path}: ${reason}. ${remedy}`,
+    cause ? { cause } : {},
+  );
+}
+
+export function otherTask(path: string, index: number): CheckpointError {
+  const remedy = `Keep the tasks in their order, with new ones at the end, or give the job a "key". ${START_OVER}`;
+  return refusal(path, `task ${index} is different from the one that it recorded`, remedy);
+}
+
+/** Wraps an error of the system. */
+export function failure(path: string, error: unknown): CheckpointError {
+  if (error instanceof CheckpointError) return error;
+  const isFull = ['ENOSPC', 'EDQUOT', 'EFBIG'].includes((error as NodeJS.ErrnoException).code ?? '');
+  return isFull
+    ? refusal(
+        path,
+        `the disk is full (${summarize(error)})`,
+        'Make room and run the job again to go on.',
+        error,
+      )
+    : refusal(
+        path,
+        summarize(error),
+        'Check that its folder exists, and that the file can be read and written.',
+        error,
+      );
+}

@@ -1,0 +1,9 @@
+type ViewConstructor = new (buffer: ArrayBuffer) => ArrayBufferView;
+
+/** A `Buffer`, a typed array or a `DataView`, by the name of its class. */
+export function createView(name: string, buffer: ArrayBuffer): ArrayBufferView {
+  if (name === 'Buffer') return Buffer.from(buffer);
+  const View = /^(\w+\d\w*Array|DataView)$/.test(name) && (Reflect.get(globalThis, name) as ViewConstructor);
+  if (!View) throw new Error(`this version of Node has no ${name}`);
+  return new View(buffer);
+}
