@@ -6,7 +6,7 @@ import { isBuiltin } from 'node:module';
 import { dirname } from 'node:path';
 import { build } from 'rolldown';
 
-const ENTRIES = ['index', 'status/index', 'bullmq/index'];
+const ENTRIES = ['index', 'status/index', 'bullmq/index', 'testing/index'];
 
 /** A user's bundle can be an ES module, where `require` does not exist. */
 const builtinsWithoutRequire = {
@@ -20,12 +20,24 @@ const builtinsWithoutRequire = {
   }),
 };
 
+/** What the source takes from the CommonJS wrapper. In a user's bundle there may be none. */
+const FROM_WRAPPER = {
+  'import.meta.url': 'const OWN_FILE = typeof __filename === "string" ? __filename : "";',
+  BUILT_REQUIRE: 'const OWN_REQUIRE = typeof require === "function" ? require : undefined;',
+};
+
+function introOf(moduleIds) {
+  const sources = moduleIds.filter((id) => id.endsWith('.ts')).map((id) => readFileSync(id, 'utf8'));
+  return Object.entries(FROM_WRAPPER)
+    .flatMap(([name, line]) => (sources.some((source) => source.includes(name)) ? line : []))
+    .join('\n');
+}
+
 const bundle = (input, output, define) =>
   build({
     input,
     platform: 'node',
     plugins: [builtinsWithoutRequire],
-    // `createRequire` takes a path as well as a URL. In a user's bundle there may be neither.
     transform: { define: { 'import.meta.url': 'OWN_FILE', ...define } },
     output: {
       format: 'cjs',
@@ -33,10 +45,7 @@ const bundle = (input, output, define) =>
       esModule: false,
       minifyInternalExports: false,
       chunkFileNames: '[name]-[hash].js',
-      intro: ({ moduleIds }) =>
-        moduleIds.some((id) => /^\/|^\w:/.test(id) && readFileSync(id, 'utf8').includes('import.meta.url'))
-          ? 'const OWN_FILE = typeof __filename === "string" ? __filename : "";'
-          : '',
+      intro: ({ moduleIds }) => introOf(moduleIds),
       ...output,
     },
   });
@@ -62,8 +71,8 @@ const worker = await bundle('./workers/fork-reactor-worker.ts', {
 });
 const { output } = await bundle(
   Object.fromEntries(ENTRIES.map((name) => [name, `./lib/${name}.ts`])),
-  { dir: 'dist/lib', dynamicImportInCjs: false },
-  { BUILT_WORKER_CODE: JSON.stringify(worker.output[0].code) },
+  { dir: 'dist/lib' },
+  { BUILT_WORKER_CODE: JSON.stringify(worker.output[0].code), BUILT_REQUIRE: 'OWN_REQUIRE' },
 );
 
 for (const { name, exports } of output.filter(({ isEntry }) => isEntry)) {

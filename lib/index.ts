@@ -13,7 +13,7 @@ export {
 } from './errors.js';
 export { IndexSet } from './index-set.js';
 export type { Job, ReactorOptions } from './run/options.js';
-export type { Statistics } from './executor/executor.js';
+export type { OutputSource, Statistics } from './executor/executor.js';
 export type { CallOptions, WorkerOptions } from './executor/options.js';
 export { Pool, type PoolOptions, type Proxied } from './pool.js';
 export type { Context } from './protocol/context.js';

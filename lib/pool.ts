@@ -1,7 +1,7 @@
 import { type Action, checkNesting, moduleUrl, toActionRef } from './action.js';
 import { call } from './executor/call.js';
 import { EXECUTOR, type Executor, type ReactorPool, type Statistics } from './executor/executor.js';
-import { type CallOptions, type WorkerOptions, workerRules } from './executor/options.js';
+import { type CallOptions, callRules, type WorkerOptions, workerRules } from './executor/options.js';
 import { encodeShared } from './executor/shared.js';
 import { createWarn } from './executor/warnings.js';
 import { ActionSpec, createLocalExecutor, type LocalExecutor } from './local/index.js';
@@ -39,8 +39,6 @@ export type Proxied<Module> = {
     ? (...args: Args) => Promise<Awaited<Result>>
     : never;
 };
-
-const callRules = { signal: rules.signal, timeoutMs: rules.timeout, priority: rules.number };
 
 /** Workers that stay warm between single calls and runs. They start on demand, and never keep the program alive. */
 export class Pool<Shared = undefined> implements ReactorPool {

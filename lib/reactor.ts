@@ -40,7 +40,7 @@ export class Reactor<StopOnError extends boolean = true> {
       retryDelayMs = 100,
     } = options;
     const quota = new Quota(options.parallelism ?? Infinity);
-    this.#settings = { stopOnError, resultTimeoutMs, retries, retryDelayMs, quota };
+    this.#settings = { stopOnError, resultTimeoutMs, retries, retryDelayMs, retryIf: options.retryIf, quota };
     this.#executor =
       options.pool?.[EXECUTOR] ?? (this.#ownExecutor = createLocalExecutor(options.parallelism, options));
   }
@@ -124,6 +124,20 @@ export class Reactor<StopOnError extends boolean = true> {
     this.#settings.quota.resize(parallelism);
     this.#ownExecutor?.resize(parallelism);
     for (const run of this.#log.activeRuns) run.refillSoon();
+  }
+
+  /**
+   * Lets running tasks finish, and starts no other until `resume`, also of runs that begin meanwhile.
+   * Resolves once none of this reactor's tasks is running and its checkpoints are synced.
+   */
+  async pause(): Promise<void> {
+    this.#settings.quota.setPaused(true);
+    await Promise.all(this.#log.activeRuns.map((run) => run.pause()));
+  }
+
+  resume(): void {
+    this.#settings.quota.setPaused(false);
+    for (const run of this.#log.activeRuns) run.resume();
   }
 
   /** Those of its own workers, or of its pool as a whole. */

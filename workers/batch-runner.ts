@@ -4,10 +4,12 @@ import { viewOf } from '../lib/codec/integers.js';
 import { type Loss, lossWarning } from '../lib/codec/loss.js';
 import { encodeThrown, summarize } from '../lib/codec/thrown.js';
 import { encodeValue } from '../lib/codec/write-value.js';
-import type { BatchCommand, ConfigureCommand, Report, TaskFault } from '../lib/protocol/messages.js';
+import type { BatchCommand, ConfigureCommand, Report, TaskFault, Timing } from '../lib/protocol/messages.js';
+import { MIN_TIMED_MS, noteTiming } from '../lib/protocol/slowest.js';
 import { attemptOf, stopsRun, type EncodedTask, taskAt, valueOf } from '../lib/protocol/tasks.js';
 import type { Channel } from './channel.js';
 import type { LoadedAction } from './load/loaded-action.js';
+import { markOutput } from './output-marking.js';
 import { now, residentBytes } from './process.js';
 import { type ContextOwner, controllerOf, TaskContext } from './task-context.js';
 import { type TaskOrigin, taskOrigins } from './task-origin.js';
@@ -18,6 +20,8 @@ const { setImmediate } = timers;
 const SLICE_MS = 2;
 const MAX_SLICE_TASKS = 256;
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
+
+let hasRunTask = false;
 
 function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof value === 'object' && typeof (value as { then?: unknown } | null)?.then === 'function';
@@ -49,7 +53,10 @@ export class BatchRunner implements ContextOwner {
   /** They would commit a staged outcome before its time, so they wait for that. */
   readonly #heldReports: Report[] = [];
   readonly #lossCauses = new Set<string>();
+  readonly #slowest: Timing[] = [];
+  /** Of the task that began last, and when it did. The time is `Infinity` once its duration is noted. */
   #index = 0;
+  #taskStartedAt = Infinity;
   #current: TaskContext | undefined;
   #offset = 0;
   #startedCount = 0;
@@ -64,6 +71,7 @@ export class BatchRunner implements ContextOwner {
     private readonly action: LoadedAction,
     private readonly channel: Channel,
     private readonly settings: ConfigureCommand,
+    private readonly marksOutput: boolean,
   ) {
     this.workerId = settings.workerId;
     this.shared = action.shared;
@@ -116,7 +124,8 @@ export class BatchRunner implements ContextOwner {
   }
 
   #queueSlice(): void {
-    if (this.#offset > 0 && this.#hasGrown()) this.#stop ??= 'grown';
+    // A new worker's first task runs in any case, or a limit that is too low would let none run.
+    if ((this.#offset > 0 || hasRunTask) && this.#hasGrown()) this.#stop ??= 'grown';
     const steps = 1 + Math.min(MAX_SLICE_TASKS, 2 * this.#sliceTasks || 1);
     this.#phase = 'ready';
     this.#sliceTasks = 0;
@@ -137,18 +146,32 @@ export class BatchRunner implements ContextOwner {
       return this.#end();
     }
     reports.commit((this.#isTaskRunning = !isLast));
-    if (isLast) return this.#queueSlice();
+    if (isLast) {
+      this.#afterTask(now());
+      return this.#queueSlice();
+    }
 
     // The clock is read after the start is written. So once the budget is spent and the parent sees no
     // start, it knows that the task will not start here, and can give it to another worker.
     // A store into the mapping needs no fence for that: the parent's deadline is a round of reading later.
     const time = now();
+    this.#afterTask(time);
     if (time > this.#deadline && this.#offset > 0) return this.#end();
     if (this.#sliceTasks === 0) this.#sliceEnd = time + SLICE_MS;
     else if (time > this.#sliceEnd) return this.#yield();
     this.#sliceTasks++;
+    hasRunTask = true;
+    this.#taskStartedAt = time;
     this.#runNext();
   };
+
+  /** It is given the time, since reading the clock again would cost a tenth of a small task. */
+  #afterTask(time: number): void {
+    const durationMs = time - this.#taskStartedAt;
+    this.#taskStartedAt = Infinity;
+    if (durationMs >= MIN_TIMED_MS) noteTiming(this.#slowest, this.#index, durationMs);
+    if (this.marksOutput) markOutput(this.command.actionId);
+  }
 
   #yield(): void {
     this.channel.reports.stage({ type: 'yielded' });
@@ -162,6 +185,7 @@ export class BatchRunner implements ContextOwner {
     this.#offset = task.end;
     this.#index = task.index;
     this.#startedCount++;
+    if (this.marksOutput) markOutput(this.command.actionId, task.index);
     if (this.action.sharedFault) return this.#fail(task, this.action.sharedFault);
     taskOrigins?.enterWith((this.#origin = { actionId: this.command.actionId, index: task.index }));
     let value: unknown;
@@ -238,6 +262,7 @@ export class BatchRunner implements ContextOwner {
 
   #end(): void {
     this.#phase = 'ended';
+    this.#afterTask(now());
     this.#isTaskRunning = false;
     const hasGrown = this.#stop === 'grown' || this.#hasGrown();
     this.channel.endBatch({
@@ -245,6 +270,7 @@ export class BatchRunner implements ContextOwner {
       startedCount: this.#startedCount,
       elapsedMs: now() - this.#startedAt,
       hasGrown,
+      slowest: this.#slowest.length > 0 ? this.#slowest : undefined,
     });
   }
 }

@@ -7,12 +7,22 @@ import { watchDefinitions } from './load/find-defined.js';
 import { ImportError, LoadError, StaleModuleError } from './load/load-error.js';
 import { loadAction, type LoadedAction } from './load/loaded-action.js';
 import { refuseRunsOnLoad } from './load/nesting.js';
-import { exitNow, ignoreSignals, imitateTerminal, prepareProcess } from './process.js';
+import { markOutput } from './output-marking.js';
+import {
+  awaitedResources,
+  exitNow,
+  restoreUserOptions,
+  ignoreSignals,
+  imitateTerminal,
+  prepareProcess,
+} from './process.js';
 import { type TaskOrigin, taskOrigins } from './task-origin.js';
 
 const channel = new Channel(obey);
 const { reports } = channel;
 const actions = new Map<number, LoadedAction>();
+/** The ids of those whose output goes to `onOutput`. */
+const markedActions = new Set<number>();
 let settings: ConfigureCommand;
 let batch: BatchRunner | undefined;
 /** Whether a load or a teardown is under way, whose caller would learn of a crash. */
@@ -32,6 +42,7 @@ function obey(command: Command, payload: Buffer): void {
   switch (command.type) {
     case 'configure':
       settings = command;
+      restoreUserOptions(command.userOptions);
       if (command.scratch) channel.useScratchFile(command.scratch);
       if (command.cwd !== undefined) process.chdir(command.cwd);
       for (const name of ['stdout', 'stderr'] as const) {
@@ -47,11 +58,23 @@ function obey(command: Command, payload: Buffer): void {
       const action = actions.get(command.actionId);
       if (!action) throw new Error('fork-reactor sent tasks for an action that is not loaded');
       channel.beginBatch();
-      batch = new BatchRunner(command, payload, action, channel, settings);
+      markOutputOf(command.actionId);
+      batch = new BatchRunner(
+        command,
+        payload,
+        action,
+        channel,
+        settings,
+        markedActions.has(command.actionId),
+      );
       return isSpoiled ? batch.interrupt() : undefined;
     }
     case 'cancel':
       return batch?.cancel();
+    case 'interrupt':
+      return batch?.interrupt();
+    case 'describe':
+      return batch?.report({ type: 'waiting', resources: awaitedResources() });
     case 'close':
       return void close(command.actionId);
     case 'exit':
@@ -59,9 +82,15 @@ function obey(command: Command, payload: Buffer): void {
   }
 }
 
+function markOutputOf(actionId: number | undefined): void {
+  markOutput(markedActions.has(actionId ?? 0) ? actionId : undefined);
+}
+
 async function open(command: OpenCommand, payload: Buffer): Promise<void> {
   isAwaited = true;
   reports.send({ type: 'opening' });
+  if (command.marksOutput) markedActions.add(command.actionId);
+  markOutputOf(command.actionId);
   try {
     const action = await loadAction(command, payload, settings);
     actions.set(command.actionId, action);
@@ -82,6 +111,8 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
 async function close(id: number): Promise<void> {
   const teardown = actions.get(id)?.teardown;
   actions.delete(id);
+  markOutputOf(teardown && id);
+  markedActions.delete(id);
   // It would keep `shared` alive.
   batch = undefined;
   if (!teardown) return;

@@ -2,12 +2,13 @@ import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { performance } from 'node:perf_hooks';
 import { WORKER_FILE } from '../lib/protocol/definition.js';
-import type { Terminal } from '../lib/protocol/messages.js';
+import type { ConfigureCommand, Terminal } from '../lib/protocol/messages.js';
 import { makeBlocking } from './node-internals.js';
 
 // Taken before any action can replace them.
 const kill = process.kill.bind(process);
 const exit = process.exit.bind(process);
+const listResources = process.getActiveResourcesInfo as (() => string[]) | undefined;
 
 /** Bun and Deno imitate Node's API, but not its insides. */
 export const isPlainNode = !process.versions.bun && !process.versions.deno;
@@ -75,5 +76,33 @@ export function imitateTerminal(stream: NodeJS.WriteStream & { fd: number }, siz
     clearScreenDown,
   });
   const { isatty } = tty;
-  tty.isatty = (fd) => fd === stream.fd || isatty(fd);
+  tty.isatty = (fd) => (fd === stream.fd ? Boolean(stream.isTTY) : isatty(fd));
+}
+
+export function restoreUserOptions({ execArgv, NODE_OPTIONS }: ConfigureCommand['userOptions']): void {
+  process.execArgv.splice(0, Infinity, ...execArgv);
+  if (NODE_OPTIONS === undefined) delete process.env.NODE_OPTIONS;
+  else process.env.NODE_OPTIONS = NODE_OPTIONS;
+}
+
+const RESOURCE_NAMES: [RegExp, string][] = [
+  [/^(Timeout|Immediate)$/, 'a timer'],
+  [/^(TCP|UDP|Connect|TLS)/, 'a network socket'],
+  [/^(GetAddrInfo|GetNameInfo|Query)/, 'a DNS look-up'],
+  [/^(FS|FileHandle|Close)Req/, 'a file operation'],
+  [/^(FSEvent|StatWatcher)/, 'a file watcher'],
+  [/^Process/, 'a child process'],
+  [/^Pipe/, 'a pipe'],
+  [/^MessagePort/, 'a message port'],
+];
+
+/** The kinds of thing that the event loop is waiting for, less the worker's own pipes. */
+export function awaitedResources(): string[] {
+  const kinds = listResources?.() ?? [];
+  // Those for commands, stdout and stderr.
+  for (let own = 0; own < 3; own++)
+    if (kinds.includes('PipeWrap')) kinds.splice(kinds.indexOf('PipeWrap'), 1);
+  return [...new Set(kinds)].map(
+    (kind) => `${RESOURCE_NAMES.find(([pattern]) => pattern.test(kind))?.[1] ?? 'something else'} (${kind})`,
+  );
 }

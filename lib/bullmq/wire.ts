@@ -1,4 +1,4 @@
-import type { Failure, Statistics } from '../executor/executor.js';
+import type { Failure, OutputSource, Statistics } from '../executor/executor.js';
 import { unclonable } from '../executor/task-error.js';
 import type { Warning } from '../protocol/messages.js';
 
@@ -52,6 +52,7 @@ export interface RemoteRunSpec {
   timeoutMs: number;
   /** The run's `stopAtAttempt`. Names on the wire cannot change. */
   haltFrom: number;
+  takesOutput?: boolean;
 }
 
 /** The data of a BullMQ job: one batch. `tasks` is its encoded tasks in base64. */
@@ -69,6 +70,7 @@ export interface HostActivity {
   workerId: number;
   pid: number | undefined;
   runningMs: number;
+  memoryMb: number | undefined;
 }
 
 /** Outcomes come in the order of the batch. `results` holds length (u32), index (u64) and value, for each. */
@@ -77,6 +79,8 @@ export type HostEvent =
   | { type: 'failed'; index: number; failure: Failure }
   | { type: 'notified'; message: Buffer }
   | { type: 'warned'; warning: Warning }
+  | { type: 'printed'; text: string; source: OutputSource }
+  | { type: 'timed'; index: number; durationMs: number }
   | { type: 'active'; activity: HostActivity }
   /** No task past this many will start on the host. */
   | { type: 'kept'; count: number }

@@ -1,5 +1,6 @@
 import { AlreadyQuitError, type ReactorError } from '../errors.js';
-import type { ActionRef, TaskFault } from '../protocol/messages.js';
+import type { AnyFunction } from '../protocol/definition.js';
+import type { ActionRef, TaskFault, Whereabouts } from '../protocol/messages.js';
 import type { EncodedTask, EncodedTasks } from '../protocol/tasks.js';
 import type { Quota } from './quota.js';
 import type { Warn } from './warnings.js';
@@ -9,7 +10,7 @@ import type { Warn } from './warnings.js';
 /** Why an attempt failed, as plain data that can cross machines. */
 export type Failure = (
   | TaskFault
-  | { kind: 'timeout'; timeoutMs: number }
+  | { kind: 'timeout'; timeoutMs: number; whereabouts?: Whereabouts | undefined }
   | { kind: 'crash'; how: string; exitCode: number | null; signal: string | null; thrown: Buffer | undefined }
 ) & { pid: number | undefined };
 
@@ -21,6 +22,17 @@ export interface TaskLimits {
   readonly quota: Quota;
 }
 
+/** Where a piece of output came from. */
+export interface OutputSource {
+  /** `undefined` outside a task, as in `setup`. */
+  index: number | undefined;
+  stream: 'stdout' | 'stderr';
+  workerId: number;
+}
+
+/** Gives a promise if no more output should be read until it resolves. */
+export type OnOutput = (text: string, source: OutputSource) => Promise<void> | undefined;
+
 /** All that an executor has to know of a run, besides its tasks. */
 export interface RunSpec extends TaskLimits {
   readonly action: ActionRef;
@@ -28,7 +40,12 @@ export interface RunSpec extends TaskLimits {
   readonly shared: Buffer;
   /** The files from which the run was started. */
   readonly callers: string[];
+  /** The action as it was given, if that was a function. */
+  readonly fn: AnyFunction | undefined;
+  /** Whether a failure before `stopAtAttempt` can stop the run too, because of `retryIf`. */
+  readonly mayStopSooner: boolean;
   readonly warn: Warn;
+  readonly onOutput: OnOutput | undefined;
 }
 
 /** Each task comes back with the position that it was submitted with. No listener may throw. */
@@ -37,6 +54,8 @@ export interface OutcomeListener {
   succeeded(task: EncodedTask, bytes: Buffer, start: number, end: number, pid: number | undefined): void;
   failed(task: EncodedTask, failure: Failure): void;
   notified(task: EncodedTask, message: Buffer): void;
+  /** An attempt took this long. Those that cannot be among the slowest may be left out. */
+  timed?(index: number, durationMs: number): void;
   /** A group of outcomes is complete, or `demand` has grown. */
   progressed(): void;
   /** No further task will start. */
@@ -49,6 +68,8 @@ export interface Activity {
   host?: string;
   task: EncodedTask;
   runningMs: number;
+  /** The worker's resident memory, where the system tells it. */
+  memoryMb: number | undefined;
 }
 
 /** One run's use of an executor. */
@@ -63,6 +84,13 @@ export interface Session {
   /** The name under which the action is exported. */
   actionName(): Promise<string>;
   activity(): Activity[];
+  /**
+   * The quota has been paused. Lets running tasks finish, takes back the others, and resolves once none is running
+   * or the pause is over. If the pool is quitting, or quits before the pause ends, the run cannot continue.
+   */
+  pause(): Promise<void>;
+  /** The pause is over. */
+  resume(): void;
   /** Drops waiting tasks and stops running ones. Outcomes can arrive until it resolves. It never rejects. */
   close(): Promise<void>;
 }
@@ -84,7 +112,7 @@ export interface Executor {
 
 export const EXECUTOR: unique symbol = Symbol('fork-reactor.executor');
 
-/** A `Pool` or a `BullMQPool`. */
+/** A `Pool`, a `BullMQPool` or an `InProcessPool`. */
 export interface ReactorPool {
   readonly [EXECUTOR]: Executor;
 }
@@ -95,4 +123,10 @@ export function alreadyQuit(): AlreadyQuitError {
 
 export function destroyed(): AlreadyQuitError {
   return new AlreadyQuitError('The pool was destroyed before this work was done.');
+}
+
+export function quitWhilePaused(): AlreadyQuitError {
+  return new AlreadyQuitError(
+    'The pool quit while this run was paused. Call resume() before quit() to finish it.',
+  );
 }

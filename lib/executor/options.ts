@@ -3,6 +3,7 @@ import { isObject, type Rule, rules } from '../support/check.js';
 import { toPath } from '../support/paths.js';
 
 export const DEFAULT_TIMEOUT_MS = 300_000;
+export const DEFAULT_GRACE_PERIOD_MS = 2000;
 export const DEFAULT_START_TIMEOUT_MS = 60_000;
 
 /** How worker processes are started, replaced and stopped. */
@@ -13,6 +14,8 @@ export interface WorkerOptions {
   startTimeoutMs?: number | undefined;
   /** A worker whose JavaScript heap outgrows this crashes. @defaultValue Node's own limit */
   maxHeapMb?: number | undefined;
+  /** A worker whose resident memory, Buffers included, passes this is killed, which fails its task. Only on Linux. @defaultValue Infinity */
+  maxMemoryMb?: number | undefined;
   /** A worker is replaced after this many tasks. @defaultValue Infinity */
   maxTasksPerWorker?: number | undefined;
   /** A worker is replaced, between tasks, once its resident memory is above this. @defaultValue Infinity */
@@ -34,10 +37,13 @@ export interface CallOptions {
   priority?: number | undefined;
 }
 
+export const callRules = { signal: rules.signal, timeoutMs: rules.timeout, priority: rules.number };
+
 export const workerRules: Record<keyof WorkerOptions, Rule> = {
   gracePeriodMs: rules.delay,
   startTimeoutMs: rules.timeout,
   maxHeapMb: rules.size,
+  maxMemoryMb: rules.megabytes,
   maxTasksPerWorker: rules.limit,
   recycleAboveMb: rules.megabytes,
   execArgv: {
@@ -66,12 +72,14 @@ export interface WorkerLimits {
   gracePeriodMs: number;
   startTimeoutMs: number;
   maxTasksPerWorker: number;
+  maxMemoryMb: number;
 }
 
 export function workerLimitsOf(options: WorkerOptions): WorkerLimits {
   return {
-    gracePeriodMs: options.gracePeriodMs ?? 2000,
+    gracePeriodMs: options.gracePeriodMs ?? DEFAULT_GRACE_PERIOD_MS,
     startTimeoutMs: options.startTimeoutMs ?? DEFAULT_START_TIMEOUT_MS,
     maxTasksPerWorker: options.maxTasksPerWorker ?? Infinity,
+    maxMemoryMb: options.maxMemoryMb ?? Infinity,
   };
 }

@@ -3,6 +3,7 @@ export class Quota {
   readonly #waiting = new Set<() => void>();
   #limit: number;
   #used = 0;
+  #isPaused = false;
 
   constructor(limit: number) {
     this.#limit = limit;
@@ -12,13 +13,22 @@ export class Quota {
     return this.#limit;
   }
 
-  /** True while more is held than a lowered limit allows. */
+  get isPaused(): boolean {
+    return this.#isPaused;
+  }
+
+  /** True while more is held than a lowered limit or a pause allows. */
   get isExceeded(): boolean {
-    return this.#used > this.#limit;
+    return this.#isPaused || this.#used > this.#limit;
   }
 
   resize(limit: number): void {
     this.#limit = limit;
+    this.#grant();
+  }
+
+  setPaused(isPaused: boolean): void {
+    this.#isPaused = isPaused;
     this.#grant();
   }
 
@@ -36,7 +46,7 @@ export class Quota {
   #grant(): void {
     if (this.#waiting.size === 0) return;
     for (const granted of this.#waiting) {
-      if (this.#used >= this.#limit) return;
+      if (this.#isPaused || this.#used >= this.#limit) return;
       this.#waiting.delete(granted);
       this.#used++;
       granted();

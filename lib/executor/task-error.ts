@@ -2,6 +2,7 @@ import { missingMethodHint } from '../codec/class-traits.js';
 import { describeUnknownClass } from '../codec/classes.js';
 import { decodeThrown, encodeThrown, summarize } from '../codec/thrown.js';
 import { SerializationError, TaskError, TaskTimeoutError, WorkerCrashError } from '../errors.js';
+import type { Whereabouts } from '../protocol/messages.js';
 import type { Failure } from './executor.js';
 
 export function unclonable(what: 'task' | 'result', error: unknown, pid?: number): Failure {
@@ -27,7 +28,9 @@ export function toTaskError(failure: Failure, index: number, task: unknown, atte
     }
     case 'timeout': {
       const remedy = 'If it needs longer, raise "resultTimeoutMs" ("timeoutMs" for a single call).';
-      return new TaskTimeoutError(`${subject} timed out after ${failure.timeoutMs} ms. ${remedy}`, details);
+      const { text, cause } = describeWhereabouts(failure.whereabouts);
+      const message = `${subject} timed out after ${failure.timeoutMs} ms. ${text}${remedy}`;
+      return new TaskTimeoutError(message, { ...details, ...(cause && { cause }) });
     }
     case 'crash': {
       const { exitCode, signal, thrown } = failure;
@@ -47,4 +50,20 @@ export function toTaskError(failure: Failure, index: number, task: unknown, atte
       return new SerializationError(message, { ...details, cause });
     }
   }
+}
+
+function describeWhereabouts(whereabouts: Whereabouts | undefined): { text: string; cause?: Error } {
+  if (!whereabouts) return { text: '' };
+  if (whereabouts.kind === 'waiting') {
+    const kinds = whereabouts.resources.join(', ');
+    return {
+      text: kinds
+        ? `It was waiting, on: ${kinds}. `
+        : 'It was waiting for a promise that nothing was left to settle. ',
+    };
+  }
+  const { frames } = whereabouts;
+  const cause = new Error('The worker was here when the task timed out');
+  cause.stack = [String(cause), ...frames.map((frame) => `    at ${frame}`)].join('\n');
+  return { text: `It was at ${frames.find((frame) => !/\bnode:/.test(frame)) ?? frames[0]}. `, cause };
 }

@@ -3,6 +3,7 @@ import { missingMethodHint } from '../codec/class-traits.js';
 import { decodeThrown, summarize } from '../codec/thrown.js';
 import { ActionLoadError } from '../errors.js';
 import { BatchSizer } from '../executor/batch-sizer.js';
+import type { OnOutput } from '../executor/executor.js';
 import type { Warn } from '../executor/warnings.js';
 import type { ActionMode, ActionRef, OpenCommand, Report, Warning } from '../protocol/messages.js';
 
@@ -20,6 +21,7 @@ export interface ActionSettings {
   /** Encoded. */
   readonly shared: Buffer;
   readonly warn: Warn;
+  readonly onOutput?: OnOutput | undefined;
 }
 
 /** An action with its `shared` value: what a worker loads once, and then runs any number of batches of. */
@@ -43,9 +45,17 @@ export class ActionSpec {
   }
 
   get command(): OpenCommand {
-    const { action, callers } = this.settings;
+    const { action, callers, onOutput } = this.settings;
     const exportName = exportNames.get(this.#definitionKey);
-    return { type: 'open', actionId: this.id, action, mode: this.mode, callers, exportName };
+    return {
+      type: 'open',
+      actionId: this.id,
+      action,
+      mode: this.mode,
+      callers,
+      exportName,
+      marksOutput: !!onOutput,
+    };
   }
 
   get isClosed(): boolean {

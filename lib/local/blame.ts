@@ -31,9 +31,8 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
   const { state, exit, killReason, crash, pid, wasFresh } = death;
   const thrown = crash?.thrown;
   if (killReason === 'unwanted') return NOBODY;
-  const how = thrown
-    ? `crashed on an uncaught error: ${summarize(decodeThrown(thrown))}`
-    : describeExit(exit);
+  const how = describeDeath(death, limits);
+  const isOverdue = killReason === 'overdue' || killReason === 'timeout';
   const isOwnFault = killReason === undefined && !wasKilledFromOutside(exit);
   const startTimeout = `${limits.startTimeoutMs} ms (see "startTimeoutMs")`;
   const ifRepeated = (lane: Lane, blame: Blame): Blame => {
@@ -48,7 +47,7 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
 
   switch (state.kind) {
     case 'starting': {
-      const reason = killReason ? `was not ready after ${startTimeout}` : how;
+      const reason = isOverdue ? `was not ready after ${startTimeout}` : how;
       const message = `Cannot start a worker: it ${reason}.\n${exit.stderr}`.trim();
       const cause = exit.error ?? (thrown && decodeThrown(thrown));
       const blame: Blame = {
@@ -58,7 +57,7 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
       return killReason || isOwnFault || !state.lane ? blame : ifRepeated(state.lane, blame);
     }
     case 'opening': {
-      const reason = killReason
+      const reason = isOverdue
         ? `it had not loaded after ${startTimeout}`
         : `while loading it, the worker ${how}`;
       const blame = cannotLoad(state.lane, reason);
@@ -72,21 +71,21 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
         const doubt = crash && !crash.isOwn && !wasFresh ? `\n${MAY_BE_EARLIER}` : '';
         const failure: Failure =
           killReason === 'timeout'
-            ? { kind: 'timeout', timeoutMs: lane.limits.timeoutMs, pid }
+            ? { kind: 'timeout', timeoutMs: lane.limits.timeoutMs, pid, whereabouts: exit.whereabouts }
             : { kind: 'crash', how: how + doubt, exitCode, signal, thrown, pid };
         return { kind: 'taskFailed', batch, index: batch.running.index, failure };
       }
-      const reason = `one worker after another ${killReason ? 'got stuck' : how} before its first task`;
+      const reason = `one worker after another ${isOverdue ? 'got stuck' : how} before its first task`;
       return batch.finishedCount > 0 ? NOBODY : ifRepeated(lane, cannotLoad(lane, reason));
     }
     case 'closing': {
       const late = `it was not done after ${limits.gracePeriodMs} ms (see "gracePeriodMs")`;
-      const warning = state.action.teardownWarning(killReason ? late : `the worker ${how}`);
+      const warning = state.action.teardownWarning(isOverdue ? late : `the worker ${how}`);
       return { kind: 'warning', warn: state.action.settings.warn, warning };
     }
     case 'exiting': {
       if (!state.isFlushing || (!killReason && !crash)) return NOBODY;
-      const end = killReason ? `was killed after ${limits.gracePeriodMs} ms (see "gracePeriodMs")` : how;
+      const end = isOverdue ? `was killed after ${limits.gracePeriodMs} ms (see "gracePeriodMs")` : how;
       const message =
         `A worker ${end} while writes or programs that its tasks had started were unfinished, ` +
         'so their output may be cut off. Await all that a task starts, or end it in `teardown`.';
@@ -95,4 +94,16 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
     default:
       return NOBODY;
   }
+}
+
+function describeDeath(
+  { exit, crash, killReason, seenMb = 0 }: Death,
+  { maxMemoryMb }: WorkerLimits,
+): string {
+  if (killReason === 'memory') {
+    return `was killed at ${Math.ceil(seenMb)} MB of memory, which is over "maxMemoryMb" (${maxMemoryMb})`;
+  }
+  return crash
+    ? `crashed on an uncaught error: ${summarize(decodeThrown(crash.thrown))}`
+    : describeExit(exit);
 }

@@ -36,6 +36,10 @@ export class Dispatcher implements WorkerListener {
     return this.#lanes;
   }
 
+  get isQuitting(): boolean {
+    return this.#isQuitting;
+  }
+
   parallelismOf(lane: Lane): number {
     return Math.min(this.roster.size, lane.limits.quota.limit);
   }
@@ -48,9 +52,9 @@ export class Dispatcher implements WorkerListener {
   /** The task that each worker of `lane` is at, as far as the parent knows. */
   activityOf(lane: Lane): Activity[] {
     const now = this.surroundings.clock.now();
-    return this.roster.workingFor(lane).flatMap(({ id, pid, state }) => {
+    return this.roster.workingFor(lane).flatMap(({ id, pid, state, memoryMb }) => {
       if (state.kind !== 'running' || !state.batch.next) return [];
-      return [{ workerId: id, pid, task: state.batch.next, runningMs: now - state.watchdog.since }];
+      return [{ workerId: id, pid, task: state.batch.next, runningMs: now - state.watchdog.since, memoryMb }];
     });
   }
 
@@ -135,6 +139,12 @@ export class Dispatcher implements WorkerListener {
     // A failure that stops the run must be heard before any of its tasks goes to another worker.
     this.#atomically(() => {
       this.roster.remove(worker);
+      if (state.kind === 'running' && state.batch.running) {
+        state.lane.listener.timed?.(
+          state.batch.running.index,
+          this.surroundings.clock.now() - state.watchdog.since,
+        );
+      }
       this.#blame(worker, examine(death, this.surroundings.limits, this.roster.size + 2));
       if (state.kind === 'running') state.batch.handBack();
       if (state.lane) this.released(state.lane);

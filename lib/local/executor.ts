@@ -38,7 +38,9 @@ export class LocalExecutor implements Executor {
   open(spec: RunSpec, listener: OutcomeListener): Session {
     this.checkOpen();
     const action = new ActionSpec(spec, 'run');
-    return new LocalSession(this.#dispatcher, new Lane(action, spec, listener));
+    // A batch that ends on a failure which is retried after all only costs a round trip.
+    const limits = spec.mayStopSooner ? { ...spec, stopAtAttempt: 1 } : spec;
+    return new LocalSession(this.#dispatcher, new Lane(action, limits, listener));
   }
 
   /** A single call is a lane of one task. */

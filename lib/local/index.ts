@@ -1,9 +1,11 @@
 import { workerLimitsOf, type WorkerOptions } from '../executor/options.js';
+import { createWarn } from '../executor/warnings.js';
 import { Child } from '../process/child.js';
 import { usableCpus } from '../process/cpus.js';
 import { planLaunch } from '../process/launch-plan.js';
+import { residentMbOf } from '../process/memory.js';
 import { awakeClock } from '../process/suspension.js';
-import { shareListener } from '../support/shared-listener.js';
+import { onProgramEnd } from '../support/program-end.js';
 import { LocalExecutor } from './executor.js';
 
 // The door to this folder: nothing outside it imports another of its files.
@@ -12,13 +14,14 @@ export { ActionSpec } from './action-spec.js';
 export type { LocalExecutor } from './executor.js';
 export type { OrderedBatch } from './ordered-batch.js';
 
-const onProgramEnd = shareListener((listener) => {
-  process.on('beforeExit', listener);
-  return () => process.off('beforeExit', listener);
-});
-
 /** An executor on real processes and the real clock. */
 export function createLocalExecutor(size: number | undefined, options: WorkerOptions): LocalExecutor {
+  if (Number.isFinite(options.maxMemoryMb) && residentMbOf(process.pid) === undefined) {
+    const message =
+      '"maxMemoryMb" cannot stop a running task here, since this system does not tell the memory of another process. ' +
+      'Workers are still replaced between tasks once they are over it. "maxHeapMb" bounds the JavaScript heap everywhere.';
+    createWarn()({ cause: 'maxMemoryMb', message });
+  }
   const plan = planLaunch(options);
   return new LocalExecutor(size ?? usableCpus(), {
     launch: (workerId, listener) => new Child(workerId, plan, listener),

@@ -36,6 +36,12 @@ export class OrderedBatch {
     this.dispatcher.changed();
   }
 
+  /** As `stop`, but only the task that is running finishes. */
+  interrupt(): void {
+    for (const worker of this.dispatcher.roster.workingFor(this.lane)) worker.interrupt();
+    this.stop();
+  }
+
   /** Also asks the running task to stop. */
   cancel(): void {
     this.dispatcher.cancel(this.lane);

@@ -1,6 +1,6 @@
 import { readValue } from '../codec/read-value.js';
 import { encodeValue } from '../codec/write-value.js';
-import type { Activity, Session } from '../executor/executor.js';
+import { type Activity, quitWhilePaused, type Session } from '../executor/executor.js';
 import { type EncodedTasks, encodeLoneTask } from '../protocol/tasks.js';
 import { ActionSpec } from './action-spec.js';
 import type { Dispatcher } from './dispatcher.js';
@@ -56,6 +56,23 @@ export class LocalSession implements Session {
 
   activity(): Activity[] {
     return this.#dispatcher.activityOf(this.#lane);
+  }
+
+  async pause(): Promise<void> {
+    const [dispatcher, lane] = [this.#dispatcher, this.#lane];
+    const isOver = (): boolean => !lane.limits.quota.isPaused;
+    const isAtRest = (): boolean =>
+      dispatcher.roster.workingFor(lane).every(({ state }) => state.kind !== 'running');
+    for (const worker of dispatcher.roster.workingFor(lane)) worker.interrupt();
+    await dispatcher.until(() => isOver() || isAtRest());
+    // A quitting pool waits for its runs, and this one would never end.
+    void dispatcher
+      .until(() => isOver() || lane.isStopped || (dispatcher.isQuitting && isAtRest()))
+      .then(() => isOver() || lane.isStopped || lane.fail(quitWhilePaused()));
+  }
+
+  resume(): void {
+    this.#dispatcher.changed();
   }
 
   async close(): Promise<void> {

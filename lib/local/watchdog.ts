@@ -76,7 +76,11 @@ export class Watchdog {
     const now = this.clock.now();
     const { finishedCount } = batch;
     const isRunning = batch.running !== undefined;
-    if (finishedCount !== this.#seen.finishedCount || isRunning !== this.#seen.isRunning) {
+    if (
+      finishedCount !== this.#seen.finishedCount ||
+      isRunning !== this.#seen.isRunning ||
+      this.process.hasDebugger
+    ) {
       this.#seen = { finishedCount, isRunning, at: now, blockedMs: 0 };
     }
     if (isRunning || finishedCount > 0) this.#firstSignAt = Math.min(this.#firstSignAt, now);

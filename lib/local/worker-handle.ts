@@ -3,11 +3,14 @@ import type { WorkerLimits } from '../executor/options.js';
 import type { Warn } from '../executor/warnings.js';
 import type { Exit, Launch, ProcessListener, WorkerProcess } from '../process/process.js';
 import type { Report } from '../protocol/messages.js';
+import type { Printer } from '../protocol/output-marker.js';
 import { bytesOf, type EncodedTask } from '../protocol/tasks.js';
 import type { Clock } from '../support/clock.js';
 import { debug } from '../support/debug.js';
 import type { ActionSpec } from './action-spec.js';
+import { Deadline } from './deadline.js';
 import type { Lane } from './lane.js';
+import { watchMemory } from './memory-watch.js';
 import { SentBatch } from './sent-batch.js';
 import { MIN_STALL_MS, Watchdog } from './watchdog.js';
 
@@ -25,14 +28,16 @@ export type WorkerState = Readonly<
   | { kind: 'gone'; lane?: never }
 >;
 
-/** Why the parent killed a worker: its task ran too long, another step did, or it was to stop anyway. */
-export type KillReason = 'timeout' | 'overdue' | 'unwanted';
+/** Why the parent killed a worker: its task ran too long, another step did, it took too much memory, or it was to stop anyway. */
+export type KillReason = 'timeout' | 'overdue' | 'memory' | 'unwanted';
 
 export interface Death {
   /** The one that it died in. */
   state: WorkerState;
   exit: Exit;
   killReason: KillReason | undefined;
+  /** Its size when it was killed for that. */
+  seenMb: number | undefined;
   /** The uncaught error that it reported last. */
   crash: (Report & { type: 'crashed' }) | undefined;
   pid: number | undefined;
@@ -78,7 +83,9 @@ export class WorkerHandle implements ProcessListener {
   #crash: Death['crash'];
   #warn: Warn = () => undefined;
   readonly #stopListening: () => void;
-  #cancelDeadline: (() => void) | undefined;
+  readonly #deadline: Deadline;
+  readonly #stopWatchingMemory: () => void;
+  #seenMb: number | undefined;
   /** The lane that the entries since the last `caughtUp` were about. */
   #reportedLane: Lane | undefined;
 
@@ -87,13 +94,20 @@ export class WorkerHandle implements ProcessListener {
     private readonly surroundings: Surroundings,
     private readonly listener: WorkerListener,
   ) {
+    const { clock, limits } = surroundings;
     this.#process = surroundings.launch(id, this);
+    this.#deadline = new Deadline(clock, this.#process);
+    this.#stopWatchingMemory = watchMemory(this.#process, limits.maxMemoryMb, clock, {
+      occupation: () => (['idle', 'starting'].includes(this.#state.kind) ? undefined : this.#state),
+      overWhileIdle: () => this.#tasksRun > 0 && this.#leaveSoon(),
+      overWhileBusy: (memoryMb) => {
+        this.#seenMb ??= memoryMb;
+        this.kill('memory');
+      },
+    });
     this.#killAfter(surroundings.limits.startTimeoutMs, 'overdue');
     // Otherwise it would be killed with the program, before its teardowns and its tasks' last writes.
-    this.#stopListening = surroundings.onProgramEnd(() => {
-      this.askToLeave();
-      listener.changed(undefined);
-    });
+    this.#stopListening = surroundings.onProgramEnd(() => this.#leaveSoon());
   }
 
   get state(): WorkerState {
@@ -102,6 +116,10 @@ export class WorkerHandle implements ProcessListener {
 
   get pid(): number | undefined {
     return this.#process.pid;
+  }
+
+  get memoryMb(): number | undefined {
+    return this.#process.memoryMb;
   }
 
   isStaying(poolSize: number): boolean {
@@ -151,6 +169,11 @@ export class WorkerHandle implements ProcessListener {
     this.#killAfter(this.surroundings.limits.gracePeriodMs, 'unwanted');
   }
 
+  /** It finishes the task that is running, and hands back the rest of its batch. */
+  interrupt(): void {
+    if (this.#state.kind === 'running') this.#process.send({ type: 'interrupt' });
+  }
+
   /** It leaves once its work in hand is done. */
   askToLeave(): void {
     this.#isRetiring = true;
@@ -181,7 +204,7 @@ export class WorkerHandle implements ProcessListener {
     this.#killReason = reason;
     this.#isRetiring = true;
     this.#disarm();
-    this.#process.kill();
+    this.#process.kill(reason === 'timeout');
   }
 
   started(): void {
@@ -229,9 +252,8 @@ export class WorkerHandle implements ProcessListener {
       case 'closed':
         return state.kind === 'closing' ? this.#closed(state.action, report.thrown) : undefined;
       case 'warned': {
-        const action = [...this.#actions.keys()].find(({ id }) => id === report.actionId);
         if (report.mustRetire) this.#isRetiring = this.#isUnfit = true;
-        return (action?.settings.warn ?? this.#warn)(report.warning);
+        return (this.#actionOf(report.actionId)?.settings.warn ?? this.#warn)(report.warning);
       }
       case 'flushing':
         if (state.kind === 'exiting') this.#state = { ...state, isFlushing: true };
@@ -240,6 +262,11 @@ export class WorkerHandle implements ProcessListener {
         this.#crash = report;
         this.#isRetiring = true;
     }
+  }
+
+  printed(text: string, { actionId, index, stream }: Printer): Promise<void> | boolean {
+    const onOutput = this.#actionOf(actionId)?.settings.onOutput;
+    return onOutput !== undefined && (onOutput(text, { index, stream, workerId: this.id }) ?? true);
   }
 
   caughtUp(): void {
@@ -254,16 +281,23 @@ export class WorkerHandle implements ProcessListener {
     debug('worker %d (pid %s) ended while %s: %s', this.id, pid, state.kind, how);
     const wasFresh = this.#tasksRun === 0;
     this.#stopListening();
+    this.#stopWatchingMemory();
     this.#enter({ kind: 'gone' });
     this.listener.died(this, {
       state,
       exit,
       killReason: this.#killReason,
+      seenMb: this.#seenMb,
       crash: this.#crash,
       warn: this.#warn,
       pid,
       wasFresh,
     });
+  }
+
+  #leaveSoon(): void {
+    this.askToLeave();
+    this.listener.changed(undefined);
   }
 
   #open(lane: Lane): void {
@@ -313,6 +347,11 @@ export class WorkerHandle implements ProcessListener {
     this.#process.send({ type: 'exit' });
   }
 
+  #actionOf(id: number): ActionSpec | undefined {
+    const action = this.#state.lane?.action;
+    return action?.id === id ? action : [...this.#actions.keys()].find((each) => each.id === id);
+  }
+
   #batch(): SentBatch {
     if (this.#state.kind !== 'running') throw new Error('it reported on a batch that it was not given');
     this.#reportedLane = this.#state.lane;
@@ -325,8 +364,9 @@ export class WorkerHandle implements ProcessListener {
     return batch.finish(index, resultBytes);
   }
 
-  #ended({ startedCount, elapsedMs, hasGrown }: Report & { type: 'ended' }): void {
+  #ended({ startedCount, elapsedMs, hasGrown, slowest }: Report & { type: 'ended' }): void {
     const batch = this.#batch();
+    for (const { index, durationMs } of slowest ?? []) batch.lane.listener.timed?.(index, durationMs);
     // A task that gave up when it was asked to has no outcome, but counts.
     this.#tasksRun += startedCount - batch.finishedCount;
     batch.lane.action.sizer.observe(batch.finishedCount, elapsedMs, batch.resultBytes);
@@ -355,17 +395,11 @@ export class WorkerHandle implements ProcessListener {
   }
 
   #disarm(): void {
-    this.#cancelDeadline?.();
-    this.#cancelDeadline = undefined;
+    this.#deadline.clear();
     if (this.#state.kind === 'running') this.#state.watchdog.stop();
   }
 
   #killAfter(ms: number, reason: KillReason): void {
-    this.#cancelDeadline?.();
-    const cancel = this.surroundings.clock.after(ms, () => {
-      // If it was the parent that was blocked, the answer is waiting to be read.
-      this.#process.catchUp(() => this.#cancelDeadline === cancel && this.kill(reason));
-    });
-    this.#cancelDeadline = cancel;
+    this.#deadline.set(ms, reason === 'overdue', () => this.kill(reason));
   }
 }

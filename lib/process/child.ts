@@ -1,14 +1,16 @@
 import type { Socket } from 'node:net';
-import { type Command, encodeCommand, Fd } from '../protocol/messages.js';
+import { type Command, encodeCommand, Fd, type Whereabouts } from '../protocol/messages.js';
 import { ReportReader } from '../protocol/report-reader.js';
 import { afterPoll, systemClock } from '../support/clock.js';
 import { debug } from '../support/debug.js';
 import { checkDescriptors } from './descriptors.js';
 import { type Forked, prepareToFork } from './fork.js';
 import type { LaunchPlan } from './launch-plan.js';
+import { residentMbOf } from './memory.js';
 import { Output, readRest } from './output.js';
 import type { Exit, ProcessListener, WorkerProcess } from './process.js';
 import { ScratchFile } from './scratch-file.js';
+import { framesOf, TRACE_HEADING, traceIfSilent } from './whereabouts.js';
 
 /** How long a frame may stand half sent before the worker counts as stuck. */
 const FRAME_STALL_MS = 1000;
@@ -35,6 +37,9 @@ export class Child implements WorkerProcess {
   #ignoredSignals = '';
   #isKilled = false;
   #fault: unknown;
+  #debuggerCount = 0;
+  #whereabouts: Whereabouts | undefined;
+  #cancelKill: (() => void) | undefined;
 
   constructor(workerId: number, plan: () => LaunchPlan, listener: ProcessListener) {
     this.#listener = listener;
@@ -45,7 +50,9 @@ export class Child implements WorkerProcess {
         reported: (report) => {
           // No task is in the middle of a line now.
           if (report.type === 'ended') for (const output of this.#outputs) output.flush();
-          listener.reported(report);
+          if (report.type !== 'waiting') return listener.reported(report);
+          this.#whereabouts = { kind: 'waiting', resources: report.resources };
+          this.kill();
         },
       },
       (body, position) => {
@@ -66,10 +73,22 @@ export class Child implements WorkerProcess {
     return this.#pid;
   }
 
+  get memoryMb(): number | undefined {
+    return this.#running && residentMbOf(this.#running.pid);
+  }
+
+  get hasDebugger(): boolean {
+    return this.#debuggerCount > 0;
+  }
+
   send(command: Command, payload: readonly Buffer[] = []): void {
     const socket = this.#running?.commands;
     if (!socket?.writable) return;
     if (command.type === 'batch' || command.type === 'open') this.#passOnSignalHandling();
+    if (command.type === 'open' && command.marksOutput) {
+      for (const output of this.#outputs)
+        output.divertMarked((text, printer) => this.#listener.printed(text, printer));
+    }
     // A batch goes only to a worker whose last one has been heard to end.
     const bulk = command.type === 'batch' ? this.#scratch?.bulk : undefined;
     bulk?.beginWriting();
@@ -86,10 +105,18 @@ export class Child implements WorkerProcess {
     this.#readRound(() => this.#readRound(done));
   }
 
-  kill(): void {
+  kill(findsWhereabouts = false): void {
+    const running = this.#running;
     this.#isKilled = true;
-    this.#running?.child.ref();
-    this.#running?.killAll();
+    this.#cancelKill?.();
+    running?.child.ref();
+    if (!running || !findsWhereabouts) return running?.killAll();
+    this.send({ type: 'describe' });
+    this.#cancelKill = traceIfSilent(
+      running.pid,
+      () => this.#outputs[1]?.withhold(),
+      () => this.kill(),
+    );
   }
 
   async #live(workerId: number, getPlan: () => LaunchPlan): Promise<Exit> {
@@ -111,11 +138,11 @@ export class Child implements WorkerProcess {
     child.unref();
     for (const socket of sockets) socket.on('error', () => undefined).unref?.();
     reports.on('data', (chunk: Buffer) => this.#readAfterOutput(() => this.#reader.frames.push(chunk)));
-    let cancelKill: (() => void) | undefined;
-    reports.on(
-      'end',
-      () => (cancelKill = this.#running && systemClock.after(EXIT_WAIT_MS, () => this.kill())),
-    );
+    stderr.on('data', (chunk: Buffer) => this.#countDebuggers(chunk));
+    reports.on('end', () => {
+      if (this.#running && !this.#isKilled)
+        this.#cancelKill = systemClock.after(EXIT_WAIT_MS, () => this.kill());
+    });
     this.#running = { ...forked, commands, reports };
     this.send({ type: 'configure', workerId, scratch: this.#scratch?.uses, ...plan.settings });
 
@@ -123,18 +150,39 @@ export class Child implements WorkerProcess {
     const [exitCode, signal] = await new Promise<[number | null, string | null]>((resolve) => {
       child.once('exit', (...status) => resolve(status));
     });
-    cancelKill?.();
+    this.#cancelKill?.();
     forked.killAll();
     this.#running = undefined;
     commands.destroy();
-    await Promise.all([readRest(reports), ...outputs.map((output) => output.close()), forked.release()]);
+    const [trace] = await Promise.all([
+      outputs[1]!.close(TRACE_HEADING),
+      outputs[0]!.close(),
+      readRest(reports),
+      forked.release(),
+    ]);
+    const frames = framesOf(trace);
+    if (frames.length > 0) this.#whereabouts = { kind: 'running', frames };
     await new Promise<void>(afterPoll);
     // After stray bytes on the channel, the journal is still good.
     const fault = this.#fault;
     this.#fault = undefined;
     const scratch = this.#scratch;
     if (scratch) this.#read(() => this.#reader.readJournal(scratch.readJournal()));
-    return { exitCode, signal, stderr: outputs[1]!.tail, error: fault ?? this.#fault };
+    return {
+      exitCode,
+      signal,
+      stderr: outputs[1]!.tail,
+      error: fault ?? this.#fault,
+      whereabouts: this.#whereabouts,
+    };
+  }
+
+  /** Node has no other sign of an attached inspector than these lines. */
+  #countDebuggers(chunk: Buffer): void {
+    if (!chunk.includes('Debugger ')) return;
+    for (const [, event] of chunk.toString().matchAll(/^Debugger (attached\.|ending on ws)/gm)) {
+      this.#debuggerCount = Math.max(0, this.#debuggerCount + (event === 'attached.' ? 1 : -1));
+    }
   }
 
   /** A worker that is busy cannot ask, so it is told ahead of its work. */

@@ -6,6 +6,7 @@ import { WORKER_FILE } from '../protocol/definition.js';
 import type { ConfigureCommand, Terminal } from '../protocol/messages.js';
 import { LIBRARY_FOLDER, toPath } from '../support/paths.js';
 import { inheritedEnv, inheritedFlags, typeScriptHint } from './flags.js';
+import { CAN_TRACE_SIGINT } from './whereabouts.js';
 
 export interface LaunchPlan {
   /** Node's arguments. For a bundled library the script is `-`, and the worker's code goes to its stdin. */
@@ -26,6 +27,7 @@ export function planLaunch({
   env,
   cwd,
   maxHeapMb,
+  maxMemoryMb = Infinity,
   recycleAboveMb,
 }: WorkerOptions): () => LaunchPlan {
   const ownFlags = execArgv && [...execArgv];
@@ -36,16 +38,22 @@ export function planLaunch({
     const launchFolder = !ownFlags && startFolder && existsSync(startFolder) ? startFolder : folder;
     const heapFlags = maxHeapMb === undefined ? [] : [`--max-old-space-size=${maxHeapMb}`];
     const flags = [...(ownFlags ?? inheritedFlags(process.execArgv)), ...heapFlags];
+    const userEnv = { ...inheritedEnv(process.env), ...ownEnv };
+    const { NODE_OPTIONS } = userEnv;
     const isBundled = !existsSync(WORKER_PATH);
     return {
       args: [...flags, isBundled ? '-' : WORKER_PATH, ...process.argv.slice(2).map(String)],
-      env: { ...inheritedEnv(process.env), ...ownEnv },
+      env: {
+        ...userEnv,
+        NODE_OPTIONS: CAN_TRACE_SIGINT ? `${NODE_OPTIONS ?? ''} --trace-sigint`.trim() : NODE_OPTIONS,
+      },
       cwd: launchFolder,
       settings: {
         cwd: folder === launchFolder ? undefined : folder,
-        recycleAboveBytes: (recycleAboveMb ?? Infinity) * 1024 * 1024,
+        recycleAboveBytes: Math.min(recycleAboveMb ?? Infinity, maxMemoryMb) * 1024 * 1024,
         typescript: typeScriptHint(launchFolder),
         isBundled,
+        userOptions: { execArgv: flags, NODE_OPTIONS },
         terminals: { stdout: terminalOf(process.stdout), stderr: terminalOf(process.stderr) },
       },
     };

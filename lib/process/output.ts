@@ -1,6 +1,8 @@
 import type { Socket } from 'node:net';
+import type { Printer } from '../protocol/output-marker.js';
 import { afterPoll, clearTimeout, setTimeout } from '../support/clock.js';
 import { print } from '../support/print.js';
+import { MarkedOutput } from './marked-output.js';
 
 const NEWLINE = 10;
 const PARTIAL_LINE_MS = 100;
@@ -36,6 +38,8 @@ export class Output {
   #tail = Buffer.alloc(0);
   #timer: NodeJS.Timeout | undefined;
   #isClosing = false;
+  #marked: MarkedOutput | undefined;
+  #withheld: Buffer[] | undefined;
 
   constructor(source: Socket, name: 'stdout' | 'stderr') {
     this.#source = source;
@@ -48,14 +52,44 @@ export class Output {
     return this.#tail.toString();
   }
 
-  async close(): Promise<void> {
+  /** From now on, marked text goes to `take`. That gives false to have it passed on, or a promise to pause the worker. */
+  divertMarked(take: (text: string, printer: Printer) => Promise<void> | boolean): void {
+    const onText = (text: string, printer: Printer): void => {
+      const answer = take(text, printer);
+      if (answer === false) print(process[printer.stream], text);
+      if (typeof answer === 'boolean' || this.#isClosing) return;
+      this.#source.pause();
+      void answer.then(() => this.#source.resume());
+    };
+    this.#marked ??= new MarkedOutput(onText, (bytes) => this.#passOn(bytes));
+  }
+
+  /** Keeps back all that comes from now on, until `close`. */
+  withhold(): void {
+    this.#withheld ??= [];
+  }
+
+  /** Gives what was withheld from `heading` on, and passes on the rest. */
+  async close(heading = ''): Promise<string> {
     this.#isClosing = true;
     await readRest(this.#source);
+    const withheld = Buffer.concat(this.#withheld ?? []);
+    const at = heading && withheld.includes(heading) ? withheld.lastIndexOf(heading) : withheld.length;
+    this.#withheld = undefined;
+    if (at > 0) this.#take(withheld.subarray(0, at));
+    this.#marked?.end();
     this.flush();
+    return withheld.toString('utf8', at);
   }
 
   #take(chunk: Buffer): void {
+    if (this.#withheld) return void this.#withheld.push(chunk);
     this.#tail = Buffer.concat([this.#tail, chunk.subarray(-TAIL_BYTES)]).subarray(-TAIL_BYTES);
+    if (this.#marked) this.#marked.push(chunk);
+    else this.#passOn(chunk);
+  }
+
+  #passOn(chunk: Buffer): void {
     const lineEnd = chunk.lastIndexOf(NEWLINE) + 1;
     if (lineEnd > 0) {
       this.#held.push(chunk.subarray(0, lineEnd));

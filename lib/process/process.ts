@@ -1,4 +1,5 @@
-import type { Command } from '../protocol/messages.js';
+import type { Command, Whereabouts } from '../protocol/messages.js';
+import type { Printer } from '../protocol/output-marker.js';
 import type { ReportListener } from '../protocol/report-reader.js';
 
 // What the dispatcher knows of a process. `child.ts` is the real one, and specs step a fake.
@@ -10,21 +11,28 @@ export interface Exit {
   stderr: string;
   /** Why it could not be started, or had to be given up. */
   error?: unknown;
+  /** Where it was, if `kill` was to find that out and could. */
+  whereabouts?: Whereabouts | undefined;
 }
 
 export interface ProcessListener extends ReportListener {
   /** The entries that arrived together have all been given. */
   caughtUp(): void;
+  /** Marked output. Gives false to have it passed on as usual, or a promise to pause the worker's printing. */
+  printed(text: string, printer: Printer): Promise<void> | boolean;
   /** The last call. It comes after all that the process reported, and once nothing of it is left. */
   exited(exit: Exit): void;
 }
 
 export interface WorkerProcess {
   readonly pid: number | undefined;
+  readonly memoryMb: number | undefined;
+  readonly hasDebugger: boolean;
   send(command: Command, payload?: readonly Buffer[]): void;
   /** Calls back once all that the worker had reported by the time of this call has been given. */
   catchUp(done: () => void): void;
-  kill(): void;
+  /** Finding out where it is takes up to 180 ms. */
+  kill(findsWhereabouts: boolean): void;
 }
 
 /** Never calls `listener` before it returns. */

@@ -56,6 +56,8 @@ export interface OpenCommand {
   callers: string[];
   /** The name of a defined action, if a worker has found it in the same version of its file before. */
   exportName: string | undefined;
+  /** Whether the worker marks what it prints with the task that prints it. */
+  marksOutput: boolean;
 }
 
 export interface BatchCommand {
@@ -81,6 +83,8 @@ export interface ConfigureCommand {
   typescript: TypeScriptHint;
   /** Whether the library is part of the user's bundle. */
   isBundled: boolean;
+  /** Node's options as the user left them. The library's own are not for the programs that a task starts. */
+  userOptions: { execArgv: string[]; NODE_OPTIONS: string | undefined };
   /** Those of the parent's streams that are terminals. */
   terminals: Record<'stdout' | 'stderr', Terminal | undefined>;
 }
@@ -93,6 +97,10 @@ export type Command =
   /** The signals that the parent handles, and so should not end a worker. */
   | { type: 'ignoreSignals'; signals: NodeJS.Signals[] }
   | { type: 'cancel' }
+  /** The running task finishes, and no other of the batch starts. */
+  | { type: 'interrupt' }
+  /** A worker whose event loop turns answers with `waiting`. */
+  | { type: 'describe' }
   | { type: 'close'; actionId: number }
   | { type: 'exit' };
 
@@ -100,6 +108,14 @@ export type Command =
 export type TaskFault =
   | { kind: 'threw'; thrown: Buffer; hint: string | undefined }
   | { kind: 'unclonable'; what: 'task' | 'result' | 'shared'; thrown: Buffer };
+
+export interface Timing {
+  index: number;
+  durationMs: number;
+}
+
+/** Where a task was when it timed out. */
+export type Whereabouts = { kind: 'running'; frames: string[] } | { kind: 'waiting'; resources: string[] };
 
 /** Something doubtful, of which a run warns once for each `cause`. */
 export interface Warning {
@@ -120,7 +136,14 @@ export type Report =
   | { type: 'failed'; index: number; fault: TaskFault }
   | { type: 'notified'; index: number; message: Buffer }
   | { type: 'yielded' }
-  | { type: 'ended'; startedCount: number; elapsedMs: number; hasGrown: boolean }
+  | {
+      type: 'ended';
+      startedCount: number;
+      elapsedMs: number;
+      hasGrown: boolean;
+      slowest?: Timing[] | undefined;
+    }
+  | { type: 'waiting'; resources: string[] }
   | { type: 'closed'; thrown: Buffer | undefined }
   | { type: 'warned'; actionId: number; warning: Warning; mustRetire: boolean }
   /** It was told to exit, and waits for work that its tasks left unfinished. */

@@ -1,10 +1,15 @@
+import { types } from 'node:util';
 import { readValue } from '../codec/read-value.js';
 import { SerializationError, type TaskError } from '../errors.js';
+import type { OnOutput } from '../executor/executor.js';
 import type { Clock } from '../support/clock.js';
 import type { Plan } from './plan.js';
 import type { ProgressCounter } from './progress.js';
 
 const PROGRESS_MS = 100;
+/** How much output may wait for the promises of `onOutput`. Each piece counts for a little more than its text. */
+const MAX_UNREAD_OUTPUT = 16 * 1024 * 1024;
+const OUTPUT_OVERHEAD = 512;
 
 function decodeMessage(message: Buffer, index: number): unknown {
   try {
@@ -22,6 +27,8 @@ function decodeMessage(message: Buffer, index: number): unknown {
 export class Callbacks {
   #pendingCount = 0;
   #isMuted = false;
+  #unreadOutput = 0;
+  #outputWaiters: (() => void)[] = [];
   #cancelTicks: (() => void) | undefined;
   #wake: (() => void) | undefined;
 
@@ -34,12 +41,38 @@ export class Callbacks {
 
   taskFailed(error: TaskError): void {
     const { onTaskError } = this.plan;
-    if (onTaskError && !this.#isMuted) this.#call(() => onTaskError(error));
+    if (onTaskError && !this.#isMuted) void this.#call(() => onTaskError(error));
   }
 
   notified(message: Buffer, index: number): void {
     const { onMessage } = this.plan;
-    if (onMessage && !this.#isMuted) this.#call(() => onMessage(decodeMessage(message, index), index));
+    if (onMessage && !this.#isMuted) void this.#call(() => onMessage(decodeMessage(message, index), index));
+  }
+
+  /** Also while the run is stopping, since a task's last words may say why. */
+  readonly printed: OnOutput = (text, source) => {
+    const reading = this.#call(() => this.plan.onOutput?.(text, source));
+    if (!reading || this.#isMuted) return undefined;
+    const size = text.length + OUTPUT_OVERHEAD;
+    this.#unreadOutput += size;
+    void reading.then(() => {
+      if ((this.#unreadOutput -= size) < MAX_UNREAD_OUTPUT / 2) this.#releaseOutput();
+    });
+    return this.#unreadOutput > MAX_UNREAD_OUTPUT
+      ? new Promise((resolve) => this.#outputWaiters.push(resolve))
+      : undefined;
+  };
+
+  /** Asks `retryIf`. If that throws, the run ends. */
+  allowsRetry(error: TaskError): boolean {
+    let answer: unknown;
+    void this.#call(() => {
+      answer = this.plan.retryIf?.(error);
+      if (!(answer instanceof Promise)) return;
+      answer.catch(() => undefined);
+      throw new TypeError('"retryIf" must give true or false, not a promise.');
+    });
+    return Boolean(answer);
   }
 
   startTicking(): void {
@@ -53,6 +86,7 @@ export class Callbacks {
   /** The run has a reason to reject, so only its last progress is still reported, and nothing is waited for. */
   mute(): void {
     this.#isMuted = true;
+    this.#releaseOutput();
     this.#wake?.();
   }
 
@@ -64,20 +98,26 @@ export class Callbacks {
 
   #reportProgress(): void {
     const { onProgress } = this.plan;
-    if (onProgress) this.#call(() => onProgress(this.counter.progress()));
+    if (onProgress) void this.#call(() => onProgress(this.counter.progress()));
   }
 
-  #call(callback: () => unknown): void {
+  #releaseOutput(): void {
+    for (const resolve of this.#outputWaiters.splice(0)) resolve();
+  }
+
+  /** If the callback gives a promise, this gives one that resolves when that has settled. */
+  #call(callback: () => unknown): Promise<void> | undefined {
     try {
       const result = this.plan.inCallerContext(callback);
-      if (!(result instanceof Promise)) return;
+      if (!types.isPromise(result)) return undefined;
       this.#pendingCount++;
-      void result.catch(this.fail).then(() => {
+      return result.catch(this.fail).then(() => {
         this.#pendingCount--;
         this.#wake?.();
       });
     } catch (error) {
       this.fail(error);
+      return undefined;
     }
   }
 }

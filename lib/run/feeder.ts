@@ -1,6 +1,8 @@
+import { ReactorError } from '../errors.js';
 import type { Session } from '../executor/executor.js';
 import type { EncodedTask } from '../protocol/tasks.js';
 import { type Clock, setImmediate } from '../support/clock.js';
+import { onProgramEnd } from '../support/program-end.js';
 import type { PendingTasks } from './pending-tasks.js';
 import type { Plan } from './plan.js';
 import type { Sink } from './sink.js';
@@ -33,6 +35,9 @@ export class Feeder {
   #maxAhead = 0;
   /** How many more tasks the session wants from this round, which can be waiting for an async source. */
   #wantedCount = 0;
+  #stopListening: (() => void) | undefined;
+  /** How many tasks had been pulled when the program last had nothing left to do. */
+  #pulledWhenIdle = -1;
 
   constructor(
     private readonly plan: Pick<Plan, 'source' | 'inCallerContext'>,
@@ -49,12 +54,15 @@ export class Feeder {
   }
 
   start(): void {
-    if (this.#state === 'waiting') this.#state = 'pulling';
+    if (this.#state !== 'waiting') return;
+    this.#state = 'pulling';
+    if (!this.plan.source.items) this.#stopListening = onProgramEnd(() => this.#checkForSilence());
     this.fill();
   }
 
   stop(): void {
     this.#state = 'stopped';
+    this.#stopListening?.();
   }
 
   fillSoon(): void {
@@ -116,6 +124,23 @@ export class Feeder {
     } finally {
       this.#isFilling = false;
     }
+  }
+
+  /** The program is about to end, in silence, if it is the source that the run is waiting for. */
+  #checkForSilence(): void {
+    if (this.#state !== 'pulling' || !this.plan.source.isPending) return;
+    const { pulledCount } = this.pending;
+    // The program's own `beforeExit` listeners get one chance to feed it.
+    if (this.#pulledWhenIdle !== pulledCount) {
+      this.#pulledWhenIdle = pulledCount;
+      return this.fillSoon();
+    }
+    this.#finishPulling();
+    const message =
+      `"tasks" can never give another task or end: after ${pulledCount} of them it is waiting, and nothing else ` +
+      'is going on in this program. Make it end, and check that it had not ended before the run began.';
+    this.listener.sourceFailed(new ReactorError(message));
+    this.listener.pulled();
   }
 
   #finishPulling(): void {

@@ -1,6 +1,6 @@
 import type { Action } from '../action.js';
 import type { TaskError } from '../errors.js';
-import { EXECUTOR, type ReactorPool } from '../executor/executor.js';
+import { EXECUTOR, type OutputSource, type ReactorPool } from '../executor/executor.js';
 import { type WorkerOptions, workerRules } from '../executor/options.js';
 import type { IndexSet } from '../index-set.js';
 import { checkOptions, isObject, type Rule, rules } from '../support/check.js';
@@ -17,7 +17,9 @@ export interface ReactorOptions<StopOnError extends boolean = boolean> extends W
   retries?: number | undefined;
   /** The wait before a task's first retry. It doubles each time, and holds no worker. @defaultValue 100 */
   retryDelayMs?: number | undefined;
-  /** A `Pool` or `BullMQPool` to run on, which the reactor leaves open. @defaultValue workers of its own */
+  /** Is given the error of a failed attempt that `retries` would repeat. `false` makes it the last. @defaultValue always `true` */
+  retryIf?: ((error: TaskError) => boolean) | undefined;
+  /** A `Pool`, `BullMQPool` or `InProcessPool` to run on, which the reactor leaves open. @defaultValue workers of its own */
   pool?: ReactorPool | undefined;
 }
 
@@ -39,6 +41,8 @@ export interface Job<Task = unknown, Result = unknown, Shared = unknown, State =
    * and reordered. Put in whatever the result depends on. @defaultValue none
    */
   key?(task: Task): string;
+  /** How many tasks a lazy source will give. It serves progress only, so a wrong one costs no result. @defaultValue unknown */
+  total?: number | undefined;
   /** Shows the run on stderr. @defaultValue false */
   progress?: boolean | undefined;
   /** Called about ten times a second, and once at the end. */
@@ -47,10 +51,12 @@ export interface Job<Task = unknown, Result = unknown, Shared = unknown, State =
   onTaskError?: ((error: TaskError) => unknown) | undefined;
   /** Called for each `context.notify(message)`. */
   onMessage?(message: unknown, index: number): unknown;
+  /** Takes what the tasks print, piece by piece. @defaultValue it is passed on to this process's stdout and stderr */
+  onOutput?: ((text: string, source: OutputSource) => unknown) | undefined;
 }
 
 const poolRule: Rule = {
-  expected: 'a Pool or a BullMQPool',
+  expected: 'a Pool, a BullMQPool or an InProcessPool',
   accepts: (value) => isObject(value) && EXECUTOR in value,
 };
 
@@ -62,6 +68,7 @@ export function checkReactorOptions(options: ReactorOptions): void {
     resultTimeoutMs: rules.timeout,
     retries: rules.count,
     retryDelayMs: rules.delay,
+    retryIf: rules.callback,
     pool: poolRule,
     ...workerRules,
   });

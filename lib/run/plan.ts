@@ -5,11 +5,12 @@ import type { Quota } from '../executor/quota.js';
 import { encodeShared } from '../executor/shared.js';
 import { createWarn } from '../executor/warnings.js';
 import { IndexSet } from '../index-set.js';
+import type { AnyFunction } from '../protocol/definition.js';
 import type { CallSite } from '../support/call-site.js';
 import { checkOptions, describeValue, type Rule, rules } from '../support/check.js';
 import { toPath } from '../support/paths.js';
-import { parseSequence, type Sequence } from '../support/ranges.js';
-import type { Job } from './options.js';
+import { countMembers, parseSequence, type Sequence } from '../support/ranges.js';
+import type { Job, ReactorOptions } from './options.js';
 import { openSource, type Source } from './source.js';
 
 const isIterable = (value: unknown): boolean => typeof value === 'object' && Symbol.iterator in Object(value);
@@ -29,6 +30,8 @@ const jobRules: Record<keyof Job, Rule> = {
   },
   checkpoint: rules.location,
   key: rules.callback,
+  total: rules.count,
+  onOutput: rules.callback,
   progress: rules.boolean,
   onProgress: rules.callback,
   onTaskError: rules.callback,
@@ -46,17 +49,24 @@ export interface RunSettings {
   resultTimeoutMs: number;
   retries: number;
   retryDelayMs: number;
+  retryIf: ReactorOptions['retryIf'];
   quota: Quota;
 }
 
 /** All that one run is to do: the user's job, checked and with its defaults filled in. */
-export interface Plan extends Pick<Job, 'signal' | 'key' | 'onProgress' | 'onTaskError' | 'onMessage'> {
-  readonly spec: RunSpec;
+export interface Plan extends Pick<
+  Job,
+  'signal' | 'key' | 'onProgress' | 'onTaskError' | 'onMessage' | 'onOutput'
+> {
+  readonly spec: Omit<RunSpec, 'onOutput'>;
   readonly source: Source;
   readonly site: CallSite;
   readonly stopOnError: boolean;
   readonly retries: number;
   readonly retryDelayMs: number;
+  readonly retryIf: ReactorOptions['retryIf'];
+  /** How many tasks will be selected, as far as is known at the start. */
+  readonly expectedTotal: number | undefined;
   readonly checkpoint: string | undefined;
   /** Runs the user's code in the async context that the run was asked for in. A shared pool's events are in another run's. */
   inCallerContext<T>(fn: () => T): T;
@@ -80,17 +90,22 @@ export function planJob(
       '"key" says how a checkpoint knows a task, so it needs "checkpoint". Add that, or leave "key" out.',
     );
   }
-  const { stopOnError, retries, retryDelayMs, resultTimeoutMs: timeoutMs, quota } = settings;
+  const { stopOnError, retries, retryDelayMs, retryIf, resultTimeoutMs: timeoutMs, quota } = settings;
   const { signal, onProgress, onTaskError, onMessage } = job;
   site.capture();
   const action = toActionRef(job.action);
   const warn = createWarn();
   const callerContext = new AsyncResource('fork-reactor.run');
   const stopAtAttempt = stopOnError ? Math.min(retries + 1, Number.MAX_SAFE_INTEGER) : Infinity;
+  const shared = encodeShared(job.shared, warn);
+  const only = job.only === undefined ? undefined : toSequence(job.only);
+  const source = openSource(job.tasks, only, warn);
   return {
     spec: {
       action,
-      shared: encodeShared(job.shared, warn),
+      fn: typeof job.action === 'function' ? (job.action as AnyFunction) : undefined,
+      mayStopSooner: stopOnError && retryIf !== undefined,
+      shared,
       warn,
       callers: site.files(),
       timeoutMs,
@@ -98,13 +113,17 @@ export function planJob(
       quota,
     },
     checkpoint: job.checkpoint && toPath(job.checkpoint),
-    source: openSource(job.tasks, job.only === undefined ? undefined : toSequence(job.only)),
+    source,
     site,
     key: job.key,
     inCallerContext: (fn) => callerContext.runInAsyncScope(fn),
     stopOnError,
     retries,
     retryDelayMs,
+    retryIf,
+    onOutput: job.onOutput,
+    expectedTotal:
+      source.total ?? (only && job.total !== undefined ? countMembers(only.ranges, job.total) : job.total),
     signal,
     onProgress,
     onTaskError,

@@ -1,20 +1,26 @@
 import type { TaskError } from '../errors.js';
 import { IndexSet } from '../index-set.js';
+import type { Timing } from '../protocol/messages.js';
+import { noteTiming } from '../protocol/slowest.js';
 import type { Clock } from '../support/clock.js';
+import { FailureCauses } from './causes.js';
+import { History } from './history.js';
 
 /** How far a run is. */
 export interface Progress {
-  /** Known from the start for an array, and otherwise once the source has ended. */
+  /** Known from the start for an array or from the job's `total`, and otherwise once the source has ended. */
   total: number | undefined;
   /** Includes the results that came from a checkpoint. */
   succeeded: number;
   failed: number;
   failedIndexes: IndexSet;
   elapsedMs: number;
-  /** Over the whole run, without the results that came from a checkpoint. */
+  /** Over the whole run, without its pauses and the results that came from a checkpoint. */
   tasksPerSecond: number;
   /** Known once `total` is, and a task has finished. */
   etaMs: number | undefined;
+  /** Up to ten tasks, longest first. Those under a millisecond are left out. */
+  slowest: { index: number; durationMs: number }[];
 }
 
 const KEPT_FAILURES = 20;
@@ -24,6 +30,11 @@ export class ProgressCounter {
   readonly #clock: Clock;
   readonly #startedAt: number;
   readonly #latestFailures: TaskError[] = [];
+  readonly #slowest: Timing[] = [];
+  readonly #history = new History();
+  readonly causes = new FailureCauses();
+  #pausedMs = 0;
+  #pausedAt: number | undefined;
   #total: number | undefined;
   #succeeded = 0;
   /** How many of the successes came from a checkpoint, and how many will have in the end. */
@@ -43,6 +54,32 @@ export class ProgressCounter {
     return this.#latestFailures;
   }
 
+  get isPaused(): boolean {
+    return this.#pausedAt !== undefined;
+  }
+
+  get history(): [elapsedMs: number, count: number][] {
+    return this.#history.until(this.#clock.now() - this.#startedAt, this.#runCount);
+  }
+
+  get #runCount(): number {
+    return this.#succeeded + this.#failed - this.#restored;
+  }
+
+  setPaused(isPaused: boolean): void {
+    this.noteMoment();
+    if (!isPaused) this.#pausedMs += this.#clock.now() - (this.#pausedAt ?? this.#clock.now());
+    this.#pausedAt = isPaused ? (this.#pausedAt ?? this.#clock.now()) : undefined;
+  }
+
+  noteMoment(): void {
+    this.#history.note(this.#clock.now() - this.#startedAt, this.#runCount);
+  }
+
+  timed(index: number, durationMs: number): void {
+    noteTiming(this.#slowest, index, durationMs);
+  }
+
   setTotal(total: number): void {
     this.#total = total;
   }
@@ -58,14 +95,18 @@ export class ProgressCounter {
 
   fail(error: TaskError): void {
     this.#failed++;
+    this.causes.add(error);
     if (this.#newlyFailed.push(error.index) > 100_000) this.#mergeFailed();
     if (this.#latestFailures.push(error) > KEPT_FAILURES) this.#latestFailures.shift();
   }
 
   progress(): Progress {
-    const [total, succeeded, failed] = [this.#total, this.#succeeded, this.#failed];
-    const elapsedMs = this.#clock.now() - this.#startedAt;
-    const tasksPerSecond = (1000 * (succeeded + failed - this.#restored)) / (elapsedMs || 1);
+    const [succeeded, failed, now] = [this.#succeeded, this.#failed, this.#clock.now()];
+    // One that the job gave can turn out too low.
+    const total = succeeded + failed > (this.#total ?? 0) ? undefined : this.#total;
+    const elapsedMs = now - this.#startedAt;
+    const activeMs = (this.#pausedAt ?? now) - this.#startedAt - this.#pausedMs;
+    const tasksPerSecond = (1000 * this.#runCount) / (activeMs || 1);
     const left = (total ?? NaN) - succeeded - failed - Math.max(0, this.#restorable - this.#restored);
     const etaMs = left <= 0 ? 0 : (1000 * left) / tasksPerSecond;
     const failedIndexes = this.#mergeFailed();
@@ -77,6 +118,7 @@ export class ProgressCounter {
       elapsedMs,
       tasksPerSecond,
       etaMs: Number.isFinite(etaMs) ? etaMs : undefined,
+      slowest: this.#slowest.map((timing) => ({ ...timing })),
     };
   }
 

@@ -1,12 +1,13 @@
 import { stackOf } from '../codec/thrown.js';
 import type { Statistics } from '../executor/executor.js';
+import type { FailureCause } from './causes.js';
 import type { Progress } from './progress.js';
 import type { Run } from './run.js';
 
 /** One run at one moment. The terminal display and the HTTP status both draw on it. */
 export interface RunSnapshot {
   id: number;
-  state: 'running' | 'finished' | 'stopped';
+  state: 'running' | 'paused' | 'finished' | 'stopped';
   progress: Progress;
   workers: {
     workerId: number;
@@ -15,12 +16,18 @@ export interface RunSnapshot {
     index: number;
     task: unknown;
     runningMs: number;
+    memoryMb: number | undefined;
   }[];
   /** The latest, oldest first. */
   failures: { index: number; name: string; message: string; stack: string }[];
+  /** The commonest first. */
+  causes: FailureCause[];
+  /** How many tasks had been run at moments from its start until now. */
+  history: [elapsedMs: number, count: number][];
 }
 
 const KEPT_RUNS = 10;
+const KEPT_CAUSES = 8;
 
 export function clip(text: string, length: number): string {
   return text.length > length ? `${text.slice(0, length - 1)}…` : text;
@@ -55,7 +62,9 @@ export class RunLog {
   snapshot(run: Run): RunSnapshot {
     return {
       id: this.#active.get(run) ?? 0,
-      state: 'running',
+      state: run.counter.isPaused ? 'paused' : 'running',
+      causes: run.counter.causes.commonest(KEPT_CAUSES),
+      history: run.counter.history,
       progress: run.counter.progress(),
       workers: run
         .activity()

@@ -1,6 +1,6 @@
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { readValue } from '../codec/read-value.js';
-import { ReactorError } from '../errors.js';
+import { ReactorError, type TaskError } from '../errors.js';
 import type { Activity, Executor, Failure, OutcomeListener, Session } from '../executor/executor.js';
 import { toTaskError, unclonable } from '../executor/task-error.js';
 import { attemptOf, type EncodedTask } from '../protocol/tasks.js';
@@ -25,6 +25,11 @@ export class Run implements OutcomeListener, FeederListener {
   #isEnding = false;
   /** Is given the closing of the session. */
   #onEnding!: (ending: { closed: Promise<void> }) => void;
+  #onSaved!: () => void;
+  /** Resolves once an ending run has stopped its tasks and closed its checkpoint. */
+  readonly #saved = new Promise<void>((resolve) => (this.#onSaved = resolve));
+  /** A paused run has no worker's deadline to keep the program alive. */
+  #stopKeepingAlive: (() => void) | undefined;
   readonly #session: Session;
   readonly #pending: PendingTasks;
   readonly #feeder: Feeder;
@@ -35,11 +40,11 @@ export class Run implements OutcomeListener, FeederListener {
     private readonly plan: Plan,
     executor: Executor,
     private readonly sink: Sink,
-    clock: Clock,
+    private readonly clock: Clock,
   ) {
-    this.counter = new ProgressCounter(plan.source.total, clock);
+    this.counter = new ProgressCounter(plan.expectedTotal, clock);
     this.#callbacks = new Callbacks(plan, this.counter, clock, (error) => this.#fail(error));
-    this.#session = executor.open(plan.spec, this);
+    this.#session = executor.open({ ...plan.spec, onOutput: plan.onOutput && this.#callbacks.printed }, this);
     this.#pending = new PendingTasks(plan.source.items, plan.spec.warn);
     this.#feeder = new Feeder(plan, this.#pending, this.#session, sink, clock, this);
     this.#retries = new Retries(plan.retryDelayMs, clock, (tasks) => this.#session.submit(tasks));
@@ -51,6 +56,7 @@ export class Run implements OutcomeListener, FeederListener {
     const ending = new Promise<{ closed: Promise<void> }>((resolve) => (this.#onEnding = resolve));
     const stopListening = signal && onAbort(signal, () => this.#fail(signal.reason));
     if (signal?.aborted) this.stop(signal.reason);
+    if (this.plan.spec.quota.isPaused) void this.pause();
     if (checkpoint !== undefined && !this.#stop) await this.#openCheckpoint(checkpoint, ending);
     if (!this.#stop) {
       this.#callbacks.startTicking();
@@ -63,6 +69,7 @@ export class Run implements OutcomeListener, FeederListener {
     };
     await Promise.all([closed, source.close().catch(note)]);
     await this.#checkpoint?.close().catch(note);
+    this.#onSaved();
     await this.#callbacks.finish();
     stopListening?.();
     if (this.#stop) throw this.#stop.reason;
@@ -73,6 +80,23 @@ export class Run implements OutcomeListener, FeederListener {
     if (this.#isEnding) return false;
     this.#fail(reason);
     return true;
+  }
+
+  /** The quota has been paused. Resolves once no task is running and the checkpoint is synced. */
+  async pause(): Promise<void> {
+    if (!this.#isEnding) {
+      this.#stopKeepingAlive ??= this.clock.after(Infinity, () => undefined);
+      await this.#session.pause();
+    }
+    if (this.#isEnding) return this.#saved;
+    this.counter.setPaused(this.plan.spec.quota.isPaused);
+    await this.#checkpoint?.sync();
+  }
+
+  resume(): void {
+    this.#letProgramEnd();
+    this.counter.setPaused(false);
+    if (!this.#isEnding) this.#session.resume();
   }
 
   refillSoon(): void {
@@ -100,14 +124,18 @@ export class Run implements OutcomeListener, FeederListener {
   }
 
   failed(task: EncodedTask, failure: Failure): void {
-    const { retries, site, stopOnError } = this.plan;
+    const { retries, retryIf, site, stopOnError } = this.plan;
     // A task that could not be encoded has no bytes.
     const attempts = task.end === 0 ? 1 : attemptOf(task);
-    if (attempts <= retries && failure.kind !== 'unclonable') {
+    const createError = (): TaskError =>
+      site.stamp(toTaskError(failure, task.index, this.#pending.userValueOf(task), attempts));
+    const mayRetry = attempts <= retries && failure.kind !== 'unclonable';
+    const asked = mayRetry && retryIf && !this.#stop ? createError() : undefined;
+    if (mayRetry && (!asked || this.#callbacks.allowsRetry(asked))) {
       if (!this.#stop) this.#retries.add(task);
       return;
     }
-    const error = site.stamp(toTaskError(failure, task.index, this.#pending.userValueOf(task), attempts));
+    const error = asked ?? createError();
     this.#checkpoint?.forget(task.index);
     this.counter.fail(error);
     this.#settle(task, 'rejected', error, 1024 + (('thrown' in failure && failure.thrown?.length) || 0));
@@ -119,7 +147,12 @@ export class Run implements OutcomeListener, FeederListener {
     this.#callbacks.notified(message, task.index);
   }
 
+  timed(index: number, durationMs: number): void {
+    this.counter.timed(index, durationMs);
+  }
+
   progressed(): void {
+    this.counter.noteMoment();
     this.#checkpoint?.flush();
     this.#retries.flush();
     this.#feeder.fill();
@@ -168,6 +201,11 @@ export class Run implements OutcomeListener, FeederListener {
     this.sink.accept({ index, position, task, status, value, weight: end - start + size });
   }
 
+  #letProgramEnd(): void {
+    this.#stopKeepingAlive?.();
+    this.#stopKeepingAlive = undefined;
+  }
+
   #fail(reason: unknown): void {
     this.#stop ??= { reason };
     this.#callbacks.mute();
@@ -177,6 +215,7 @@ export class Run implements OutcomeListener, FeederListener {
   #end(): void {
     if (this.#isEnding) return;
     this.#isEnding = true;
+    this.#letProgramEnd();
     this.#feeder.stop();
     this.#retries.cancel();
     this.#callbacks.stopTicking();

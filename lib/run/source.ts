@@ -1,5 +1,7 @@
 import { Readable } from 'node:stream';
+import type { Warn } from '../executor/warnings.js';
 import { countMembers, nextMember, type Ranges, type Sequence, unite } from '../support/ranges.js';
+import { iterateAsync } from './readline.js';
 
 /** What `pull` gives in the place of a task. */
 export const SKIPPED: unique symbol = Symbol('skipped');
@@ -15,6 +17,8 @@ export interface Source {
   readonly isPartial: boolean;
   /** The index of the task that was given last. */
   readonly index: number;
+  /** Whether an async source has yet to answer. */
+  readonly isPending: boolean;
   /** Throws what the user's source throws. After `PENDING`, it calls `wake` when there is more. */
   pull(wake: () => void): unknown;
   close(): Promise<void>;
@@ -23,6 +27,7 @@ export interface Source {
 export function openSource(
   tasks: Iterable<unknown> | AsyncIterable<unknown>,
   only: Sequence | undefined,
+  warn: Warn,
 ): Source {
   if (
     Array.isArray(tasks) ||
@@ -42,12 +47,13 @@ export function openSource(
       '"only" has a lone "*", but the last of these tasks is not known. Write "n:*", or pass an array.',
     );
   }
-  return new LazySource(tasks, only?.ranges);
+  return new LazySource(tasks, only?.ranges, warn);
 }
 
 class ListSource implements Source {
   readonly total: number;
   readonly isPartial: boolean;
+  readonly isPending = false;
   index = -1;
 
   constructor(
@@ -82,13 +88,18 @@ class LazySource implements Source {
   constructor(
     private readonly tasks: Iterable<unknown> | AsyncIterable<unknown>,
     private readonly only: Ranges | undefined,
+    warn: Warn,
   ) {
     this.isPartial = only !== undefined;
     this.#isAsync = Symbol.asyncIterator in tasks;
     // At once: readline drops the lines that come before its iterator exists.
-    this.#iterator = Symbol.asyncIterator in tasks ? tasks[Symbol.asyncIterator]() : tasks[Symbol.iterator]();
+    this.#iterator = Symbol.asyncIterator in tasks ? iterateAsync(tasks, warn) : tasks[Symbol.iterator]();
     // An error before the first pull would be uncaught. The iterator throws it again.
     if (tasks instanceof Readable) tasks.once('error', () => undefined);
+  }
+
+  get isPending(): boolean {
+    return this.#state === 'pulling';
   }
 
   pull(wake: () => void): unknown {

@@ -5,8 +5,13 @@ const STYLE = `
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { font-size: 1.3rem; margin: 0; } h2 { font-size: 1.05rem; margin: 1.5rem 0 .4rem; }
 progress { width: 100%; height: 1.2rem; accent-color: var(--good); }
-svg { width: 100%; height: 6rem; border-bottom: 1px solid var(--dim); overflow: visible; }
-polyline { fill: none; stroke: var(--good); stroke-width: 2; vector-effect: non-scaling-stroke; }
+.chart { display: grid; grid-template-columns: auto 1fr; gap: .2rem .5rem; margin: .8rem 0; font-size: .8rem; }
+.chart div { display: flex; justify-content: space-between; opacity: .75; }
+.chart .y { flex-direction: column; text-align: right; line-height: 1; } .chart .x { grid-column: 2; }
+svg { width: 100%; height: 7rem; border: solid var(--dim); border-width: 0 0 1px 1px; overflow: visible; }
+polyline, line { fill: none; stroke: var(--good); stroke-width: 2; vector-effect: non-scaling-stroke; }
+line { stroke: var(--dim); stroke-width: .5; } h3 { font-size: .95rem; margin: 1rem 0 0; }
+td { overflow-wrap: anywhere; } th { white-space: nowrap; } .paused progress { accent-color: #c98a1b; }
 table { border-collapse: collapse; width: 100%; margin: .5rem 0; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; padding: .15rem .5rem .15rem 0; border-bottom: 1px solid var(--dim); }
 p { margin: .3rem 0; } p, summary, pre { overflow-wrap: anywhere; white-space: pre-wrap; }
@@ -22,8 +27,6 @@ const time = (ms, s = Math.round(ms / 1000)) =>
   s < 60 ? (ms / 1000).toFixed(1) + ' s' : s < 3600 ? Math.floor(s / 60) + ' min ' + (s % 60) + ' s'
     : Math.floor(s / 3600) + ' h ' + (Math.floor(s / 60) % 60) + ' min';
 const sections = new Map();
-const rates = [];
-let last;
 let hasEnded = false;
 
 function row(tag, cells) {
@@ -32,18 +35,37 @@ function row(tag, cells) {
   return tr;
 }
 
-function drawRun({ id, state, progress: p, workers, failures }) {
+function fill(part, head, rows) {
+  part.hidden = rows.length === 0;
+  part.querySelector('table').replaceChildren(row('th', head), ...rows.map((cells) => row('td', cells)));
+}
+
+function drawChart(chart, history) {
+  const end = history.at(-1)[0] || 1;
+  const steps = history.slice(1).map(([at, done], i) => [history[i][0], at, (1000 * (done - history[i][1])) / (at - history[i][0] || 1)]);
+  const peak = Math.max(...steps.map(([, , rate]) => rate)) || 1;
+  const unit = 10 ** Math.floor(Math.log10(peak));
+  const top = 2 * unit * Math.ceil(peak / unit / 2);
+  const points = steps.flatMap(([from, to, rate]) => [from, to].map((at) => (100 * at) / end + ',' + (100 - (100 * rate) / top)));
+  const label = (axis, texts) => chart.querySelector(axis).replaceChildren(...texts.map((text) => make('span', text)));
+  const scale = (n) => n.toLocaleString('en-US', { maximumSignificantDigits: 3 }) + '/s';
+  chart.querySelector('polyline').setAttribute('points', points.join(' '));
+  label('.y', [top, top / 2, 0].map(scale));
+  label('.x', ['start', time(end / 2), time(end)]);
+}
+
+function drawRun({ id, state, progress: p, workers, failures, causes, history }) {
   if (!sections.has(id)) {
-    const section = make('section');
-    section.append(...['h2', 'progress', 'p', 'p', 'table', 'div'].map((tag) => make(tag)));
-    sections.set(id, section);
-    byId('runs').prepend(section);
+    sections.set(id, byId('run').content.firstElementChild.cloneNode(true));
+    byId('runs').prepend(sections.get(id));
   }
-  const [title, bar, figures, indexes, table, list] = sections.get(id).children;
+  const [title, bar, figures, chart, busy, slowest, grouped, latest] = sections.get(id).children;
   const done = p.succeeded + p.failed;
+  sections.get(id).className = state;
   title.textContent = 'Run ' + id + ': ' + state;
   bar.hidden = p.total === null && state !== 'running';
   if (p.total !== null) bar.value = p.total ? done / p.total : 1;
+  else bar.removeAttribute('value');
   figures.textContent = [
     count(done) + (p.total === null ? '' : ' of ' + count(p.total)) + ' done',
     count(p.failed) + ' failed',
@@ -51,11 +73,16 @@ function drawRun({ id, state, progress: p, workers, failures }) {
     time(p.elapsedMs) + ' elapsed',
     ...(state === 'running' && p.etaMs !== null ? [time(p.etaMs) + ' left'] : []),
   ].join(' · ');
-  indexes.textContent = p.failed ? 'Failed indexes: ' + p.failedIndexes + (p.hasMoreFailedIndexes ? ' and more' : '') : '';
-  table.replaceChildren(
-    ...(workers.length ? [row('th', ['Worker', 'Process', 'Task', 'Running for'])] : []),
-    ...workers.map((w) => row('td', [(w.host ? w.host + ' ' : '') + w.workerId, w.pid, '#' + w.index, time(w.runningMs)])),
-  );
+  drawChart(chart, history);
+  fill(busy, ['Worker', 'Process', 'Memory', 'Task', 'For'], workers.map((w) =>
+    [(w.host ? w.host + ' ' : '') + w.workerId, w.pid, w.memoryMb === null ? '' : count(w.memoryMb) + ' MB', '#' + w.index, time(w.runningMs)]));
+  slowest.hidden = p.slowest.length === 0;
+  slowest.querySelector('p').textContent = p.slowest.map(({ index, durationMs: ms }) =>
+    ('#' + index + ' (' + (ms < 1000 ? count(ms) + ' ms' : time(ms)) + ')').replaceAll(' ', '\\u00a0')).join(', ');
+  fill(grouped, ['Count', 'Cause', 'First'], causes.map((cause) => [count(cause.count), cause.text, '#' + cause.index]));
+  grouped.querySelector('p').textContent = 'Failed indexes: ' + p.failedIndexes + (p.hasMoreFailedIndexes ? ' and more' : '');
+  latest.hidden = failures.length === 0;
+  const list = latest.querySelector('div');
   // Failures that are shown already stay as they are, so that an opened one does not close.
   const shown = new Map([...list.children].map((node) => [node.dataset.index, node]));
   for (const { index, message, stack } of failures) {
@@ -68,30 +95,18 @@ function drawRun({ id, state, progress: p, workers, failures }) {
   for (const node of shown.values()) node.remove();
 }
 
-function drawRate(runs) {
-  const now = { at: performance.now(), done: new Map(runs.map((r) => [r.id, r.progress.succeeded + r.progress.failed])) };
-  const gained = last ? [...now.done].reduce((sum, [id, done]) => sum + done - (last.done.get(id) ?? 0), 0) : 0;
-  if (last && (gained > 0 || !hasEnded) && rates.push((1000 * gained) / (now.at - last.at)) > 600) rates.shift();
-  last = now;
-  if (rates.length === 0) return;
-  const peak = Math.max(...rates);
-  const points = rates.map((rate, i) => (100 * i) / Math.max(rates.length - 1, 1) + ',' + (100 - (100 * rate) / (peak || 1)));
-  byId('line').setAttribute('points', points.join(' '));
-  byId('rate').textContent = count(rates.at(-1)) + ' tasks/s in the last second, ' + count(peak) + ' at most';
-}
-
 async function update() {
   const state = byId('state');
   try {
     const url = location.origin + location.pathname.replace(/\\/?$/, '/status.json');
     const response = await fetch(url, { signal: AbortSignal.timeout(5000) });
     const { runs, statistics: s } = await response.json();
-    hasEnded = runs.length > 0 && runs.every((run) => run.state !== 'running');
+    hasEnded = runs.length > 0 && runs.every((run) => run.state === 'finished' || run.state === 'stopped');
     runs.forEach(drawRun);
     for (const [id, section] of sections) if (!runs.some((run) => run.id === id) && sections.delete(id)) section.remove();
-    drawRate(runs);
     state.className = '';
     state.textContent = hasEnded ? 'The job has ended.' : runs.length === 0 ? 'No run has started yet.'
+      : runs.some((run) => run.state === 'paused') ? 'Paused. No task starts until the job is resumed.'
       : 'Running: ' + s.busyWorkerCount + ' busy and ' + s.idleWorkerCount + ' idle workers.';
   } catch {
     state.className = hasEnded ? '' : 'bad';
@@ -112,10 +127,17 @@ export const PAGE = `<!doctype html>
 <style>${STYLE}</style>
 <h1>fork-reactor</h1>
 <p id="state" role="status">Connecting…</p>
-<h2>Throughput</h2>
-<svg viewBox="0 0 100 100" preserveAspectRatio="none" role="img" aria-label="Tasks a second over time"><polyline id="line"/></svg>
-<p id="rate"></p>
 <div id="runs"></div>
+<template id="run"><section>
+<h2></h2><progress></progress><p></p>
+<div class="chart"><div class="y"></div>
+<svg viewBox="0 0 100 100" preserveAspectRatio="none" role="img" aria-label="Tasks a second since the start"><line x2="100"/><line y1="50" x2="100" y2="50"/><polyline/></svg>
+<div class="x"></div></div>
+<div><h3>Workers</h3><table></table></div>
+<div><h3>Slowest tasks</h3><p></p></div>
+<div><h3>Failures by cause</h3><table></table><p></p></div>
+<div><h3>Latest failures</h3><div></div></div>
+</section></template>
 <script>${SCRIPT}</script>
 </html>
 `;

@@ -4,7 +4,7 @@ import { clipIndexes } from './text.js';
 
 /** The body of `status.json`. It is built field by field, so that no task's value can slip in. */
 export function toReport(snapshots: RunSnapshot[], statistics: Statistics): object {
-  const runs = snapshots.map(({ id, state, progress, workers, failures }) => {
+  const runs = snapshots.map(({ id, state, progress, workers, failures, causes, history }) => {
     const indexes = clipIndexes(progress.failedIndexes, 4000);
     return {
       id,
@@ -16,14 +16,17 @@ export function toReport(snapshots: RunSnapshot[], statistics: Statistics): obje
         failedIndexes: indexes.text,
         hasMoreFailedIndexes: !indexes.isWhole,
       },
-      workers: workers.map(({ workerId, pid, host, index, runningMs }) => ({
+      workers: workers.map(({ workerId, pid, host, index, runningMs, memoryMb }) => ({
         workerId,
         pid,
         host,
         index,
         runningMs,
+        memoryMb: memoryMb ?? null,
       })),
       failures,
+      causes,
+      history,
     };
   });
   return { statistics, runs };

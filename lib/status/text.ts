@@ -50,7 +50,8 @@ function rate({ tasksPerSecond }: RunSnapshot['progress']): string {
 }
 
 /** The figures of a run, the most wanted first. */
-export function figures({ progress }: RunSnapshot): string[] {
+export function figures({ state, progress }: RunSnapshot): string[] {
+  if (state === 'paused') return [done(progress), `${count(progress.failed)} failed`, 'paused'];
   const left = progress.etaMs === undefined ? [] : [`${duration(progress.etaMs)} left`];
   return [done(progress), `${count(progress.failed)} failed`, rate(progress), ...left];
 }
@@ -62,10 +63,23 @@ export function clipIndexes(indexes: IndexSet, length: number): { text: string; 
   return { text: isWhole ? text : text.slice(0, text.lastIndexOf(',', length)), isWhole };
 }
 
-export function summary({ state, progress }: RunSnapshot): string {
+const SUMMARY_CAUSES = 3;
+
+/** One line, and one more for each of the commonest causes of failure. */
+export function summary({ state, progress, causes }: RunSnapshot): string {
+  const { failed } = progress;
   const head = `${state === 'finished' ? 'Finished' : 'Stopped at'} ${done(progress)}`;
   const indexes = clipIndexes(progress.failedIndexes, 500);
   const shown = indexes.isWhole ? indexes.text : `${indexes.text} and more`;
-  const failures = `${count(progress.failed)} failed${shown && `: ${shown}`}`;
-  return `${head} in ${duration(progress.elapsedMs)} (${rate(progress)}), ${failures}`;
+  const where = failed > 0 ? `, at ${failed === 1 ? 'index' : 'indexes'} ${shown}` : '';
+  const listed = causes.slice(0, SUMMARY_CAUSES);
+  const otherCount = listed.reduce((left, cause) => left - cause.count, failed);
+  return [
+    `${head} in ${duration(progress.elapsedMs)} (${rate(progress)}), ${count(failed)} failed${where}`,
+    ...listed.map(
+      ({ count: n, index, text }) =>
+        `  ${count(n)} × ${printable(clip(text, 160))} (${n > 1 ? 'such as ' : ''}task ${index})`,
+    ),
+    ...(otherCount > 0 ? [`  ${count(otherCount)} for other reasons`] : []),
+  ].join('\n');
 }

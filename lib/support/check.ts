@@ -1,4 +1,5 @@
 import { inspect } from 'node:util';
+import { suggest } from './suggest.js';
 
 /** What an option may be. A value of the right `type` that is not accepted is out of range. */
 export interface Rule {
@@ -61,42 +62,4 @@ export function checkOptions(
     if (options[name] !== undefined) checkValue(name, options[name], rule);
     else if (required.includes(name)) throw new TypeError(`${owner} needs "${name}": ${rule.expected}.`);
   }
-}
-
-/** Names from other pools, and what they are called here. */
-const SYNONYMS: [RegExp, string[]][] = [
-  [/^(concurrency|parallelism|size|(max|num)?(workers|threads|processes))$/, ['parallelism', 'size']],
-  [/^(task|result)?timeout/, ['resultTimeoutMs', 'timeoutMs']],
-  [/^(bail|failfast)$/, ['stopOnError']],
-  [/^(attempts|maxretries)$/, ['retries']],
-  [/^(fn|func|function|handler)$/, ['action']],
-  [/^(items|inputs?|data)$/, ['tasks']],
-  [/^abortsignal$/, ['signal']],
-];
-
-function suggest(name: string, known: string[]): string {
-  const plain = (text: string): string => text.toLowerCase().replace(/[^a-z]/g, '');
-  const typed = plain(name);
-  const likely =
-    known.find((option) => distance(typed, plain(option)) <= Math.min(2, typed.length / 4)) ??
-    SYNONYMS.flatMap(([pattern, names]) => (pattern.test(typed) ? names : [])).find((n) =>
-      known.includes(n),
-    ) ??
-    known.find((option) => typed.length > 3 && plain(option).includes(typed));
-  if (!likely) return `Its options are: ${known.join(', ')}.`;
-  return `Did you mean "${likely}"${likely.endsWith('Ms') ? ', which is in milliseconds' : ''}?`;
-}
-
-/** The number of single-letter edits between two words. */
-function distance(a: string, b: string): number {
-  let row = Array.from({ length: b.length + 1 }, (_, j) => j);
-  for (let i = 0; i < a.length; i++) {
-    let [diagonal, left] = [i, i + 1];
-    row = row.map((above, j) => {
-      if (j > 0) left = Math.min(above + 1, left + 1, diagonal + (a[i] === b[j - 1] ? 0 : 1));
-      diagonal = above;
-      return left;
-    });
-  }
-  return row[b.length] ?? 0;
 }

@@ -148,7 +148,13 @@ export class World {
     this.executor = new LocalExecutor(size, {
       launch,
       clock: this.clock,
-      limits: { gracePeriodMs: 2000, startTimeoutMs: 60_000, maxTasksPerWorker: Infinity, ...limits },
+      limits: {
+        gracePeriodMs: 2000,
+        startTimeoutMs: 60_000,
+        maxTasksPerWorker: Infinity,
+        maxMemoryMb: Infinity,
+        ...limits,
+      },
       onProgramEnd: () => () => {},
     });
   }

@@ -1,5 +1,6 @@
 import { summarize } from '../../lib/codec/thrown.js';
 import { type AnyFunction, definitionOf, versionOf } from '../../lib/protocol/definition.js';
+import { describeMissingExport, functionsOf } from '../../lib/protocol/exports.js';
 import type {
   ActionRef,
   ConfigureCommand,
@@ -23,7 +24,6 @@ export interface ModuleAction {
 }
 
 type ModuleRef = Exclude<ActionRef, { kind: 'source' }>;
-type Exports = Map<string, { value: AnyFunction; owner: unknown }>;
 
 const BAKED_PATH =
   'If this program is bundled, the bundler has put the path of a source file in the place of import.meta.url. ' +
@@ -64,9 +64,7 @@ export async function loadModuleAction(
     const { name } = action;
     const found = exports.get(name);
     if (!found && isStale) throw new StaleModuleError();
-    const names = [...exports.keys()].join(', ') || 'none';
-    if (!found)
-      throw new LoadError(`the module exports no function named "${name}". Its functions are: ${names}.`);
+    if (!found) throw new LoadError(describeMissingExport(exports, name));
     const run = definitionOf(found.value)?.original ?? found.value;
     return { name, run, owner: found.owner, version: loadedVersions.get(module), ...hooks };
   }
@@ -95,20 +93,4 @@ async function load(module: string, hint: TypeScriptHint): Promise<object> {
   if (!/^file:[^?#]*\.([cm]?ts|tsx)([?#]|$)/.test(module)) return (await import(module)) as object;
   const { importTypeScript } = await import('./typescript.js');
   return importTypeScript(module, hint);
-}
-
-function functionsOf(namespace: object): Exports {
-  const exports: Exports = new Map();
-  const collect = (owner: object): void => {
-    for (const name of Object.keys(owner)) {
-      const value: unknown = Reflect.get(owner, name);
-      if (typeof value !== 'function' || name === 'module.exports' || exports.has(name)) continue;
-      exports.set(name, { value: value as AnyFunction, owner });
-    }
-  };
-  collect(namespace);
-  // CommonJS keeps its exports, a compiled `default` among them, inside the default export.
-  const inner: unknown = Reflect.get(namespace, 'default');
-  if (Object(inner) === inner) collect(inner as object);
-  return exports;
 }

@@ -108,6 +108,12 @@ export class RemoteSession implements Session, MailListener {
     });
   }
 
+  pause(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  resume(): void {}
+
   close(): Promise<void> {
     this.queue.clear();
     return (this.#closing ??= Promise.resolve(this.#mailbox?.close()).then(() => {

@@ -1,0 +1,25 @@
+// For a run with `onOutput`, a worker writes a marker into its pipes whenever the printer changes.
+// So all that follows is accounted for, also what native code and other programs write there.
+
+export const MARKER_START = '\0fork-reactor:';
+/** No marker is longer. */
+export const MAX_MARKER_LENGTH = 80;
+
+/** Whose output follows. */
+export interface Printer {
+  actionId: number;
+  index: number | undefined;
+  stream: 'stdout' | 'stderr';
+}
+
+/** Without a printer, what follows is passed on as usual. */
+export function formatMarker(printer: Printer | undefined): string {
+  return `${MARKER_START}${printer ? `${printer.actionId},${printer.index ?? ''},${printer.stream}` : ''}\0`;
+}
+
+/** Takes the text between a marker's start and its end. */
+export function parseMarker(text: string): Printer | undefined {
+  const [actionId, index, stream] = text.split(',');
+  if (stream !== 'stdout' && stream !== 'stderr') return undefined;
+  return { actionId: Number(actionId), index: index ? Number(index) : undefined, stream };
+}

@@ -1,0 +1,40 @@
+import type { Warn } from '../executor/warnings.js';
+
+/** The parts of a readline interface that show how far it is. */
+interface Lines {
+  closed?: boolean;
+  terminal?: boolean;
+  input?: { readableDidRead?: boolean };
+  listenerCount(event: string): number;
+}
+
+const REMEDY =
+  'readline reads at once and keeps nothing for later, so let no `await` come between createInterface and the run. ' +
+  'Safest is to call it inside a generator: async function* lines() { yield* createInterface({ input }); }';
+
+function isLines(tasks: object): tasks is Lines {
+  return 'question' in tasks && 'input' in tasks && 'listenerCount' in tasks;
+}
+
+/** Takes the iterator of `tasks`. If that is a readline interface whose lines have gone by, it says so. */
+export function iterateAsync(tasks: AsyncIterable<unknown>, warn: Warn): AsyncIterator<unknown> {
+  const listeners = isLines(tasks) ? tasks.listenerCount('line') : 0;
+  const iterator = tasks[Symbol.asyncIterator]();
+  // One that was taken before is given again, with the lines that it has kept.
+  if (!isLines(tasks) || tasks.listenerCount('line') === listeners) return iterator;
+  const hasRead = !tasks.terminal && tasks.input?.readableDidRead === true;
+  // From a pipe or a socket, the program may have taken the first lines itself, and the rest may be yet to come.
+  const isFile = hasRead && tasks.input !== undefined && 'path' in tasks.input;
+  if (tasks.closed || isFile) {
+    void iterator.return?.();
+    throw new TypeError(
+      `"tasks" is a readline interface that has ${tasks.closed ? 'closed' : 'dropped lines'} already. ${REMEDY}`,
+    );
+  }
+  if (hasRead)
+    warn({
+      cause: 'readline',
+      message: `"tasks" is a readline interface that may have dropped lines already. ${REMEDY}`,
+    });
+  return iterator;
+}

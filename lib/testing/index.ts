@@ -1,0 +1,1 @@
+export { InProcessPool } from './pool.js';

@@ -1,0 +1,205 @@
+import { lossWarning, type OnLoss } from '../codec/loss.js';
+import { encodeThrown, summarize } from '../codec/thrown.js';
+import { encodeValue } from '../codec/write-value.js';
+import type { ReactorError } from '../errors.js';
+import {
+  type Activity,
+  type Failure,
+  type OutcomeListener,
+  quitWhilePaused,
+  type RunSpec,
+  type Session,
+} from '../executor/executor.js';
+import { DEFAULT_GRACE_PERIOD_MS } from '../executor/options.js';
+import { unclonable } from '../executor/task-error.js';
+import { TaskQueue } from '../executor/task-queue.js';
+import type { Context } from '../protocol/context.js';
+import { MIN_TIMED_MS } from '../protocol/slowest.js';
+import { attemptOf, type EncodedTask, type EncodedTasks, valueOf } from '../protocol/tasks.js';
+import { systemClock as clock } from '../support/clock.js';
+import { captureOutput } from './capture.js';
+import { exportNameOf, findAction, type FoundAction, type Lifetime } from './load.js';
+
+/** How many tasks are pulled ahead. */
+const QUEUE_LENGTH = 1000;
+
+/** The pool, as its sessions see it. */
+export interface InProcessOwner {
+  isQuitting(): boolean;
+  /** A session may have a task to run. */
+  wake(): void;
+  closed(session: InProcessSession): void;
+}
+
+/** A run sets up for itself. Single calls share what their module set up, until the pool ends. */
+export interface LifetimeSource {
+  open(action: FoundAction): Promise<Lifetime>;
+  close(lifetime: Lifetime): Promise<void>;
+}
+
+type Ending = { value: Buffer } | { failure: Failure } | undefined;
+
+/** One run or call on an `InProcessPool`. */
+export class InProcessSession implements Session {
+  readonly parallelism = 1;
+  readonly queue = new TaskQueue();
+  #loaded: { action: FoundAction; lifetime: Lifetime } | undefined;
+  #running: { task: EncodedTask; startedAt: number; stop(): void } | undefined;
+  #step: Promise<void> = Promise.resolve();
+  #closing: Promise<void> | undefined;
+
+  constructor(
+    private readonly spec: RunSpec,
+    private readonly listener: OutcomeListener,
+    private readonly lifetimes: LifetimeSource,
+    private readonly owner: InProcessOwner,
+    readonly priority = 0,
+  ) {}
+
+  get demand(): number {
+    return QUEUE_LENGTH - this.queue.length;
+  }
+
+  get isReady(): boolean {
+    return this.queue.available > 0 && !this.spec.quota.isPaused;
+  }
+
+  submit(tasks: readonly EncodedTasks[]): void {
+    if (!this.#closing) this.queue.add(tasks);
+    this.owner.wake();
+  }
+
+  holdAfter(position: number): void {
+    if (this.queue.holdAfter(position)) this.owner.wake();
+  }
+
+  actionName(): Promise<string> {
+    return exportNameOf(this.spec);
+  }
+
+  activity(): Activity[] {
+    if (!this.#running) return [];
+    const { task, startedAt } = this.#running;
+    return [{ workerId: 1, pid: process.pid, task, runningMs: clock.now() - startedAt, memoryMb: undefined }];
+  }
+
+  async pause(): Promise<void> {
+    await this.#step;
+    if (this.owner.isQuitting()) this.endIfPaused();
+  }
+
+  resume(): void {
+    this.owner.wake();
+  }
+
+  endIfPaused(): void {
+    void this.#step.then(() => this.spec.quota.isPaused && this.fail(quitWhilePaused()));
+  }
+
+  fail(error: ReactorError): void {
+    if (!this.#closing) this.listener.cannotContinue(error);
+  }
+
+  close(): Promise<void> {
+    this.queue.clear();
+    return (this.#closing ??= Promise.resolve().then(async () => {
+      this.#running?.stop();
+      await this.#step;
+      const lifetime = this.#loaded?.lifetime;
+      if (lifetime) await captureOutput(this.spec.onOutput, undefined, () => this.lifetimes.close(lifetime));
+      this.owner.closed(this);
+    }));
+  }
+
+  /** Loads the action, or else runs one task. It never rejects. */
+  step(): Promise<void> {
+    return (this.#step = this.#loaded
+      ? this.#runNext(this.#loaded.action, this.#loaded.lifetime)
+      : this.#load());
+  }
+
+  async #load(): Promise<void> {
+    try {
+      this.#loaded = await captureOutput(this.spec.onOutput, undefined, async () => {
+        const action = await findAction(this.spec);
+        return { action, lifetime: await this.lifetimes.open(action) };
+      });
+    } catch (error) {
+      this.queue.clear();
+      this.fail(error as ReactorError);
+    }
+  }
+
+  async #runNext(action: FoundAction, lifetime: Lifetime): Promise<void> {
+    const task = this.queue.shift(this.queue.first!.index)!;
+    const { listener, spec } = this;
+    const controller = new AbortController();
+    const startedAt = clock.now();
+    const timeout: Ending = { failure: { kind: 'timeout', timeoutMs: spec.timeoutMs, pid: process.pid } };
+    const cancels: (() => void)[] = [];
+    let ending = await captureOutput(
+      spec.onOutput,
+      task.index,
+      () =>
+        new Promise<Ending>((resolve) => {
+          const stop = (): void => {
+            controller.abort();
+            // It cannot be killed, so it is left behind.
+            cancels.push(clock.after(DEFAULT_GRACE_PERIOD_MS, () => resolve(undefined)));
+          };
+          this.#running = { task, startedAt, stop };
+          cancels.push(clock.after(spec.timeoutMs, () => resolve(timeout)));
+          void this.#call(task, action, lifetime, controller.signal).then(resolve);
+        }),
+    );
+    this.#running = undefined;
+    for (const cancel of cancels) cancel();
+    const durationMs = clock.now() - startedAt;
+    // A task that never yields keeps the timer from firing.
+    if (durationMs > spec.timeoutMs) ending = timeout;
+    if (ending === timeout) controller.abort();
+    if (durationMs >= MIN_TIMED_MS) listener.timed?.(task.index, durationMs);
+    if (ending && 'value' in ending)
+      listener.succeeded(task, ending.value, 0, ending.value.length, process.pid);
+    else if (ending) listener.failed(task, ending.failure);
+    listener.progressed();
+  }
+
+  async #call(
+    task: EncodedTask,
+    { run }: FoundAction,
+    { shared, state }: Lifetime,
+    signal: AbortSignal,
+  ): Promise<Ending> {
+    const { index } = task;
+    const warnOf =
+      (subject: string): OnLoss =>
+      (loss) =>
+        this.spec.warn(lossWarning(`${subject} of task ${index}`, loss));
+    const notify = (message: unknown): void => {
+      if (this.#running?.task !== task) return;
+      let bytes: Buffer;
+      try {
+        bytes = encodeValue(message, warnOf('A message'));
+      } catch (cause) {
+        throw new TypeError(`The message for notify() cannot be cloned: ${summarize(cause)}`, { cause });
+      }
+      this.listener.notified(task, bytes);
+    };
+    const context: Context = { index, attempt: attemptOf(task), workerId: 1, shared, state, notify, signal };
+    let phase: 'task' | 'action' | 'result' = 'task';
+    try {
+      const value = valueOf(task);
+      phase = 'action';
+      const result = await run(value, context);
+      phase = 'result';
+      return { value: encodeValue(result, warnOf('The result')) };
+    } catch (error) {
+      if (phase !== 'action') return { failure: unclonable(phase, error, process.pid) };
+      // Giving up when asked to is no failure of the task.
+      return signal.aborted
+        ? undefined
+        : { failure: { kind: 'threw', thrown: encodeThrown(error), hint: undefined, pid: process.pid } };
+    }
+  }
+}
