@@ -16,7 +16,7 @@ export interface QueueOptions {
 export const queueRules: Record<keyof QueueOptions, Rule> = {
   connection: {
     expected: 'ioredis options such as { host, port }, or a redis:// URL',
-    // A refusal would print the text, password and all, so `Link` looks at it.
+    // A refusal would print the text, password and all, so `toAddress` looks at it.
     accepts: (value) => isObject(value) || typeof value === 'string',
   },
   queue: {

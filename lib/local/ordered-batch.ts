@@ -30,6 +30,10 @@ export class OrderedBatch {
     return this.lane.isStopped && state?.kind === 'running' ? state.batch.unfinishedCount : undefined;
   }
 
+  hasWorker(workerId: number): boolean {
+    return this.dispatcher.roster.workingFor(this.lane).some(({ id }) => id === workerId);
+  }
+
   /** Lets what a worker has been sent finish, and sends no more. */
   stop(): void {
     this.lane.stop();

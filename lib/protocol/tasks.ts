@@ -5,7 +5,7 @@ import { readValue } from '../codec/read-value.js';
 import { writeValue } from '../codec/write-value.js';
 
 /** An encoded task is its own length (u32), the attempt (u32), the index (u64) and the value. */
-const TASK_HEADER = 16;
+export const TASK_HEADER = 16;
 
 /**
  * Tasks that follow one another in their run, and lie back to back in `bytes`, from `start` to `end`.

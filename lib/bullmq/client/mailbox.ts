@@ -1,21 +1,16 @@
 import { randomUUID } from 'node:crypto';
-import type { Queue } from 'bullmq';
 import { readValue } from '../../codec/read-value.js';
-import { encodeValue } from '../../codec/write-value.js';
-import { WorkerStartError } from '../../errors.js';
+import type { WorkerStartError } from '../../errors.js';
+import type { Warn } from '../../executor/warnings.js';
+import type { EncodedTasks } from '../../protocol/tasks.js';
 import { systemClock } from '../../support/clock.js';
-import { type Address, Link } from '../link.js';
-import { bullmq } from '../peers.js';
-import {
-  BEAT_MS,
-  EXPIRY_MS,
-  type HostReport,
-  type HostStatus,
-  type JobData,
-  Keys,
-  LOCK_MS,
-  type RemoteRunSpec,
-} from '../wire.js';
+import type { Address } from '../address.js';
+import { JobQueue } from '../bullmq-internals.js';
+import type { Link } from '../link.js';
+import { Links } from '../links.js';
+import { BEAT_MS, type HostReport, type HostStatus, Keys, LOCK_MS, type RemoteRunSpec } from '../wire.js';
+import { Outbox, type RunAccess } from './outbox.js';
+import { type Health, ServerWatch } from './server-watch.js';
 
 /** How long a run that is ending waits for Redis, once no host has work of it. */
 const PARTING_MS = 2000;
@@ -26,28 +21,26 @@ export interface Endpoint {
   startTimeoutMs: number;
 }
 
+/** `lost`: its host went silent. `dropped`: its job ended unclaimed. `back`: the client has withdrawn it. */
+export type Mail = HostReport | 'lost' | 'dropped' | 'back';
+
 export interface MailListener {
-  /** `lost`: its host went silent. `dropped`: it will never be claimed. */
-  received(jobId: string, mail: HostReport | 'lost' | 'dropped'): void;
-  /** The mail that came together has all been given. */
-  caughtUp(): void;
+  received(jobId: string, mail: Mail): void;
+  /** The mail that came together has all been given. No more is read until a promise resolves. */
+  caughtUp(): Promise<unknown> | undefined;
   beat(hosts: HostStatus[], claimedCount: number): void;
   cannotContinue(error: WorkerStartError): void;
 }
 
-/** One run's dealings with Redis: sends its batches, reads its inbox, keeps it alive and clears it away. */
+/** One run's dealings with Redis: begins it, reads its inbox, keeps it alive and clears it away. */
 export class Mailbox {
-  readonly #runId = randomUUID();
-  readonly #keys: Keys;
+  readonly server: ServerWatch;
+  readonly #access: RunAccess;
   readonly #link: Link;
   /** Blocks on the inbox, so it can do nothing else. */
   readonly #reader: Link;
-  #queue: Queue<JobData> | undefined;
-  /** The jobs that are out, and whether BullMQ has each yet. */
-  readonly #out = new Map<string, boolean>();
-  /** Jobs that have ended, which BullMQ may still hold. */
-  readonly #ended = new Set<string>();
-  #batchCount = 0;
+  readonly #outbox: Outbox;
+  #hasBegun = false;
   #mailCount = 0;
   /** Whether a host has yet to tear down. */
   #isEngaged = true;
@@ -60,32 +53,31 @@ export class Mailbox {
   constructor(
     private readonly endpoint: Endpoint,
     spec: RemoteRunSpec,
+    warn: Warn,
     private readonly listener: MailListener,
   ) {
-    this.#keys = new Keys(endpoint.queue);
-    this.#link = new Link(endpoint.address);
-    this.#reader = new Link(endpoint.address);
-    this.#guard(this.#keepAlive(spec));
+    const links = new Links(endpoint.address);
+    this.#link = links.control;
+    this.#reader = links.openReader();
+    const queue = new JobQueue(endpoint.queue, links.control);
+    this.#access = { runId: randomUUID(), links, keys: new Keys(endpoint.queue), queue, guard: this.#guard };
+    this.#outbox = new Outbox(this.#access, spec);
+    this.server = new ServerWatch(warn);
+    this.#guard(this.#keepAlive());
   }
 
-  /** Gives the id of the batch's job. */
-  send(tasks: Buffer): string {
-    const number = ++this.#batchCount;
-    const jobId = `${this.#runId}-${number}`;
-    this.#out.set(jobId, false);
-    const add = async (): Promise<void> => {
-      const data = { runId: this.#runId, tasks: tasks.toString('base64') };
-      await this.#queue?.add('batch', data, { jobId, removeOnComplete: true, removeOnFail: true });
-      if (this.#out.has(jobId)) this.#out.set(jobId, true);
-      await this.#link.redis.pexpire(this.#keys.jobs + jobId, EXPIRY_MS);
-    };
-    this.#guard(this.#link.run('offer', this.#keys.run(this.#runId), jobId, number));
-    this.#guard(add());
-    return jobId;
+  /** Call it only after the first beat. */
+  send(groups: readonly EncodedTasks[], version: number): string {
+    return this.#outbox.send(groups, version);
   }
 
   forget(jobId: string): void {
-    if (this.#out.delete(jobId)) this.#ended.add(jobId);
+    this.#outbox.forget(jobId);
+  }
+
+  /** Every batch that is out ends, once the task that it is running has. */
+  recall(): void {
+    if (this.#hasBegun) this.#guard(this.#withdraw(false));
   }
 
   /** Stops the run everywhere, waits for the batches that hosts hold, and leaves nothing in Redis if it can. */
@@ -93,61 +85,57 @@ export class Mailbox {
     this.#isParting = true;
     try {
       // After a lock's time without Redis, the hosts have stopped by themselves.
-      const patienceMs = this.#out.size > 0 && !this.#isBroken ? LOCK_MS : PARTING_MS;
-      if (this.#queue && (await this.#link.within(patienceMs, this.#withdraw()))) {
+      const patienceMs = this.#outbox.outIds.length > 0 && !this.#isBroken ? LOCK_MS : PARTING_MS;
+      if (this.#hasBegun && (await this.#link.within(patienceMs, this.#withdraw(true)))) {
         await this.#awaitHosts();
         await this.#link.within(PARTING_MS, this.#clear());
       }
     } catch {
       // What is left expires.
     }
-    this.#queue?.close().catch(() => undefined);
-    await Promise.all([this.#link.close(), this.#reader.close()]);
+    this.#access.queue.close();
+    await this.#access.links.close();
   }
 
-  async #withdraw(): Promise<void> {
-    const [run, ids] = [this.#keys.run(this.#runId), JSON.stringify([...this.#out.keys()])];
-    const withdrawn = await this.#link.run<Buffer[]>('stop', run, this.#keys.signals, this.#runId, ids);
-    for (const jobId of withdrawn) this.listener.received(String(jobId), 'dropped');
+  #withdraw(isForGood: boolean): Promise<void> {
+    for (const jobId of this.#outbox.takeUnoffered()) this.listener.received(jobId, 'back');
+    return this.#outbox.withdraw(isForGood);
   }
 
   /** Waits for the last reports, for BullMQ to complete their jobs just after, and for the teardowns. */
   async #awaitHosts(): Promise<void> {
     const { now } = systemClock;
-    const isUnfinished = (): boolean => this.#out.size > 0 || this.#ended.size > 0 || this.#isEngaged;
+    const outbox = this.#outbox;
+    const isUnfinished = (): boolean => outbox.outIds.length + outbox.endedIds.length > 0 || this.#isEngaged;
     for (let round = 0, deadline = Infinity; !this.#isBroken && now() < deadline; round++) {
       if (round > 0 && !isUnfinished()) return;
-      if (this.#out.size === 0) deadline = Math.min(deadline, now() + LOCK_MS);
+      if (outbox.outIds.length === 0) deadline = Math.min(deadline, now() + LOCK_MS);
       const beat = new Promise<void>((resolve) => (this.#afterBeat = resolve));
       this.#hurry?.();
       if (!(await this.#link.within(LOCK_MS, beat))) return;
-      await new Promise<void>((resolve) => systemClock.after(Math.min(round, 50), resolve));
+      await this.#link.pause(Math.min(round, 50));
     }
   }
 
   async #clear(): Promise<void> {
-    const { redis } = this.#link;
-    const keys = this.#keys;
+    const { runId, keys, queue } = this.#access;
     await Promise.all([
-      redis.del(keys.run(this.#runId), keys.inbox(this.#runId)),
-      ...[...this.#out.keys(), ...this.#ended].map((jobId) => this.#remove(jobId)),
+      this.#link.patiently(() => this.#link.redis.del(keys.run(runId), keys.inbox(runId))),
+      ...[...this.#outbox.outIds, ...this.#outbox.endedIds].map((jobId) => queue.remove(jobId)),
     ]);
-    await redis.xtrim(`${keys.jobs}events`, 'MAXLEN', 0);
+    await queue.clearEvents();
   }
 
-  async #keepAlive(spec: RemoteRunSpec): Promise<void> {
-    const { queue, startTimeoutMs } = this.endpoint;
-    await this.#link.reach(startTimeoutMs);
-    if (this.#isParting) return;
-    // Nothing reads BullMQ's events, so it need keep none.
-    this.#queue = new bullmq.Queue<JobData>(queue, {
-      connection: this.#link.redis,
-      // The check also prints advice on Redis's settings, which is for the hosts to show.
-      skipVersionCheck: true,
-      streams: { events: { maxLen: 0 } },
+  async #keepAlive(): Promise<void> {
+    const { runId, links, keys, queue } = this.#access;
+    const { startTimeoutMs } = this.endpoint;
+    await links.reach(startTimeoutMs, async () => {
+      await queue.check();
+      if (this.#isParting) return;
+      this.#hasBegun = true;
+      await this.#link.run('begin', [keys.run(runId)]);
     });
-    this.#queue.on('error', () => undefined);
-    this.#guard(this.#link.run('begin', this.#keys.run(this.#runId), encodeValue(spec), EXPIRY_MS));
+    if (!this.#hasBegun) return;
     this.#guard(this.#read());
 
     const patienceMs = Math.max(startTimeoutMs, LOCK_MS);
@@ -161,69 +149,55 @@ export class Mailbox {
   }
 
   async #beat(number: number): Promise<void> {
-    const keys = this.#keys;
-    const out = [...this.#out].flatMap(([jobId, isAdded]) => (isAdded ? [jobId] : []));
-    const ended = [...this.#ended];
-    const counts = { beat: number - 1, offered: this.#batchCount, mailed: this.#mailCount };
-    const answer = await this.#link.run<[Buffer[], number, Buffer[], number] | null>(
+    const { runId, keys, queue } = this.#access;
+    const { addedIds, endedIds, offeredCount } = this.#outbox;
+    const counts = { beat: number - 1, offered: offeredCount, mailed: this.#mailCount };
+    const jobKeys = [
+      ...addedIds.map((jobId) => queue.keysOf(jobId)).flatMap(({ job, lock }) => [job, lock]),
+      ...endedIds.map((jobId) => queue.keysOf(jobId).job),
+    ];
+    const [health, run] = await this.#link.run<[Health, [Buffer[], number, Buffer[], number]?]>(
       'clientBeat',
-      ...[keys.run(this.#runId), keys.inbox(this.#runId), keys.hosts, keys.jobs],
-      ...[counts, out, ended].map((value) => JSON.stringify(value)),
+      [keys.run(runId), keys.inbox(runId), keys.hosts, ...jobKeys],
+      ...[counts, addedIds, endedIds].map((value) => JSON.stringify(value)),
     );
-    if (!answer) {
-      throw new WorkerStartError(
-        `Redis has lost this run: it was restarted without all its data, or this process was silent for ${EXPIRY_MS / 1000} s. ` +
-          'Run the job again; with a checkpoint it goes on where it was.',
-      );
-    }
-    const [hosts, claimedCount, left, engagedCount] = answer;
+    this.server.note(health);
+    if (!run) throw this.server.runLost();
+    const [hosts, claimedCount, left, engagedCount] = run;
     this.#isEngaged = engagedCount > 0;
     this.listener.beat(
       hosts.map((status) => JSON.parse(String(status)) as HostStatus),
       claimedCount,
     );
-    const lingering = new Set(left.map(String));
-    await Promise.all(
-      ended.map(async (jobId) => {
-        if (!lingering.has(jobId) || (await this.#remove(jobId))) this.#ended.delete(jobId);
-      }),
-    );
-  }
-
-  /** Gives false while the job is locked. */
-  async #remove(jobId: string): Promise<boolean> {
-    if (!(await this.#queue?.remove(jobId))) return false;
-    // BullMQ would leave its id here until a host next looks for stalled jobs.
-    await this.#link.redis.srem(`${this.#keys.jobs}stalled`, jobId);
-    return true;
+    await this.#outbox.tidy(endedIds, new Set(left.map(String)));
   }
 
   async #read(): Promise<void> {
-    const inbox = this.#keys.inbox(this.#runId);
+    const { runId, keys } = this.#access;
+    const [reader, inbox] = [this.#reader, keys.inbox(runId)];
     for (let last = '0'; ;) {
-      const answer = await this.#reader.redis.xreadBuffer('COUNT', 64, 'BLOCK', 0, 'STREAMS', inbox, last);
+      const answer = await reader.patiently(() =>
+        reader.redis.xreadBuffer('COUNT', 64, 'BLOCK', 0, 'STREAMS', inbox, last),
+      );
       if (this.#link.isClosed) return;
       const entries = answer?.[0]?.[1] ?? [];
       for (const [id, [jobId, body = Buffer.alloc(0)]] of entries) {
         last = String(id);
         this.#mailCount++;
-        const word = body.length < 8 ? String(body) : '';
-        this.listener.received(
-          String(jobId),
-          word === 'lost' || word === 'dropped' ? word : (readValue(body) as HostReport),
-        );
+        // No report is as short as the longest of the words.
+        this.listener.received(String(jobId), (body.length < 8 ? String(body) : readValue(body)) as Mail);
       }
-      this.listener.caughtUp();
-      if (entries.length > 0) this.#guard(this.#link.redis.xdel(inbox, ...entries.map(([id]) => id)));
+      if (entries.length > 0)
+        this.#guard(this.#link.run('discard', [keys.run(runId), inbox], ...entries.map(([id]) => id)));
+      await this.listener.caughtUp();
     }
   }
 
-  #guard(work: Promise<unknown>): void {
+  readonly #guard = (work: Promise<unknown>): void => {
     work.catch((error: unknown) => {
       this.#isBroken = true;
       this.#afterBeat?.();
-      if (!this.#isParting)
-        this.listener.cannotContinue(error instanceof WorkerStartError ? error : this.#link.failure(error));
+      if (!this.#isParting) this.listener.cannotContinue(this.#link.failure(error));
     });
-  }
+  };
 }

@@ -14,8 +14,9 @@ import {
 import { DEFAULT_START_TIMEOUT_MS } from '../../executor/options.js';
 import type { ActionRef } from '../../protocol/messages.js';
 import { checkOptions, rules } from '../../support/check.js';
-import { toAddress } from '../link.js';
+import { toAddress } from '../address.js';
 import { listActions, type QueueOptions, queueRules, REQUIRED } from '../options.js';
+import { MAX_REMOTE_BYTES, TOO_LARGE } from '../wire.js';
 import type { Endpoint } from './mailbox.js';
 import { RemoteSession, type SessionOwner } from './remote-session.js';
 
@@ -44,12 +45,12 @@ export class BullMQPool implements ReactorPool {
   readonly #whenEmpty: (() => void)[] = [];
   readonly #owner: SessionOwner = {
     hosts: [],
+    hasQuit: false,
     closed: (session) => {
       this.#sessions.delete(session);
       if (this.#sessions.size === 0) for (const resolve of this.#whenEmpty.splice(0)) resolve();
     },
   };
-  #hasQuit = false;
 
   constructor(options: BullMQPoolOptions) {
     checkOptions('BullMQPool', options, { ...queueRules, startTimeoutMs: rules.timeout }, REQUIRED);
@@ -72,7 +73,7 @@ export class BullMQPool implements ReactorPool {
 
   /** Lets its runs finish. New runs, and another `quit`, reject with an `AlreadyQuitError`. The hosts go on. */
   async quit(): Promise<void> {
-    if (this.#hasQuit) throw alreadyQuit();
+    if (this.#owner.hasQuit) throw alreadyQuit();
     await this.#end();
   }
 
@@ -89,12 +90,18 @@ export class BullMQPool implements ReactorPool {
   }
 
   #end(): Promise<void> {
-    this.#hasQuit = true;
+    this.#owner.hasQuit = true;
+    for (const session of this.#sessions) session.reviewPause();
     return new Promise((resolve) => (this.#sessions.size === 0 ? resolve() : this.#whenEmpty.push(resolve)));
   }
 
   #open(spec: RunSpec, listener: OutcomeListener): Session {
-    if (this.#hasQuit) throw alreadyQuit();
+    if (this.#owner.hasQuit) throw alreadyQuit();
+    if (spec.shared.length > MAX_REMOTE_BYTES) {
+      throw new TypeError(
+        `"shared" cannot be sent: ${TOO_LARGE}. Load it in the \`setup\` of the action's module.`,
+      );
+    }
     const wanted = identityOf(spec.action);
     const [name] =
       [...this.#actions].find(([, action]) => isDeepStrictEqual(identityOf(action), wanted)) ?? [];

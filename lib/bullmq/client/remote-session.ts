@@ -2,32 +2,43 @@ import { getIndex, viewOf } from '../../codec/integers.js';
 import { decodeThrown } from '../../codec/thrown.js';
 import { ActionLoadError, type ReactorError, WorkerStartError } from '../../errors.js';
 import { BatchSizer } from '../../executor/batch-sizer.js';
-import type { Activity, Failure, OutcomeListener, Session, RunSpec } from '../../executor/executor.js';
+import {
+  type Activity,
+  type Failure,
+  type OutcomeListener,
+  quitWhilePaused,
+  type RunSpec,
+  type Session,
+} from '../../executor/executor.js';
 import { TaskQueue } from '../../executor/task-queue.js';
-import { bytesOf, type EncodedTasks, type EncodedTask, eachTaskOf } from '../../protocol/tasks.js';
-import { systemClock } from '../../support/clock.js';
+import { type EncodedTasks, type EncodedTask, eachTaskOf } from '../../protocol/tasks.js';
+import { setImmediate, systemClock } from '../../support/clock.js';
 import {
   type HostActivity,
   type HostEvent,
   type HostReport,
   type HostStatus,
   MAX_REMOTE_BYTES,
-  PRESENCE_MS,
+  RESULT_HEADER,
   tooLarge,
+  versionError,
+  WIRE_VERSION,
 } from '../wire.js';
-import { type Endpoint, Mailbox, type MailListener } from './mailbox.js';
+import { eventFromOldHost } from '../wire-1-thrown.js';
+import { HostWatch } from './host-watch.js';
+import { type Endpoint, type Mail, Mailbox, type MailListener } from './mailbox.js';
 
 /** A job costs a few round trips to Redis, in which its worker is idle. */
 const TARGET_BATCH_MS = 150;
 
-const HOST_LOST: Failure = {
+const HOST_LOST = {
   kind: 'crash',
   how: 'was on a host that was lost, so the task may or may not have run',
   exitCode: null,
   signal: null,
   thrown: undefined,
   pid: undefined,
-};
+} satisfies Failure;
 
 interface RemoteBatch {
   unfinished: TaskQueue;
@@ -40,6 +51,7 @@ interface RemoteBatch {
 /** The pool, as its sessions see it. */
 export interface SessionOwner {
   hosts: HostStatus[];
+  hasQuit: boolean;
   closed(session: RemoteSession): void;
 }
 
@@ -50,9 +62,10 @@ export class RemoteSession implements Session, MailListener {
   readonly #batches = new Map<string, RemoteBatch>();
   /** Made for the first task, so that a run without any needs no Redis. */
   #mailbox: Mailbox | undefined;
-  #capacity = 0;
-  #hasSeenHost = false;
-  #hostlessSince: number | undefined;
+  readonly #hosts: HostWatch;
+  readonly #whenAtRest: (() => void)[] = [];
+  /** Resolves when `onOutput` can take more. */
+  #outputRead: Promise<void> | undefined;
   #isInLine = false;
   #closing: Promise<void> | undefined;
 
@@ -62,10 +75,12 @@ export class RemoteSession implements Session, MailListener {
     private readonly spec: RunSpec,
     private readonly listener: OutcomeListener,
     private readonly owner: SessionOwner,
-  ) {}
+  ) {
+    this.#hosts = new HostWatch(endpoint);
+  }
 
   get parallelism(): number {
-    return Math.min(this.spec.quota.limit, Math.max(1, this.#capacity));
+    return Math.min(this.spec.quota.limit, Math.max(1, this.#hosts.capacity));
   }
 
   get demand(): number {
@@ -80,10 +95,18 @@ export class RemoteSession implements Session, MailListener {
       else this.listener.failed(task, tooLarge('task'));
     }
     if (this.#closing || fitting.length === 0) return;
-    const { shared, timeoutMs, stopAtAttempt } = this.spec;
+    const { shared, timeoutMs, stopAtAttempt, mayStopSooner, onOutput, warn } = this.spec;
     this.#mailbox ??= new Mailbox(
       this.endpoint,
-      { action: this.name, shared, timeoutMs, haltFrom: stopAtAttempt },
+      {
+        action: this.name,
+        shared,
+        timeoutMs,
+        haltFrom: stopAtAttempt,
+        mayStopSooner,
+        takesOutput: !!onOutput,
+      },
+      warn,
       this,
     );
     this.queue.add(fitting);
@@ -109,15 +132,32 @@ export class RemoteSession implements Session, MailListener {
   }
 
   pause(): Promise<void> {
-    return Promise.resolve();
+    return new Promise((resolve) => {
+      this.#whenAtRest.push(resolve);
+      this.#mailbox?.recall();
+      this.reviewPause();
+    });
   }
 
-  resume(): void {}
+  resume(): void {
+    this.reviewPause();
+  }
+
+  /** Lets the callers of `pause` go on if they can. A quitting pool waits for its runs, and a paused one would never end. */
+  reviewPause(): void {
+    const { isPaused } = this.spec.quota;
+    if (isPaused && this.#batches.size > 0) return;
+    for (const resolve of this.#whenAtRest.splice(0)) resolve();
+    // Later, since the outcomes that came with the last batch may be the run's last.
+    if (isPaused && this.owner.hasQuit)
+      setImmediate(() => this.spec.quota.isPaused && this.cannotContinue(quitWhilePaused()));
+  }
 
   close(): Promise<void> {
     this.queue.clear();
     return (this.#closing ??= Promise.resolve(this.#mailbox?.close()).then(() => {
       for (const jobId of this.#batches.keys()) this.#end(jobId);
+      this.reviewPause();
       this.owner.closed(this);
     }));
   }
@@ -128,40 +168,40 @@ export class RemoteSession implements Session, MailListener {
 
   beat(hosts: HostStatus[], claimedCount: number): void {
     this.owner.hosts = hosts;
-    this.#capacity = hosts.reduce((sum, { size }) => sum + size, 0);
-    this.#hasSeenHost ||= hosts.length > 0;
-    const now = systemClock.now();
-    const isWaiting = hosts.length === 0 && claimedCount === 0 && this.queue.length + this.#batches.size > 0;
-    this.#hostlessSince = isWaiting ? (this.#hostlessSince ?? now) : undefined;
-    // After an outage, the hosts need a moment to show themselves again.
-    const limitMs = Math.max(this.endpoint.startTimeoutMs, this.#hasSeenHost ? PRESENCE_MS / 2 : 0);
-    if (now - (this.#hostlessSince ?? now) >= limitMs) {
-      const message = `No host has served the queue "${this.endpoint.queue}" for ${limitMs} ms, though Redis answers.`;
-      this.cannotContinue(
-        new WorkerStartError(`${message} Run startHost with the same "connection" and "queue".`),
-      );
-    }
-    this.caughtUp();
-  }
-
-  caughtUp(): void {
+    const hasWork = !this.spec.quota.isPaused && this.queue.length + this.#batches.size > 0;
+    const error = this.#hosts.beat(hosts, hasWork && claimedCount === 0);
+    if (error) this.cannotContinue(error);
     this.#dispatch();
     this.listener.progressed();
   }
 
-  received(jobId: string, mail: HostReport | 'lost' | 'dropped'): void {
+  caughtUp(): Promise<void> | undefined {
+    this.#dispatch();
+    this.listener.progressed();
+    const outputRead = this.#outputRead;
+    this.#outputRead = undefined;
+    return outputRead;
+  }
+
+  received(jobId: string, mail: Mail): void {
     const batch = this.#batches.get(jobId);
     if (!batch) return;
+    if (typeof mail === 'object') return this.#reported(jobId, batch, mail);
+    if (mail === 'dropped') this.#hosts.dropped();
     if (mail === 'lost') {
-      for (const task of eachTaskOf(batch.unfinished.takeAfter(0))) this.listener.failed(task, HOST_LOST);
-      this.#end(jobId);
-    } else if (mail === 'dropped') {
-      this.#keep(batch, 0);
-      this.#end(jobId);
-    } else if (mail.number === batch.reportCount) {
-      batch.reportCount++;
-      for (const event of mail.events) this.#apply(jobId, batch, event);
-    }
+      const failure = { ...HOST_LOST, how: HOST_LOST.how + (this.#mailbox?.server.lossHint ?? '') };
+      for (const task of eachTaskOf(batch.unfinished.takeAfter(0))) this.listener.failed(task, failure);
+    } else this.#keep(batch, 0);
+    this.#end(jobId);
+  }
+
+  #reported(jobId: string, batch: RemoteBatch, { version = 1, number, events }: HostReport): void {
+    if (version > WIRE_VERSION)
+      throw versionError(WIRE_VERSION, version, 'the client cannot read its reports');
+    if (number !== batch.reportCount) return;
+    batch.reportCount++;
+    this.#hosts.reported();
+    for (const event of events) this.#apply(jobId, batch, version === 1 ? eventFromOldHost(event) : event);
   }
 
   #apply(jobId: string, batch: RemoteBatch, event: HostEvent): void {
@@ -172,7 +212,13 @@ export class RemoteSession implements Session, MailListener {
         batch.resultBytes += results.length;
         for (let at = 0, end; at < results.length; at = end) {
           end = at + view.getUint32(at, true);
-          this.listener.succeeded(finish(batch, getIndex(view, at + 4)), results, at + 12, end, pid);
+          this.listener.succeeded(
+            finish(batch, getIndex(view, at + 4)),
+            results,
+            at + RESULT_HEADER,
+            end,
+            pid,
+          );
         }
         return;
       }
@@ -184,6 +230,11 @@ export class RemoteSession implements Session, MailListener {
       }
       case 'warned':
         return this.spec.warn(event.warning);
+      case 'printed':
+        this.#outputRead = this.spec.onOutput?.(event.text, event.source) ?? this.#outputRead;
+        return;
+      case 'timed':
+        return this.listener.timed?.(event.index, event.durationMs);
       case 'active':
         batch.active = { ...event.activity, at: systemClock.now() };
         return;
@@ -200,6 +251,10 @@ export class RemoteSession implements Session, MailListener {
         this.#sizer.observe(batch.finished, event.elapsedMs, batch.resultBytes);
         this.#keep(batch, batch.finished);
         return this.#end(jobId);
+      default:
+        throw new WorkerStartError(
+          `A host sent an event that version ${WIRE_VERSION} of the wire does not have.`,
+        );
     }
   }
 
@@ -212,11 +267,12 @@ export class RemoteSession implements Session, MailListener {
     this.#batches.delete(jobId);
     this.#mailbox?.forget(jobId);
     this.spec.quota.release();
+    this.reviewPause();
   }
 
   /** One batch for each worker, and one waiting behind it in Redis. */
   get #canSend(): boolean {
-    return this.queue.available > 0 && this.#batches.size < 2 * this.#capacity;
+    return this.queue.available > 0 && this.#batches.size < 2 * this.#hosts.capacity;
   }
 
   #dispatch(): void {
@@ -226,7 +282,13 @@ export class RemoteSession implements Session, MailListener {
       this.#isInLine = false;
       if (!this.#canSend || !this.#mailbox) return this.spec.quota.release();
       const groups = this.#sizer.take(this.queue, this.parallelism);
-      const jobId = this.#mailbox.send(Buffer.concat(bytesOf(groups)));
+      let jobId: string;
+      try {
+        jobId = this.#mailbox.send(groups, this.#hosts.version);
+      } catch (error) {
+        this.cannotContinue(error as ReactorError);
+        return this.spec.quota.release();
+      }
       const unfinished = new TaskQueue().add(groups);
       this.#batches.set(jobId, { unfinished, finished: 0, resultBytes: 0, reportCount: 0 });
       this.#dispatch();

@@ -1,92 +1,68 @@
-import { hostname } from 'node:os';
-import { encodeThrown } from '../../codec/thrown.js';
-import { ActionLoadError, type ReactorError } from '../../errors.js';
-import type { Failure, OutcomeListener } from '../../executor/executor.js';
+import type { ReactorError } from '../../errors.js';
+import type { Failure, OutcomeListener, OutputSource } from '../../executor/executor.js';
 import type { ActionSpec, LocalExecutor, OrderedBatch } from '../../local/index.js';
 import type { Warning } from '../../protocol/messages.js';
 import { type EncodedTask, type EncodedTasks, stopsRun } from '../../protocol/tasks.js';
 import { systemClock as clock } from '../../support/clock.js';
-import { type HostEvent, MAX_REMOTE_BYTES, type RemoteRunSpec, tooLarge } from '../wire.js';
-import type { Reporter } from './reporter.js';
-
-export const HOST_NAME = `${hostname()}:${process.pid}`;
+import { MAX_REMOTE_BYTES, type RemoteRunSpec, tooLarge } from '../wire.js';
+import { forOldClient } from '../wire-1.js';
+import type { Claim } from './claim.js';
+import { cannotContinueEvent, HOST_NAME, type Reporter } from './reporter.js';
 
 const REPORT_MS = 40;
 /** A batch that has run this long, or has given this much, hands back what it has not started. */
 const BUDGET_MS = 400;
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
+/** After this much output, a task waits until its client has caught up. */
+const OUTPUT_WINDOW = 256 * 1024;
 
-export function cannotContinueEvent(error: ReactorError): HostEvent {
-  const thrown = error.cause === undefined ? undefined : encodeThrown(error.cause);
-  const message = `On the host ${HOST_NAME}: ${error.message}`;
-  return { type: 'broke', isLoadError: error instanceof ActionLoadError, message, thrown };
+export interface BatchInput {
+  action: ActionSpec;
+  spec: RemoteRunSpec;
+  tasks: EncodedTasks;
 }
 
 /** One BullMQ job on a host: runs its tasks on the host's pool, one at a time and in order, and reports them. */
 export class HostedBatch implements OutcomeListener {
-  /** Resolves once no task of it runs, and its last report is delivered or cannot be. */
+  /** Resolves once none of its tasks runs or will start. */
   readonly done: Promise<void>;
   readonly #batch: OrderedBatch;
+  readonly #spec: RemoteRunSpec;
   #finished = 0;
   #resultBytes = 0;
+  #outputSize = 0;
   #keptCount: number;
   #firstSeenAt = Infinity;
   #shownIndex: number | undefined;
-  #hasEnded = false;
-  #isAbandoned = false;
-  #fenceAt = -Infinity;
-  #cancelFence: (() => void) | undefined;
-  #wake: (() => void) | undefined;
+  /** Something could not be translated for an older client. Any outcome after it would leave a gap. */
+  #isCutOff = false;
 
   constructor(
     executor: LocalExecutor,
-    action: ActionSpec,
-    private readonly spec: RemoteRunSpec,
-    tasks: EncodedTasks,
+    { action, spec, tasks }: BatchInput,
+    private readonly claim: Claim,
     private readonly reporter: Reporter,
   ) {
+    this.#spec = spec;
     this.#keptCount = tasks.count;
-    this.#batch = executor.runBatch(action, tasks, { ...spec, stopAtAttempt: spec.haltFrom }, this);
-    this.done = this.#follow();
-  }
-
-  async #follow(): Promise<void> {
-    const startedAt = clock.now();
-    const abandoned = new Promise<void>((resolve) => (this.#wake = resolve));
+    const stopAtAttempt = spec.mayStopSooner ? 1 : spec.haltFrom;
+    this.#batch = executor.runBatch(action, tasks, { ...spec, stopAtAttempt }, this);
     const stopTicking = clock.every(REPORT_MS, () => this.#tick());
-    await this.#batch.done;
-    stopTicking();
-    this.#hasEnded = true;
-    // A killed task has no outcome and must not be handed back, so an abandoned batch ends by being lost.
-    if (!this.#isAbandoned) {
-      this.reporter.add({ type: 'ended', elapsedMs: clock.now() - startedAt });
-      await Promise.race([this.reporter.flush(), abandoned]);
-    }
-    this.#isAbandoned = true;
-    this.#cancelFence?.();
+    let isDone = false;
+    this.done = this.#batch.done.then(() => {
+      isDone = true;
+      stopTicking();
+    });
+    void claim.ended.then(() => isDone || this.#batch.kill());
   }
 
-  /** Kills its task at that time, unless it hears of a later one: the client may then give the task to another host. */
-  holdUntil(time: number): void {
-    // An answer that was held up by an outage makes the lock look shorter than it is.
-    if (time <= this.#fenceAt || this.#isAbandoned) return;
-    this.#fenceAt = time;
-    this.#cancelFence?.();
-    this.#cancelFence = clock.after(time - clock.now(), () => this.abandon());
+  hasWorker(workerId: number): boolean {
+    return this.#batch.hasWorker(workerId);
   }
 
-  /** Whether it has yet to make its last report. */
-  get isOpen(): boolean {
-    return !this.#hasEnded && !this.#isAbandoned;
-  }
-
-  warn(warning: Warning): void {
-    this.reporter.add({ type: 'warned', warning });
-  }
-
-  /** Lets what is running finish, and hands back the rest. */
-  recall(): void {
-    this.#batch.stop();
+  /** Lets the running task finish, and hands back the rest. */
+  interrupt(): void {
+    this.#batch.interrupt();
   }
 
   /** The run has stopped. */
@@ -94,22 +70,50 @@ export class HostedBatch implements OutcomeListener {
     this.#batch.cancel();
   }
 
+  warn(warning: Warning): void {
+    this.reporter.add({ type: 'warned', warning });
+  }
+
+  printed(text: string, source: OutputSource): Promise<void> | undefined {
+    this.reporter.add({ type: 'printed', text, source });
+    if ((this.#outputSize += text.length + 64) < OUTPUT_WINDOW) return undefined;
+    this.#outputSize = 0;
+    return this.reporter
+      .flush()
+      .then(() => this.claim.untilRead())
+      .catch(() => undefined);
+  }
+
   succeeded(task: EncodedTask, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
     if (end - start > MAX_REMOTE_BYTES) return this.failed(task, tooLarge('result', pid));
+    if (this.claim.version > 1) this.reporter.addResult(task.index, bytes, start, end, pid);
+    else {
+      const result = this.#forOldClient(bytes.subarray(start, end), `the result of task ${task.index}`);
+      if (!result) return;
+      this.reporter.addResult(task.index, result, 0, result.length, pid);
+    }
     this.#finished++;
-    this.reporter.addResult(task.index, bytes, start, end, pid);
-    if ((this.#resultBytes += end - start) > MAX_RESULT_BYTES) this.recall();
+    if ((this.#resultBytes += end - start) > MAX_RESULT_BYTES) this.#batch.stop();
   }
 
   failed(task: EncodedTask, failure: Failure): void {
+    if (this.#isCutOff) return;
     this.#finished++;
     this.reporter.add({ type: 'failed', index: task.index, failure });
-    if (stopsRun(task, failure.kind, this.spec.haltFrom)) this.#stopRun();
+    if (stopsRun(task, failure.kind, this.#spec.haltFrom)) this.#stopRun();
+    else if (this.#spec.mayStopSooner) this.#batch.stop();
   }
 
-  notified(_task: EncodedTask, message: Buffer): void {
+  notified(task: EncodedTask, bytes: Buffer): void {
+    const message =
+      this.claim.version > 1 ? bytes : this.#forOldClient(bytes, `a message of task ${task.index}`);
+    if (!message) return;
     this.reporter.add({ type: 'notified', message });
-    this.#flush();
+    void this.reporter.flush();
+  }
+
+  timed(index: number, durationMs: number): void {
+    if (this.claim.version > 1) this.reporter.add({ type: 'timed', index, durationMs });
   }
 
   cannotContinue(error: ReactorError): void {
@@ -121,10 +125,20 @@ export class HostedBatch implements OutcomeListener {
     // All its tasks were submitted at the start.
   }
 
+  #forOldClient(bytes: Buffer, subject: string): Buffer | undefined {
+    try {
+      return this.#isCutOff ? undefined : forOldClient(bytes, subject);
+    } catch (error) {
+      this.#isCutOff = true;
+      this.cannotContinue(error as ReactorError);
+      return undefined;
+    }
+  }
+
   #stopRun(): void {
-    this.reporter.stopsRun = true;
+    this.reporter.stopRun();
     this.cancel();
-    this.#flush();
+    void this.reporter.flush();
   }
 
   #tick(): void {
@@ -136,21 +150,9 @@ export class HostedBatch implements OutcomeListener {
       this.#shownIndex = task.index;
       this.reporter.add({ type: 'active', activity: { ...worker, host: HOST_NAME } });
     }
-    if (now - this.#firstSeenAt > BUDGET_MS) this.recall();
+    if (now - this.#firstSeenAt > BUDGET_MS) this.#batch.stop();
     const count = this.#finished + (this.#batch.remainingCount ?? Infinity);
     if (count < this.#keptCount) this.reporter.add({ type: 'kept', count: (this.#keptCount = count) });
-    this.#flush();
-  }
-
-  #flush(): void {
-    if (!this.#isAbandoned) void this.reporter.flush().then((isDelivered) => isDelivered || this.abandon());
-  }
-
-  /** The batch is no longer this host's. */
-  abandon(): void {
-    if (this.#isAbandoned) return;
-    this.#isAbandoned = true;
-    this.#batch.kill();
-    this.#wake?.();
+    void this.reporter.flush();
   }
 }

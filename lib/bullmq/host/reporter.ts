@@ -1,29 +1,52 @@
+import { hostname } from 'node:os';
 import { ByteWriter } from '../../codec/byte-writer.js';
-import { setIndex } from '../../codec/integers.js';
+import { encodeThrown, summarize } from '../../codec/thrown.js';
 import { encodeValue } from '../../codec/write-value.js';
-import type { HostEvent, HostReport } from '../wire.js';
+import { ActionLoadError, type ReactorError, WorkerStartError } from '../../errors.js';
+import { unclonable } from '../../executor/task-error.js';
+import { isOutOfMemory, MEMORY_REMEDY } from '../replies.js';
+import {
+  eachResultOf,
+  type HostEvent,
+  type HostReport,
+  MAX_REMOTE_BYTES,
+  MAX_SMALL_BYTES,
+  RESULT_HEADER,
+  TOO_LARGE,
+  WIRE_VERSION,
+  writeResult,
+} from '../wire.js';
+import { encodeForWire1 } from '../wire-1.js';
+import { eventForOldClient } from '../wire-1-thrown.js';
+import type { Claim } from './claim.js';
 
-/** Gives false if the batch is no longer this host's. */
-export type Deliver = (report: Buffer, isLast: boolean, stopsRun: boolean) => Promise<boolean>;
+export const HOST_NAME = `${hostname()}:${process.pid}`;
+
+/** The largest result can follow a batch's worth of others. */
+const MAX_REPORT_BYTES = 1.5 * MAX_REMOTE_BYTES;
+
+export function cannotContinueEvent(error: ReactorError): HostEvent {
+  const thrown = error.cause === undefined ? undefined : encodeThrown(error.cause);
+  const message = `On the host ${HOST_NAME}: ${error.message}`;
+  return { type: 'broke', isLoadError: error instanceof ActionLoadError, message, thrown };
+}
 
 /** Gathers the events of one batch on a host, and sends them in order, one report at a time. */
 export class Reporter {
-  /** Whether the run is certain to stop for what is being reported, which the other hosts should hear at once. */
-  stopsRun = false;
   readonly #results = new ByteWriter(16 * 1024);
   #pid: number | undefined;
   #events: HostEvent[] = [];
   #count = 0;
-  #sending = Promise.resolve(true);
+  #stopsRun = false;
+  #sending = Promise.resolve();
 
-  constructor(private readonly deliver: Deliver) {}
+  constructor(
+    private readonly claim: Claim,
+    private readonly onTrouble: (error: unknown) => void,
+  ) {}
 
   addResult(index: number, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
-    const out = this.#results;
-    const at = out.claim(12);
-    out.view.setUint32(at, 12 + end - start, true);
-    setIndex(out.view, at + 4, index);
-    out.append(bytes, start, end);
+    writeResult(this.#results, index, bytes, start, end);
     this.#pid = pid;
   }
 
@@ -32,22 +55,83 @@ export class Reporter {
     this.#events.push(event);
   }
 
-  /** Gives false once a report could not be delivered. No later one is sent, as it would leave a gap. */
-  flush(): Promise<boolean> {
-    return (this.#sending = this.#sending.then((isIntact) => isIntact && this.#send()).catch(() => false));
+  /** The run is certain to stop for what is being reported, which the other hosts should hear at once. */
+  stopRun(): void {
+    this.#stopsRun = true;
   }
 
-  #send(): Promise<boolean> | boolean {
+  /** A report that cannot be delivered ends the claim. No later one is sent, as it would leave a gap. */
+  flush(): Promise<void> {
+    return (this.#sending = this.#sending
+      .then(() => this.#send())
+      .catch((error: unknown) => {
+        this.onTrouble(error);
+        this.claim.end();
+      }));
+  }
+
+  async #send(): Promise<void> {
     this.#closeResults();
-    if (this.#events.length === 0) return true;
-    const report: HostReport = { number: this.#count++, events: this.#events };
+    if (this.#events.length === 0 || this.claim.hasEnded) return;
+    const [number, events] = [this.#count++, this.#events];
     this.#events = [];
-    return this.deliver(encodeValue(report), report.events.at(-1)?.type === 'ended', this.stopsRun);
+    const flags = { isLast: events.at(-1)?.type === 'ended', stopsRun: this.#stopsRun };
+    let isDelivered: boolean;
+    try {
+      const report = this.#encode(number, events);
+      if (report.length > MAX_REPORT_BYTES) throw new RangeError(TOO_LARGE);
+      isDelivered = await this.claim.deliver(report, {
+        ...flags,
+        mayBeRefused: report.length > MAX_SMALL_BYTES,
+      });
+    } catch (error) {
+      this.onTrouble(error);
+      const reason = isOutOfMemory(error)
+        ? `Redis has no room for it (OOM). ${MEMORY_REMEDY}`
+        : summarize(error);
+      const report = this.#encode(
+        number,
+        events.flatMap((event) => withoutLargeParts(event, reason)),
+      );
+      isDelivered = await this.claim.deliver(report, { ...flags, mayBeRefused: false });
+    }
+    if (!isDelivered) this.claim.end();
+  }
+
+  #encode(number: number, events: HostEvent[]): Buffer {
+    if (this.claim.version === 1) return encodeForWire1({ number, events: events.map(eventForOldClient) });
+    return encodeValue({ version: WIRE_VERSION, number, events } satisfies HostReport);
   }
 
   #closeResults(): void {
     const out = this.#results;
     if (out.length > 0) this.#events.push({ type: 'results', results: out.written(), pid: this.#pid });
     out.start = out.end;
+  }
+}
+
+/** What is sent in the place of an event that Redis has refused. A large outcome fails its task, and small ones go through. */
+function withoutLargeParts(event: HostEvent, reason: string): HostEvent[] {
+  const refused = (index: number, pid: number | undefined): HostEvent => ({
+    type: 'failed',
+    index,
+    failure: unclonable('result', new RangeError(reason), pid),
+  });
+  switch (event.type) {
+    case 'results':
+      return [...eachResultOf(event.results)].map(([index, start, end]) =>
+        end - start > MAX_SMALL_BYTES
+          ? refused(index, event.pid)
+          : { ...event, results: event.results.subarray(start - RESULT_HEADER, end) },
+      );
+    case 'failed': {
+      const size = ('thrown' in event.failure && event.failure.thrown?.length) || 0;
+      return [size > MAX_SMALL_BYTES ? refused(event.index, event.failure.pid) : event];
+    }
+    case 'notified':
+      if (event.message.length <= MAX_SMALL_BYTES) return [event];
+      return [cannotContinueEvent(new WorkerStartError(`A task's message cannot be delivered: ${reason}`))];
+    default:
+      return [event];
   }
 }

@@ -1,0 +1,98 @@
+import { randomUUID } from 'node:crypto';
+import type { Queue } from 'bullmq';
+import { WorkerStartError } from '../errors.js';
+import type { Link } from './link.js';
+import { bullmq } from './peers.js';
+import { EXPIRY_MS, type JobData } from './wire.js';
+
+// All that this library knows of BullMQ beyond its public calls:
+// - A job is a hash under `toKey(id)`. It gets an expiry, so that a killed client leaves nothing for good.
+// - Its lock is that key with `:lock` added, and holds the token. Scripts read it, to decide in one step.
+// - A removed job's id stays in the set `stalled` until a host next looks there.
+
+const CHECK_TRIES = 3;
+let isChecked = false;
+
+export interface JobKeys {
+  job: string;
+  lock: string;
+}
+
+/** BullMQ's queue on one link, with the few things for which it has no call. */
+export class JobQueue {
+  readonly #queue: Queue<JobData>;
+
+  constructor(
+    name: string,
+    private readonly link: Link,
+  ) {
+    this.#queue = new bullmq.Queue<JobData>(name, {
+      connection: link.redis,
+      // The check also prints advice on Redis's settings, which is for a host's worker to show.
+      skipVersionCheck: true,
+      // Nothing reads BullMQ's events, so it need keep none.
+      streams: { events: { maxLen: 0 } },
+    });
+    this.#queue.on('error', () => undefined);
+  }
+
+  keysOf(jobId: string): JobKeys {
+    const job = this.#queue.toKey(jobId);
+    return { job, lock: `${job}:lock` };
+  }
+
+  /** Throws unless the installed BullMQ finds a job and a lock that were made by the rules above. */
+  async check(): Promise<void> {
+    // A failover can undo what one try has written.
+    for (let tries = 0; !isChecked && tries < CHECK_TRIES; tries++)
+      isChecked = await this.link.patiently(() => this.#probe());
+    if (isChecked) return;
+    throw new WorkerStartError(
+      'The installed BullMQ keeps its jobs or locks in another way than fork-reactor expects. ' +
+        'Install one that it is tested with (npm install bullmq@6.7), or upgrade fork-reactor.',
+    );
+  }
+
+  async add(jobId: string, data: JobData): Promise<void> {
+    const { link } = this;
+    await link.patiently(() =>
+      this.#queue.add('batch', data, { jobId, removeOnComplete: true, removeOnFail: true }),
+    );
+    await link.patiently(() => link.redis.pexpire(this.keysOf(jobId).job, EXPIRY_MS));
+  }
+
+  /** Gives false if the lock is no longer held with this token. */
+  async extendLock(jobId: string, token: string, ms: number): Promise<boolean> {
+    const job = new bullmq.Job(this.#queue, 'batch', undefined, {}, jobId);
+    return (await this.link.patiently(() => job.extendLock(token, ms))) === 1;
+  }
+
+  /** Gives false while the job is locked. */
+  remove(jobId: string): Promise<boolean> {
+    return this.link.patiently(async () => {
+      if (!(await this.#queue.remove(jobId))) return false;
+      await this.link.redis.srem(this.#queue.toKey('stalled'), jobId);
+      return true;
+    });
+  }
+
+  async clearEvents(): Promise<void> {
+    await this.#queue.trimEvents(0);
+  }
+
+  close(): void {
+    this.#queue.close().catch(() => undefined);
+  }
+
+  async #probe(): Promise<boolean> {
+    const jobId = `check-${randomUUID()}`;
+    const keys = this.keysOf(jobId);
+    await this.link.run('makeProbe', [keys.job, keys.lock], jobId);
+    const [job, isLocked] = await Promise.all([
+      this.#queue.getJob(jobId),
+      this.extendLock(jobId, jobId, EXPIRY_MS),
+    ]);
+    await this.link.redis.del(keys.job, keys.lock);
+    return job?.name === jobId && isLocked;
+  }
+}

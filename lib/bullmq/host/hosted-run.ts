@@ -1,0 +1,155 @@
+import { readValue } from '../../codec/read-value.js';
+import { ActionLoadError, ReactorError, WorkerStartError } from '../../errors.js';
+import type { OnOutput } from '../../executor/executor.js';
+import { createWarn, type Warn } from '../../executor/warnings.js';
+import { ActionSpec, type LocalExecutor } from '../../local/index.js';
+import type { ActionRef } from '../../protocol/messages.js';
+import { parseTasks } from '../../protocol/tasks.js';
+import { systemClock } from '../../support/clock.js';
+import { print } from '../../support/print.js';
+import { type RemoteRunSpec, versionError, WIRE_VERSION } from '../wire.js';
+import type { Claim } from './claim.js';
+import { type BatchInput, HostedBatch } from './hosted-batch.js';
+import { cannotContinueEvent, Reporter } from './reporter.js';
+
+/** A claimed batch. Until its input has been fetched, it can only be called off. */
+interface Holding {
+  batch?: HostedBatch | undefined;
+  callOff(): void;
+}
+
+/** One client's run on a host: its action, and the batches of it that the host has claimed. */
+export class HostedRun {
+  readonly #holdings = new Map<Claim, Holding>();
+  readonly #warnHere = createWarn();
+  #spec: Promise<RemoteRunSpec | null> | undefined;
+  #action: ActionSpec | undefined;
+  /** Batches up to this number start no further task. */
+  #recalledUpTo = 0;
+  #isOver = false;
+
+  constructor(
+    private readonly executor: LocalExecutor,
+    private readonly actions: ReadonlyMap<string, ActionRef>,
+    private readonly onTrouble: (error: unknown) => void,
+  ) {}
+
+  get claims(): Claim[] {
+    return [...this.#holdings.keys()];
+  }
+
+  get isOver(): boolean {
+    return this.#isOver;
+  }
+
+  /** Resolves once no task of the batch runs, and its last report is delivered or cannot be. */
+  async serve(claim: Claim, mayStart: boolean, inlineTasks: string): Promise<void> {
+    const reporter = new Reporter(claim, this.onTrouble);
+    const holding: Holding = { callOff: () => undefined };
+    const calledOff = new Promise<void>((resolve) => (holding.callOff = resolve));
+    const isWanted = (): boolean =>
+      !this.#isOver && !claim.hasEnded && claim.batchNumber > this.#recalledUpTo;
+    this.#holdings.set(claim, holding);
+    let elapsedMs = 0;
+    try {
+      const input =
+        mayStart &&
+        isWanted() &&
+        (await Promise.race([this.#load(claim, inlineTasks), calledOff, claim.ended]));
+      if (input && isWanted()) {
+        const startedAt = systemClock.now();
+        await (holding.batch = new HostedBatch(this.executor, input, claim, reporter)).done;
+        elapsedMs = systemClock.now() - startedAt;
+      }
+    } catch (error) {
+      reporter.add(
+        cannotContinueEvent(
+          error instanceof ReactorError
+            ? error
+            : new WorkerStartError(`A batch cannot be read: ${String(error)}`),
+        ),
+      );
+    }
+    // A killed task has no outcome and must not be handed back, so a batch without its claim ends by being lost.
+    if (claim.hasEnded && holding.batch && !this.#isOver) {
+      this.onTrouble(
+        new WorkerStartError(
+          'This host has lost its lock on a batch, and has killed the task that was running.',
+        ),
+      );
+    }
+    holding.batch = undefined;
+    reporter.add({ type: 'ended', elapsedMs });
+    await Promise.race([reporter.flush(), claim.ended]);
+    claim.end();
+    this.#holdings.delete(claim);
+  }
+
+  /** Lets the running tasks of these batches finish, and hands back the rest. */
+  recall(upTo: number): void {
+    if (upTo <= this.#recalledUpTo) return;
+    this.#recalledUpTo = upTo;
+    for (const [{ batchNumber }, holding] of this.#holdings) {
+      if (batchNumber > upTo) continue;
+      holding.callOff();
+      holding.batch?.interrupt();
+    }
+  }
+
+  /** Stops its tasks, and resolves once the workers have torn it down. */
+  async end(): Promise<void> {
+    this.#isOver = true;
+    this.#action?.close();
+    for (const holding of this.#holdings.values()) {
+      holding.callOff();
+      holding.batch?.cancel();
+    }
+    if (this.#action) await this.executor.closeAction(this.#action);
+  }
+
+  /** Gives nothing if the run is gone. */
+  async #load(claim: Claim, inlineTasks: string): Promise<BatchInput | undefined> {
+    if (claim.version > WIRE_VERSION)
+      throw versionError(claim.version, WIRE_VERSION, 'the host cannot read the run');
+    const [spec, tasks] = await Promise.all([
+      (this.#spec ??= claim.fetch('spec').then((bytes) => bytes && (readValue(bytes) as RemoteRunSpec))),
+      inlineTasks ? Buffer.from(inlineTasks, 'base64') : claim.fetch('tasks'),
+    ]);
+    if (!spec) this.#spec = undefined;
+    if (!spec || !tasks || this.#isOver) return undefined;
+    this.#action ??= this.#createAction(spec, claim.version);
+    return { action: this.#action, spec, tasks: parseTasks(tasks) };
+  }
+
+  #createAction({ action: name, shared, takesOutput }: RemoteRunSpec, version: number): ActionSpec {
+    const action = this.actions.get(name);
+    if (!action) {
+      const names = [...this.actions.keys()].join(', ');
+      throw new ActionLoadError(
+        `"${name}" is not among its "actions" (${names}). Give every host the same ones.`,
+      );
+    }
+    const warn = version > 1 ? this.#warn : this.#warnHere;
+    return new ActionSpec(
+      { action, callers: [], shared, warn, onOutput: takesOutput ? this.#printed : undefined },
+      'run',
+    );
+  }
+
+  get #batches(): HostedBatch[] {
+    return [...this.#holdings.values()].flatMap(({ batch }) => batch ?? []);
+  }
+
+  /** Warnings and output go to the client with one of its batches. When it has none here, they are this host's. */
+  readonly #warn: Warn = (warning) => {
+    const [batch] = this.#batches;
+    if (batch) batch.warn(warning);
+    else this.#warnHere(warning);
+  };
+
+  readonly #printed: OnOutput = (text, source) => {
+    const batches = this.#batches;
+    const batch = batches.find((each) => each.hasWorker(source.workerId)) ?? batches[0];
+    return batch ? batch.printed(text, source) : void print(process[source.stream], text);
+  };
+}
