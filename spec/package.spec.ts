@@ -1,30 +1,33 @@
-import { copyFileSync, readdirSync, writeFileSync } from 'node:fs';
+import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { fixture, node, root, start, stdoutOf, tempFolder } from './support/helpers.js';
+import { tarball, tool } from './support/packed.js';
 
-const tool = (name, args, options = {}) =>
-  stdoutOf(node([join(root, 'node_modules/.bin', name), ...args], options));
+const outputOf = (...args) => stdoutOf(tool(...args));
 
 describe('the package', function () {
   this.timeout(180_000);
 
-  async function pack(folder) {
-    await stdoutOf(start('npm', ['pack', '--ignore-scripts', '--pack-destination', folder]));
-    return join(
-      folder,
-      readdirSync(folder).find((name) => name.endsWith('.tgz')),
-    );
-  }
-
   it('passes publint and @arethetypeswrong/cli', async () => {
-    const tarball = await pack(tempFolder());
-    expect(await tool('publint', ['--strict', tarball])).to.not.match(/Errors|Warnings/);
-    expect(await tool('attw', [tarball])).to.include('No problems found');
+    expect(await outputOf('publint', ['--strict', tarball()])).to.not.match(/Errors|Warnings/);
+    expect(await outputOf('attw', [tarball()])).to.include('No problems found');
+  });
+
+  it('exports the same things by import and by require, and only those that the reference names', async () => {
+    const reference = readFileSync(join(root, 'docs/api.md'), 'utf8');
+    for (const entry of ['', '/status', '/bullmq', '/testing']) {
+      const [imported, required] = [
+        await import(`fork-reactor${entry}`),
+        createRequire(import.meta.url)(`fork-reactor${entry}`),
+      ];
+      expect({ ...imported }).to.eql({ ...required });
+      for (const name of Object.keys(required)) expect(reference).to.match(new RegExp(`\\b${name}\\b`));
+    }
   });
 
   it('maps its journal when it is installed, and works the same without its optional dependency', async () => {
-    const tarball = await pack(tempFolder());
     const main = `import { Reactor } from 'fork-reactor';
       const action = (n) => n < 49999 ? n : process.getBuiltinModule('fs').readFileSync('/proc/self/maps', 'utf8');
       const results = await new Reactor({ parallelism: 1 }).run({ action, tasks: Array.from({ length: 50000 }, (_, n) => n) });
@@ -36,7 +39,9 @@ describe('the package', function () {
       const cwd = tempFolder();
       writeFileSync(join(cwd, 'package.json'), '{}');
       writeFileSync(join(cwd, 'main.mjs'), main);
-      await stdoutOf(start('npm', ['install', '--prefer-offline', '--no-audit', ...flags, tarball], { cwd }));
+      await stdoutOf(
+        start('npm', ['install', '--prefer-offline', '--no-audit', ...flags, tarball()], { cwd }),
+      );
       expect(await node(['main.mjs'], { cwd }).done).to.include({ stdout, stderr: '' });
     }
   });
@@ -53,7 +58,7 @@ describe('the package', function () {
     })) {
       writeFileSync(join(cwd, name), text);
     }
-    await stdoutOf(start('npm', ['install', '--prefer-offline', '--no-audit', await pack(cwd)], { cwd }));
+    await stdoutOf(start('npm', ['install', '--prefer-offline', '--no-audit', tarball()], { cwd }));
 
     for (const main of ['main.js', 'main.cjs']) {
       expect(await node([main], { cwd }).done).to.include({ stdout: '[ 6, 7 ]\n', stderr: '' });
@@ -62,20 +67,23 @@ describe('the package', function () {
 
     writeFileSync(
       join(cwd, 'old.cts'),
-      ['', '/status', '/bullmq'].map((entry) => `import 'fork-reactor${entry}';`).join(''),
+      ['', '/status', '/bullmq', '/testing'].map((entry) => `import 'fork-reactor${entry}';`).join(''),
     );
     copyFileSync(fixture('types.ts'), join(cwd, 'types.ts'));
     const types = ['--types', 'node', '--typeRoots', join(root, 'node_modules/@types')];
     expect(
-      await tool(
+      await outputOf(
         'tsc',
         ['--noEmit', '--strict', '--module', 'nodenext', '--target', 'es2022', ...types, 'types.ts'],
         { cwd },
       ),
     ).to.equal('');
+    expect(
+      await outputOf('tsc', ['--noEmit', '--strict', '--module', 'node16', ...types, 'old.cts'], { cwd }),
+    ).to.equal('');
     const oldSettings = ['--module', 'commonjs', '--target', 'es2020'];
     expect(
-      await tool('tsc', ['--noEmit', '--strict', ...oldSettings, ...types, 'old.cts'], { cwd }),
+      await outputOf('tsc', ['--noEmit', '--strict', ...oldSettings, ...types, 'old.cts'], { cwd }),
     ).to.equal('');
   });
 });

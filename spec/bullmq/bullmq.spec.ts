@@ -5,7 +5,8 @@ import { ActionLoadError, AlreadyQuitError, Reactor, WorkerCrashError, WorkerSta
 import { BullMQPool, startHost } from 'fork-reactor/bullmq';
 import * as actions from '../fixtures/actions.js';
 import * as stateful from '../fixtures/stateful.js';
-import { startCluster, startRelay } from '../support/cluster.js';
+import { expectEachOnce, gatedRun, leftovers, startCluster, startRelay } from '../support/cluster.js';
+import { itBoundsMemory, itEndsPausedRuns } from '../support/contract-control.js';
 import { itKeepsTheContract } from '../support/contract.js';
 import {
   fixture,
@@ -26,27 +27,6 @@ import { freePort } from '../support/redis.js';
 
 const { add5, logged, perform } = actions;
 
-/** The keys that are not the queue's own bookkeeping or the list of its hosts. */
-const leftovers = async (client) =>
-  (await client.keys('*')).filter(
-    (key) => !/^(bull:q:(meta|id|events|marker|stalled-check)|fork-reactor:q:hosts)$/.test(key),
-  );
-
-/** A run in which task 50 of 3,000 waits at a gate, in the worker that it gives. */
-async function gatedRun(reactor) {
-  const [gate, started] = [tempFile(), inbox()];
-  const shared = { log: tempFile(), special: { 50: ['say', ['gate', gate]] } };
-  const running = reactor.runSettled({ action: logged, tasks: range(3000), shared, onMessage: started.add });
-  running.catch(() => {});
-  const [worker] = await started.count(1);
-  return { running, worker, started, log: shared.log, open: () => writeFileSync(gate, '') };
-}
-
-async function expectEachOnce({ running, log }) {
-  expect((await running).map(({ value }) => value)).to.eql(range(3000));
-  expect(numbersIn(log)).to.eql(range(3000));
-}
-
 describe('fork-reactor/bullmq', () => {
   before(function () {
     requireProgram(this, 'redis-server');
@@ -58,6 +38,7 @@ describe('fork-reactor/bullmq', () => {
     const hostOf = (worker) => cluster.hosts.find(({ pid }) => childrenOf(pid).includes(worker));
 
     itKeepsTheContract((options) => cluster.reactor(options));
+    itEndsPausedRuns(() => cluster.pool());
 
     it('serves several clients, and leaves nothing in Redis', async () => {
       const runs = [actions.add1, actions.add2].map((action) =>
@@ -177,6 +158,12 @@ describe('fork-reactor/bullmq', () => {
         expect(error).to.be.instanceOf(AlreadyQuitError);
       await quitting[Symbol.asyncDispose]();
     });
+  });
+
+  itBoundsMemory(async (options) => {
+    const cluster = await startCluster({ hosts: 0 });
+    await cluster.addHost(options);
+    return cluster.pool();
   });
 
   it('waits for a host, and uses one that joins later', async () => {

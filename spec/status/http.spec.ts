@@ -49,12 +49,24 @@ describe('fork-reactor/status', () => {
     const [{ state, progress, workers, failures }] = report.runs;
     expect(state).to.equal('running');
     expect(progress).to.include({ total: 3, succeeded: 1, failed: 1, failedIndexes: '1' });
-    expect(workers[0]).to.have.keys('workerId', 'pid', 'index', 'runningMs').and.include({ index: 2 });
+    expect(workers[0])
+      .to.have.keys('workerId', 'pid', 'index', 'runningMs', 'memoryMb')
+      .and.include({ index: 2 });
+    expect(workers[0].memoryMb).to.be.within(10, 500);
+    expect(report.runs[0].causes).to.eql([{ count: 1, index: 1, text: 'Error: bad luck' }]);
     expect(failures[0].message).to.equal('Task 1 failed: Error: bad luck');
     expect(failures[0].stack).to.include('actions.js');
     expect(JSON.stringify(report)).to.not.include('private-task-value');
     await finish();
     expect((await read()).runs[0]).to.deep.include({ state: 'finished', workers: [] });
+  });
+
+  it('gives the history of a run to a reader that comes late', async () => {
+    const { reactor, read } = await serve();
+    await reactor.run({ action: perform, tasks: Array(40).fill([['block', 50]]) });
+    const [{ history }] = (await read()).runs;
+    expect(history.length).to.be.above(2);
+    expect([history[0], history.at(-1)[1]]).to.eql([[0, 0], 40]);
   });
 
   it('is bounded, however many runs and failures there are', async () => {
@@ -151,8 +163,17 @@ describe('fork-reactor/status', () => {
       server.removeAllListeners('request').on('request', (req) => req.destroy());
       await page.getByText('The job cannot be reached').waitFor();
       server.removeAllListeners('request').on('request', handle);
+      await page.getByRole('cell', { name: /^\d+ MB$/ }).waitFor();
+      await page.getByRole('cell', { name: markup }).waitFor();
       await finish();
       await page.getByText('The job has ended.').waitFor();
+      await page.getByText(/^#2\s\(/).waitFor();
+
+      await reactor.pause();
+      const paused = reactor.run({ action: perform, tasks: [[]] });
+      await page.getByText('Paused. No task starts').waitFor();
+      reactor.resume();
+      await paused;
       expect(errors).to.eql([]);
     });
   });

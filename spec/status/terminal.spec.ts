@@ -16,7 +16,12 @@ function inTerminal(code, { cols = 80, rows = 24, env = {} } = {}) {
     env: { ...colors, SHELL: '/bin/sh', ...env },
   });
   const terminal = new xterm.Terminal({ cols, rows, allowProposedApi: true });
-  program.child.stdout.on('data', (text) => terminal.write(text));
+  // The program rings when it learns of a resize. A frame from before that must still meet the old width.
+  program.child.stdout.on('data', (text) => {
+    const [before, after] = text.split('\x07');
+    terminal.write(before, () => after !== undefined && terminal.resize(cols, rows));
+    if (after) terminal.write(after);
+  });
   const lines = async () => {
     await new Promise((resolve) => terminal.write('', resolve));
     const { active } = terminal.buffer;
@@ -30,7 +35,7 @@ function inTerminal(code, { cols = 80, rows = 24, env = {} } = {}) {
     showing: (pattern) => until(async () => await lines().then((all) => pattern.test(all.join('\n')) && all)),
     final: () => program.done.then(lines),
     resize(columns) {
-      terminal.resize(columns, rows);
+      cols = columns;
       execFileSync('sh', ['-c', `stty -F "$(cat tty)" cols ${columns}`], { cwd });
     },
   };
@@ -58,7 +63,7 @@ describe('progress: true', () => {
     expect(screen.output.stdout).to.include('\x1b[32m');
     open();
     expect((await screen.final()).join('\n')).to.match(
-      /^Finished 6\/6 in [\d.]+s \([\d.]+\/s\), 2 failed: 1:2$/,
+      /^Finished 6\/6 in [\d.]+s \([\d.]+\/s\), 2 failed, at indexes 1:2\n {2}2 × RangeError: failed on attempt 1 \(such as task [12]\)$/,
     );
   });
 
@@ -102,7 +107,11 @@ describe('progress: true', () => {
   });
 
   it('follows a resize', async () => {
-    const screen = inTerminal(`console.log('kept'); ${gated('[[wait]]')}`, { cols: 100 });
+    const screen = inTerminal(
+      `process.stderr.on('resize', () => process.getBuiltinModule('fs').writeSync(1, '\\x07'));
+      console.log('kept'); ${gated('[[wait]]')}`,
+      { cols: 100 },
+    );
     await screen.showing(/worker 1.*file/);
     screen.resize(40);
     await screen.showing(/^kept\n░{5,20} 0\/1.*\n {2}worker 1.*$/);
@@ -132,9 +141,36 @@ describe('progress: true', () => {
       if (interrupt) await screen.showing(/worker 1/).then(() => screen.child.stdin.write(interrupt));
       const lines = await screen.final();
       expect(screen.output.stdout).to.not.include('\x1b[?25l');
-      if (!interrupt) expect(lines.join('\n')).to.match(/^Stopped at [01]\/1 .*$/);
+      if (!interrupt)
+        expect(lines.join('\n')).to.match(/^Stopped at (0\/1 .*|1\/1 .*\n {2}1 × RangeError.*)$/);
     });
   }
+
+  it('names the commonest causes in its summary, each with a count and one task', async () => {
+    const { stderr } = await script(`const action = (n) => {
+        if (n < 5) throw new TypeError('row ' + n + ' of "file-' + n + '" has no price');
+        if (n < 8) process.exit(3);
+        if (n < 10) throw new RangeError('too far');
+        throw new Error('rare');
+      };
+      await new Reactor({ parallelism: 1 }).runSettled({ action, tasks: [...Array(11).keys()], progress: true });`)
+      .done;
+    const [head, ...causes] = stderr.trimEnd().split('\n').slice(-5);
+    expect(head).to.match(/11 failed, at indexes 0:10$/);
+    expect(causes).to.eql([
+      '  5 × TypeError: row 0 of "file-0" has no price (such as task 0)',
+      '  3 × WorkerCrashError: its worker exited with code 3 (such as task 5)',
+      '  2 × RangeError: too far (such as task 8)',
+      '  1 for other reasons',
+    ]);
+  });
+
+  it('lets workers print in colour when the parent would, and not in a pipe', async () => {
+    const code = `await new Reactor().run({ action: () => console.log(42), tasks: [0] });`;
+    expect((await inTerminal(code).done).stdout).to.include('\x1b[33m42');
+    expect((await inTerminal(code, { env: { NO_COLOR: '1' } }).done).stdout).to.equal('42\r\n');
+    expect((await script(code, { env: { FORCE_COLOR: undefined } }).done).stdout).to.equal('42\n');
+  });
 
   it('writes plain lines under TERM=dumb', async () => {
     const screen = inTerminal(gated(`[[['sleep', 300]]]`), { env: { TERM: 'dumb' } });
@@ -150,7 +186,9 @@ describe('progress: true', () => {
     const { stdout, stderr } = await program.done;
     expect(stdout).to.equal('');
     expect(stderr)
-      .to.match(/^([^\n]*\n)*1\/2, 1 failed, [\d.]+\/s, [\d.]+s left\nFinished 2\/2 .*, 1 failed: 0\n$/)
+      .to.match(
+        /^([^\n]*\n)*1\/2, 1 failed, [\d.]+\/s, [\d.]+s left\nFinished 2\/2 .*, 1 failed, at index 0\n {2}1 × RangeError.*\n$/,
+      )
       .and.not.include('\x1b');
   });
 });

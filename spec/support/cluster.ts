@@ -1,10 +1,13 @@
 import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
+import { Transform } from 'node:stream';
+import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
 import { BullMQPool } from 'fork-reactor/bullmq';
 import { Redis } from 'ioredis';
 import * as actions from '../fixtures/actions.js';
-import { fixture } from './helpers.js';
+import { fixture, inbox, numbersIn, range, tempFile } from './helpers.js';
 import { afterSpec } from './hooks.js';
 import { startRedis, startUntil } from './redis.js';
 
@@ -15,12 +18,9 @@ export async function startCluster({ hosts = 2, redisArgs = [] } = {}) {
   const { connection } = redis;
   const cluster = {
     redis,
-    async addHost(options = {}) {
+    async addHost({ node = process.execPath, ...options } = {}) {
       const settings = { connection, queue: 'q', parallelism: 1, module: fixture('actions.js'), ...options };
-      const host = await startUntil(/serving/, process.execPath, [
-        fixture('host.js'),
-        JSON.stringify(settings),
-      ]);
+      const host = await startUntil(/serving/, node, [fixture('host.js'), JSON.stringify(settings)]);
       afterSpec(() => host.stop());
       return host;
     },
@@ -39,15 +39,29 @@ export async function startCluster({ hosts = 2, redisArgs = [] } = {}) {
   return { ...cluster, hosts: await Promise.all(Array.from({ length: hosts }, () => cluster.addHost())) };
 }
 
-/** A way to Redis that can be cut, and that can lose answers. */
-export async function startRelay({ host, port }) {
+/** Passes on at most `bytesPerSecond`. */
+function throttle(bytesPerSecond) {
+  return new Transform({
+    transform: (chunk, _encoding, done) =>
+      setTimeout(done, (1000 * chunk.length) / bytesPerSecond, null, chunk),
+  });
+}
+
+/** A way to Redis that can be cut, slowed and led to another `target`, and that can lose answers. */
+export async function startRelay(target, { bytesPerSecond } = {}) {
   const sockets = new Set();
-  const relay = { isCut: false, isDeaf: false, drop: () => sockets.forEach((socket) => socket.destroy()) };
+  const relay = {
+    target,
+    isCut: false,
+    isDeaf: false,
+    drop: () => sockets.forEach((socket) => socket.destroy()),
+  };
   const server = createServer((near) => {
     if (relay.isCut) return near.destroy();
-    const far = connect(port, host);
-    near.pipe(far);
-    far.on('data', (chunk) => relay.isDeaf || near.write(chunk));
+    const far = connect(relay.target.port, relay.target.host);
+    const slowed = (socket) => (bytesPerSecond ? socket.pipe(throttle(bytesPerSecond)) : socket);
+    slowed(near).pipe(far);
+    slowed(far).on('data', (chunk) => relay.isDeaf || near.write(chunk));
     for (const socket of [near, far]) {
       sockets.add(socket.setNoDelay());
       socket
@@ -58,4 +72,31 @@ export async function startRelay({ host, port }) {
   await once(server.listen(0, '127.0.0.1'), 'listening');
   afterSpec(() => (server.close(), relay.drop()));
   return Object.assign(relay, { connection: { host: '127.0.0.1', port: server.address().port } });
+}
+
+/** The keys that are not the queue's own bookkeeping or the list of its hosts. */
+export const leftovers = async (client) =>
+  (await client.keys('*')).filter(
+    (key) => !/^(bull:q:(meta|id|events|marker|stalled-check)|fork-reactor:q:hosts)$/.test(key),
+  );
+
+/** A run in which task 50 of 3,000 waits at a gate, in the worker that it gives. */
+export async function gatedRun(reactor, { taskMs = 0 } = {}) {
+  const [gate, started] = [tempFile(), inbox()];
+  const shared = { log: tempFile(), special: { 50: ['say', ['gate', gate]] } };
+  if (taskMs) for (const n of range(3000)) shared.special[n] ??= [['block', taskMs]];
+  const running = reactor.runSettled({
+    action: actions.logged,
+    tasks: range(3000),
+    shared,
+    onMessage: started.add,
+  });
+  running.catch(() => {});
+  const [worker] = await started.count(1);
+  return { running, worker, started, log: shared.log, open: () => writeFileSync(gate, '') };
+}
+
+export async function expectEachOnce({ running, log }) {
+  expect((await running).map(({ value }) => value)).to.eql(range(3000));
+  expect(numbersIn(log)).to.eql(range(3000));
 }

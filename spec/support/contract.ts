@@ -25,12 +25,18 @@ import {
   valuesOf,
   watchWarnings,
 } from './helpers.js';
+import { itKeepsControl } from './contract-control.js';
 import { isAlive } from './processes.js';
 
 const { add5, echo, logged, perform } = actions;
 
-/** What holds on every kind of pool. `create` gives a reactor that can run two tasks at once. */
-export function itKeepsTheContract(create) {
+/**
+ * What holds on every kind of pool. `create` gives a reactor, which can run two tasks at once if it `hasProcesses`.
+ */
+export function itKeepsTheContract(create, { hasProcesses = true } = {}) {
+  const itWithProcesses = hasProcesses ? it : () => {};
+  itKeepsControl(create, itWithProcesses);
+
   it('gives results in input order, whatever order they finish in', async () => {
     const tasks = range(20_000);
     expect(await create().run({ action: add5, tasks })).to.eql(tasks.map((x) => x + 5));
@@ -78,19 +84,22 @@ export function itKeepsTheContract(create) {
     });
   }
 
-  it('stops without waiting for a slower task ahead, and keeps what that one finishes', async () => {
-    const gate = tempFile();
-    const tasks = [
-      ['say', 'aborted'],
-      [['gate', gate], 'fail'],
-    ];
-    const error = await rejection(
-      create().run({ action: perform, tasks, onMessage: () => writeFileSync(gate, '') }),
-    );
-    expect(error.index).to.equal(1);
-    expect(error.partialResults.map(({ status }) => status)).to.eql(['fulfilled', 'rejected']);
-    expect(Object.keys(error)).to.not.include('partialResults');
-  });
+  itWithProcesses(
+    'stops without waiting for a slower task ahead, and keeps what that one finishes',
+    async () => {
+      const gate = tempFile();
+      const tasks = [
+        ['say', 'aborted'],
+        [['gate', gate], 'fail'],
+      ];
+      const error = await rejection(
+        create().run({ action: perform, tasks, onMessage: () => writeFileSync(gate, '') }),
+      );
+      expect(error.index).to.equal(1);
+      expect(error.partialResults.map(({ status }) => status)).to.eql(['fulfilled', 'rejected']);
+      expect(Object.keys(error)).to.not.include('partialResults');
+    },
+  );
 
   it('starts nothing after the failure on the worker that failed, and loses no finished result', async () => {
     const shared = { log: tempFile(), special: { 3000: ['fail'] } };
@@ -111,7 +120,7 @@ export function itKeepsTheContract(create) {
     expect(reason.cause.cause.errors.map(String)).to.eql(['TypeError: first', 'second']);
   });
 
-  it('times out a task that never yields, kills its worker and goes on', async () => {
+  itWithProcesses('times out a task that never yields, kills its worker and goes on', async () => {
     const outcomes = await create({ resultTimeoutMs: 500 }).runSettled({
       action: perform,
       tasks: [['spin'], [], [], []],
@@ -121,7 +130,7 @@ export function itKeepsTheContract(create) {
     expect(outcomes.slice(1).map(({ status }) => status)).to.eql(Array(3).fill('fulfilled'));
   });
 
-  it('fails just the task whose worker dies, and runs each other once', async () => {
+  itWithProcesses('fails just the task whose worker dies, and runs each other once', async () => {
     const shared = { log: tempFile(), special: { 700: [['exit', 3]] } };
     const outcomes = await create().runSettled({ action: logged, tasks: range(2000), shared });
     expect(valuesOf(outcomes)).to.eql(range(2000).with(700, 'WorkerCrashError'));
@@ -243,7 +252,7 @@ export function itKeepsTheContract(create) {
     expect(outcomes[2].value).to.equal(2);
   });
 
-  it('retries throws, crashes and timeouts, and reports only a last failure', async () => {
+  itWithProcesses('retries throws, crashes and timeouts, and reports only a last failure', async () => {
     const errors = [];
     const outcomes = await create({ retries: 2, retryDelayMs: 1, resultTimeoutMs: 500 }).runSettled({
       action: perform,
@@ -266,7 +275,7 @@ export function itKeepsTheContract(create) {
       attempt: 1,
       shared: { n: 1 },
       aborted: false,
-      isWorker: true,
+      isWorker: hasProcesses,
     });
     expect(second.workerId).to.be.within(1, 2);
   });
@@ -289,7 +298,7 @@ export function itKeepsTheContract(create) {
     expect(seen).to.eql([[{ step: 1 }, 0], [2, 0], 'fulfilled']);
   });
 
-  it('rejects with the reason of an abort, once the running tasks have stopped', async () => {
+  itWithProcesses('rejects with the reason of an abort, once the running tasks have stopped', async () => {
     const controller = new AbortController();
     const [started, log] = [inbox(), tempFile()];
     const tasks = range(10).map(() => ['say', 'poll', ['log', log]]);
@@ -305,7 +314,7 @@ export function itKeepsTheContract(create) {
     expect(linesOf(log)).to.have.length(2);
   });
 
-  it('lets a slow task hide no earlier outcome, and hold up no later task', async () => {
+  itWithProcesses('lets a slow task hide no earlier outcome, and hold up no later task', async () => {
     const shared = { log: tempFile(), special: {} };
     const gate = tempFile();
     shared.special[5000] = [['gate', gate]];
@@ -374,23 +383,26 @@ export function itKeepsTheContract(create) {
     ]);
   });
 
-  it('runs no more tasks at once than `parallelism` over all its runs, until it is resized', async () => {
-    const reactor = create({ parallelism: 1 });
-    const [started, gate] = [inbox(), tempFile()];
-    const job = { action: perform, tasks: [['say', ['gate', gate]]], onMessage: started.add };
-    const runs = [reactor.run(job), reactor.run(job)];
-    await started.count(1);
-    await until(
-      () => reactor.statistics().backloggedWorkCount === 1 && reactor.statistics().busyWorkerCount === 1,
-    );
-    expect(started.items).to.have.length(1);
-    reactor.resize(2);
-    await started.count(2);
-    writeFileSync(gate, '');
-    expect(new Set((await Promise.all(runs)).flat()).size).to.equal(2);
-  });
+  itWithProcesses(
+    'runs no more tasks at once than `parallelism` over all its runs, until it is resized',
+    async () => {
+      const reactor = create({ parallelism: 1 });
+      const [started, gate] = [inbox(), tempFile()];
+      const job = { action: perform, tasks: [['say', ['gate', gate]]], onMessage: started.add };
+      const runs = [reactor.run(job), reactor.run(job)];
+      await started.count(1);
+      await until(
+        () => reactor.statistics().backloggedWorkCount === 1 && reactor.statistics().busyWorkerCount === 1,
+      );
+      expect(started.items).to.have.length(1);
+      reactor.resize(2);
+      await started.count(2);
+      writeFileSync(gate, '');
+      expect(new Set((await Promise.all(runs)).flat()).size).to.equal(2);
+    },
+  );
 
-  it('ends the run in either mode when a plain function uses an outer variable', async () => {
+  itWithProcesses('ends the run in either mode when a plain function uses an outer variable', async () => {
     const error = await rejection(
       create({ stopOnError: false }).run({ action: actions.captures, tasks: [1, 2, 3] }),
     );

@@ -13,6 +13,8 @@ function stat(pid) {
 /** A zombie has ended, and only waits to be collected. */
 export const isAlive = (pid) => !['Z', 'X', undefined].includes(stat(pid)?.state);
 
+export const isStopped = (pid) => stat(pid)?.state === 'T';
+
 export const childrenOf = (parent) =>
   readdirSync('/proc')
     .map(Number)

@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -22,7 +22,22 @@ export async function startUntil(pattern, command, args) {
     child.stdout.on('data', (text) => pattern.test((output += text)) && resolve());
     exited.then(() => reject(new Error(`${command} ended early: ${output}`)), reject);
   });
-  return { pid: child.pid, stop: (signal = 'SIGKILL') => (child.kill(signal), exited) };
+  return { pid: child.pid, output: () => output, stop: (signal = 'SIGKILL') => (child.kill(signal), exited) };
+}
+
+/** A Sentinel that watches `master` under the name `jobs`. */
+export async function startSentinel(master) {
+  const [port, folder] = [await freePort(), mkdtempSync(join(tmpdir(), 'fork-reactor-sentinel-'))];
+  const file = join(folder, 'sentinel.conf');
+  writeFileSync(
+    file,
+    `port ${port}\nbind 127.0.0.1\ndir ${folder}\nsentinel monitor jobs ${master.host} ${master.port} 1\n`,
+  );
+  const server = await startUntil(/\+monitor/, 'redis-server', [file, '--sentinel']);
+  return {
+    connection: { host: '127.0.0.1', port },
+    stop: () => server.stop().then(() => rmSync(folder, { recursive: true, force: true })),
+  };
 }
 
 /** A Redis of its own, on a free loopback port. It keeps nothing unless `args` say so. */

@@ -10,11 +10,13 @@ const REASON =
 
 const origin = new AsyncLocalStorage<number>();
 let loadingActionId: number | undefined;
+/** Bun's async context does not reach into an import, so there a script's worker can start no run at all. */
+let unfollowedActionId: number | undefined;
 
 /** Makes runs that a module starts of its own accord fail, and tells `refuse` even if it catches that. */
 export function refuseRunsOnLoad(refuse: (actionId: number, reason: string) => void): void {
   const value = (): void => {
-    const actionId = origin.getStore() ?? loadingActionId;
+    const actionId = origin.getStore() ?? loadingActionId ?? unfollowedActionId;
     if (actionId === undefined) return;
     refuse(actionId, REASON);
     throw new Error(`The action cannot be used: ${REASON}`);
@@ -40,6 +42,7 @@ export async function watchForRuns<T>(
   // A script can start its run long after it has loaded. Following it that far slows down every
   // promise, so it is only done for a module that is known to have started this run.
   loadingActionId = command.actionId;
+  if (process.versions.bun && isCaller(command, module)) unfollowedActionId = command.actionId;
   try {
     return await (isCaller(command, module) ? origin.run(command.actionId, load) : load());
   } finally {

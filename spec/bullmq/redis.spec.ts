@@ -1,0 +1,320 @@
+import { writeFileSync } from 'node:fs';
+import { connect } from 'node:net';
+import { expect } from 'chai';
+import { Reactor, SerializationError, WorkerStartError } from 'fork-reactor';
+import { BullMQPool, startHost } from 'fork-reactor/bullmq';
+import { Redis } from 'ioredis';
+import * as actions from '../fixtures/actions.js';
+import { expectEachOnce, gatedRun, leftovers, startCluster, startRelay } from '../support/cluster.js';
+import {
+  inbox,
+  linesOf,
+  rejection,
+  requireProgram,
+  script,
+  stdoutOf,
+  tempFile,
+  until,
+  watchWarnings,
+} from '../support/helpers.js';
+import { afterSpec } from '../support/hooks.js';
+import { freePort, startRedis, startSentinel } from '../support/redis.js';
+
+const { add5, bytes, perform } = actions;
+const MB = 2 ** 20;
+const QUICK_SYNC = ['--repl-diskless-sync-delay', '0'];
+
+function connectTo(connection) {
+  const client = new Redis(connection).on('error', () => {});
+  afterSpec(() => client.disconnect());
+  return client;
+}
+
+async function startReplica({ host, port }) {
+  const replica = await startRedis([...QUICK_SYNC, '--replicaof', host, String(port)]);
+  afterSpec(replica.stop);
+  const client = connectTo(replica.connection);
+  await until(async () => (await client.info('replication')).includes('master_link_status:up'));
+  return { ...replica, isMaster: async () => (await client.role())[0] === 'master' };
+}
+
+describe('fork-reactor/bullmq on Redis as it is really run', function () {
+  this.timeout(120_000);
+  before(function () {
+    requireProgram(this, 'redis-server');
+  });
+
+  it('goes through a planned failover behind one address, and the hosts say so', async () => {
+    const cluster = await startCluster({ hosts: 0, redisArgs: QUICK_SYNC });
+    const [replica, relay] = [
+      await startReplica(cluster.redis.connection),
+      await startRelay(cluster.redis.connection),
+    ];
+    const { connection } = relay;
+    const [host] = await Promise.all([cluster.addHost({ connection }), cluster.addHost({ connection })]);
+    const reactor = new Reactor({ pool: cluster.pool({ connection }) });
+    const run = await gatedRun(reactor, { taskMs: 1 });
+    await cluster.client().call('FAILOVER');
+    await until(replica.isMaster);
+    await until(() => /trouble: .*READONLY/.test(host.output()));
+    relay.target = replica.connection;
+    run.open();
+    await expectEachOnce(run);
+    expect(await reactor.run({ action: add5, tasks: [1] })).to.eql([6]);
+  });
+
+  it('goes through a planned Sentinel failover', async () => {
+    const cluster = await startCluster({ hosts: 0, redisArgs: QUICK_SYNC });
+    const replica = await startReplica(cluster.redis.connection);
+    const sentinel = await startSentinel(cluster.redis.connection);
+    afterSpec(sentinel.stop);
+    const connection = { sentinels: [sentinel.connection], name: 'jobs' };
+    await Promise.all([cluster.addHost({ connection }), cluster.addHost({ connection })]);
+    const reactor = new Reactor({ pool: cluster.pool({ connection }) });
+    const run = await gatedRun(reactor, { taskMs: 2 });
+    const asker = connectTo(sentinel.connection);
+    await until(() => asker.call('SENTINEL', 'FAILOVER', 'jobs').catch(() => false));
+    await until(replica.isMaster);
+    const started = reactor.run({ action: add5, tasks: [1] });
+    expect(linesOf(run.log).length).to.be.below(2900);
+    run.open();
+    await expectEachOnce(run);
+    expect(await started).to.eql([6]);
+  });
+
+  for (const [reply, redisArgs, provoke] of [
+    [
+      'LOADING',
+      [
+        '--enable-debug-command',
+        'local',
+        '--key-load-delay',
+        '1000',
+        '--loading-process-events-interval-bytes',
+        '1024',
+        '--rdbcompression',
+        'no',
+      ],
+      async (client) => {
+        await client.call('DEBUG', 'POPULATE', 2000, 'filler', 1100);
+        await client.call('DEBUG', 'RELOAD');
+      },
+    ],
+    [
+      'BUSY',
+      ['--busy-reply-threshold', '20'],
+      (client) =>
+        client.eval(`local start = redis.call('TIME')[1]; while redis.call('TIME')[1] - start < 3 do end`, 0),
+    ],
+    [
+      'NOREPLICAS',
+      [],
+      async (client, host) => {
+        await client.config('SET', 'min-replicas-to-write', 1);
+        await until(() => host.output().includes('NOREPLICAS'));
+        await client.config('SET', 'min-replicas-to-write', 0);
+      },
+    ],
+  ]) {
+    it(`waits out ${reply}`, async () => {
+      const cluster = await startCluster({ hosts: 0, redisArgs });
+      const connection = { ...cluster.redis.connection, enableReadyCheck: false, db: 3 };
+      const [host] = await Promise.all([cluster.addHost({ connection }), cluster.addHost({ connection })]);
+      const reactor = new Reactor({ pool: cluster.pool({ connection }) });
+      const run = await gatedRun(reactor, { taskMs: 1 });
+      const provoking = provoke(cluster.client(), host);
+      await until(() => host.output().includes(reply));
+      const started = reactor.run({ action: add5, tasks: [1] });
+      run.open();
+      await provoking;
+      await expectEachOnce(run);
+      expect(await started).to.eql([6]);
+    });
+  }
+
+  it('refuses a user that may not run INFO, and works with that one permission more', async () => {
+    const cluster = await startCluster({ hosts: 0 });
+    const admin = cluster.client();
+    await admin.acl(
+      'SETUSER',
+      'app',
+      'on',
+      '>secret',
+      '~bull:q:*',
+      '~fork-reactor:q:*',
+      '&fork-reactor:q:*',
+      '+@all',
+      '-@dangerous',
+    );
+    const connection = { ...cluster.redis.connection, username: 'app', password: 'secret' };
+    const run = () => new Reactor({ pool: cluster.pool({ connection }) }).run({ action: add5, tasks: [1] });
+    for (const error of await Promise.all(
+      [run(), startHost({ connection, queue: 'q', actions })].map(rejection),
+    )) {
+      expect(error).to.be.instanceOf(WorkerStartError);
+      expect(error.message).to.include('+info');
+    }
+    await admin.acl('SETUSER', 'app', '+info');
+    const host = await cluster.addHost({ connection });
+    expect([await run(), host.output()]).to.eql([[6], 'serving\n']);
+  });
+
+  it('warns when it loses the means to notice a restart', async () => {
+    const [cluster, warnings] = [await startCluster({ hosts: 1 }), watchWarnings()];
+    const run = await gatedRun(cluster.reactor());
+    await cluster.client().acl('SETUSER', 'default', '-info');
+    const [warning] = await until(() => warnings().then((all) => all.length > 0 && all));
+    expect(warning.message).to.include('a restart of it could go unnoticed');
+    run.open();
+    await expectEachOnce(run);
+  });
+
+  it('costs nobody a lock to move a large result, task or `shared` over a slow link', async () => {
+    const cluster = await startCluster({ hosts: 0 });
+    const slow = async () =>
+      (await startRelay(cluster.redis.connection, { bytesPerSecond: 1.25e6 })).connection;
+    await cluster.addHost({ connection: await slow(), parallelism: 2 });
+    await cluster.addHost({ connection: await slow(), queue: 'tasks' });
+    await cluster.addHost({ connection: await slow(), queue: 'shared' });
+    await cluster.addHost({ queue: 'upload' });
+    const [gate, started, large] = [tempFile(), inbox(), Buffer.alloc(24e6, 1)];
+    const sleeping = cluster
+      .reactor()
+      .run({ action: perform, tasks: [['say', ['wait', gate]]], onMessage: started.add });
+    await started.count(1);
+    const on = (options) => new Reactor({ pool: cluster.pool(options) });
+    const [[result], ...pids] = await Promise.all([
+      cluster.reactor().run({ action: bytes, tasks: [24e6] }),
+      on({ queue: 'tasks' }).run({ action: actions.pid, tasks: [large] }),
+      on({ queue: 'shared' }).run({ action: actions.pid, tasks: [0], shared: large }),
+      on({ queue: 'upload', connection: await slow(), startTimeoutMs: 5000 }).run({
+        action: actions.pid,
+        tasks: [large],
+      }),
+    ]);
+    writeFileSync(gate, '');
+    expect([result.length, new Set(pids.flat()).size, await sleeping]).to.eql([24e6, 3, started.items]);
+  });
+
+  it('names maxmemory for a result or a task that it refuses, and fails no other', async () => {
+    const cluster = await startCluster({ hosts: 1, redisArgs: ['--maxmemory', '10mb'] });
+    const [before, { reason }, after] = await cluster
+      .reactor()
+      .runSettled({ action: bytes, tasks: [5, 20 * MB, 6] });
+    expect(reason).to.be.instanceOf(SerializationError);
+    expect(reason.message).to.match(/The result of task 1 .*"maxmemory"/);
+    expect([before.value.length, after.value.length]).to.eql([5, 6]);
+    const error = await rejection(
+      cluster.reactor().run({ action: actions.pid, tasks: [Buffer.alloc(20 * MB)] }),
+    );
+    expect(error.message).to.match(/OOM.*Raise "maxmemory"/);
+    expect(await leftovers(cluster.client())).to.eql([]);
+  });
+
+  it('ends a run on a Redis that stays full, before its hosts look lost', async () => {
+    const cluster = await startCluster({ hosts: 1 });
+    const [started, errors] = [inbox(), []];
+    const job = {
+      action: perform,
+      tasks: [['say', 'aborted']],
+      onMessage: started.add,
+      onTaskError: (error) => errors.push(error),
+    };
+    const running = rejection(cluster.reactor().runSettled(job));
+    await started.count(1);
+    await cluster.client().config('SET', 'maxmemory', 1);
+    expect([(await running).message, errors]).to.eql([
+      'Redis has been out of memory for 10 s. Raise "maxmemory" in Redis, or make the values smaller.',
+      [],
+    ]);
+  });
+
+  it('tells eviction from a restart', async () => {
+    const cluster = await startCluster({ hosts: 1, redisArgs: ['--maxmemory-policy', 'volatile-lru'] });
+    const { running } = await gatedRun(cluster.reactor());
+    const client = cluster.client();
+    await client.config('SET', 'maxmemory', 1);
+    await until(async () => (await client.keys('fork-reactor:q:run:*')).length === 0);
+    await client.config('SET', 'maxmemory', 0);
+    expect((await rejection(running)).message)
+      .to.match(/evicted keys.*noeviction/)
+      .and.not.include('restart');
+  });
+
+  it('ends a run whose unread reports are gone', async () => {
+    const cluster = await startCluster({ hosts: 1 });
+    const { running } = await gatedRun(cluster.reactor());
+    const client = cluster.client();
+    await client.hincrby((await client.keys('fork-reactor:q:run:*'))[0], 'mailed', 1);
+    expect((await rejection(running)).message).to.include('Redis has lost this run');
+  });
+
+  it('refuses a `shared` over the limit at once', async () => {
+    const pool = new BullMQPool({ connection: { host: '127.0.0.1', port: 1 }, queue: 'q', actions });
+    const error = await rejection(
+      new Reactor({ pool }).run({ action: add5, tasks: [1], shared: Buffer.alloc(520 * MB) }),
+    );
+    expect(error.message).to.match(/"shared" .* limit of 320 MiB/);
+  });
+
+  it('says that an undefined url led to localhost', async () => {
+    // The connector keeps the spec away from whatever listens there.
+    const port = await freePort();
+    class Connector {
+      connect = () => Promise.resolve(connect(port, '127.0.0.1'));
+      disconnect() {}
+    }
+    const options = { connection: { url: undefined, Connector }, queue: 'q', actions, startTimeoutMs: 300 };
+    const running = new Reactor({ pool: new BullMQPool(options) }).run({ action: add5, tasks: [1] });
+    for (const error of await Promise.all([running, startHost(options)].map(rejection))) {
+      expect(error.message).to.include('"url" of "connection" is undefined, so localhost was used');
+    }
+  });
+
+  it("warns of a host's trouble once, unless it has `onError`", async () => {
+    const [{ redis }, warnings, errors] = [await startCluster({ hosts: 0 }), watchWarnings(), inbox()];
+    const options = { connection: redis.connection, queue: 'q', actions };
+    for (const host of [await startHost(options), await startHost({ ...options, onError: errors.add })])
+      afterSpec(host.close);
+    await redis.kill();
+    const refusals = (list) =>
+      list.filter(({ message }) => /^Redis at 127.0.0.1:\d+ failed.*ECONNREFUSED/.test(message)).length;
+    await until(async () => refusals(errors.items) && refusals(await warnings()));
+    await redis.restart();
+    expect(await new Reactor({ pool: new BullMQPool(options) }).run({ action: add5, tasks: [1] })).to.eql([
+      6,
+    ]);
+    expect([refusals(errors.items), refusals(await warnings())]).to.eql([1, 1]);
+  });
+
+  it('refuses a BullMQ that keeps its locks elsewhere', async () => {
+    const { redis } = await startCluster({ hosts: 0 });
+    const program = script(`import { createRequire } from 'node:module';
+      import { startHost } from 'fork-reactor/bullmq';
+      const { Job } = createRequire(process.cwd() + '/')('bullmq');
+      const { extendLock } = Job.prototype;
+      Job.prototype.extendLock = function (...args) { return extendLock.apply(Object.assign(this, { id: 'locks:' + this.id }), args); };
+      await startHost({ connection: ${JSON.stringify(redis.connection)}, queue: 'q', actions }).catch((error) => console.log(error.message));`);
+    expect(await stdoutOf(program)).to.include('The installed BullMQ keeps its jobs or locks in another way');
+  });
+
+  it('touches only keys that its scripts declare', async () => {
+    const cluster = await startCluster({ hosts: 1 });
+    const monitor = await cluster.client().monitor();
+    afterSpec(() => monitor.disconnect());
+    const [used, undeclared] = [new Set(), []];
+    let declared;
+    monitor.on('monitor', (_time, [command, ...args], source) => {
+      if (/^eval/i.test(command)) declared = args.slice(2, 2 + Number(args[1]));
+      if (source !== 'lua' || !declared?.at(-1).endsWith(':none') || /^(time|info|publish)$/i.test(command))
+        return;
+      used.add(command);
+      if (!declared.includes(args[0])) undeclared.push([command, args[0]]);
+    });
+    const run = await gatedRun(cluster.reactor());
+    await until(() => used.has('HGETALL') && used.has('PTTL'));
+    run.open();
+    await expectEachOnce(run);
+    expect(undeclared).to.eql([]);
+  });
+});
