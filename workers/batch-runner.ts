@@ -22,6 +22,8 @@ const MAX_SLICE_TASKS = 256;
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
 
 let hasRunTask = false;
+/** A task that is not among this worker's slowest is not among its run's either. */
+const slowestTasks = new WeakMap<LoadedAction, Timing[]>();
 
 function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof value === 'object' && typeof (value as { then?: unknown } | null)?.then === 'function';
@@ -54,6 +56,7 @@ export class BatchRunner implements ContextOwner {
   readonly #heldReports: Report[] = [];
   readonly #lossCauses = new Set<string>();
   readonly #slowest: Timing[] = [];
+  readonly #slowestOfAction: Timing[];
   /** Of the task that began last, and when it did. The time is `Infinity` once its duration is noted. */
   #index = 0;
   #taskStartedAt = Infinity;
@@ -76,6 +79,8 @@ export class BatchRunner implements ContextOwner {
     this.workerId = settings.workerId;
     this.shared = action.shared;
     this.state = action.state;
+    this.#slowestOfAction = slowestTasks.get(action) ?? [];
+    slowestTasks.set(action, this.#slowestOfAction);
     this.#view = viewOf(tasks);
     this.#deadline = this.#startedAt + command.budgetMs;
     this.#byteLimit = channel.reports.sentBytes + MAX_RESULT_BYTES;
@@ -126,7 +131,9 @@ export class BatchRunner implements ContextOwner {
   #queueSlice(): void {
     // A new worker's first task runs in any case, or a limit that is too low would let none run.
     if ((this.#offset > 0 || hasRunTask) && this.#hasGrown()) this.#stop ??= 'grown';
-    const steps = 1 + Math.min(MAX_SLICE_TASKS, 2 * this.#sliceTasks || 1);
+    // After a slice that one task filled, a second would only be announced and taken back.
+    const isSlow = this.#sliceTasks === 1 && now() > this.#sliceEnd;
+    const steps = isSlow ? 2 : 1 + Math.min(MAX_SLICE_TASKS, 2 * this.#sliceTasks || 1);
     this.#phase = 'ready';
     this.#sliceTasks = 0;
     this.#queuedSteps = steps;
@@ -169,7 +176,8 @@ export class BatchRunner implements ContextOwner {
   #afterTask(time: number): void {
     const durationMs = time - this.#taskStartedAt;
     this.#taskStartedAt = Infinity;
-    if (durationMs >= MIN_TIMED_MS) noteTiming(this.#slowest, this.#index, durationMs);
+    if (durationMs >= MIN_TIMED_MS && noteTiming(this.#slowestOfAction, this.#index, durationMs))
+      noteTiming(this.#slowest, this.#index, durationMs);
     if (this.marksOutput) markOutput(this.command.actionId);
   }
 

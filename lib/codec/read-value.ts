@@ -46,6 +46,11 @@ function readSized(bytes: Buffer): Buffer {
   return bytes.subarray(start, cursor);
 }
 
+function readText(bytes: Buffer, encoding: BufferEncoding): string {
+  const start = skip(readInt32(bytes) >>> 0);
+  return bytes.toString(encoding, start, cursor);
+}
+
 function read(bytes: Buffer): unknown {
   const tag = readByte(bytes);
   switch (tag) {
@@ -76,9 +81,9 @@ function read(bytes: Buffer): unknown {
     case Tag.True:
       return true;
     case Tag.Latin1:
-      return readSized(bytes).toString('latin1');
+      return readText(bytes, 'latin1');
     case Tag.Utf16:
-      return readSized(bytes).toString('utf16le');
+      return readText(bytes, 'utf16le');
     case Tag.Buffer:
       return givenAway.delete(bytes) ? readSized(bytes) : Buffer.from(readSized(bytes));
     case Tag.Graph:

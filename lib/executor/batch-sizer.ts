@@ -7,17 +7,19 @@ const MAX_GROWTH = 8;
 
 /** Sizes batches from the time and the bytes of the last one. The first holds one task. */
 export class BatchSizer {
-  readonly #targetMs: number;
   #size = 1;
+  /** Of the tasks that were taken last, on average. */
+  #taskBytes = 1;
 
-  constructor(targetMs: number) {
-    this.#targetMs = targetMs;
-  }
-
-  observe(count: number, elapsedMs: number, resultBytes: number): void {
+  /** `share` is how long the batch took, as a multiple of how long one should. */
+  observe(count: number, share: number, resultBytes: number): void {
     if (count === 0) return;
-    const fitting = count * Math.min(this.#targetMs / (elapsedMs || 1e-3), MAX_BYTES / (resultBytes || 1));
-    const ceiling = Math.min(MAX_TASKS, Math.max(this.#size, count * MAX_GROWTH));
+    const fitting = count * Math.min(1 / (share || 1e-5), MAX_BYTES / (resultBytes || 1));
+    const ceiling = Math.min(
+      MAX_TASKS,
+      Math.max(this.#size, count * MAX_GROWTH),
+      Math.floor(MAX_BYTES / this.#taskBytes),
+    );
     this.#size = Math.max(1, Math.min(Math.round(fitting), ceiling));
   }
 
@@ -28,6 +30,10 @@ export class BatchSizer {
 
   /** As the queue runs dry the batches shrink, so that the workers finish together. */
   take(queue: TaskQueue, workerCount: number, maxCount = Infinity): EncodedTasks[] {
-    return queue.take(Math.min(this.#size, Math.ceil(queue.length / workerCount), maxCount), MAX_BYTES);
+    const { length } = queue;
+    const tasks = queue.take(Math.min(this.#size, Math.ceil(length / workerCount), maxCount), MAX_BYTES);
+    this.#taskBytes =
+      tasks.reduce((sum, { start, end }) => sum + end - start, 0) / (length - queue.length) || 1;
+    return tasks;
   }
 }

@@ -7,9 +7,6 @@ import type { OnOutput } from '../executor/executor.js';
 import type { Warn } from '../executor/warnings.js';
 import type { ActionMode, ActionRef, OpenCommand, Report, Warning } from '../protocol/messages.js';
 
-/** Long enough that the round trip between batches costs about 1%. A stop does not wait for a batch's end. */
-const TARGET_BATCH_MS = 40;
-
 let nextId = 1;
 
 /** What workers have found defined actions to be called. It tells a later worker which is meant, if the file is edited. */
@@ -27,7 +24,7 @@ export interface ActionSettings {
 /** An action with its `shared` value: what a worker loads once, and then runs any number of batches of. */
 export class ActionSpec {
   readonly id = nextId++;
-  readonly sizer = new BatchSizer(TARGET_BATCH_MS);
+  readonly sizer = new BatchSizer();
   readonly #definitionKey: string;
   #isClosed = false;
   /** Of its module's file: the caller's, or else the one that the first worker loaded. */

@@ -2,11 +2,18 @@ import { TaskQueue } from '../executor/task-queue.js';
 import type { EncodedTask, EncodedTasks } from '../protocol/tasks.js';
 import type { Lane } from './lane.js';
 
-/** A worker starts no task of a batch that has taken this long. */
-const BUDGET_MS = 70;
+/** Long enough that the round trip between batches costs about 1%. A stop does not wait for a batch's end. */
+const TARGET_MS = 40;
+/** With many workers, batches grow, so that no more than 400 a second wait for the one parent. */
+const TARGET_MS_PER_WORKER = 2.5;
+const MAX_TARGET_MS = 320;
+/** A worker starts no task of a batch that has taken this many times its target. */
+const BUDGET = 1.75;
 
 /** What the parent knows of the tasks that one worker was sent. */
 export class SentBatch {
+  /** How long a batch should take. */
+  readonly targetMs: number;
   /** Never more than the timeout, so that no task can start between a timeout and the kill. */
   readonly budgetMs: number;
   readonly #unfinished = new TaskQueue();
@@ -18,9 +25,11 @@ export class SentBatch {
     readonly lane: Lane,
     tasks: readonly EncodedTasks[],
     readonly sentAt: number,
+    parallelism: number,
   ) {
     this.#unfinished.add(tasks);
-    this.budgetMs = Math.min(BUDGET_MS, lane.limits.timeoutMs);
+    this.targetMs = Math.min(MAX_TARGET_MS, Math.max(TARGET_MS, TARGET_MS_PER_WORKER * parallelism));
+    this.budgetMs = Math.min(BUDGET * this.targetMs, lane.limits.timeoutMs);
   }
 
   /** The first task without an outcome. Tasks finish in order. */

@@ -311,7 +311,7 @@ export class WorkerHandle implements ProcessListener {
     const { clock, limits } = this.surroundings;
     const { action } = lane;
     const tasks = action.sizer.take(lane.queue, parallelism, limits.maxTasksPerWorker - this.#tasksRun);
-    const batch = new SentBatch(lane, tasks, clock.now());
+    const batch = new SentBatch(lane, tasks, clock.now(), parallelism);
     const { stopAtAttempt } = lane.limits;
     this.#process.send(
       { type: 'batch', actionId: action.id, budgetMs: batch.budgetMs, stopAtAttempt },
@@ -320,7 +320,7 @@ export class WorkerHandle implements ProcessListener {
     const watchdog = new Watchdog(batch, this.#process, clock, limits.startTimeoutMs, {
       overran: () => {
         // Lets other workers have the tasks that wait behind a slow one.
-        action.sizer.observe(1, batch.budgetMs, 0);
+        action.sizer.observe(1, 1, 0);
         batch.handBack();
         this.listener.changed(lane);
       },
@@ -369,7 +369,7 @@ export class WorkerHandle implements ProcessListener {
     for (const { index, durationMs } of slowest ?? []) batch.lane.listener.timed?.(index, durationMs);
     // A task that gave up when it was asked to has no outcome, but counts.
     this.#tasksRun += startedCount - batch.finishedCount;
-    batch.lane.action.sizer.observe(batch.finishedCount, elapsedMs, batch.resultBytes);
+    batch.lane.action.sizer.observe(batch.finishedCount, elapsedMs / batch.targetMs, batch.resultBytes);
     batch.setRunning(false);
     batch.handBack();
     this.#isRetiring ||= hasGrown || this.#tasksRun >= this.surroundings.limits.maxTasksPerWorker;

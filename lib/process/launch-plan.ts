@@ -6,6 +6,7 @@ import { WORKER_FILE } from '../protocol/definition.js';
 import type { ConfigureCommand, Terminal } from '../protocol/messages.js';
 import { LIBRARY_FOLDER, toPath } from '../support/paths.js';
 import { inheritedEnv, inheritedFlags, typeScriptHint } from './flags.js';
+import { v8SettingsFor } from './v8-settings.js';
 import { CAN_TRACE_SIGINT } from './whereabouts.js';
 
 export interface LaunchPlan {
@@ -53,6 +54,7 @@ export function planLaunch({
         recycleAboveBytes: Math.min(recycleAboveMb ?? Infinity, maxMemoryMb) * 1024 * 1024,
         typescript: typeScriptHint(launchFolder),
         isBundled,
+        v8Settings: ownFlags ? [] : v8SettingsFor(flags),
         userOptions: { execArgv: flags, NODE_OPTIONS },
         terminals: { stdout: terminalOf(process.stdout), stderr: terminalOf(process.stderr) },
       },

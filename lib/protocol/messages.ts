@@ -83,6 +83,7 @@ export interface ConfigureCommand {
   typescript: TypeScriptHint;
   /** Whether the library is part of the user's bundle. */
   isBundled: boolean;
+  v8Settings: string[];
   /** Node's options as the user left them. The library's own are not for the programs that a task starts. */
   userOptions: { execArgv: string[]; NODE_OPTIONS: string | undefined };
   /** Those of the parent's streams that are terminals. */

@@ -32,6 +32,10 @@ export class Feeder {
   #isScheduled = false;
   #isFilling = false;
   #pullUntil = 0;
+  /** How many pulls go by between two readings of the clock. */
+  #stride = 1;
+  #pullsUntilClock = 0;
+  #clockReadAt = 0;
   #maxAhead = 0;
   /** How many more tasks the session wants from this round, which can be waiting for an async source. */
   #wantedCount = 0;
@@ -105,17 +109,15 @@ export class Feeder {
 
   #pull(hasArrived = false): void {
     const { source } = this.plan;
-    // Reading the clock costs as much as taking a task from an array.
-    const clockEvery = source.items ? 255 : 0;
     this.#isFilling = true;
     try {
-      for (let count = 1; this.#state === 'pulling' && (hasArrived || this.#hasRoom()); count++) {
+      while (this.#state === 'pulling' && (hasArrived || this.#hasRoom())) {
         hasArrived = false;
         const value = source.pull(this.#wake);
         if (value === PENDING) break;
         if (value === END) this.#finishPulling();
         else if (value !== SKIPPED) this.#capture(value);
-        if ((count & clockEvery) === 0 && this.clock.now() > this.#pullUntil) return this.fillSoon();
+        if (this.#isOutOfTime()) return this.fillSoon();
       }
       if (this.pending.pulledCount === source.total) this.#finishPulling();
     } catch (error) {
@@ -124,6 +126,17 @@ export class Feeder {
     } finally {
       this.#isFilling = false;
     }
+  }
+
+  /** Reading the clock costs as much as a quick pull, so it is read less often while pulls are quick. */
+  #isOutOfTime(): boolean {
+    if (--this.#pullsUntilClock > 0) return false;
+    const now = this.clock.now();
+    const maxStride = this.plan.source.items ? 256 : 16;
+    this.#stride = now - this.#clockReadAt < PULL_MS / 16 ? Math.min(2 * this.#stride, maxStride) : 1;
+    this.#pullsUntilClock = this.#stride;
+    this.#clockReadAt = now;
+    return now > this.#pullUntil;
   }
 
   /** The program is about to end, in silence, if it is the source that the run is waiting for. */

@@ -84,6 +84,7 @@ class LazySource implements Source {
   readonly #iterator: Iterator<unknown> | AsyncIterator<unknown>;
   readonly #isAsync: boolean;
   #state: 'idle' | 'pulling' | 'finished' | Arrival = 'idle';
+  #wake: (() => void) | undefined;
 
   constructor(
     private readonly tasks: Iterable<unknown> | AsyncIterable<unknown>,
@@ -136,15 +137,18 @@ class LazySource implements Source {
     const step = this.#iterator.next();
     if (!this.#isAsync) return step as IteratorResult<unknown>;
     this.#state = 'pulling';
-    const arrive = (arrival: Arrival): void => {
-      if (this.#state !== 'pulling') return;
-      this.#state = arrival;
-      wake();
-    };
-    Promise.resolve(step).then(
-      (result) => arrive({ step: result }),
-      (error: unknown) => arrive({ error }),
-    );
+    this.#wake = wake;
+    Promise.resolve(step).then(this.#onStep, this.#onError);
     return undefined;
+  }
+
+  // Made once, and not for each task.
+  readonly #onStep = (step: IteratorResult<unknown>): void => this.#arrive({ step });
+  readonly #onError = (error: unknown): void => this.#arrive({ error });
+
+  #arrive(arrival: Arrival): void {
+    if (this.#state !== 'pulling') return;
+    this.#state = arrival;
+    this.#wake?.();
   }
 }

@@ -1,7 +1,12 @@
 import { defineAction } from 'fork-reactor';
 import work from './work.cjs';
 
-export const [add5, shout, retag, echo, hashShort, hashMedium, hashLong, spin] = [
-  ...[work.add5, work.shout, work.retag, work.echo],
-  ...[work.hashShort, work.hashMedium, work.hashLong, work.spin],
-].map((fn) => defineAction(import.meta.url, fn));
+const define = (name) => defineAction(import.meta.url, work[name]);
+
+export const [add5, shout, retag, echo, hashShort, hashLong, spin, block] =
+  'add5 shout retag echo hashShort hashLong spin block'.split(' ').map(define);
+export const [transpile, format, parse, compress, total] = 'transpile format parse compress total'
+  .split(' ')
+  .map(define);
+export const [lint, minify, highlight, yaml, mandelbrot, trees] =
+  'lint minify highlight yaml mandelbrot trees'.split(' ').map(define);

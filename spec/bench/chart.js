@@ -1,29 +1,36 @@
-import { whole } from './harness.js';
+const [WIDTH, ROW, BAR, TOP, LEFT, SCALE] = [840, 46, 17, 64, 300, 220];
+const SERIES = [
+  { ratio: 'overLoop', label: 'against a plain loop', fill: '#9db8cc' },
+  { ratio: 'overBest', label: 'against the best other pool', fill: '#2a7ab0' },
+];
 
-const [WIDTH, ROW, TOP] = [840, 30, 56];
-const xOf = (ratio) => 420 + 170 * Math.log10(ratio);
-
-/** Bars on a log scale: our speed as a multiple of the fastest rival's. */
+/** Two bars for each real job: our speed as a multiple of the others'. */
 export function drawChart(rows) {
   const bottom = TOP + ROW * rows.length;
-  const grid = [0.3, 1, 3, 10, 30, 100].map(
+  const grid = [0, 0.5, 1, 1.5, 2].map(
     (ratio) =>
-      `<path d="M${xOf(ratio).toFixed(1)} ${TOP - 6}V${bottom}" stroke="${ratio === 1 ? '#444' : '#ddd'}"/>` +
-      `<text x="${xOf(ratio).toFixed(1)}" y="${bottom + 18}" text-anchor="middle" fill="#555">${ratio}×</text>`,
+      `<path d="M${LEFT + SCALE * ratio} ${TOP - 6}V${bottom}" stroke="${ratio === 1 ? '#444' : '#ddd'}"/>` +
+      `<text x="${LEFT + SCALE * ratio}" y="${bottom + 18}" text-anchor="middle" fill="#555">${ratio}×</text>`,
   );
-  const bars = rows.map(({ title, ratios: { rival } }, row) => {
-    const y = TOP + ROW * row;
-    const [left, right] = [xOf(Math.min(1, rival)), xOf(Math.max(1, rival))];
-    return (
-      `<text x="12" y="${y + 15}">${title.replaceAll('`', '')}</text>` +
-      `<rect x="${left.toFixed(1)}" y="${y}" width="${(right - left).toFixed(1)}" height="20" fill="${rival < 1 ? '#c4553a' : '#2a7ab0'}"/>` +
-      `<text x="${(right + 6).toFixed(1)}" y="${y + 15}" font-weight="bold">${whole(rival)}×</text>`
-    );
-  });
+  const legend = SERIES.map(
+    ({ label, fill }, n) =>
+      `<rect x="${LEFT + 180 * n}" y="36" width="12" height="12" fill="${fill}"/><text x="${LEFT + 180 * n + 18}" y="47">${label}</text>`,
+  );
+  const bars = rows.flatMap((row, place) => [
+    `<text x="12" y="${TOP + ROW * place + 22}">${row.title.replaceAll('`', '')}</text>`,
+    ...SERIES.map(({ ratio, fill }, n) => {
+      const [y, width] = [TOP + ROW * place + BAR * n, Math.round(SCALE * row[ratio])];
+      return (
+        `<rect x="${LEFT}" y="${y}" width="${width}" height="${BAR - 1}" fill="${fill}"/>` +
+        `<text x="${LEFT + width + 6}" y="${y + 13}">${row[ratio].toFixed(2)}×</text>`
+      );
+    }),
+  ]);
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${bottom + 30}" font-family="sans-serif" font-size="13">`,
     '<rect width="100%" height="100%" fill="#fff"/>',
-    '<text x="12" y="28" font-size="15" font-weight="bold">Speed against the fastest of tinypool, workerpool and jest-worker (log scale)</text>',
+    `<text x="12" y="24" font-size="15" font-weight="bold">The speed of fork-reactor on two cores, Node ${parseInt(process.versions.node)}</text>`,
+    ...legend,
     ...grid,
     ...bars,
     '</svg>\n',

@@ -3,14 +3,15 @@ import { inTurns, percent, printTable, verdict, whole } from './harness.js';
 import { workloads } from './workloads.js';
 
 const names = Object.keys(contestants).filter((name) => !contestants[name].isAside);
+const CHUNKED = 'tinypool, chunked';
 const rivals = names.filter((name) => contestants[name].isRival);
 
-export async function fastestSetup(request) {
+export async function fastestSetup(request, chunk) {
   const { isBinary } = workloads[request.key];
   // JSON cannot carry a buffer.
-  const setups = contestants[request.contestant].setups.filter(
-    (setup) => !isBinary || setup.serialization !== 'json',
-  );
+  const setups = contestants[request.contestant].setups
+    .filter((setup) => !isBinary || setup.serialization !== 'json')
+    .map((setup) => ({ ...setup, ...(chunk && { chunk }) }));
   const trials = await inTurns({ ...setups.map((setup) => ({ ...request, setup })) }, { rounds: 2 });
   return setups[Object.keys(trials).sort((a, b) => trials[b].rate - trials[a].rate)[0]];
 }
@@ -23,15 +24,20 @@ export async function compare(key) {
   for (const contestant of names) {
     const { setups } = contestants[contestant];
     const isPool = setups !== undefined || contestant === 'fork-reactor';
-    if (!isPool && (workload.isSerial || workload.isCold || workload.isBinary)) continue;
+    if (!isPool && (workload.isSerial || workload.isBinary)) continue;
     const request = { contestant, key, count: (setups && workload.fewCount) ?? workload.count };
     requests[contestant] = { ...request, setup: setups && (await fastestSetup(request)) };
+  }
+  if (workload.chunk) {
+    const request = { contestant: 'tinypool', key, count: workload.count };
+    requests[CHUNKED] = { ...request, setup: await fastestSetup(request, workload.chunk) };
   }
   const figures = await inTurns(requests);
   const { rate, ms } = figures['fork-reactor'];
   const [best] = rivals.toSorted((a, b) => figures[b].rate - figures[a].rate);
   const ratios = {
     rival: rate / figures[best].rate,
+    chunked: rate / figures[CHUNKED]?.rate,
     ceiling: rate / figures.ceiling?.rate,
     ideal: workload.idealMs / ms,
   };
@@ -40,23 +46,24 @@ export async function compare(key) {
 
 const describe = {
   rival: (ratio) => `${whole(ratio)}×`,
+  chunked: (ratio) => `${whole(ratio)}× chunked tinypool`,
   ceiling: (ratio) => `${percent(ratio)} of the ceiling`,
   ideal: (ratio) => `${whole(1 / ratio)}× the ideal time`,
 };
 
 export function printComparison(rows) {
   const cell = (row, figures) =>
-    !figures ? '' : row.isCold || row.idealMs ? `${whole(figures.ms)} ms` : whole(figures.rate);
+    !figures ? '' : row.idealMs ? `${whole(figures.ms)} ms` : whole(figures.rate);
   printTable(
-    ['Tasks a second', ...names],
-    rows.map((row) => [row.title, ...names.map((name) => cell(row, row.figures[name]))]),
+    ['Tasks a second', ...names, CHUNKED],
+    rows.map((row) => [row.title, ...[...names, CHUNKED].map((name) => cell(row, row.figures[name]))]),
   );
   printTable(
     ['Workload', 'Fastest rival', 'Reached', 'Floor', ''],
     rows.map(({ title, best, bestSetup, ratios, floors }) => [
       title,
       `${best} (${Object.values(bestSetup).join(', ')})`,
-      Object.keys({ rival: true, ...floors })
+      Object.keys({ rival: true, ...(ratios.chunked && { chunked: true }), ...floors })
         .map((kind) => describe[kind](ratios[kind]))
         .join(', '),
       Object.entries(floors)

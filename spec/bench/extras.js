@@ -6,7 +6,7 @@ import { fileURLToPath } from 'node:url';
 import { Redis } from 'ioredis';
 import { startRedis, startUntil } from '../support/redis.js';
 import { fastestSetup } from './comparison.js';
-import { inTurns, measure, percent, printTable, verdict, whole } from './harness.js';
+import { inTurns, measure, percent, printTable, ROUNDS, verdict, whole } from './harness.js';
 import { workloads } from './workloads.js';
 
 const ours = (key, count, more) => ({ contestant: 'fork-reactor', key, count, ...more });
@@ -125,20 +125,66 @@ async function views() {
   printTable(['View', 'Throughput on `x + 5`', 'Target', ''], rows);
 }
 
-async function cores() {
-  const figures = await inTurns({
-    0.1: ours('short', 40_000),
-    1: ours('medium', 4000),
-    10: ours('long', 400),
-  });
+async function fed() {
+  const run = (request) => measure(request, 'measure-fed.js');
+  const request = { workerCount: 64, taskMs: 10 };
+  const figures = await inTurns(
+    { '`run`': request, '`stream`': { ...request, isStreamed: true } },
+    { run, rounds: Math.min(ROUNDS, 3) },
+  );
   printTable(
-    ['Task', "The parent's CPU time for each", 'Cores that one parent can feed (estimate)'],
-    ['0.1', '1', '10'].map((ms) => [
-      `${ms} ms`,
-      `${whole(figures[ms].cpuMicrosPerTask)} µs`,
-      Math.floor((1000 * ms) / figures[ms].cpuMicrosPerTask),
+    ['64 workers, tasks that block for 10 ms', 'Time busy', "The parent's cores", 'Floor', ''],
+    Object.entries(figures).map(([title, { busy, parentCores }]) => [
+      title,
+      `${(100 * busy).toFixed(1)}%`,
+      whole(parentCores),
+      '90%',
+      verdict(busy >= 0.9),
     ]),
   );
+}
+
+async function script() {
+  async function run(name) {
+    const startedAt = performance.now();
+    const { sum } = await measure({}, `scripts/${name}.js`);
+    if (sum !== 13) throw new Error(`${name} gave wrong results`);
+    return { ms: performance.now() - startedAt };
+  }
+  const { own, rival } = await inTurns({ own: 'ours', rival: 'workerpool' }, { run, rounds: 5 * ROUNDS });
+  const ratio = rival.ms / own.ms;
+  printTable(
+    ['A whole script of two tasks', 'workerpool', 'Reached', 'Floor', ''],
+    [[`${whole(own.ms)} ms`, `${whole(rival.ms)} ms`, `${whole(ratio)}×`, '0.7×', verdict(ratio >= 0.7)]],
+  );
+}
+
+async function keys() {
+  const rows = await withCheckpoints(async (_run, folder) => {
+    const found = [];
+    for (const count of [1e6, 1e7]) {
+      const run = (name, isKeyed) =>
+        measure(
+          ours('numbers', count, {
+            isStreamed: true,
+            isKeyed,
+            job: { checkpoint: `${folder}${name}${count}` },
+          }),
+        );
+      const [plain, first, again] = [await run('plain'), await run('keyed', true), await run('keyed', true)];
+      const bytes = (2 ** 20 * (Math.max(first.peakMb, again.peakMb) - plain.peakMb)) / count;
+      found.push([
+        whole(count),
+        `${whole(first.ms)} ms`,
+        `${whole(again.ms)} ms`,
+        whole(bytes),
+        'at most 64',
+        verdict(bytes <= 64),
+      ]);
+    }
+    return found;
+  });
+  printTable(['Keys', 'First run', 'All restored', 'Bytes of memory a key', 'Target', ''], rows);
 }
 
 async function bullmq() {
@@ -163,10 +209,11 @@ async function bullmq() {
     const requests = {
       ours: remote('numbers', 1e6),
       plain: remote('numbers', 10_000, 'plain'),
+      chunked: remote('numbers', 1e6, 'chunked'),
       long: remote('long', 1000),
       local: ours('long', 1000),
     };
-    const { ours: numbers, plain, long, local } = await inTurns(requests, { run });
+    const { ours: numbers, plain, chunked, long, local } = await inTurns(requests, { run });
     const [gain, share] = [numbers.rate / plain.rate, long.rate / local.rate];
     printTable(
       ['Tasks a second', '`BullMQPool`', 'Compared with', 'Reached', 'Floor', ''],
@@ -178,6 +225,14 @@ async function bullmq() {
           `${whole(gain)}×`,
           '10×',
           verdict(gain >= 10),
+        ],
+        [
+          '`x + 5`',
+          whole(numbers.rate),
+          `${whole(chunked.rate)}, BullMQ with 1,000 tasks in a job`,
+          `${whole(numbers.rate / chunked.rate)}×`,
+          '',
+          '',
         ],
         [
           '10 ms of CPU',
@@ -200,4 +255,4 @@ async function bullmq() {
   }
 }
 
-export const extras = { unmapped, memory, scale, checkpoint, views, cores, bullmq };
+export const extras = { unmapped, memory, scale, checkpoint, keys, views, fed, script, bullmq };

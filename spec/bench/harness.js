@@ -3,6 +3,9 @@ import { pbkdf2Sync } from 'node:crypto';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 
+// It adds some 50 ms to every start of Node.
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 export const ROUNDS = Number(process.env.ROUNDS ?? 5);
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
@@ -24,15 +27,20 @@ export function calibrate() {
   process.env.BENCH_ITERATIONS_PER_MS = String(50_000 / median(times));
 }
 
-export async function measure(request, script = 'measure.js') {
+export async function measure(request, script = 'measure.js', timeout = 0) {
   const file = fileURLToPath(new URL(script, import.meta.url));
   const words = [process.execPath, file, JSON.stringify(request)];
   const [command, ...args] = request.isInTerminal
     ? ['script', '-qec', `'${words.join("' '")}'`, '/dev/null']
     : words;
   const env = request.isInTerminal ? { ...process.env, TERM: 'xterm' } : process.env;
-  const { stdout } = await promisify(execFile)(command, args, { env });
-  return JSON.parse(stdout.slice(stdout.lastIndexOf('{')));
+  try {
+    const { stdout } = await promisify(execFile)(command, args, { env, timeout });
+    return JSON.parse(stdout.slice(stdout.lastIndexOf('{')));
+  } catch (error) {
+    if (error.killed) return { ms: Infinity };
+    throw error;
+  }
 }
 
 /** Measures the requests in turns, so that a noisy minute hits them alike, and gives the median of each figure. */

@@ -1,13 +1,15 @@
-// npm run bench [-- NAME...]: prints the tables of docs/performance.md, and redraws its chart after a whole run.
+// npm run bench [-- NAME...]: prints the tables of docs/performance.md, and redraws its chart if all real jobs were run.
 import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { drawChart } from './chart.js';
 import { compare, printComparison } from './comparison.js';
 import { extras } from './extras.js';
 import { calibrate, ROUNDS } from './harness.js';
+import { jobs } from './jobs.js';
+import { compareJobs } from './real-jobs.js';
 import { workloads } from './workloads.js';
 
-const known = [...Object.keys(workloads), ...Object.keys(extras)];
+const known = [...Object.keys(jobs), ...Object.keys(workloads), ...Object.keys(extras)];
 const asked = process.argv.slice(2);
 const unknown = asked.find((name) => !known.includes(name));
 if (unknown) {
@@ -18,9 +20,11 @@ const isWanted = (name) => asked.length === 0 || asked.includes(name);
 
 calibrate();
 console.log(`Node ${process.version} on ${cpus().length} × ${cpus()[0].model}, medians of ${ROUNDS}`);
+const jobKeys = Object.keys(jobs).filter(isWanted);
+const jobRows = jobKeys.length > 0 ? await compareJobs(jobKeys) : [];
+if (jobRows.length === Object.keys(jobs).length)
+  writeFileSync(new URL('../../docs/performance.svg', import.meta.url), drawChart(jobRows));
 const rows = [];
 for (const key of Object.keys(workloads).filter(isWanted)) rows.push(await compare(key));
 if (rows.length > 0) printComparison(rows);
-if (asked.length === 0)
-  writeFileSync(new URL('../../docs/performance.svg', import.meta.url), drawChart(rows));
 for (const [name, run] of Object.entries(extras)) if (isWanted(name)) await run();

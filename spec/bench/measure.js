@@ -2,7 +2,7 @@
 import { contestants } from './contestants.js';
 import { sideWorkloads, workloads } from './workloads.js';
 
-const { contestant, key, setup, count, job, isStreamed } = JSON.parse(process.argv[2]);
+const { contestant, key, setup, count, job, isStreamed, isKeyed } = JSON.parse(process.argv[2]);
 const workload = { key, ...(workloads[key] ?? sideWorkloads[key]) };
 const make = (length) => Array.from({ length }, (_, n) => workload.task(n));
 
@@ -19,7 +19,12 @@ async function streamAll({ reactor, action }) {
     for (let n = 0; n < count; n++) yield n;
   }
   let read = 0;
-  for await (const { value } of reactor.stream({ action, tasks: tasks(), ...job }))
+  for await (const { value } of reactor.stream({
+    action,
+    tasks: tasks(),
+    ...job,
+    ...(isKeyed && { key: String }),
+  }))
     if (value !== read++ + 5) throw new Error('wrong result');
   if (read !== count) throw new Error('results are missing');
 }
@@ -41,15 +46,12 @@ async function check(tasks, results) {
 }
 
 const tasks = isStreamed ? [] : make(count);
-let startedAt = performance.now();
 const pool = await contestants[contestant].open(workload.fn, setup, workload);
-const warmUp = make(workload.isCold ? 0 : Math.min(Math.ceil(count / 8), 50_000));
-if (!workload.isCold) {
-  await pool.prepare?.(warmUp.length);
-  await (workload.isSerial ? runAll(pool, warmUp) : pool.map(warmUp));
-  await pool.prepare?.(count);
-  startedAt = performance.now();
-}
+const warmUp = make(Math.min(Math.ceil(count / 8), 50_000));
+await pool.prepare?.(warmUp.length);
+await (workload.isSerial ? runAll(pool, warmUp) : pool.map(warmUp));
+await pool.prepare?.(count);
+const startedAt = performance.now();
 const cpuBefore = process.cpuUsage();
 const results = await (isStreamed ? streamAll(pool) : runAll(pool, tasks));
 const ms = performance.now() - startedAt;

@@ -1,6 +1,7 @@
-/** A client of the hosts in remote-host.js: ours, or plain BullMQ with a job for each task. */
+/** A client of the hosts in remote-host.js: ours, or plain BullMQ with a job for each task or each thousand. */
 export async function open(name, { kind, connection }) {
-  if (kind === 'plain') {
+  if (kind) {
+    const size = kind === 'chunked' ? 1000 : 1;
     const { Queue, QueueEvents } = await import('bullmq');
     const [queue, events] = [
       new Queue('plain', { connection }),
@@ -11,14 +12,14 @@ export async function open(name, { kind, connection }) {
       const results = new Array(tasks.length);
       let left = tasks.length;
       const done = new Promise((resolve) => {
-        events.removeAllListeners('completed').on('completed', ({ returnvalue: [index, value] }) => {
-          results[index] = value;
-          if (--left === 0) resolve(results);
+        events.removeAllListeners('completed').on('completed', ({ returnvalue: [index, values] }) => {
+          values.forEach((value, i) => (results[index + i] = value));
+          if ((left -= values.length) === 0) resolve(results);
         });
       });
-      const jobs = tasks.map((task, index) => ({
+      const jobs = Array.from({ length: Math.ceil(tasks.length / size) }, (_, n) => ({
         name,
-        data: [index, task],
+        data: [n * size, tasks.slice(n * size, (n + 1) * size)],
         opts: { removeOnComplete: true },
       }));
       for (let at = 0; at < jobs.length; at += 1000) await queue.addBulk(jobs.slice(at, at + 1000));

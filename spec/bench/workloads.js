@@ -3,6 +3,7 @@ const identity = (n) => n;
 /**
  * `count` is how many tasks are timed. Pools that send a message for each task get `fewCount`, so that
  * every contestant runs for about as long; what is compared is tasks a second.
+ * `chunk` is how many tasks tinypool gets in one call when it is chunked by hand.
  * `floors` are ratios to the fastest rival, or to the ceiling. One of them must be reached.
  */
 export const workloads = {
@@ -12,6 +13,7 @@ export const workloads = {
     task: identity,
     count: 2e6,
     fewCount: 25_000,
+    chunk: 1000,
     floors: { rival: 30 },
   },
   strings: {
@@ -20,6 +22,7 @@ export const workloads = {
     task: (n) => `the item ${n}`,
     count: 1e6,
     fewCount: 25_000,
+    chunk: 1000,
     floors: { rival: 15 },
   },
   objects: {
@@ -28,6 +31,7 @@ export const workloads = {
     task: (id) => ({ id, name: `item ${id}`, tags: ['new', 'blue', 'small'] }),
     count: 500_000,
     fewCount: 25_000,
+    chunk: 1000,
     floors: { rival: 8 },
   },
   short: {
@@ -36,6 +40,7 @@ export const workloads = {
     task: identity,
     count: 25_000,
     fewCount: 12_000,
+    chunk: 100,
     floors: { rival: 1.8, ceiling: 0.9 },
   },
   long: { title: '10 ms of CPU', fn: 'hashLong', task: identity, count: 400, floors: { ceiling: 0.97 } },
@@ -55,14 +60,6 @@ export const workloads = {
     isSerial: true,
     floors: { rival: 0.9 },
   },
-  cold: {
-    title: 'import, two tasks, results',
-    fn: 'add5',
-    task: identity,
-    count: 2,
-    isCold: true,
-    floors: { rival: 0.4 },
-  },
   skewed: {
     title: '5,000 instant tasks, then eight of 500 ms',
     fn: 'spin',
@@ -81,5 +78,4 @@ export const sideWorkloads = {
       Array.from({ length: 20_000 }, (_, id) => ({ id, name: `item ${id + n}`, tags: ['new', 'blue'] })),
     count: 24,
   },
-  medium: { fn: 'hashMedium', task: identity, count: 3000 },
 };

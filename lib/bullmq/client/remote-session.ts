@@ -58,7 +58,7 @@ export interface SessionOwner {
 /** One run on the hosts of a queue: which of its batches are out, and how far they are. */
 export class RemoteSession implements Session, MailListener {
   readonly queue = new TaskQueue();
-  readonly #sizer = new BatchSizer(TARGET_BATCH_MS);
+  readonly #sizer = new BatchSizer();
   readonly #batches = new Map<string, RemoteBatch>();
   /** Made for the first task, so that a run without any needs no Redis. */
   #mailbox: Mailbox | undefined;
@@ -239,7 +239,7 @@ export class RemoteSession implements Session, MailListener {
         batch.active = { ...event.activity, at: systemClock.now() };
         return;
       case 'kept':
-        this.#sizer.observe(1, TARGET_BATCH_MS, 0);
+        this.#sizer.observe(1, 1, 0);
         return this.#keep(batch, event.count);
       case 'broke': {
         const Broken = event.isLoadError ? ActionLoadError : WorkerStartError;
@@ -248,7 +248,7 @@ export class RemoteSession implements Session, MailListener {
         );
       }
       case 'ended':
-        this.#sizer.observe(batch.finished, event.elapsedMs, batch.resultBytes);
+        this.#sizer.observe(batch.finished, event.elapsedMs / TARGET_BATCH_MS, batch.resultBytes);
         this.#keep(batch, batch.finished);
         return this.#end(jobId);
       default:

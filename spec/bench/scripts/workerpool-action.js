@@ -1,0 +1,3 @@
+import workerpool from 'workerpool';
+
+workerpool.worker({ add5: (x) => x + 5 });
