@@ -20,6 +20,27 @@ const builtinsWithoutRequire = {
   }),
 };
 
+/** `base` is what an action's module needs, and `engine` what it takes to start work. Each comes with its imports. */
+const CHUNKS = [
+  {
+    name: 'base',
+    priority: 2,
+    test: /lib[\\/](action|errors|index-set|register-class|support[\\/]call-site|executor[\\/]executor|run[\\/]run-log)\.ts$/,
+  },
+  { name: 'engine', priority: 1, test: /lib[\\/](run|local|executor)[\\/][\w-]+\.ts$/ },
+];
+
+/** Every worker imports the library again, and few start work of their own. So there the engine loads on first use. */
+const engineOnDemand = {
+  name: 'engine-on-demand',
+  renderChunk(code, { fileName }) {
+    if (fileName !== 'index.js') return null;
+    const [line, call] = /^const require_engine = (require\(.*\));$/m.exec(code);
+    const loader = `let engine; const loadEngine = () => (engine ??= ${call}); if (!require_base.isWorker) loadEngine();`;
+    return { code: code.replace(line, loader).replaceAll('require_engine.', '(loadEngine()).'), map: null };
+  },
+};
+
 /** What the source takes from the CommonJS wrapper. In a user's bundle there may be none. */
 const FROM_WRAPPER = {
   'import.meta.url': 'const OWN_FILE = typeof __filename === "string" ? __filename : "";',
@@ -37,12 +58,13 @@ const bundle = (input, output, define) =>
   build({
     input,
     platform: 'node',
-    plugins: [builtinsWithoutRequire],
+    plugins: [builtinsWithoutRequire, engineOnDemand],
     transform: { define: { 'import.meta.url': 'OWN_FILE', ...define } },
     output: {
       format: 'cjs',
       strict: true,
       esModule: false,
+      comments: false,
       minifyInternalExports: false,
       chunkFileNames: '[name]-[hash].js',
       intro: ({ moduleIds }) => introOf(moduleIds),
@@ -71,7 +93,7 @@ const worker = await bundle('./workers/fork-reactor-worker.ts', {
 });
 const { output } = await bundle(
   Object.fromEntries(ENTRIES.map((name) => [name, `./lib/${name}.ts`])),
-  { dir: 'dist/lib' },
+  { dir: 'dist/lib', codeSplitting: { groups: CHUNKS } },
   { BUILT_WORKER_CODE: JSON.stringify(worker.output[0].code), BUILT_REQUIRE: 'OWN_REQUIRE' },
 );
 

@@ -2,7 +2,17 @@ import { readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { deriveKey } from '../examples/actions.js';
-import { node, project, range, root, stdoutOf, tempFile, tempFolder } from './support/helpers.js';
+import {
+  linesOf,
+  node,
+  project,
+  range,
+  root,
+  stdoutOf,
+  tempFile,
+  tempFolder,
+  until,
+} from './support/helpers.js';
 
 const example = (name, ...args) => node([join('examples', name), ...args]);
 
@@ -51,15 +61,27 @@ describe('the examples', () => {
     expect(await stdoutOf(example('status-page.js', '10'))).to.match(/^Open http:\/\/127\.0\.0\.1:\d+\/\n$/);
   });
 
-  it("the README's first example prints what it says", async () => {
-    const blocks = [
-      ...readFileSync(join(root, 'README.md'), 'utf8').matchAll(/```js\n\/\/ (\w+\.mjs)\n([^]*?)```/g),
-    ];
-    const files = Object.fromEntries(blocks.map(([, name, code]) => [name, code]));
-    const expected = [...files['main.mjs'].matchAll(/console\.log.*\/\/ (.*)/g)].map(
-      ([, line]) => `${line}\n`,
-    );
-    expect(expected).to.not.eql([]);
-    expect(await stdoutOf(node(['main.mjs'], { cwd: project(files) }))).to.equal(expected.join(''));
-  });
+  const entries = {
+    'write-afresh.js': (output) => linesOf(output),
+    'upsert-by-key.js': (store) =>
+      readdirSync(store).map((name) => `${name},${readFileSync(join(store, name))}`),
+  };
+  for (const [name, entriesIn] of Object.entries(entries)) {
+    it(`${name} writes each result once, though it is killed at random moments`, async () => {
+      const output = tempFile();
+      const recordedBytes = () => statSync(`${output}.checkpoint`, { throwIfNoEntry: false })?.size ?? 0;
+      const steps = range(4).map(() => Math.ceil(Math.random() * 4000));
+      for (const step of steps) {
+        const [goal, killed] = [recordedBytes() + step, example(name, output)];
+        await until(() => recordedBytes() >= goal || killed.child.exitCode !== null);
+        killed.child.kill('SIGKILL');
+        const { signal, stderr } = await killed.done;
+        expect(stderr).to.equal('');
+        if (step === steps[0]) expect(signal).to.equal('SIGKILL');
+      }
+      await stdoutOf(example(name, output));
+      const expected = range(600).map((n) => `password ${n},${deriveKey(`password ${n}`)}`);
+      expect(entriesIn(output).sort(), `killed after ${steps} bytes`).to.eql(expected.sort());
+    });
+  }
 });

@@ -1,5 +1,4 @@
 import { AsyncResource } from 'node:async_hooks';
-import timers from 'node:timers';
 import { viewOf } from '../lib/codec/integers.js';
 import { type Loss, lossWarning } from '../lib/codec/loss.js';
 import { encodeThrown, summarize } from '../lib/codec/thrown.js';
@@ -14,7 +13,7 @@ import { now, residentBytes } from './process.js';
 import { type ContextOwner, controllerOf, TaskContext } from './task-context.js';
 import { type TaskOrigin, taskOrigins } from './task-origin.js';
 
-const { setImmediate } = timers;
+const { setImmediate } = process.getBuiltinModule('node:timers');
 
 /** How long tasks follow one another before the event loop gets a turn, and a cancellation is seen. */
 const SLICE_MS = 2;

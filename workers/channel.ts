@@ -1,4 +1,3 @@
-import fs from 'node:fs';
 import { Socket } from 'node:net';
 import { FrameReader } from '../lib/protocol/frames.js';
 import { type Command, decodeCommand, Fd, type Report } from '../lib/protocol/messages.js';
@@ -9,7 +8,7 @@ import { Linger } from './linger.js';
 import { die, now } from './process.js';
 
 // Taken before any action can replace them.
-const { readSync, writeSync } = fs;
+const { readSync, writeSync } = process.getBuiltinModule('node:fs');
 
 /**
  * The worker's end of its IPC sockets. Reports are written with blocking calls: unlike

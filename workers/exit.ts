@@ -1,9 +1,8 @@
 import type { ChildProcess } from 'node:child_process';
-import timers from 'node:timers';
 import { activeHandles, unrefAllTimers } from './node-internals.js';
 import { exitNow, isPlainNode } from './process.js';
 
-const { setInterval } = timers;
+const { setInterval } = process.getBuiltinModule('node:timers');
 const RECHECK_MS = 5;
 
 interface Handle {

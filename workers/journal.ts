@@ -1,10 +1,9 @@
-import fs from 'node:fs';
 import { Fd } from '../lib/protocol/messages.js';
 import { JOURNAL_BYTES, type ScratchUses } from '../lib/protocol/scratch.js';
 import { mapFile } from './map-file.js';
 
 // Taken before any action can replace it.
-const { writeSync } = fs;
+const { writeSync } = process.getBuiltinModule('node:fs');
 
 /** Mapping takes about 2 ms, which a worker with few tasks would not win back. */
 const WRITES_BEFORE_MAPPING = 500;

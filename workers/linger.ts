@@ -1,6 +1,4 @@
-import timers from 'node:timers';
-
-const { setImmediate } = timers;
+const { setImmediate } = process.getBuiltinModule('node:timers');
 
 /** About as long as a caller takes to answer a result with its next call. */
 const LINGER_MS = 0.15;

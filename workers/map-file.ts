@@ -1,9 +1,8 @@
-import fs from 'node:fs';
 import { createRequire } from 'node:module';
 import { requireHere } from './process.js';
 
 // Taken before any action can replace them.
-const { readSync, writeSync } = fs;
+const { readSync, writeSync } = process.getBuiltinModule('node:fs');
 
 /** The part of ffi-rs that is used here. */
 interface Ffi {

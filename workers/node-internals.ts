@@ -1,10 +1,9 @@
 import { Module } from 'node:module';
-import timers from 'node:timers';
 
 // Every use of a private part of Node is here. spec/workers/node-internals.spec.ts fails when Node changes one.
 
 // Taken before any action can replace them.
-const { setTimeout } = timers;
+const { setTimeout } = process.getBuiltinModule('node:timers');
 const { getActiveResourcesInfo } = process;
 
 /** Node queues what a full pipe does not take, and a crash would lose it. */

@@ -1,9 +1,8 @@
-import fs from 'node:fs';
 import { formatMarker, type Printer } from '../lib/protocol/output-marker.js';
 import { taskOrigins } from './task-origin.js';
 
 // Taken before any action can replace it.
-const { writeSync } = fs;
+const { writeSync } = process.getBuiltinModule('node:fs');
 
 const STREAMS = ['stdout', 'stderr'] as const;
 let current: Omit<Printer, 'stream'> | undefined;

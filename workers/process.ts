@@ -80,10 +80,12 @@ export function imitateTerminal(stream: NodeJS.WriteStream & { fd: number }, siz
   tty.isatty = (fd) => (fd === stream.fd ? Boolean(stream.isTTY) : isatty(fd));
 }
 
-export function restoreUserOptions({ execArgv, NODE_OPTIONS }: ConfigureCommand['userOptions']): void {
+export function restoreUserOptions({ execArgv, env }: ConfigureCommand['userOptions']): void {
   process.execArgv.splice(0, Infinity, ...execArgv);
-  if (NODE_OPTIONS === undefined) delete process.env.NODE_OPTIONS;
-  else process.env.NODE_OPTIONS = NODE_OPTIONS;
+  for (const [name, value] of Object.entries(env)) {
+    if (value === undefined) Reflect.deleteProperty(process.env, name);
+    else process.env[name] = value;
+  }
 }
 
 const RESOURCE_NAMES: [RegExp, string][] = [

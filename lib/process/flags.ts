@@ -1,3 +1,5 @@
+import { Module } from 'node:module';
+import { basename, dirname } from 'node:path';
 import type { TypeScriptHint } from '../protocol/messages.js';
 
 /** Flags that would make a worker run something else, wait for a debugger, or read a file that it has no need of. */
@@ -35,6 +37,13 @@ export function inheritedEnv(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
     NODE_TEST_CONTEXT: undefined,
     WATCH_REPORT_DEPENDENCIES: undefined,
   };
+}
+
+/** What `module.enableCompileCache` was given, if this process has called it. */
+export function compileCacheFolder(): string | undefined {
+  const folder = (Module as { getCompileCacheDir?(): string | undefined }).getCompileCacheDir?.();
+  // Node gives the folder that it has made in there for its own version.
+  return folder && basename(folder).startsWith(`${process.version}-`) ? dirname(folder) : folder;
 }
 
 const TS_NODE_INSTANCE = Symbol.for('ts-node.register.instance');

@@ -5,7 +5,7 @@ import type { WorkerOptions } from '../executor/options.js';
 import { WORKER_FILE } from '../protocol/definition.js';
 import type { ConfigureCommand, Terminal } from '../protocol/messages.js';
 import { LIBRARY_FOLDER, toPath } from '../support/paths.js';
-import { inheritedEnv, inheritedFlags, typeScriptHint } from './flags.js';
+import { compileCacheFolder, inheritedEnv, inheritedFlags, typeScriptHint } from './flags.js';
 import { v8SettingsFor } from './v8-settings.js';
 import { CAN_TRACE_SIGINT } from './whereabouts.js';
 
@@ -40,11 +40,12 @@ export function planLaunch({
     const heapFlags = maxHeapMb === undefined ? [] : [`--max-old-space-size=${maxHeapMb}`];
     const flags = [...(ownFlags ?? inheritedFlags(process.execArgv)), ...heapFlags];
     const userEnv = { ...inheritedEnv(process.env), ...ownEnv };
-    const { NODE_OPTIONS } = userEnv;
+    const { NODE_OPTIONS, NODE_COMPILE_CACHE } = userEnv;
     const isBundled = !existsSync(WORKER_PATH);
     return {
       args: [...flags, isBundled ? '-' : WORKER_PATH, ...process.argv.slice(2).map(String)],
       env: {
+        NODE_COMPILE_CACHE: compileCacheFolder(),
         ...userEnv,
         NODE_OPTIONS: CAN_TRACE_SIGINT ? `${NODE_OPTIONS ?? ''} --trace-sigint`.trim() : NODE_OPTIONS,
       },
@@ -55,7 +56,7 @@ export function planLaunch({
         typescript: typeScriptHint(launchFolder),
         isBundled,
         v8Settings: ownFlags ? [] : v8SettingsFor(flags),
-        userOptions: { execArgv: flags, NODE_OPTIONS },
+        userOptions: { execArgv: flags, env: { NODE_OPTIONS, NODE_COMPILE_CACHE } },
         terminals: { stdout: terminalOf(process.stdout), stderr: terminalOf(process.stderr) },
       },
     };

@@ -85,7 +85,7 @@ export interface ConfigureCommand {
   isBundled: boolean;
   v8Settings: string[];
   /** Node's options as the user left them. The library's own are not for the programs that a task starts. */
-  userOptions: { execArgv: string[]; NODE_OPTIONS: string | undefined };
+  userOptions: { execArgv: string[]; env: Record<string, string | undefined> };
   /** Those of the parent's streams that are terminals. */
   terminals: Record<'stdout' | 'stderr', Terminal | undefined>;
 }

@@ -2,10 +2,8 @@
 // It starts with the journal. After that comes the bulk area, where the body of a large frame is put down
 // whole, since a socket would take it in pieces and wake the reader for each.
 
-import fs from 'node:fs';
-
 // Taken before any action can replace them.
-const { readSync, writevSync } = fs;
+const { readSync, writevSync } = process.getBuiltinModule('node:fs');
 
 export const JOURNAL_BYTES = 256 * 1024;
 /** What a socket takes without a reader. */

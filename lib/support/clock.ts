@@ -1,5 +1,4 @@
 import { performance } from 'node:perf_hooks';
-import * as timers from 'node:timers';
 
 /** Time as the dispatcher sees it. Specs put in one that they move by hand. */
 export interface Clock {
@@ -11,8 +10,8 @@ export interface Clock {
 }
 
 // Taken early, so that fake timers in the user's tests do not stop a run.
-export const { setTimeout, clearTimeout, setImmediate } = timers;
-const { setInterval, clearInterval } = timers;
+export const { setTimeout, clearTimeout, setImmediate } = process.getBuiltinModule('node:timers');
+const { setInterval, clearInterval } = process.getBuiltinModule('node:timers');
 
 /** Node fires a longer timer at once. */
 const MAX_DELAY_MS = 2 ** 31 - 1;

@@ -114,10 +114,23 @@ function registerTsNode(
   Object.assign(process.env, Object.fromEntries(added));
   try {
     if (isCommonJs) (require(main) as { register(): void }).register();
-    else register('ts-node/esm', pathToFileURL(main));
+    else registerQuietly('ts-node/esm', pathToFileURL(main));
     hasRegisteredHooks ||= !isCommonJs;
     next?.();
   } finally {
     for (const [name] of added) Reflect.deleteProperty(process.env, name);
+  }
+}
+
+/** Node 26 deprecates `register`, but ts-node's hooks work in no other way, and the user has not asked for this call. */
+function registerQuietly(specifier: string, parent: URL): void {
+  const before = Object.getOwnPropertyDescriptor(process, 'noDeprecation');
+  // With `--no-deprecation` it is true already, and cannot be written.
+  Reflect.set(process, 'noDeprecation', true);
+  try {
+    register(specifier, parent);
+  } finally {
+    if (before) Object.defineProperty(process, 'noDeprecation', before);
+    else Reflect.deleteProperty(process, 'noDeprecation');
   }
 }

@@ -1,0 +1,107 @@
+// In these pages, a `js` block that starts with a file's name is that file, and a `console` block is commands with
+// their output. In the output, `…` stands for anything, and times may differ. A comment above a block adds a rule.
+import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { expect } from 'chai';
+import { root, start, until } from './support/helpers.js';
+import { packedProject } from './support/packed.js';
+
+const PAGES = ['README.md', 'docs/tutorial.md', 'docs/recipes.md', 'docs/debugging.md'];
+const PATH = [dirname(process.execPath), join(root, 'node_modules/.bin'), process.env.PATH].join(':');
+const read = (page) => readFileSync(join(root, page), 'utf8');
+
+function patternOf(output, numbersVary) {
+  const source = output
+    .replace(/[.*+?^${}()|[\]\\]/g, '\\$&')
+    .replace(/\d+(\\\.\d+)?(m?s|\/s)\b/g, '[\\d.,]+(m?s|/s)')
+    .replace(/^…\n/gm, '[^]*')
+    .replaceAll('…', '.*');
+  return new RegExp(`^${numbersVary ? source.replace(/^[1-9]\d* /gm, '[1-9]\\d* ') : source}$`);
+}
+
+/** The commands of a block, each with what it prints. */
+const commandsIn = (text) =>
+  text
+    .split(/^\$ /m)
+    .slice(1)
+    .map((part) => /(.*)\n([^]*)/.exec(part).slice(1));
+
+function hasRecordedResults(cwd) {
+  const checkpoint = readdirSync(cwd).find((name) => name.endsWith('.checkpoint'));
+  return checkpoint && statSync(join(cwd, checkpoint)).size > 400;
+}
+
+async function follow(cwd, text, rules) {
+  const commands = commandsIn(text);
+  for (const [place, [command, output]] of commands.entries()) {
+    const isInterrupted = output === '^C\n';
+    // A fixed sleep suits a reader, but on a busy machine the program may not have begun by then.
+    const line = command
+      .replace(/^npx /, '')
+      .replace('sleep 1', 'until [ -s hashes.checkpoint ]; do sleep 0.01; done');
+    const program = start('sh', ['-c', `exec 2>&1; ${isInterrupted ? 'exec ' : ''}${line}`], {
+      cwd,
+      env: { PATH },
+    });
+    if (isInterrupted) {
+      await until(() => hasRecordedResults(cwd));
+      program.child.kill('SIGINT');
+      expect((await program.done).signal).to.equal('SIGINT');
+      continue;
+    }
+    const { code, stdout } = await program.done;
+    // In a pipe, progress comes as lines.
+    expect(stdout.replace(/^\d+\/\d+\b.*\n/gm, ''), command).to.match(
+      patternOf(output, rules.includes('numbers vary')),
+    );
+    expect(code, command).to.equal(rules.includes('fails') && place === commands.length - 1 ? 1 : 0);
+  }
+  return commands.length;
+}
+
+describe('the manual', () => {
+  for (const page of PAGES) {
+    it(`prints what ${page} says`, async function () {
+      this.timeout(300_000);
+      const cwd = packedProject({
+        'logs/monday.log': 'up\n'.repeat(1000),
+        'logs/tuesday.log': 'down\n'.repeat(1000),
+      });
+      let count = 0;
+      for (const section of read(page).split(/^## /m)) {
+        if (parseInt(process.versions.node) < Number(/<!-- needs Node (\d+)/.exec(section)?.[1])) continue;
+        for (const [, rules = '', kind, text] of section.matchAll(
+          /(?:<!-- (.*) -->\n\n)?```(js|console)\n([^]*?)```/g,
+        )) {
+          const name = /^\/\/ ([\w.-]+\.mjs)\n/.exec(text)?.[1];
+          if (name) writeFileSync(join(cwd, name), text);
+          if (kind === 'console') count += await follow(cwd, text, rules);
+        }
+      }
+      expect(count).to.be.above(0);
+    });
+  }
+
+  it('has no link that leads nowhere', () => {
+    const pages = [
+      'README.md',
+      'CONTRIBUTING.md',
+      ...readdirSync(join(root, 'docs')).map((name) => `docs/${name}`),
+    ];
+    for (const page of pages.filter((name) => name.endsWith('.md'))) {
+      for (const [link, file, anchor] of read(page).matchAll(/\]\((?!https:)([^)#]*)#?([^)]*)\)/g)) {
+        const target = resolve(root, file ? join(dirname(page), file) : page);
+        expect(statSync(target, { throwIfNoEntry: false }), `${page}: ${link}`).to.not.equal(undefined);
+        if (!anchor) continue;
+        const headings = [...readFileSync(target, 'utf8').matchAll(/^#+ (.*)/gm)];
+        const anchors = headings.map(([, title]) =>
+          title
+            .toLowerCase()
+            .replace(/[^\w -]/g, '')
+            .replaceAll(' ', '-'),
+        );
+        expect(anchors, `${page}: ${link}`).to.include(anchor);
+      }
+    }
+  });
+});
