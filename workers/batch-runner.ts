@@ -18,6 +18,8 @@ const { setImmediate } = process.getBuiltinModule('node:timers');
 /** How long tasks follow one another before the event loop gets a turn, and a cancellation is seen. */
 const SLICE_MS = 2;
 const MAX_SLICE_TASKS = 256;
+/** About the most memory that a slice can fill. Nearer to its limit than this, a worker looks before every task. */
+const SLICE_GROWTH_BYTES = 8 * 1024 * 1024;
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
 
 let hasRunTask = false;
@@ -42,7 +44,7 @@ export class BatchRunner implements ContextOwner {
   readonly state: unknown;
   readonly #view: DataView;
   readonly #cleanContext = new AsyncResource('fork-reactor.batch');
-  readonly #deadline: number;
+  readonly #budgetEnd: number;
   readonly #startedAt = now();
   readonly #byteLimit: number;
   #phase: 'ready' | 'awaiting' | 'yielding' | 'ended' = 'ready';
@@ -81,7 +83,7 @@ export class BatchRunner implements ContextOwner {
     this.#slowestOfAction = slowestTasks.get(action) ?? [];
     slowestTasks.set(action, this.#slowestOfAction);
     this.#view = viewOf(tasks);
-    this.#deadline = this.#startedAt + command.budgetMs;
+    this.#budgetEnd = this.#startedAt + command.budgetMs;
     this.#byteLimit = channel.reports.sentBytes + MAX_RESULT_BYTES;
     this.#queueSlice();
   }
@@ -129,10 +131,12 @@ export class BatchRunner implements ContextOwner {
 
   #queueSlice(): void {
     // A new worker's first task runs in any case, or a limit that is too low would let none run.
-    if ((this.#offset > 0 || hasRunTask) && this.#hasGrown()) this.#stop ??= 'grown';
+    const room = this.#roomToGrow();
+    if ((this.#offset > 0 || hasRunTask) && room < 0) this.#stop ??= 'grown';
     // After a slice that one task filled, a second would only be announced and taken back.
     const isSlow = this.#sliceTasks === 1 && now() > this.#sliceEnd;
-    const steps = isSlow ? 2 : 1 + Math.min(MAX_SLICE_TASKS, 2 * this.#sliceTasks || 1);
+    const steps =
+      1 + (isSlow || room < SLICE_GROWTH_BYTES ? 1 : Math.min(MAX_SLICE_TASKS, 2 * this.#sliceTasks || 1));
     this.#phase = 'ready';
     this.#sliceTasks = 0;
     this.#queuedSteps = steps;
@@ -162,7 +166,7 @@ export class BatchRunner implements ContextOwner {
     // A store into the mapping needs no fence for that: the parent's deadline is a round of reading later.
     const time = now();
     this.#afterTask(time);
-    if (time > this.#deadline && this.#offset > 0) return this.#end();
+    if (time > this.#budgetEnd && this.#offset > 0) return this.#end();
     if (this.#sliceTasks === 0) this.#sliceEnd = time + SLICE_MS;
     else if (time > this.#sliceEnd) return this.#yield();
     this.#sliceTasks++;
@@ -262,16 +266,16 @@ export class BatchRunner implements ContextOwner {
     this.channel.reports.stage({ type: 'failed', index: task.index, fault });
   }
 
-  #hasGrown(): boolean {
+  #roomToGrow(): number {
     const limit = this.settings.recycleAboveBytes;
-    return limit !== Infinity && residentBytes() > limit;
+    return limit === Infinity ? limit : limit - residentBytes();
   }
 
   #end(): void {
     this.#phase = 'ended';
     this.#afterTask(now());
     this.#isTaskRunning = false;
-    const hasGrown = this.#stop === 'grown' || this.#hasGrown();
+    const hasGrown = this.#stop === 'grown' || this.#roomToGrow() < 0;
     this.channel.endBatch({
       type: 'ended',
       startedCount: this.#startedCount,

@@ -97,7 +97,12 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
     actions.set(command.actionId, action);
     applyV8Settings(settings.v8Settings);
     const { teardown, exportName, version } = action;
-    reports.send({ type: 'opened', hasTeardown: teardown !== undefined, exportName, version });
+    reports.send({
+      type: 'opened',
+      answersClose: teardown !== undefined || command.marksOutput,
+      exportName,
+      version,
+    });
   } catch (error) {
     const [reason, cause] =
       error instanceof LoadError ? [error.message, error.cause] : [summarize(error), error];
@@ -109,18 +114,18 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
   isAwaited = false;
 }
 
-/** Answers only if there is a teardown to wait for. */
+/** Answers only if there is something to wait for: a teardown, or marked output that may still be on its way. */
 async function close(id: number): Promise<void> {
   const teardown = actions.get(id)?.teardown;
   actions.delete(id);
   markOutputOf(teardown && id);
-  markedActions.delete(id);
+  const wasMarked = markedActions.delete(id);
   // It would keep `shared` alive.
   batch = undefined;
-  if (!teardown) return;
+  if (!teardown && !wasMarked) return;
   isAwaited = true;
   try {
-    await teardown();
+    await teardown?.();
     reports.send({ type: 'closed', thrown: undefined });
   } catch (error) {
     reports.send({ type: 'closed', thrown: encodeThrown(error) });

@@ -8,8 +8,6 @@ import { summarize } from './summary.js';
 import { GRAPH_HEADER, GraphTag, Tag } from './tags.js';
 import { createView } from './views.js';
 
-type Fields = Record<string, unknown>;
-
 const ResizableBuffer = ArrayBuffer as new (
   length: number,
   options: { maxByteLength: number },
@@ -25,7 +23,7 @@ export function readGraph(bytes: Buffer, offset: number, onUnknownClass?: (name:
 }
 
 function setField(object: object, key: string, value: unknown): void {
-  if (key !== '__proto__') (object as Fields)[key] = value;
+  if (key !== '__proto__') (object as Record<string, unknown>)[key] = value;
   else Object.defineProperty(object, key, { value, enumerable: true, writable: true, configurable: true });
 }
 

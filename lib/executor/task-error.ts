@@ -62,8 +62,8 @@ function describeWhereabouts(whereabouts: Whereabouts | undefined): { text: stri
         : 'It was waiting for a promise that nothing was left to settle. ',
     };
   }
-  const { frames } = whereabouts;
+  const { stack } = whereabouts;
   const cause = new Error('The worker was here when the task timed out');
-  cause.stack = [String(cause), ...frames.map((frame) => `    at ${frame}`)].join('\n');
-  return { text: `It was at ${frames.find((frame) => !/\bnode:/.test(frame)) ?? frames[0]}. `, cause };
+  cause.stack = [String(cause), ...stack.map((line) => `    at ${line}`)].join('\n');
+  return { text: `It was at ${stack.find((line) => !/\bnode:/.test(line)) ?? stack[0]}. `, cause };
 }

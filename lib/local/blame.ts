@@ -61,7 +61,8 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
         ? `it had not loaded after ${startTimeout}`
         : `while loading it, the worker ${how}`;
       const blame = cannotLoad(state.lane, reason);
-      const isCertain = state.hasBegun && (killReason !== undefined || (isOwnFault && wasFresh));
+      const isCertain =
+        state.hasBegun && (isOverdue || (wasFresh && (isOwnFault || killReason === 'memory')));
       return isCertain ? blame : ifRepeated(state.lane, blame);
     }
     case 'running': {

@@ -89,7 +89,7 @@ export class Dispatcher implements WorkerListener {
       this.changed();
     });
     const isAwaited = (worker: WorkerHandle): boolean =>
-      worker.owesTeardown(action) && (isPatient || !worker.state.lane);
+      worker.owesClosing(action) && (isPatient || !worker.state.lane);
     await this.until(() => roster.filter(isAwaited).length === 0);
     stopWaiting();
   }

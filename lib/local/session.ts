@@ -66,9 +66,10 @@ export class LocalSession implements Session {
     for (const worker of dispatcher.roster.workingFor(lane)) worker.interrupt();
     await dispatcher.until(() => isOver() || isAtRest());
     // A quitting pool waits for its runs, and this one would never end.
+    const isStranded = (): boolean => !isOver() && !lane.isStopped && dispatcher.isQuitting && isAtRest();
     void dispatcher
-      .until(() => isOver() || lane.isStopped || (dispatcher.isQuitting && isAtRest()))
-      .then(() => isOver() || lane.isStopped || lane.fail(quitWhilePaused()));
+      .until(() => isOver() || lane.isStopped || isStranded())
+      .then(() => isStranded() && lane.fail(quitWhilePaused()));
   }
 
   resume(): void {

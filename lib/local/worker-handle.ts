@@ -72,7 +72,7 @@ export interface WorkerListener {
 export class WorkerHandle implements ProcessListener {
   #state: WorkerState = { kind: 'starting' };
   /** The actions that it has open. */
-  readonly #actions = new Map<ActionSpec, { hasTeardown: boolean }>();
+  readonly #actions = new Map<ActionSpec, { answersClose: boolean }>();
   /** Once set, it takes no more work. */
   #isRetiring = false;
   /** It has said that only a new worker will do. */
@@ -98,7 +98,8 @@ export class WorkerHandle implements ProcessListener {
     this.#process = surroundings.launch(id, this);
     this.#deadline = new Deadline(clock, this.#process);
     this.#stopWatchingMemory = watchMemory(this.#process, limits.maxMemoryMb, clock, {
-      occupation: () => (['idle', 'starting'].includes(this.#state.kind) ? undefined : this.#state),
+      // One that is being replaced for its size still gets its teardown and its last writes.
+      occupation: () => (['opening', 'running'].includes(this.#state.kind) ? this.#state : undefined),
       overWhileIdle: () => this.#tasksRun > 0 && this.#leaveSoon(),
       overWhileBusy: (memoryMb) => {
         this.#seenMb ??= memoryMb;
@@ -140,8 +141,8 @@ export class WorkerHandle implements ProcessListener {
     return this.#actions.has(action);
   }
 
-  owesTeardown(action: ActionSpec): boolean {
-    return this.#actions.get(action)?.hasTeardown === true;
+  owesClosing(action: ActionSpec): boolean {
+    return this.#actions.get(action)?.answersClose === true;
   }
 
   /** Takes a free worker one step towards the tasks of `lane`, of which `parallelism` can run at once. */
@@ -335,7 +336,7 @@ export class WorkerHandle implements ProcessListener {
 
   #close(action: ActionSpec): void {
     this.#process.send({ type: 'close', actionId: action.id });
-    if (!this.owesTeardown(action)) return void this.#actions.delete(action);
+    if (!this.owesClosing(action)) return void this.#actions.delete(action);
     this.#enter({ kind: 'closing', action });
     this.#killAfter(this.surroundings.limits.gracePeriodMs, 'overdue');
   }

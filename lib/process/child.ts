@@ -10,7 +10,7 @@ import { residentMbOf } from './memory.js';
 import { Output, readRest } from './output.js';
 import type { Exit, ProcessListener, WorkerProcess } from './process.js';
 import { ScratchFile } from './scratch-file.js';
-import { framesOf, TRACE_HEADING, traceIfSilent } from './whereabouts.js';
+import { stackIn, TRACE_HEADING, traceIfSilent } from './whereabouts.js';
 
 /** How long a frame may stand half sent before the worker counts as stuck. */
 const FRAME_STALL_MS = 1000;
@@ -20,7 +20,7 @@ const EXIT_WAIT_MS = 500;
 const SHARED_SIGNALS: NodeJS.Signals[] =
   process.platform === 'win32' ? ['SIGINT', 'SIGBREAK'] : ['SIGTERM', 'SIGHUP'];
 
-interface Running extends Forked {
+interface LiveProcess extends Forked {
   commands: Socket;
   reports: Socket;
 }
@@ -30,7 +30,7 @@ export class Child implements WorkerProcess {
   #pid: number | undefined;
   readonly #listener: ProcessListener;
   readonly #reader: ReportReader;
-  #running: Running | undefined;
+  #alive: LiveProcess | undefined;
   #scratch: ScratchFile | undefined;
   #outputs: Output[] = [];
   #commandCount = 0;
@@ -74,7 +74,7 @@ export class Child implements WorkerProcess {
   }
 
   get memoryMb(): number | undefined {
-    return this.#running && residentMbOf(this.#running.pid);
+    return this.#alive && residentMbOf(this.#alive.pid);
   }
 
   get hasDebugger(): boolean {
@@ -82,13 +82,16 @@ export class Child implements WorkerProcess {
   }
 
   send(command: Command, payload: readonly Buffer[] = []): void {
-    const socket = this.#running?.commands;
+    const socket = this.#alive?.commands;
     if (!socket?.writable) return;
     if (command.type === 'batch' || command.type === 'open') this.#passOnSignalHandling();
     if (command.type === 'open' && command.marksOutput) {
       for (const output of this.#outputs)
         output.divertMarked((text, printer) => this.#listener.printed(text, printer));
     }
+    // Output that a slow reader has held up must arrive while its action is still known.
+    if (['close', 'open', 'batch'].includes(command.type))
+      for (const output of this.#outputs) output.setUrgent(command.type === 'close');
     // A batch goes only to a worker whose last one has been heard to end.
     const bulk = command.type === 'batch' ? this.#scratch?.bulk : undefined;
     bulk?.beginWriting();
@@ -106,14 +109,14 @@ export class Child implements WorkerProcess {
   }
 
   kill(findsWhereabouts = false): void {
-    const running = this.#running;
+    const alive = this.#alive;
     this.#isKilled = true;
     this.#cancelKill?.();
-    running?.child.ref();
-    if (!running || !findsWhereabouts) return running?.killAll();
+    alive?.child.ref();
+    if (!alive || !findsWhereabouts) return alive?.killAll();
     this.send({ type: 'describe' });
     this.#cancelKill = traceIfSilent(
-      running.pid,
+      alive.pid,
       () => this.#outputs[1]?.withhold(),
       () => this.kill(),
     );
@@ -140,10 +143,10 @@ export class Child implements WorkerProcess {
     reports.on('data', (chunk: Buffer) => this.#readAfterOutput(() => this.#reader.frames.push(chunk)));
     stderr.on('data', (chunk: Buffer) => this.#countDebuggers(chunk));
     reports.on('end', () => {
-      if (this.#running && !this.#isKilled)
+      if (this.#alive && !this.#isKilled)
         this.#cancelKill = systemClock.after(EXIT_WAIT_MS, () => this.kill());
     });
-    this.#running = { ...forked, commands, reports };
+    this.#alive = { ...forked, commands, reports };
     this.send({ type: 'configure', workerId, scratch: this.#scratch?.uses, ...plan.settings });
 
     // Not execa's promise, which also waits for pipes that grandchildren hold.
@@ -152,7 +155,7 @@ export class Child implements WorkerProcess {
     });
     this.#cancelKill?.();
     forked.killAll();
-    this.#running = undefined;
+    this.#alive = undefined;
     commands.destroy();
     const [trace] = await Promise.all([
       outputs[1]!.close(TRACE_HEADING),
@@ -160,8 +163,8 @@ export class Child implements WorkerProcess {
       readRest(reports),
       forked.release(),
     ]);
-    const frames = framesOf(trace);
-    if (frames.length > 0) this.#whereabouts = { kind: 'running', frames };
+    const stack = stackIn(trace);
+    if (stack.length > 0) this.#whereabouts = { kind: 'running', stack };
     await new Promise<void>(afterPoll);
     // After stray bytes on the channel, the journal is still good.
     const fault = this.#fault;
@@ -188,7 +191,7 @@ export class Child implements WorkerProcess {
   /** A worker that is busy cannot ask, so it is told ahead of its work. */
   #passOnSignalHandling(): void {
     const signals = SHARED_SIGNALS.filter((signal) => process.listenerCount(signal) > 0);
-    if (signals.join() === this.#ignoredSignals || !this.#running) return;
+    if (signals.join() === this.#ignoredSignals || !this.#alive) return;
     this.#ignoredSignals = signals.join();
     this.send({ type: 'ignoreSignals', signals });
   }
@@ -210,9 +213,9 @@ export class Child implements WorkerProcess {
 
   /** Reads the journal, then the channel, and then the rest of a frame that has begun. */
   #readRound(done: () => void): void {
-    const scratch = this.#running && this.#scratch;
+    const scratch = this.#alive && this.#scratch;
     const journal = scratch?.readJournal();
-    if (journal) this.#readAfterOutput(() => this.#running && this.#reader.readJournal(journal));
+    if (journal) this.#readAfterOutput(() => this.#alive && this.#reader.readJournal(journal));
     const { frames } = this.#reader;
     let awaited: number | undefined;
     let progress = { bytes: -1, at: 0 };
@@ -220,9 +223,9 @@ export class Child implements WorkerProcess {
     const checkSoon = (): void => afterPoll(() => afterPoll(check));
     const check = (): void => {
       // Once it has exited, there is nothing to decide.
-      if (!this.#running) return this.#pid === undefined ? done() : undefined;
+      if (!this.#alive) return this.#pid === undefined ? done() : undefined;
       const now = systemClock.now();
-      const bytes = this.#running.reports.bytesRead;
+      const bytes = this.#alive.reports.bytesRead;
       if (bytes > progress.bytes) progress = { bytes, at: now };
       awaited ??= frames.count;
       if (!frames.isMidFrame || frames.count > awaited) done();

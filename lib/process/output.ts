@@ -37,7 +37,8 @@ export class Output {
   #heldBytes = 0;
   #tail = Buffer.alloc(0);
   #timer: NodeJS.Timeout | undefined;
-  #isClosing = false;
+  /** While set, nothing holds up the worker, so that all it has printed is read. */
+  #isUrgent = false;
   #marked: MarkedOutput | undefined;
   #withheld: Buffer[] | undefined;
 
@@ -57,11 +58,16 @@ export class Output {
     const onText = (text: string, printer: Printer): void => {
       const answer = take(text, printer);
       if (answer === false) print(process[printer.stream], text);
-      if (typeof answer === 'boolean' || this.#isClosing) return;
+      if (typeof answer === 'boolean' || this.#isUrgent) return;
       this.#source.pause();
       void answer.then(() => this.#source.resume());
     };
     this.#marked ??= new MarkedOutput(onText, (bytes) => this.#passOn(bytes));
+  }
+
+  setUrgent(isUrgent: boolean): void {
+    this.#isUrgent = isUrgent;
+    if (isUrgent) this.#source.resume();
   }
 
   /** Keeps back all that comes from now on, until `close`. */
@@ -71,7 +77,7 @@ export class Output {
 
   /** Gives what was withheld from `heading` on, and passes on the rest. */
   async close(heading = ''): Promise<string> {
-    this.#isClosing = true;
+    this.#isUrgent = true;
     await readRest(this.#source);
     const withheld = Buffer.concat(this.#withheld ?? []);
     const at = heading && withheld.includes(heading) ? withheld.lastIndexOf(heading) : withheld.length;
@@ -120,6 +126,6 @@ export class Output {
     const target = process[this.#name];
     print(target, text, () => this.#source.resume());
     // A slow reader holds up the worker, instead of filling the parent's memory.
-    if (target.writableLength > MAX_UNREAD_BYTES && !this.#isClosing) this.#source.pause();
+    if (target.writableLength > MAX_UNREAD_BYTES && !this.#isUrgent) this.#source.pause();
   }
 }

@@ -116,7 +116,7 @@ export interface Timing {
 }
 
 /** Where a task was when it timed out. */
-export type Whereabouts = { kind: 'running'; frames: string[] } | { kind: 'waiting'; resources: string[] };
+export type Whereabouts = { kind: 'running'; stack: string[] } | { kind: 'waiting'; resources: string[] };
 
 /** Something doubtful, of which a run warns once for each `cause`. */
 export interface Warning {
@@ -130,7 +130,7 @@ export interface Warning {
 export type Report =
   | { type: 'ready' }
   | { type: 'opening' }
-  | { type: 'opened'; hasTeardown: boolean; exportName?: string | undefined; version?: number | undefined }
+  | { type: 'opened'; answersClose: boolean; exportName?: string | undefined; version?: number | undefined }
   /** `mustRetire`: Node remembers the module as it was, so only a new worker can load it afresh. */
   | { type: 'notOpened'; mustRetire: boolean }
   | { type: 'unusable'; actionId: number; reason: string; thrown: Buffer | undefined }

@@ -49,7 +49,7 @@ export class ReportWriter {
   /** Throws, leaving nothing staged, if the value cannot be cloned. A large buffer is sent at once, to be held. */
   stageResult(index: number, value: unknown, onLoss?: OnLoss): void {
     const isLarge = isLargeBuffer(value);
-    if (isLarge && this.#staged > FRAME_HEADER) this.#flush();
+    if (isLarge && this.#staged > FRAME_HEADER) this.#sendFrame();
     const offset = this.#begin(isLarge ? Kind.HeldResult : Kind.Result, 8);
     setIndex(this.#out.view, offset, index);
     try {
@@ -83,7 +83,7 @@ export class ReportWriter {
       view.setInt32(start + 4, checksum(view, start, end, this.#frameNumber), true);
       if (this.#mapping ? bytes === this.#mapping : this.#transport.journal(bytes, start, end)) return;
     }
-    this.#flush();
+    this.#sendFrame();
   }
 
   /** Sends `report` now, after all that came before it. */
@@ -91,7 +91,7 @@ export class ReportWriter {
     if (this.#out.end > this.#staged) this.#seal(false);
     this.stage(report);
     this.#seal(false);
-    this.#flush();
+    this.#sendFrame();
   }
 
   /** In a frame of its own, so that neither side has to copy it. */
@@ -99,7 +99,7 @@ export class ReportWriter {
     const out = this.#out;
     writeBufferHead(out, buffer);
     out.view.setUint32(this.#staged, out.end - this.#staged + buffer.length, true);
-    this.#flush(buffer);
+    this.#sendFrame(buffer);
     this.#begin(Kind.Release, 0);
   }
 
@@ -117,7 +117,7 @@ export class ReportWriter {
     this.#staged = end;
   }
 
-  #flush(tail?: Buffer): void {
+  #sendFrame(tail?: Buffer): void {
     const out = this.#out;
     const head = out.bytes.subarray(FRAME_HEADER, out.end);
     const length = head.length + (tail?.length ?? 0);

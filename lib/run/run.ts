@@ -43,7 +43,7 @@ export class Run implements OutcomeListener, FeederListener {
     private readonly clock: Clock,
   ) {
     this.counter = new ProgressCounter(plan.expectedTotal, clock);
-    this.#callbacks = new Callbacks(plan, this.counter, clock, (error) => this.#fail(error));
+    this.#callbacks = new Callbacks(plan, this.counter, clock, (error) => this.#abort(error));
     this.#session = executor.open({ ...plan.spec, onOutput: plan.onOutput && this.#callbacks.printed }, this);
     this.#pending = new PendingTasks(plan.source.items, plan.spec.warn);
     this.#feeder = new Feeder(plan, this.#pending, this.#session, sink, clock, this);
@@ -54,7 +54,7 @@ export class Run implements OutcomeListener, FeederListener {
   async execute(): Promise<void> {
     const { signal, source, checkpoint } = this.plan;
     const ending = new Promise<{ closed: Promise<void> }>((resolve) => (this.#onEnding = resolve));
-    const stopListening = signal && onAbort(signal, () => this.#fail(signal.reason));
+    const stopListening = signal && onAbort(signal, () => this.#abort(signal.reason));
     if (signal?.aborted) this.stop(signal.reason);
     if (this.plan.spec.quota.isPaused) void this.pause();
     if (checkpoint !== undefined && !this.#stop) await this.#openCheckpoint(checkpoint, ending);
@@ -78,7 +78,7 @@ export class Run implements OutcomeListener, FeederListener {
   /** Gives false, and does nothing, if the run is ending already. */
   stop(reason: unknown): boolean {
     if (this.#isEnding) return false;
-    this.#fail(reason);
+    this.#abort(reason);
     return true;
   }
 
@@ -206,7 +206,7 @@ export class Run implements OutcomeListener, FeederListener {
     this.#stopKeepingAlive = undefined;
   }
 
-  #fail(reason: unknown): void {
+  #abort(reason: unknown): void {
     this.#stop ??= { reason };
     this.#callbacks.mute();
     this.#end();

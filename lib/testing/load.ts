@@ -25,7 +25,7 @@ export interface FoundAction {
   readonly teardown?: AnyFunction | undefined;
 }
 
-export interface Lifetime {
+export interface SetUpAction {
   readonly shared: unknown;
   readonly state: unknown;
   teardown(): unknown;
@@ -58,7 +58,7 @@ export async function exportNameOf({ action, fn, callers }: ActionSource): Promi
   return name ?? (fn?.name || `action ${action.definition.ordinal}`);
 }
 
-export async function setUp({ setup, teardown }: FoundAction, encodedShared: Buffer): Promise<Lifetime> {
+export async function setUp({ setup, teardown }: FoundAction, encodedShared: Buffer): Promise<SetUpAction> {
   try {
     const shared = readValue(encodedShared);
     const state = await setup?.(shared);

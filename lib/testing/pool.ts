@@ -18,7 +18,7 @@ import type { AnyFunction } from '../protocol/definition.js';
 import { CallSite } from '../support/call-site.js';
 import { checkOptions, rules } from '../support/check.js';
 import { setImmediate } from '../support/clock.js';
-import { type Lifetime, setUp } from './load.js';
+import { type SetUpAction, setUp } from './load.js';
 import { type InProcessOwner, InProcessSession, type LifetimeSource } from './session.js';
 
 /**
@@ -40,7 +40,7 @@ export class InProcessPool<Shared = undefined> implements ReactorPool {
   readonly #warn = createWarn();
   readonly #shared: Buffer;
   /** Those of single calls, by module. */
-  readonly #lifetimes = new Map<string, Lifetime>();
+  readonly #lifetimes = new Map<string, SetUpAction>();
   readonly #owner: InProcessOwner;
   #phase: 'open' | 'quitting' | 'destroyed' = 'open';
   #isWorking = false;
@@ -149,7 +149,7 @@ export class InProcessPool<Shared = undefined> implements ReactorPool {
     this.#isWorking = false;
   }
 
-  async #tearDown(lifetime: Lifetime, warn: Warn): Promise<void> {
+  async #tearDown(lifetime: SetUpAction, warn: Warn): Promise<void> {
     try {
       if (this.#phase !== 'destroyed') await lifetime.teardown();
     } catch (error) {

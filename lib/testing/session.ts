@@ -18,7 +18,7 @@ import { MIN_TIMED_MS } from '../protocol/slowest.js';
 import { attemptOf, type EncodedTask, type EncodedTasks, valueOf } from '../protocol/tasks.js';
 import { systemClock as clock } from '../support/clock.js';
 import { captureOutput } from './capture.js';
-import { exportNameOf, findAction, type FoundAction, type Lifetime } from './load.js';
+import { exportNameOf, findAction, type FoundAction, type SetUpAction } from './load.js';
 
 /** How many tasks are pulled ahead. */
 const QUEUE_LENGTH = 1000;
@@ -33,8 +33,8 @@ export interface InProcessOwner {
 
 /** A run sets up for itself. Single calls share what their module set up, until the pool ends. */
 export interface LifetimeSource {
-  open(action: FoundAction): Promise<Lifetime>;
-  close(lifetime: Lifetime): Promise<void>;
+  open(action: FoundAction): Promise<SetUpAction>;
+  close(lifetime: SetUpAction): Promise<void>;
 }
 
 type Ending = { value: Buffer } | { failure: Failure } | undefined;
@@ -43,7 +43,7 @@ type Ending = { value: Buffer } | { failure: Failure } | undefined;
 export class InProcessSession implements Session {
   readonly parallelism = 1;
   readonly queue = new TaskQueue();
-  #loaded: { action: FoundAction; lifetime: Lifetime } | undefined;
+  #loaded: { action: FoundAction; lifetime: SetUpAction } | undefined;
   #running: { task: EncodedTask; startedAt: number; stop(): void } | undefined;
   #step: Promise<void> = Promise.resolve();
   #closing: Promise<void> | undefined;
@@ -130,7 +130,7 @@ export class InProcessSession implements Session {
     }
   }
 
-  async #runNext(action: FoundAction, lifetime: Lifetime): Promise<void> {
+  async #runNext(action: FoundAction, lifetime: SetUpAction): Promise<void> {
     const task = this.queue.shift(this.queue.first!.index)!;
     const { listener, spec } = this;
     const controller = new AbortController();
@@ -168,7 +168,7 @@ export class InProcessSession implements Session {
   async #call(
     task: EncodedTask,
     { run }: FoundAction,
-    { shared, state }: Lifetime,
+    { shared, state }: SetUpAction,
     signal: AbortSignal,
   ): Promise<Ending> {
     const { index } = task;

@@ -129,10 +129,14 @@ describe('progress: true', () => {
     await screen.done;
   });
 
-  for (const [name, job, interrupt] of [
-    ['an error', `tasks: [[['sleep', 300], 'fail']]`],
-    ['an abort', `tasks: [['aborted']], signal: AbortSignal.timeout(600)`],
-    ['Ctrl-C', `tasks: [['spin']]`, '\x03'],
+  for (const [name, job, summary, interrupt] of [
+    ['an error', `tasks: [[['sleep', 300], 'fail']]`, /^Stopped at 1\/1 .*\n {2}1 × RangeError.*$/],
+    [
+      'an abort',
+      `tasks: [['aborted']], signal: AbortSignal.timeout(600)`,
+      /^Stopped at [01]\/1 .*, 0 failed$/,
+    ],
+    ['Ctrl-C', `tasks: [['spin']]`, undefined, '\x03'],
   ]) {
     it(`leaves the cursor visible after ${name}`, async () => {
       const screen = inTerminal(
@@ -141,8 +145,7 @@ describe('progress: true', () => {
       if (interrupt) await screen.showing(/worker 1/).then(() => screen.child.stdin.write(interrupt));
       const lines = await screen.final();
       expect(screen.output.stdout).to.not.include('\x1b[?25l');
-      if (!interrupt)
-        expect(lines.join('\n')).to.match(/^Stopped at (0\/1 .*|1\/1 .*\n {2}1 × RangeError.*)$/);
+      if (!interrupt) expect(lines.join('\n')).to.match(summary);
     });
   }
 

@@ -44,6 +44,16 @@ export function itKeepsControl(create, itWithProcesses) {
     expect([numbersIn(log), await later]).to.eql([range(3000), [0]]);
   });
 
+  it('stays paused when it is resumed and paused again at once', async () => {
+    const reactor = create({ parallelism: 1 });
+    const { running, log } = await pausedRun(reactor);
+    reactor.resume();
+    await reactor.pause();
+    reactor.resume();
+    expect((await running).filter(({ status }) => status === 'rejected')).to.eql([]);
+    expect(numbersIn(log)).to.eql(range(3000));
+  });
+
   it('loses no work to a pause and an abort', async () => {
     const [reactor, controller, checkpoint] = [create({ parallelism: 1 }), new AbortController(), tempFile()];
     const { running, log, tasks } = await pausedRun(reactor, { checkpoint, signal: controller.signal });

@@ -102,7 +102,7 @@ class SteppedWorker {
       return;
     }
     const command = this.commands.shift();
-    if (command?.type === 'open') this.#report({ type: 'opening' }, { type: 'opened', hasTeardown: true });
+    if (command?.type === 'open') this.#report({ type: 'opening' }, { type: 'opened', answersClose: true });
     else if (command?.type === 'close') this.#report({ type: 'closed' });
     else if (command?.type === 'exit') this.die({ exitCode: 0, signal: null });
     else if (command?.type === 'cancel') batch?.tasks.splice(0);
