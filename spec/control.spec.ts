@@ -76,7 +76,11 @@ describe('control of a local run', () => {
     // Its last line comes once the parent has stopped reading, and so waits in the socket.
     const action = async (path) => {
       process.stdout.write('x'.repeat(2 ** 24 - 2 ** 20));
-      for (; !require('node:fs').existsSync(path); await new Promise((done) => setTimeout(done, 5)))
+      for (
+        ;
+        !process.getBuiltinModule('node:fs').existsSync(path);
+        await new Promise((done) => setTimeout(done, 5))
+      )
         process.stdout.write('x'.repeat(8192));
       console.log('last');
     };

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Queue } from 'bullmq';
+import type { Redis } from 'ioredis';
 import { WorkerStartError } from '../errors.js';
 import type { Link } from './link.js';
 import { bullmq } from './peers.js';
@@ -9,6 +10,7 @@ import { EXPIRY_MS, type JobData } from './wire.js';
 // - A job is a hash under `toKey(id)`. It gets an expiry, so that a killed client leaves nothing for good.
 // - Its lock is that key with `:lock` added, and holds the token. Scripts read it, to decide in one step.
 // - A removed job's id stays in the set `stalled` until a host next looks there.
+// - A worker waits for jobs on a `duplicate` of its connection, and can open that again after it has been closed.
 
 const CHECK_TRIES = 3;
 let isChecked = false;
@@ -16,6 +18,19 @@ let isChecked = false;
 export interface JobKeys {
   job: string;
   lock: string;
+}
+
+/** Gives a function that closes the duplicates of `redis` for good, so that none keeps the program alive. */
+export function watchDuplicates(redis: Redis): () => void {
+  const duplicates: Redis[] = [];
+  const duplicate = redis.duplicate.bind(redis) as (options?: object) => Redis;
+  Reflect.set(redis, 'duplicate', (options?: object) => duplicates[duplicates.push(duplicate(options)) - 1]);
+  return () => {
+    for (const each of duplicates) {
+      each.connect = () => Promise.reject(new Error('Connection is closed.'));
+      each.on('error', () => undefined).disconnect();
+    }
+  };
 }
 
 /** BullMQ's queue on one link, with the few things for which it has no call. */

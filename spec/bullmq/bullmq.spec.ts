@@ -304,9 +304,10 @@ describe('fork-reactor/bullmq', () => {
   });
 
   it('lets a host close while Redis is down', async () => {
-    const { redis, hosts } = await startCluster({ hosts: 1 });
+    // Several, since BullMQ's own reconnecting races with the close.
+    const { redis, hosts } = await startCluster({ hosts: 6 });
     await redis.kill();
-    expect(await hosts[0].stop('SIGTERM')).to.eql([0, null]);
+    expect(await Promise.all(hosts.map((host) => host.stop('SIGTERM')))).to.eql(Array(6).fill([0, null]));
   });
 
   it('lets a host close when Redis stops answering just then', async () => {

@@ -7,7 +7,7 @@ import type { ActionRef } from '../../protocol/messages.js';
 import { checkOptions, rules } from '../../support/check.js';
 import { afterPoll, systemClock } from '../../support/clock.js';
 import { toAddress } from '../address.js';
-import { JobQueue } from '../bullmq-internals.js';
+import { JobQueue, watchDuplicates } from '../bullmq-internals.js';
 import type { Link } from '../link.js';
 import { Links } from '../links.js';
 import { listActions, type QueueOptions, queueRules, REQUIRED } from '../options.js';
@@ -46,6 +46,7 @@ export async function startHost(options: HostOptions): Promise<Host> {
 class QueueHost {
   readonly #access: HostAccess;
   readonly #jobLink: Link;
+  readonly #closeDuplicates: () => void;
   readonly #actions: Map<string, ActionRef>;
   readonly #executor: LocalExecutor;
   readonly #runs = new Map<string, HostedRun>();
@@ -66,6 +67,7 @@ class QueueHost {
     };
     const links = new Links(address, this.#onTrouble);
     this.#jobLink = links.openForWorker();
+    this.#closeDuplicates = watchDuplicates(this.#jobLink.redis);
     this.#access = {
       hostId: randomUUID(),
       links,
@@ -156,6 +158,7 @@ class QueueHost {
   async #disconnect(): Promise<void> {
     this.#phase = 'gone';
     await this.#worker?.close(true);
+    this.#closeDuplicates();
     this.#access.queue.close();
     await this.#access.links.close();
   }
