@@ -228,6 +228,8 @@ export class BatchRunner implements ContextOwner {
   }
 
   #returned(task: EncodedTask, value: unknown): void {
+    const warning = this.action.takeDoubt?.();
+    if (warning) this.report({ type: 'warned', actionId: this.command.actionId, warning, mustRetire: false });
     this.#current = undefined;
     try {
       this.channel.reports.stageResult(task.index, value, this.#onResultLoss);

@@ -171,7 +171,12 @@ export class GraphWriter {
     const needsCodec = isHollow || traits.hasPrivateFields || /symbols|enumerable/.test(lacks);
     const isBuiltIn = name === traits.nativeBase || name === 'Object';
     const remedy = needsCodec ? withCodec : `Call registerClass(${name}) in the action's module.`;
-    this.#lose(name, depth, lacks, isBuiltIn ? 'Put that into a field of a plain object.' : remedy);
+    this.#lose(
+      name,
+      depth,
+      isHollow ? 'any of its state' : lacks,
+      isBuiltIn ? 'Put that into a field of a plain object.' : remedy,
+    );
   }
 
   #encoded(value: object, { name, codec }: RegisteredClass, depth: number): void {

@@ -28,7 +28,10 @@ export function traceIfSilent(pid: number, beforeSignal: () => void, kill: () =>
 
 /** The frames of a printed stack, down to where the worker called the action. */
 export function stackIn(trace: string): string[] {
-  const frames = [...trace.matchAll(/^ {4}at (.+)/gm)].map(([, frame = '']) => frame);
+  const frames = [...trace.matchAll(/^ {4}at (.+)/gm)].map(([, frame = '']) =>
+    // A plain function's source has no file here.
+    frame.replace(/^\[eval\] \(:(\d+):\d+\)/, 'line $1, in the action'),
+  );
   const ours = frames.findIndex((frame) => frame.includes(WORKER_FILE) || frame.includes('[stdin]'));
   return ours > 0 ? frames.slice(0, ours) : frames;
 }

@@ -11,7 +11,7 @@ progress { width: 100%; height: 1.2rem; accent-color: var(--good); }
 svg { width: 100%; height: 7rem; border: solid var(--dim); border-width: 0 0 1px 1px; overflow: visible; }
 polyline, line { fill: none; stroke: var(--good); stroke-width: 2; vector-effect: non-scaling-stroke; }
 line { stroke: var(--dim); stroke-width: .5; } h3 { font-size: .95rem; margin: 1rem 0 0; }
-td { overflow-wrap: anywhere; } th { white-space: nowrap; } .paused progress { accent-color: #c98a1b; }
+td { overflow-wrap: anywhere; } th, td:last-child { white-space: nowrap; } .paused progress { accent-color: #c98a1b; }
 table { border-collapse: collapse; width: 100%; margin: .5rem 0; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; padding: .15rem .5rem .15rem 0; border-bottom: 1px solid var(--dim); }
 p { margin: .3rem 0; } p, summary, pre { overflow-wrap: anywhere; white-space: pre-wrap; }

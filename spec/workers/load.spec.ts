@@ -128,3 +128,33 @@ describe('the code that a worker runs', () => {
     });
   }
 });
+
+describe('a plain function that catches errors', () => {
+  it('is warned of when it swallows a missing outer variable', async () => {
+    const [rate, warnings] = [3, watchWarnings()];
+    const action = (n) => {
+      try {
+        return n * rate;
+      } catch {
+        return 0;
+      }
+    };
+    expect(await new Reactor().run({ action, tasks: [1, 2, 3] })).to.eql([0, 0, 0]);
+    const messages = (await warnings()).map(({ message }) => message);
+    expect(messages).to.have.length(1);
+    expect(messages[0]).to.include('uses "rate"').and.include('defineAction');
+  });
+
+  it('gets no warning for globals, its own names, `typeof`, or text that it evaluates', async () => {
+    const warnings = watchWarnings();
+    const action = (text) => {
+      try {
+        return [typeof window, parseInt(Math.abs(eval(text)))];
+      } catch (error) {
+        return error instanceof ReferenceError;
+      }
+    };
+    expect(await new Reactor().run({ action, tasks: ['-2', 'price'] })).to.have.nested.property('[1]', true);
+    expect(await warnings()).to.eql([]);
+  });
+});

@@ -2,7 +2,7 @@ import { readValue } from '../../lib/codec/read-value.js';
 import { encodeThrown, summarize } from '../../lib/codec/thrown.js';
 import type { Context } from '../../lib/protocol/context.js';
 import type { AnyFunction } from '../../lib/protocol/definition.js';
-import type { ConfigureCommand, OpenCommand, TaskFault } from '../../lib/protocol/messages.js';
+import type { ConfigureCommand, OpenCommand, TaskFault, Warning } from '../../lib/protocol/messages.js';
 import { toPlainContext } from '../task-context.js';
 import { LoadError } from './load-error.js';
 import { loadModuleAction, type ModuleAction } from './module-action.js';
@@ -19,6 +19,8 @@ export interface LoadedAction {
   readonly call: (task: unknown, context: Context) => unknown;
   readonly teardown?: (() => unknown) | undefined;
   readonly diagnose?: (error: unknown) => Diagnosis | undefined;
+  /** Gives a reason to doubt the result that has just been returned. */
+  readonly takeDoubt?: (() => Warning | undefined) | undefined;
 }
 
 const HIDDEN_SETUP: Diagnosis = {
@@ -40,8 +42,8 @@ export async function loadAction(
   if (settings.typescript.preload) (await import('./typescript.js')).preload(settings.typescript);
   if (action.kind === 'source') {
     const { compile } = await import('./source-action.js');
-    const { run, diagnose } = compile(action.source, callers[0]);
-    return { ...decodeShared(payload), call: withContext(run), diagnose };
+    const { run, ...checks } = compile(action.source, callers[0]);
+    return { ...decodeShared(payload), call: withContext(run), ...checks };
   }
 
   const loaded = await loadModuleAction(command, action, settings);

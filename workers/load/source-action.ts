@@ -4,15 +4,23 @@ import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { summarize } from '../../lib/codec/thrown.js';
 import type { AnyFunction } from '../../lib/protocol/definition.js';
+import type { Warning } from '../../lib/protocol/messages.js';
 import { evaluatorFor } from '../node-internals.js';
 import { isPlainNode } from '../process.js';
 import { helpersFor, rewriterOf } from './injected-helpers.js';
 import { LoadError } from './load-error.js';
+import { OuterNames, wordsIn } from './outer-names.js';
 
 export interface Diagnosis {
   text: string;
   /** Whether the action itself is at fault, and not just this task. */
   isFatal: boolean;
+}
+
+export interface SourceAction {
+  run: AnyFunction;
+  diagnose: (error: unknown) => Diagnosis | undefined;
+  takeDoubt: (() => Warning | undefined) | undefined;
 }
 
 const REMEDY =
@@ -24,23 +32,25 @@ const LOOKALIKES =
   /(?<![.\w$])(crypto|setTimeout|setInterval|setImmediate|performance|fetch|navigator|Blob|File|WebSocket)\b/;
 
 /** Evaluates a function's source so that `import()` and `require()` in it start from `caller`. */
-export function compile(
-  source: string,
-  caller = resolve('action.js'),
-): { run: AnyFunction; diagnose: (error: unknown) => Diagnosis | undefined } {
-  const evaluate = evaluatorFor(caller) as (code: string) => (...helpers: unknown[]) => AnyFunction;
+export function compile(source: string, caller = resolve('action.js')): SourceAction {
+  const evaluate = evaluatorFor(caller) as (
+    code: string,
+  ) => (scope: unknown) => (...helpers: unknown[]) => AnyFunction;
   const { padding, url } = locate(source, caller);
-  const helpers = { require: createRequire(caller), ...helpersFor(source, evaluate) };
+  const outer = /\b(catch|allSettled|finally)\b/.test(source) ? new OuterNames(source) : undefined;
+  const helpers = { ...outer?.constants, require: createRequire(caller), ...helpersFor(source, evaluate) };
 
   let cause: unknown;
   for (const mode of ['"use strict";', '']) {
     // The source of a method is no expression.
     for (const expression of [`(${padding}${source})`, `Object.values({${padding}${source}})[0]`]) {
       try {
-        const code = `${mode}(${Object.keys(helpers).join()}) => ${expression}\n//# sourceURL=${url}`;
+        const maker = `(${Object.keys(helpers).join()}) => { ${mode} return ${expression}\n}`;
+        const code = `(__scope) => { ${outer ? 'with (__scope)' : ''} return ${maker} }\n//# sourceURL=${url}`;
         return {
-          run: evaluate(code)(...Object.values(helpers)),
+          run: evaluate(code)(outer?.scope)(...Object.values(helpers)),
           diagnose: (error) => diagnose(source, url, error),
+          takeDoubt: outer && (() => takeDoubt(outer)),
         };
       } catch (error) {
         cause ??= error;
@@ -48,6 +58,13 @@ export function compile(
     }
   }
   throw new LoadError(`its source does not stand alone (${summarize(cause)}). ${REMEDY}`, { cause });
+}
+
+function takeDoubt(outer: OuterNames): Warning | undefined {
+  const name = outer.takeMissing();
+  if (name === undefined) return undefined;
+  const message = `The action uses "${name}", which is not defined in the worker, and has caught the error itself. ${REMEDY}`;
+  return { cause: `outer ${name}`, message };
 }
 
 /** Lets stacks name the true file and line, where the caller's file holds the source. */
@@ -66,7 +83,7 @@ function locate(source: string, caller: string): { padding: string; url: string 
 /** Whether the function's own code looked the name up, and not code that it evaluated or called. */
 function usesName(source: string, url: string, name: string, stack = ''): boolean {
   const topFrame = /^ +at .*/m.exec(stack)?.[0];
-  const isInSource = source.split(/[^\p{ID_Continue}$]+/u).includes(name);
+  const isInSource = wordsIn(source).has(name);
   const isThrownByHand = /new ReferenceError/.test(source);
   // Bun and Deno name no source URL.
   const isOwnFrame =
@@ -86,7 +103,10 @@ function diagnose(source: string, url: string, error: unknown): Diagnosis | unde
       isFatal: false,
       text: `If "${missing}" is an outer variable, the worker does not have it. ${REMEDY}`,
     };
-  const name = error instanceof TypeError ? LOOKALIKES.exec(source)?.[1] : undefined;
+  const name =
+    error instanceof TypeError && !source.includes('new TypeError')
+      ? LOOKALIKES.exec(source)?.[1]
+      : undefined;
   if (!name) return undefined;
   return {
     isFatal: false,

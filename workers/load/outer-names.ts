@@ -1,0 +1,36 @@
+// A function that catches errors would hide that an outer variable is missing, and go on to a wrong result.
+
+/** Bound once, since a name that is looked up through `with` is slow. */
+const CONSTANT_GLOBAL = /^([A-Z]\w*|undefined)$/;
+
+export function wordsIn(source: string): Set<string> {
+  return new Set(source.split(/[^\p{ID_Continue}$]+/u));
+}
+
+/** Watches the names that a function looks up outside itself. It changes none of them. */
+export class OuterNames {
+  #missing: string | undefined;
+  readonly constants: Record<string, unknown>;
+  /** For a `with` statement around the function. */
+  readonly scope: object;
+
+  constructor(source: string) {
+    const words = wordsIn(source);
+    const known = [...words].filter((word) => CONSTANT_GLOBAL.test(word) && Object.hasOwn(globalThis, word));
+    this.constants = Object.fromEntries(known.map((name) => [name, Reflect.get(globalThis, name)]));
+    // Asking whether a name exists is no mistake.
+    for (const [, name = ''] of source.matchAll(/\btypeof[\s(]+([\w$]+)/g)) words.delete(name);
+    const has = (_target: object, name: string): boolean => {
+      if (this.#missing === undefined && !(name in globalThis) && words.delete(name)) this.#missing = name;
+      return false;
+    };
+    this.scope = new Proxy({}, { has });
+  }
+
+  /** A name that was looked up and does not exist here. Each is given once. */
+  takeMissing(): string | undefined {
+    const name = this.#missing;
+    this.#missing = undefined;
+    return name;
+  }
+}
