@@ -9,7 +9,6 @@ import { loadAction, type LoadedAction } from './load/loaded-action.js';
 import { refuseRunsOnLoad } from './load/nesting.js';
 import { markOutput } from './output-marking.js';
 import {
-  applyV8Settings,
   awaitedResources,
   exitNow,
   restoreUserOptions,
@@ -95,7 +94,6 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
   try {
     const action = await loadAction(command, payload, settings);
     actions.set(command.actionId, action);
-    applyV8Settings(settings.v8Settings);
     const { teardown, exportName, version } = action;
     reports.send({
       type: 'opened',

@@ -111,8 +111,8 @@ export function awaitedResources(): string[] {
 }
 
 /**
- * V8 accepts cached code only under the flags that it was made with. On the command line these would cost
- * every start Node's own cache, so they are set once the first action has been loaded.
+ * V8 accepts cached code only under the flags that it was made with, so on the command line these would cost
+ * every start Node's own cache. Each is set only once.
  */
 export function applyV8Settings(flags: string[]): void {
   for (const flag of flags.splice(0)) setFlagsFromString(flag);

@@ -9,13 +9,13 @@ describe("V8's settings for workers", () => {
   const tagWith = (options, flags = []) =>
     jsonOf(
       script(
-        `const action = () => [process.getBuiltinModule('v8').cachedDataVersionTag(), process.execArgv];
-         console.log(JSON.stringify((await new Reactor(${JSON.stringify(options)}).run({ action, tasks: [0] }))[0]));`,
+        `const action = (ms) => new Promise((done) => setTimeout(done, ms, [require('v8').cachedDataVersionTag(), process.execArgv]));
+         console.log(JSON.stringify((await new Reactor(${JSON.stringify({ parallelism: 1, ...options })}).run({ action, tasks: [20, 0] }))[1]));`,
         { flags },
       ),
     );
 
-  it('apply by default, in silence, and stay out of what a task passes on', async function () {
+  it('apply after the first heavy task, and stay out of what a task passes on', async function () {
     if (v8SettingsFor([]).length === 0) this.skip();
     const [[tuned, flags], [plain]] = await Promise.all([tagWith({}), tagWith({ execArgv: [] })]);
     expect(tuned).to.not.equal(plain);
