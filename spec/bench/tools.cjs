@@ -12,7 +12,7 @@ exports.transpile = (path) =>
     fileName: 'file.ts',
     compilerOptions: { target: 'es2017', module: 'commonjs' },
   }).outputText;
-exports.format = (path) => prettier().format(read(path), { parser: 'babel' });
+exports.format = async (path) => prettier().format(read(path), { parser: 'babel' });
 exports.parse = (path) => acorn().parse(read(path), { ecmaVersion: 'latest', locations: true }).body.length;
 exports.compress = (path) => zlib().brotliCompressSync(readFileSync(path)).length;
 exports.total = (line) => {
