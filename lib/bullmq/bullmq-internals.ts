@@ -23,7 +23,7 @@ export interface JobKeys {
 /** Gives a function that closes the duplicates of `redis` for good, so that none keeps the program alive. */
 export function watchDuplicates(redis: Redis): () => void {
   const duplicates: Redis[] = [];
-  const duplicate = redis.duplicate.bind(redis) as (options?: object) => Redis;
+  const duplicate: (options?: object) => Redis = redis.duplicate.bind(redis);
   Reflect.set(redis, 'duplicate', (options?: object) => duplicates[duplicates.push(duplicate(options)) - 1]);
   return () => {
     for (const each of duplicates) {
