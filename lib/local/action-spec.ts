@@ -19,6 +19,8 @@ export interface ActionSettings {
   readonly shared: Buffer;
   readonly warn: Warn;
   readonly onOutput?: OnOutput | undefined;
+  /** Only for a caller that sends no further batch while its reader is behind, as a host's client does. */
+  readonly outputGoesFirst?: boolean;
 }
 
 /** An action with its `shared` value: what a worker loads once, and then runs any number of batches of. */
@@ -51,6 +53,7 @@ export class ActionSpec {
       mode: this.mode,
       callers,
       exportName,
+      outputGoesFirst: this.settings.outputGoesFirst === true,
       marksOutput: !!onOutput,
     };
   }

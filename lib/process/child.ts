@@ -35,6 +35,7 @@ export class Child implements WorkerProcess {
   #outputs: Output[] = [];
   #commandCount = 0;
   #ignoredSignals = '';
+  #outputGoesFirst = false;
   #isKilled = false;
   #fault: unknown;
   #debuggerCount = 0;
@@ -86,6 +87,7 @@ export class Child implements WorkerProcess {
     if (!socket?.writable) return;
     if (command.type === 'batch' || command.type === 'open') this.#passOnSignalHandling();
     if (command.type === 'open' && command.marksOutput) {
+      this.#outputGoesFirst = command.outputGoesFirst;
       for (const output of this.#outputs)
         output.divertMarked((text, printer) => this.#listener.printed(text, printer));
     }
@@ -140,7 +142,7 @@ export class Child implements WorkerProcess {
     // An idle worker does not keep the program alive. For a busy one, its deadline does.
     child.unref();
     for (const socket of sockets) socket.on('error', () => undefined).unref?.();
-    reports.on('data', (chunk: Buffer) => this.#readAfterOutput(() => this.#reader.frames.push(chunk)));
+    reports.on('data', (chunk: Buffer) => this.#readFrames(chunk));
     stderr.on('data', (chunk: Buffer) => this.#countDebuggers(chunk));
     reports.on('end', () => {
       if (this.#alive && !this.#isKilled)
@@ -194,6 +196,16 @@ export class Child implements WorkerProcess {
     if (signals.join() === this.#ignoredSignals || !this.#alive) return;
     this.#ignoredSignals = signals.join();
     this.send({ type: 'ignoreSignals', signals });
+  }
+
+  #readFrames(chunk: Buffer): void {
+    const held = this.#outputGoesFirst ? this.#outputs : [];
+    for (const output of held) output.setUrgent(true);
+    this.#readAfterOutput(() => {
+      // Once it has exited, its outputs are being read to their end.
+      if (this.#alive) for (const output of held) output.setUrgent(false);
+      this.#reader.frames.push(chunk);
+    });
   }
 
   /** What a task printed was written before its outcome, but to another socket. One more poll reads that first. */

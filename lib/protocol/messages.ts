@@ -58,6 +58,8 @@ export interface OpenCommand {
   exportName: string | undefined;
   /** Whether the worker marks what it prints with the task that prints it. */
   marksOutput: boolean;
+  /** For the parent: output that was held up is read ahead of each frame, since nobody takes it after its batch. */
+  outputGoesFirst: boolean;
 }
 
 export interface BatchCommand {

@@ -177,6 +177,13 @@ export function itKeepsControl(create, itWithProcesses) {
     expect(size).to.equal(100 * 2 ** 20);
   });
 
+  itWithProcesses('gives all the output of tasks that each print a lot', async () => {
+    let size = 0;
+    const tasks = range(30).map(() => [['flood', 1]]);
+    await create().run({ action: perform, tasks, onOutput: (text) => void (size += text.length) });
+    expect(size).to.equal(30 * 2 ** 20);
+  });
+
   itWithProcesses('shows where a task was when it timed out, or what it was waiting for', async () => {
     const tasks = [['spin'], ['backtrack'], [['sleep', 600_000]], [['run', 'new Promise(() => {})']]];
     const outcomes = await create({ resultTimeoutMs: 400 }).runSettled({ action: perform, tasks });

@@ -131,7 +131,14 @@ export class HostedRun {
     }
     const warn = version > 1 ? this.#warn : this.#warnHere;
     return new ActionSpec(
-      { action, callers: [], shared, warn, onOutput: takesOutput ? this.#printed : undefined },
+      {
+        action,
+        callers: [],
+        shared,
+        warn,
+        onOutput: takesOutput ? this.#printed : undefined,
+        outputGoesFirst: true,
+      },
       'run',
     );
   }
