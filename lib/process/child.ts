@@ -35,6 +35,7 @@ export class Child implements WorkerProcess {
   #outputs: Output[] = [];
   #commandCount = 0;
   #ignoredSignals = '';
+  readonly #markedActions = new Set<number>();
   #outputGoesFirst = false;
   #isKilled = false;
   #fault: unknown;
@@ -51,6 +52,7 @@ export class Child implements WorkerProcess {
         reported: (report) => {
           // No task is in the middle of a line now.
           if (report.type === 'ended') for (const output of this.#outputs) output.flush();
+          if (report.type === 'closed') this.#setOutputUrgent(false);
           if (report.type !== 'waiting') return listener.reported(report);
           this.#whereabouts = { kind: 'waiting', resources: report.resources };
           this.kill();
@@ -87,13 +89,13 @@ export class Child implements WorkerProcess {
     if (!socket?.writable) return;
     if (command.type === 'batch' || command.type === 'open') this.#passOnSignalHandling();
     if (command.type === 'open' && command.marksOutput) {
+      this.#markedActions.add(command.actionId);
       this.#outputGoesFirst = command.outputGoesFirst;
       for (const output of this.#outputs)
         output.divertMarked((text, printer) => this.#listener.printed(text, printer));
     }
-    // Output that a slow reader has held up must arrive while its action is still known.
-    if (['close', 'open', 'batch'].includes(command.type))
-      for (const output of this.#outputs) output.setUrgent(command.type === 'close');
+    // Output that a slow reader has held up must arrive while its action is still known. `closed` ends this.
+    if (command.type === 'close' && this.#markedActions.delete(command.actionId)) this.#setOutputUrgent(true);
     // A batch goes only to a worker whose last one has been heard to end.
     const bulk = command.type === 'batch' ? this.#scratch?.bulk : undefined;
     bulk?.beginWriting();
@@ -198,12 +200,15 @@ export class Child implements WorkerProcess {
     this.send({ type: 'ignoreSignals', signals });
   }
 
+  #setOutputUrgent(isUrgent: boolean): void {
+    // Once it has exited, its outputs are being read to their end.
+    if (this.#alive) for (const output of this.#outputs) output.setUrgent(isUrgent);
+  }
+
   #readFrames(chunk: Buffer): void {
-    const held = this.#outputGoesFirst ? this.#outputs : [];
-    for (const output of held) output.setUrgent(true);
+    if (this.#outputGoesFirst) this.#setOutputUrgent(true);
     this.#readAfterOutput(() => {
-      // Once it has exited, its outputs are being read to their end.
-      if (this.#alive) for (const output of held) output.setUrgent(false);
+      if (this.#outputGoesFirst) this.#setOutputUrgent(false);
       this.#reader.frames.push(chunk);
     });
   }
