@@ -1,7 +1,7 @@
 // A function that catches errors would hide that an outer variable is missing, and go on to a wrong result.
 
 /** Bound once, since a name that is looked up through `with` is slow. */
-const CONSTANT_GLOBAL = /^([A-Z]\w*|undefined)$/;
+const CONSTANT_GLOBAL = /^([A-Z]\w*|undefined|parseInt|parseFloat|isNaN|isFinite)$/;
 
 export function wordsIn(source: string): Set<string> {
   return new Set(source.split(/[^\p{ID_Continue}$]+/u));
