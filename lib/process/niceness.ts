@@ -14,7 +14,9 @@ const RETRY_MS = 110;
 export function passOnNiceness(pid: number): () => void {
   const own =
     process.platform === 'linux' ? attempt(() => readFileSync('/proc/self/autogroup', 'latin1')) : undefined;
-  const niceness = own ? Math.max(getPriority(), Number(/nice (-?\d+)/.exec(own)?.[1] ?? 0)) : 0;
+  // The file is empty for a process outside any such group, as are those that init started without a session.
+  const niceness =
+    own === undefined ? 0 : Math.max(getPriority(), Number(/nice (-?\d+)/.exec(own)?.[1] ?? 0));
   const isSettled = (): boolean => {
     try {
       writeFileSync(`/proc/${pid}/autogroup`, String(niceness));

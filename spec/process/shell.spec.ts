@@ -47,18 +47,25 @@ describe('under a service manager or a shell', () => {
     expect(await stdoutOf(parent)).to.include('listeners 0');
   });
 
-  it('makes workers as nice as the parent, also in their scheduler group', async () => {
-    const gate = tempFile();
-    const parent = script(
-      `process.getBuiltinModule('os').setPriority(15); await new Reactor().run(${gatedJob(gate)});`,
-    );
-    const [worker] = await parent.printed(/\d+/);
-    expect(getPriority(Number(worker))).to.equal(15);
-    const group = `/proc/${worker}/autogroup`;
-    if (existsSync(group)) await until(() => readFileSync(group, 'utf8').includes('nice 15'));
-    writeFileSync(gate, '');
-    await stdoutOf(parent);
-  });
+  for (const [where, ownGroup] of [
+    ['in a scheduler group', '/autogroup-1 nice 0\n'],
+    ['in none', ''],
+  ]) {
+    it(`makes workers as nice as a parent ${where}, also in their own group`, async () => {
+      const gate = tempFile();
+      // A process cannot leave its group, so the parent is told what the kernel would say.
+      const parent = script(`const fs = process.getBuiltinModule('fs'), { readFileSync } = fs;
+        fs.readFileSync = (file, ...rest) => file === '/proc/self/autogroup' ? ${JSON.stringify(ownGroup)} : readFileSync(file, ...rest);
+        process.getBuiltinModule('os').setPriority(15);
+        await new Reactor().run(${gatedJob(gate)});`);
+      const [worker] = await parent.printed(/\d+/);
+      expect(getPriority(Number(worker))).to.equal(15);
+      const group = `/proc/${worker}/autogroup`;
+      if (existsSync(group)) await until(() => readFileSync(group, 'utf8').includes('nice 15'));
+      writeFileSync(gate, '');
+      await stdoutOf(parent);
+    });
+  }
 
   it('gives workers PATH as it was given', async () => {
     const reactor = new Reactor({ env: { PATH: '/opt/tools' } });
