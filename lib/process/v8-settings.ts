@@ -1,15 +1,18 @@
 /**
  * Each worker optimises the same code again, on background threads. When every core has a worker, those threads
  * take their time from the tasks, and a large tool has thousands of functions that are only lukewarm. These
- * settings make V8 wait until a function is really hot. `npm run tune` measures them again.
+ * settings make V8 wait until a function is really hot. Before Maglev, they also have it inline less, which makes
+ * each compilation cheaper. `npm run tune` measures them again.
+ *
+ * The collector is left alone: a larger heap gains a few percent for much memory, and fewer threads gain nothing.
  *
  * V8 renames its flags freely, so a version that is not listed gets none.
  */
 const SETTINGS: Record<string, Record<string, number>> = {
   // Node 20
-  '11.3': { 'interrupt-budget': 1_000_000 },
+  '11.3': { 'interrupt-budget': 1_000_000, 'max-inlined-bytecode-size-cumulative': 200 },
   // Node 22
-  '12.4': { 'invocation-count-for-turbofan': 30_000 },
+  '12.4': { 'invocation-count-for-turbofan': 20_000, 'max-inlined-bytecode-size-cumulative': 200 },
   // Node 24
   '13.6': { 'invocation-count-for-turbofan': 100_000, 'invocation-count-for-maglev': 1500 },
   // Node 26
