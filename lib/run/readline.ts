@@ -1,4 +1,6 @@
+import type { Interface } from 'node:readline';
 import type { Warn } from '../executor/warnings.js';
+import { LineReader } from './line-reader.js';
 
 /** The parts of a readline interface that show how far it is. */
 interface Lines {
@@ -16,8 +18,17 @@ function isLines(tasks: object): tasks is Lines {
   return 'question' in tasks && 'input' in tasks && 'listenerCount' in tasks;
 }
 
+/** Whether `tasks` is a readline interface of Node's own, on which nothing has happened yet. */
+function isUntouched(tasks: AsyncIterable<unknown>): tasks is Interface {
+  if (!isLines(tasks) || tasks.closed || tasks.terminal || tasks.input?.readableDidRead !== false)
+    return false;
+  const { prototype } = process.getBuiltinModule('node:readline').Interface;
+  return tasks[Symbol.asyncIterator] === prototype[Symbol.asyncIterator] && tasks.listenerCount('line') === 0;
+}
+
 /** Takes the iterator of `tasks`. If that is a readline interface whose lines have gone by, it says so. */
 export function iterateAsync(tasks: AsyncIterable<unknown>, warn: Warn): AsyncIterator<unknown> {
+  if (isUntouched(tasks)) return new LineReader(tasks);
   const listeners = isLines(tasks) ? tasks.listenerCount('line') : 0;
   const iterator = tasks[Symbol.asyncIterator]();
   // One that was taken before is given again, with the lines that it has kept.

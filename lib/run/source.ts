@@ -1,6 +1,7 @@
 import { Readable } from 'node:stream';
 import type { Warn } from '../executor/warnings.js';
 import { countMembers, nextMember, type Ranges, type Sequence, unite } from '../support/ranges.js';
+import { LineReader } from './line-reader.js';
 import { iterateAsync } from './readline.js';
 
 /** What `pull` gives in the place of a task. */
@@ -134,6 +135,8 @@ class LazySource implements Source {
       if ('error' in state) throw state.error;
       return state.step;
     }
+    const line = this.#iterator instanceof LineReader ? this.#iterator.take() : undefined;
+    if (line !== undefined) return { done: false, value: line };
     const step = this.#iterator.next();
     if (!this.#isAsync) return step as IteratorResult<unknown>;
     this.#state = 'pulling';

@@ -1,0 +1,85 @@
+import type { Interface } from 'node:readline';
+
+/** How much text may wait before the input is paused. Each line counts for a little more than its length. */
+const MAX_WAITING = 512 * 1024;
+const LINE_WEIGHT = 32;
+
+type Step = IteratorResult<string, undefined>;
+
+/**
+ * Stands in for the async iterator of a readline interface. Lines come by the hundred, and `take` gives those that
+ * are waiting without a promise for each, which would cost as much as reading them.
+ */
+export class LineReader implements AsyncIterableIterator<string> {
+  #lines: string[] = [];
+  #head = 0;
+  #weight = 0;
+  #state: 'flowing' | 'paused' | 'ended' | { error: unknown } = 'flowing';
+  readonly #readers: ((step: Promise<Step>) => void)[] = [];
+
+  constructor(private readonly source: Interface) {
+    source.on('line', this.#onLine).on('close', this.#onClose).on('error', this.#onError);
+    // As with Node's own, all who iterate share one iterator, so that no line is given twice.
+    Object.defineProperty(source, Symbol.asyncIterator, {
+      value: () => this,
+      configurable: true,
+      writable: true,
+    });
+  }
+
+  /** Gives nothing if no line is waiting. */
+  take(): string | undefined {
+    if (this.#head === this.#lines.length) return undefined;
+    const line = this.#lines[this.#head++]!;
+    this.#weight -= line.length + LINE_WEIGHT;
+    if (2 * this.#head >= this.#lines.length) this.#dropTaken();
+    return line;
+  }
+
+  next(): Promise<Step> {
+    const [value, state] = [this.take(), this.#state];
+    if (value !== undefined) return Promise.resolve({ done: false, value });
+    if (state === 'flowing' || state === 'paused')
+      return new Promise((resolve) => this.#readers.push(resolve));
+    this.#state = 'ended';
+    return state === 'ended'
+      ? Promise.resolve({ done: true, value: undefined })
+      : Promise.reject(state.error);
+  }
+
+  return(): Promise<Step> {
+    this.#onClose();
+    return Promise.resolve({ done: true, value: undefined });
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+
+  #dropTaken(): void {
+    this.#lines = this.#lines.slice(this.#head);
+    this.#head = 0;
+    if (this.#state !== 'paused' || this.#weight > MAX_WAITING) return;
+    this.#state = 'flowing';
+    this.source.resume();
+  }
+
+  readonly #onLine = (line: string): void => {
+    if (this.#readers.length > 0)
+      return this.#readers.shift()?.(Promise.resolve({ done: false, value: line }));
+    this.#lines.push(line);
+    this.#weight += line.length + LINE_WEIGHT;
+    if (this.#state !== 'flowing' || this.#weight <= MAX_WAITING) return;
+    this.#state = 'paused';
+    this.source.pause();
+  };
+
+  readonly #onClose = (): void => this.#end('ended');
+  readonly #onError = (error: unknown): void => this.#end({ error });
+
+  #end(state: 'ended' | { error: unknown }): void {
+    this.#state = state;
+    this.source.off('line', this.#onLine).off('close', this.#onClose).off('error', this.#onError);
+    for (const answer of this.#readers.splice(0)) answer(this.next());
+  }
+}
