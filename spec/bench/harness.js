@@ -29,7 +29,8 @@ export function calibrate() {
 
 export async function measure(request, script = 'measure.js', timeout = 0) {
   const file = fileURLToPath(new URL(script, import.meta.url));
-  const words = [process.execPath, file, JSON.stringify(request)];
+  const pinning = request.core === undefined ? [] : ['taskset', '-c', String(request.core)];
+  const words = [...pinning, process.execPath, file, JSON.stringify(request)];
   const [command, ...args] = request.isInTerminal
     ? ['script', '-qec', `'${words.join("' '")}'`, '/dev/null']
     : words;
