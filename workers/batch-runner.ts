@@ -9,9 +9,10 @@ import { attemptOf, stopsRun, type EncodedTask, taskAt, valueOf } from '../lib/p
 import type { Channel } from './channel.js';
 import type { LoadedAction } from './load/loaded-action.js';
 import { markOutput } from './output-marking.js';
-import { applyV8Settings, now, residentBytes } from './process.js';
+import { now, residentBytes } from './process.js';
 import { type ContextOwner, controllerOf, TaskContext } from './task-context.js';
 import { type TaskOrigin, taskOrigins } from './task-origin.js';
+import { tuneV8IfDue } from './v8-tuning.js';
 
 const { setImmediate } = process.getBuiltinModule('node:timers');
 
@@ -20,8 +21,6 @@ const SLICE_MS = 2;
 const MAX_SLICE_TASKS = 256;
 /** About the most memory that a slice can fill. Nearer to its limit than this, a worker looks before every task. */
 const SLICE_GROWTH_BYTES = 8 * 1024 * 1024;
-/** Until a task takes this long, V8 is left as it is: for tiny tasks it should optimise this file at once. */
-const HEAVY_TASK_MS = 5;
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
 
 let hasRunTask = false;
@@ -183,7 +182,7 @@ export class BatchRunner implements ContextOwner {
     this.#taskStartedAt = Infinity;
     if (durationMs >= MIN_TIMED_MS && noteTiming(this.#slowestOfAction, this.#index, durationMs))
       noteTiming(this.#slowest, this.#index, durationMs);
-    if (durationMs >= HEAVY_TASK_MS) applyV8Settings(this.settings.v8Settings);
+    if (durationMs >= 0) tuneV8IfDue(durationMs, this.settings.v8Settings);
     if (this.marksOutput) markOutput(this.command.actionId);
   }
 

@@ -1,7 +1,6 @@
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { performance } from 'node:perf_hooks';
-import { setFlagsFromString } from 'node:v8';
 import { WORKER_FILE } from '../lib/protocol/definition.js';
 import type { ConfigureCommand, Terminal } from '../lib/protocol/messages.js';
 import { makeBlocking } from './node-internals.js';
@@ -108,12 +107,4 @@ export function awaitedResources(): string[] {
   return [...new Set(kinds)].map(
     (kind) => `${RESOURCE_NAMES.find(([pattern]) => pattern.test(kind))?.[1] ?? 'something else'} (${kind})`,
   );
-}
-
-/**
- * V8 accepts cached code only under the flags that it was made with, so on the command line these would cost
- * every start Node's own cache. Each is set only once.
- */
-export function applyV8Settings(flags: string[]): void {
-  for (const flag of flags.splice(0)) setFlagsFromString(flag);
 }

@@ -5,6 +5,7 @@
  * each compilation cheaper. `npm run tune` measures them again.
  *
  * The collector is left alone: a larger heap gains a few percent for much memory, and fewer threads gain nothing.
+ * Collecting between tasks loses, since V8 then drops the code that was optimised for the dead objects' shapes.
  *
  * V8 renames its flags freely, so a version that is not listed gets none.
  */
@@ -16,7 +17,7 @@ const SETTINGS: Record<string, Record<string, number>> = {
   // Node 24
   '13.6': { 'invocation-count-for-turbofan': 100_000, 'invocation-count-for-maglev': 1500 },
   // Node 26
-  '14.6': { 'invocation-count-for-turbofan': 100_000, 'invocation-count-for-maglev': 1500 },
+  '14.6': { 'invocation-count-for-turbofan': 30_000 },
 };
 
 /** The flags for a worker that is started with `execArgv`, less those that the user has set there. */

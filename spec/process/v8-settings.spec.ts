@@ -2,6 +2,7 @@ import { readdirSync } from 'node:fs';
 import Module from 'node:module';
 import { expect } from 'chai';
 import { v8SettingsFor } from '../../lib/process/v8-settings.js';
+import { tuneV8IfDue } from '../../workers/v8-tuning.js';
 import { jsonOf, node, project, script, stdoutOf, tempFolder } from '../support/helpers.js';
 
 describe("V8's settings for workers", () => {
@@ -10,16 +11,25 @@ describe("V8's settings for workers", () => {
     jsonOf(
       script(
         `const action = (ms) => new Promise((done) => setTimeout(done, ms, [require('v8').cachedDataVersionTag(), process.execArgv]));
-         console.log(JSON.stringify((await new Reactor(${JSON.stringify({ parallelism: 1, ...options })}).run({ action, tasks: [20, 0] }))[1]));`,
+         console.log(JSON.stringify((await new Reactor(${JSON.stringify({ parallelism: 1, ...options })}).run({ action, tasks: [150, 0] }))[1]));`,
         { flags },
       ),
     );
 
-  it('apply after the first heavy task, and stay out of what a task passes on', async function () {
+  it('apply after a heavy task, and stay out of what a task passes on', async function () {
     if (v8SettingsFor([]).length === 0) this.skip();
     const [[tuned, flags], [plain]] = await Promise.all([tagWith({}), tagWith({ execArgv: [] })]);
     expect(tuned).to.not.equal(plain);
     expect(flags).to.eql([]);
+  });
+
+  it('are set off by tasks of a few milliseconds, but not by tiny ones that are interrupted now and then', () => {
+    // An empty flag, which leaves this process as it is.
+    const unset = [''];
+    for (let task = 0; task < 100_000; task++) tuneV8IfDue(task % 100 === 0 ? 30 : 0.001, unset);
+    expect(unset).to.have.length(1);
+    for (let task = 0; task < 60; task++) tuneV8IfDue(3, unset);
+    expect(unset).to.eql([]);
   });
 
   it('are flags that this Node knows', async () => {
