@@ -1,5 +1,6 @@
-import { copyFileSync, existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { copyFileSync, existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { getPriority } from 'node:os';
+import { dirname, join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
@@ -73,7 +74,7 @@ describe('under a service manager or a shell', () => {
   });
 
   it('names the real cause when a worker cannot start', async () => {
-    const [cwd, program] = [tempFile(), tempFile('node')];
+    const [cwd, program] = [tempFile(), join(tempFile('bin'), 'node')];
     const job = `await new Reactor().run({ action: (x) => x, tasks: [1] }).catch((error) => console.log(error.name, error.message));`;
     mkdirSync(cwd);
     const deleted = script(
@@ -81,7 +82,10 @@ describe('under a service manager or a shell', () => {
     );
     expect(await stdoutOf(deleted)).to.match(/^WorkerStartError .*working folder.* has been deleted/);
 
+    mkdirSync(dirname(program));
     copyFileSync(process.execPath, program);
+    // A Node that is linked dynamically finds its libraries from its own folder.
+    symlinkSync(join(process.execPath, '../../lib'), join(program, '../../lib'));
     const upgraded = start(program, [
       '--input-type=module',
       '-e',
