@@ -1,9 +1,13 @@
 import type { EncodedTasks } from '../protocol/tasks.js';
 import type { TaskQueue } from './task-queue.js';
 
-const MAX_TASKS = 8192;
-const MAX_BYTES = 256 * 1024;
 const MAX_GROWTH = 8;
+
+/** The most that a batch holds, however quick its tasks are. The bytes are those of its tasks, or of its results. */
+export interface BatchLimits {
+  readonly maxTasks: number;
+  readonly maxBytes: number;
+}
 
 /** Sizes batches from the time and the bytes of the last one. The first holds one task. */
 export class BatchSizer {
@@ -11,14 +15,17 @@ export class BatchSizer {
   /** Of the tasks that were taken last, on average. */
   #taskBytes = 1;
 
+  constructor(private readonly limits: BatchLimits) {}
+
   /** `share` is how long the batch took, as a multiple of how long one should. */
   observe(count: number, share: number, resultBytes: number): void {
     if (count === 0) return;
-    const fitting = count * Math.min(1 / (share || 1e-5), MAX_BYTES / (resultBytes || 1));
+    const { maxTasks, maxBytes } = this.limits;
+    const fitting = count * Math.min(1 / (share || 1e-5), maxBytes / (resultBytes || 1));
     const ceiling = Math.min(
-      MAX_TASKS,
+      maxTasks,
       Math.max(this.#size, count * MAX_GROWTH),
-      Math.floor(MAX_BYTES / this.#taskBytes),
+      Math.floor(maxBytes / this.#taskBytes),
     );
     this.#size = Math.max(1, Math.min(Math.round(fitting), ceiling));
   }
@@ -31,7 +38,10 @@ export class BatchSizer {
   /** As the queue runs dry the batches shrink, so that the workers finish together. */
   take(queue: TaskQueue, workerCount: number, maxCount = Infinity): EncodedTasks[] {
     const { length } = queue;
-    const tasks = queue.take(Math.min(this.#size, Math.ceil(length / workerCount), maxCount), MAX_BYTES);
+    const tasks = queue.take(
+      Math.min(this.#size, Math.ceil(length / workerCount), maxCount),
+      this.limits.maxBytes,
+    );
     this.#taskBytes =
       tasks.reduce((sum, { start, end }) => sum + end - start, 0) / (length - queue.length) || 1;
     return tasks;

@@ -7,6 +7,9 @@ import type { OnOutput } from '../executor/executor.js';
 import type { Warn } from '../executor/warnings.js';
 import type { ActionMode, ActionRef, OpenCommand, Report, Warning } from '../protocol/messages.js';
 
+/** Each batch ends with a wait for the parent. More bytes would not fit into the bulk area in a container. */
+const BATCH_LIMITS = { maxTasks: 32_768, maxBytes: 768 * 1024 };
+
 let nextId = 1;
 
 /** What workers have found defined actions to be called. It tells a later worker which is meant, if the file is edited. */
@@ -26,7 +29,7 @@ export interface ActionSettings {
 /** An action with its `shared` value: what a worker loads once, and then runs any number of batches of. */
 export class ActionSpec {
   readonly id = nextId++;
-  readonly sizer = new BatchSizer();
+  readonly sizer = new BatchSizer(BATCH_LIMITS);
   readonly #definitionKey: string;
   #isClosed = false;
   /** Of its module's file: the caller's, or else the one that the first worker loaded. */

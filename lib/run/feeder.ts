@@ -8,9 +8,10 @@ import type { Plan } from './plan.js';
 import type { Sink } from './sink.js';
 import { END, PENDING, SKIPPED } from './source.js';
 
-/** How far pulling may run ahead of the reader. */
-const MAX_AHEAD_TASKS = 24_000;
-/** More would outlive V8's young generation in a stream, and raise its peak memory. */
+/** How many tasks may be pulled and have no outcome, such as those that wait for a retry. */
+const MAX_AHEAD_TASKS = 160_000;
+/** How far a stream pulls ahead of its reader. More would outlive V8's young generation, and raise its peak memory. */
+const MAX_STREAM_AHEAD = 24_000;
 const STREAM_AHEAD_PER_WORKER = 6000;
 const MAX_AHEAD_BYTES = 16 * 1024 * 1024;
 /** How long a source may hold the event loop. */
@@ -83,10 +84,9 @@ export class Feeder {
     if (this.#isFilling || this.#state === 'stopped') return;
     const { session, sink } = this;
     this.#pullUntil = this.clock.now() + PULL_MS;
-    this.#maxAhead = Math.min(
-      MAX_AHEAD_TASKS,
-      sink.isStreaming ? STREAM_AHEAD_PER_WORKER * session.parallelism : Infinity,
-    );
+    this.#maxAhead = sink.isStreaming
+      ? Math.min(MAX_STREAM_AHEAD, STREAM_AHEAD_PER_WORKER * session.parallelism)
+      : MAX_AHEAD_TASKS;
     this.#wantedCount = session.demand - this.pending.unsubmittedCount;
     this.plan.inCallerContext(() => this.#pull());
     // Results can outgrow their tasks, so pulling less is not enough to bound them.

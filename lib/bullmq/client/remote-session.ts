@@ -30,6 +30,8 @@ import { type Endpoint, type Mail, Mailbox, type MailListener } from './mailbox.
 
 /** A job costs a few round trips to Redis, in which its worker is idle. */
 const TARGET_BATCH_MS = 150;
+/** A lost host can fail all of a batch, so these are smaller than for local workers. */
+const BATCH_LIMITS = { maxTasks: 8192, maxBytes: 256 * 1024 };
 
 const HOST_LOST = {
   kind: 'crash',
@@ -58,7 +60,7 @@ export interface SessionOwner {
 /** One run on the hosts of a queue: which of its batches are out, and how far they are. */
 export class RemoteSession implements Session, MailListener {
   readonly queue = new TaskQueue();
-  readonly #sizer = new BatchSizer();
+  readonly #sizer = new BatchSizer(BATCH_LIMITS);
   readonly #batches = new Map<string, RemoteBatch>();
   /** Made for the first task, so that a run without any needs no Redis. */
   #mailbox: Mailbox | undefined;
