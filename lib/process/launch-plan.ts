@@ -6,6 +6,7 @@ import { WORKER_FILE } from '../protocol/definition.js';
 import type { ConfigureCommand, Terminal } from '../protocol/messages.js';
 import { LIBRARY_FOLDER, toPath } from '../support/paths.js';
 import { compileCacheFolder, inheritedEnv, inheritedFlags, typeScriptHint } from './flags.js';
+import { mallocSettingsFor } from './malloc-settings.js';
 import { v8SettingsFor } from './v8-settings.js';
 import { CAN_TRACE_SIGINT } from './whereabouts.js';
 
@@ -40,23 +41,29 @@ export function planLaunch({
     const heapFlags = maxHeapMb === undefined ? [] : [`--max-old-space-size=${maxHeapMb}`];
     const flags = [...(ownFlags ?? inheritedFlags(process.execArgv)), ...heapFlags];
     const userEnv = { ...inheritedEnv(process.env), ...ownEnv };
-    const { NODE_OPTIONS, NODE_COMPILE_CACHE } = userEnv;
+    const { NODE_OPTIONS } = userEnv;
+    const recycleAboveBytes = Math.min(recycleAboveMb ?? Infinity, maxMemoryMb) * 1024 * 1024;
+    // The worker puts these back as the user had them.
+    const startEnv = {
+      ...mallocSettingsFor(userEnv, recycleAboveBytes !== Infinity),
+      NODE_COMPILE_CACHE: 'NODE_COMPILE_CACHE' in userEnv ? userEnv.NODE_COMPILE_CACHE : compileCacheFolder(),
+      NODE_OPTIONS: CAN_TRACE_SIGINT ? `${NODE_OPTIONS ?? ''} --trace-sigint`.trim() : NODE_OPTIONS,
+    };
     const isBundled = !existsSync(WORKER_PATH);
     return {
       args: [...flags, isBundled ? '-' : WORKER_PATH, ...process.argv.slice(2).map(String)],
-      env: {
-        NODE_COMPILE_CACHE: compileCacheFolder(),
-        ...userEnv,
-        NODE_OPTIONS: CAN_TRACE_SIGINT ? `${NODE_OPTIONS ?? ''} --trace-sigint`.trim() : NODE_OPTIONS,
-      },
+      env: { ...userEnv, ...startEnv },
       cwd: launchFolder,
       settings: {
         cwd: folder === launchFolder ? undefined : folder,
-        recycleAboveBytes: Math.min(recycleAboveMb ?? Infinity, maxMemoryMb) * 1024 * 1024,
+        recycleAboveBytes,
         typescript: typeScriptHint(launchFolder),
         isBundled,
         v8Settings: ownFlags ? [] : v8SettingsFor(flags),
-        userOptions: { execArgv: flags, env: { NODE_OPTIONS, NODE_COMPILE_CACHE } },
+        userOptions: {
+          execArgv: flags,
+          env: Object.fromEntries(Object.keys(startEnv).map((name) => [name, userEnv[name]])),
+        },
         terminals: { stdout: terminalOf(process.stdout), stderr: terminalOf(process.stderr) },
       },
     };
