@@ -1,5 +1,5 @@
 import { SparseList } from '../support/sparse-list.js';
-import { fingerprint, matchesInVersion1 } from './fingerprint.js';
+import { fingerprint, matchesInVersion } from './fingerprint.js';
 import type { RecordScanner } from './format.js';
 import type { Found, Lookup } from './lookup.js';
 import { Records } from './records.js';
@@ -72,8 +72,9 @@ export class LookupByIndex implements Lookup {
 
   #matches(index: number, task: unknown, recorded: number, position: number): boolean {
     if ((this.#lastFingerprint = fingerprint(task)) === Math.abs(recorded)) return true;
+    if (matchesInVersion(2, task, Math.abs(recorded))) return true;
     if (recorded < 0) return false;
-    if (this.sources.isFromVersion1(position) && matchesInVersion1(task, recorded)) return true;
+    if (this.sources.isFromVersion1(position) && matchesInVersion(1, task, recorded)) return true;
     this.onOtherInput();
     throw otherTask(this.path, index);
   }

@@ -1,109 +1,141 @@
-import { createHash } from 'node:crypto';
 import { types } from 'node:util';
 import { classOf } from '../codec/classes.js';
-import { isError } from '../codec/error-parts.js';
+import { EncodedData } from '../codec/encoded-data.js';
+import { headOf, isError } from '../codec/error-parts.js';
 import { attempt } from '../codec/refusal.js';
 import { deserialize, serialize } from '../codec/v8-values.js';
+import { Hash } from './hash.js';
 
 // Equal values can be encoded as different bytes, so this walks the value itself.
 // Checkpoints store the result: a change here needs a new format version.
 
-const LONG_TEXT = 1024;
-const float = new DataView(new ArrayBuffer(8));
-
-class Hash {
-  #low = 0x2f6b1d37;
-  #high = 0x5c8e44a1;
-
-  /** 53 bits, so that it is an exact number. */
-  get value(): number {
-    return (this.#high >>> 11) * 2 ** 32 + (this.#low >>> 0);
-  }
-
-  word(word: number): void {
-    const low = Math.imul(this.#low ^ word, 0x85ebca6b);
-    const high = Math.imul(this.#high + word + (low >>> 13), 0xc2b2ae35);
-    this.#low = low ^ (low >>> 15) ^ high;
-    this.#high = high ^ (high >>> 16);
-  }
-
-  number(value: number): void {
-    float.setFloat64(0, value);
-    // NaN has many bit patterns.
-    this.word(Number.isNaN(value) ? -1 : float.getInt32(0));
-    this.word(Number.isNaN(value) ? -1 : float.getInt32(4));
-  }
-
-  text(text: string): void {
-    this.word(text.length);
-    if (text.length > LONG_TEXT) return this.bytes(Buffer.from(text, 'utf16le'));
-    for (let i = 0; i < text.length; i++) this.word(text.charCodeAt(i));
-  }
-
-  bytes(bytes: Uint8Array): void {
-    const digest = createHash('sha256').update(bytes).digest();
-    for (let at = 0; at < 16; at += 4) this.word(digest.readInt32LE(at));
-  }
-}
-
 /** A number that is the same for values whose clones are equal, whatever the order of their keys. */
-export function fingerprint(value: unknown, partsOf: PartsOf = partsInVersion2): number {
-  const hash = new Hash();
-  add(hash, value, undefined, partsOf);
-  return hash.value;
+export function fingerprint(value: unknown): number {
+  return new Walk(3).contentOf(value);
 }
 
-/** Version 1 took the fingerprint of some values as they were, and of others after V8 had copied them. */
-export function matchesInVersion1(value: unknown, recorded: number): boolean {
-  const matches = (candidate: unknown): boolean => fingerprint(candidate, partsInVersion1) === recorded;
-  return matches(value) || attempt(() => matches(deserialize(serialize(value)))) === true;
+/**
+ * Like `fingerprint`, but it also tells apart equal values that an action could tell apart: by the order of their
+ * keys, by which of their parts are one object, by an error's class, or by how far a buffer can grow.
+ */
+export function exactFingerprint(value: unknown): number {
+  return fingerprintsOf(value).exact;
 }
 
-type PartsOf = (value: object) => [kind: string, parts: Uint8Array | unknown[]];
+/** Both fingerprints, for the cost of one. They are the same for a primitive. */
+export function fingerprintsOf(value: unknown): { content: number; exact: number } {
+  const walk = new Walk(3);
+  const content = walk.contentOf(value);
+  if (!walk.details) return { content, exact: content };
+  walk.details.number(content);
+  return { content, exact: walk.details.value };
+}
 
-function add(hash: Hash, value: unknown, known: Map<object, number> | undefined, partsOf: PartsOf): void {
-  if (typeof value === 'number') {
-    hash.word(1);
-    hash.number(value);
-  } else if (typeof value === 'string') {
-    hash.word(2);
-    hash.text(value);
-  } else if (typeof value === 'object' && value !== null) {
-    hash.word(3);
-    hash.number(ofObject(value, known ?? new Map<object, number>(), partsOf));
-  } else {
-    hash.word(4);
-    hash.text(`${typeof value} ${String(value)}`);
+/** Whether a checkpoint of an older format would have recorded this fingerprint for `value`. */
+export function matchesInVersion(version: 1 | 2, value: unknown, recorded: number): boolean {
+  const matches = (candidate: unknown): boolean => new Walk(version).contentOf(candidate) === recorded;
+  // Version 1 took some values as they were, and others after V8 had copied them.
+  return matches(value) || (version === 1 && attempt(() => matches(deserialize(serialize(value)))) === true);
+}
+
+type Parts = [kind: string, parts: Uint8Array | unknown[]];
+
+/** Hashes one value, as the given version of the format does. */
+class Walk {
+  /** A hash of what the content leaves out. A primitive has none. */
+  details: Hash | undefined;
+  /** For each object that was met: its hash, and how many meetings came before its first. */
+  #known: Map<object, { hash: number; place: number }> | undefined;
+  /** The same count for each buffer that was met, itself or through a view of all of it. */
+  #buffers: Map<object, number> | undefined;
+  #meetingCount = 0;
+  #encodedData: EncodedData | undefined;
+
+  constructor(private readonly version: 1 | 2 | 3) {}
+
+  contentOf(value: unknown): number {
+    const hash = new Hash();
+    this.#add(hash, value);
+    return hash.value;
+  }
+
+  #add(hash: Hash, value: unknown): void {
+    if (typeof value === 'number') {
+      hash.word(1);
+      hash.number(value);
+    } else if (typeof value === 'string') {
+      hash.word(2);
+      hash.text(value);
+    } else if (typeof value === 'object' && value !== null) {
+      hash.word(3);
+      hash.number(this.#hashOf(this.#encodedData?.standInFor(value) ?? value));
+    } else {
+      hash.word(4);
+      hash.text(`${typeof value} ${String(value)}`);
+    }
+  }
+
+  #hashOf(value: object): number {
+    const known = (this.#known ??= new Map<object, { hash: number; place: number }>());
+    const details = (this.details ??= new Hash());
+    const place = this.#meetingCount++;
+    const earlier = known.get(value);
+    details.word(earlier?.place ?? place);
+    if (earlier) return earlier.hash;
+    // Until the object is done, a cycle back to it counts as its number in the walk.
+    const entry = { hash: -1 - known.size, place };
+    known.set(value, entry);
+    const hash = new Hash();
+    const [kind, parts] = this.version === 1 ? partsInVersion1(value) : this.#partsOf(value, details);
+    hash.text(kind);
+    if (parts instanceof Uint8Array) hash.bytes(parts);
+    else for (const part of parts) this.#add(hash, part);
+    return (entry.hash = hash.value);
+  }
+
+  /** Later versions also see what version 1 could not send: URLs, the fields of errors, and registered classes. */
+  #partsOf(value: object, details: Hash): Parts {
+    const prototype = Object.getPrototypeOf(value) as object | null;
+    if (prototype === Array.prototype) return partsInVersion1(value);
+    const registered = prototype === Object.prototype ? undefined : classOf(prototype);
+    if (registered?.codec)
+      return [`class ${registered.name}`, [this.#capture(registered.codec.encode(value))]];
+    const [kind, parts] = prototype === Object.prototype ? partsInVersion1(value) : builtInPartsOf(value);
+    if (parts instanceof Uint8Array) this.#noteMemory(value as ArrayBufferView | ArrayBuffer, details);
+    else if (kind === 'Object' || kind === 'Error' || registered)
+      for (const key of Object.keys(value)) details.text(key);
+    if (kind === 'Error') details.text(describeClassOf(value));
+    if (!registered) return [kind, parts];
+    const fields = ArrayBuffer.isView(value) ? [] : entriesOf(value, Object.keys(value).sort());
+    return [`class ${registered.name} ${kind}`, [parts, fields]];
+  }
+
+  /** Version 2 took an object that an `encode` had filled again for one that it knew. */
+  #capture(data: unknown): unknown {
+    if (this.version === 2) return data;
+    return (this.#encodedData ??= new EncodedData((object) => this.#known!.has(object))).capture(data);
+  }
+
+  /** Views of a whole buffer still share it when they arrive, and the buffer can still grow. */
+  #noteMemory(binary: ArrayBufferView | ArrayBuffer, details: Hash): void {
+    const buffer = ArrayBuffer.isView(binary) ? binary.buffer : binary;
+    if (binary.byteLength !== buffer.byteLength) return;
+    const { resizable, maxByteLength } = buffer as { resizable?: boolean; maxByteLength?: number };
+    if (resizable) details.number(maxByteLength!);
+    const earlier = (this.#buffers ??= new Map<object, number>()).get(buffer);
+    if (earlier === undefined) this.#buffers.set(buffer, this.#meetingCount);
+    else details.number(earlier);
   }
 }
 
-function ofObject(value: object, known: Map<object, number>, partsOf: PartsOf): number {
-  const earlier = known.get(value);
-  if (earlier !== undefined) return earlier;
-  // Until it is done, a cycle back to it counts as its place in the walk.
-  known.set(value, -1 - known.size);
-  const hash = new Hash();
-  const [kind, parts] = partsOf(value);
-  hash.text(kind);
-  if (parts instanceof Uint8Array) hash.bytes(parts);
-  else for (const part of parts) add(hash, part, known, partsOf);
-  known.set(value, hash.value);
-  return hash.value;
+/** What an error has from its class, and takes along. */
+function describeClassOf(error: object): string {
+  const { base, subclass } = headOf(error);
+  const code = attempt(() => Reflect.get(error, 'code') as unknown);
+  return `${base} ${subclass} ${typeof code === 'string' || typeof code === 'number' ? code : ''}`;
 }
 
-/** Version 2 also sees what version 1 could not send: URLs, the fields of errors, and registered classes. */
-function partsInVersion2(value: object): ReturnType<PartsOf> {
-  const prototype = Object.getPrototypeOf(value) as object | null;
-  if (prototype === Object.prototype || prototype === Array.prototype) return partsInVersion1(value);
-  const registered = classOf(prototype);
-  if (registered?.codec) return [`class ${registered.name}`, [registered.codec.encode(value)]];
-  const [kind, parts] = builtInPartsOf(value);
-  if (!registered) return [kind, parts];
-  const fields = ArrayBuffer.isView(value) ? [] : entriesOf(value, Object.keys(value).sort());
-  return [`class ${registered.name} ${kind}`, [parts, fields]];
-}
-
-function builtInPartsOf(value: object): ReturnType<PartsOf> {
+function builtInPartsOf(value: object): Parts {
   if (value instanceof URL) return ['URL', [value.href]];
   if (value instanceof URLSearchParams) return ['URLSearchParams', [value.toString()]];
   if (!isError(value)) return partsInVersion1(value);
@@ -113,7 +145,7 @@ function builtInPartsOf(value: object): ReturnType<PartsOf> {
   return ['Error', fields.filter(([, field]) => typeof field !== 'function').flat()];
 }
 
-function partsInVersion1(value: object): ReturnType<PartsOf> {
+function partsInVersion1(value: object): Parts {
   if (Array.isArray(value)) return ['Array', [value.length, ...entriesOf(value, Object.keys(value))]];
   if (Object.getPrototypeOf(value) !== Object.prototype) {
     if (ArrayBuffer.isView(value)) {

@@ -6,6 +6,8 @@ import type { ByteWriter } from '../codec/byte-writer.js';
 
 export const VERSION = 2;
 export const MAGIC = Buffer.from('\x89FRCKPT\n', 'latin1');
+/** What the checkpoint of a `write` begins with, which is another kind of file. */
+export const WRITE_MAGIC = Buffer.from('\x89FRWRIT\n', 'latin1');
 export const PREAMBLE = Buffer.concat([MAGIC, Buffer.from([VERSION, 0, 0, 0])]);
 /** The payload's length, the checksum of that length, and the checksum of the payload. */
 export const RECORD_HEADER = 12;

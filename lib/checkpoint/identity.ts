@@ -3,7 +3,7 @@ import { basename, dirname, join, relative, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { readValue } from '../codec/read-value.js';
 import type { ActionRef } from '../protocol/messages.js';
-import { fingerprint, matchesInVersion1 } from './fingerprint.js';
+import { fingerprint, matchesInVersion } from './fingerprint.js';
 
 /** What a checkpoint was made with. It leaves out what changes when code is mended or a project moves. */
 export interface Identity {
@@ -13,7 +13,7 @@ export interface Identity {
   module?: { fromCheckpoint: string; fromPackage: string };
   shared: number;
   /** Left out by version 1. */
-  version?: 2;
+  version?: 2 | 3;
   isKeyed?: true;
 }
 
@@ -27,24 +27,22 @@ export interface Subject {
 }
 
 /** An unnamed function takes the name of the place that it is given in. Version 1 took those of default exports as real. */
-const NO_NAME = {
-  1: /^(|action|anonymous)$/,
-  2: /^(|action|anonymous|default(_\d+)?|\w*_default(__)?)$/,
-};
+const NO_NAME = /^(|action|anonymous|default(_\d+)?|\w*_default(__)?)$/;
+const NO_NAME_IN_VERSION_1 = /^(|action|anonymous)$/;
 
 export function identify(
   { action, exportName, shared, isKeyed }: Subject,
   checkpoint: string,
-  version: 1 | 2 = 2,
+  version: 1 | 2 | 3 = 3,
 ): Identity {
   const identity: Identity = {
     action: exportName,
     shared: fingerprint(readValue(shared)),
-    version: 2,
+    version: 3,
     ...(isKeyed && { isKeyed }),
   };
   if (action.kind === 'source') {
-    const isNamed = !NO_NAME[version].test(action.name);
+    const isNamed = !(version === 1 ? NO_NAME_IN_VERSION_1 : NO_NAME).test(action.name);
     return {
       ...identity,
       action: isNamed ? action.name : `function #${fingerprint(action.source).toString(36)}`,
@@ -87,9 +85,10 @@ export function difference(recorded: Identity, subject: Subject, checkpoint: str
   if (recorded.action !== current.action || !isSameModule) {
     return `it was made with another action: ${label(recorded)}, not ${label(current)}`;
   }
-  const isSameShared = recorded.version
-    ? recorded.shared === current.shared
-    : matchesInVersion1(readValue(subject.shared), recorded.shared);
+  const isSameShared =
+    recorded.shared === current.shared ||
+    (recorded.version !== 3 &&
+      matchesInVersion(recorded.version ?? 1, readValue(subject.shared), recorded.shared));
   return isSameShared ? undefined : 'it was made with another "shared" value';
 }
 

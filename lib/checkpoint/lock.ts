@@ -1,14 +1,50 @@
-import { closeSync, constants, fstatSync, openSync } from 'node:fs';
+import { closeSync, constants, existsSync, fstatSync, mkdirSync, openSync, statSync } from 'node:fs';
 import { createServer } from 'node:net';
+import { dirname } from 'node:path';
+import { attempt } from '../codec/refusal.js';
+import { refusal } from './refusal.js';
 
 /** `O_EXLOCK` on macOS and the BSDs, for which Node has no name. */
 const EXCLUSIVE_LOCK = 0x20;
+
+export interface LockedFile {
+  readonly fd: number;
+  /** Unlocks the file and closes it. */
+  readonly release: () => Promise<void>;
+}
+
+/** Opens a checkpoint for this run alone, and creates it and its folder if need be. Errors of the system pass as they are. */
+export async function openLocked(path: string): Promise<LockedFile> {
+  if (!existsSync(dirname(path))) mkdirSync(dirname(path), { recursive: true });
+  const fd = openSync(path, constants.O_RDWR | constants.O_CREAT);
+  try {
+    if (!fstatSync(fd).isFile()) throw refusal(path, 'it is not a regular file', 'Use another path.');
+    const unlock = await lock(fd, path);
+    if (!unlock)
+      throw refusal(path, 'a live run is using it', 'Wait for that run to end, or use another path.');
+    const release = async (): Promise<void> => {
+      await unlock();
+      closeSync(fd);
+    };
+    return { fd, release };
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
+}
+
+/** Whether `path` no longer leads to the open file, because that was replaced, moved or deleted. */
+export function isReplaced(fd: number, path: string): boolean {
+  const open = fstatSync(fd, { bigint: true });
+  const named = attempt(() => statSync(path, { bigint: true }));
+  return named?.ino !== open.ino || named.dev !== open.dev;
+}
 
 /**
  * Takes a lock that the system drops when this process ends, however it does, and that leaves no file.
  * Gives the function that releases it, or nothing if it is taken.
  */
-export async function lock(fd: number, path: string): Promise<(() => Promise<void> | void) | undefined> {
+async function lock(fd: number, path: string): Promise<(() => Promise<void> | void) | undefined> {
   try {
     if (process.platform === 'linux' || process.platform === 'win32') return await lockByName(fd);
     const held = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK | EXCLUSIVE_LOCK);

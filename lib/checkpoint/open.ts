@@ -1,4 +1,4 @@
-import { closeSync, constants, fstatSync, fsyncSync, openSync } from 'node:fs';
+import { closeSync, fsyncSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { CheckpointError } from '../errors.js';
 import type { ActionRef, Warning } from '../protocol/messages.js';
@@ -7,9 +7,18 @@ import { Appender } from './appender.js';
 import { LookupByIndex } from './by-index.js';
 import { LookupByKey } from './by-key.js';
 import { Checkpoint } from './checkpoint.js';
-import { appendRecord, MAGIC, PREAMBLE, readAt, RecordKind, RecordScanner, VERSION } from './format.js';
+import {
+  appendRecord,
+  MAGIC,
+  PREAMBLE,
+  readAt,
+  RecordKind,
+  RecordScanner,
+  VERSION,
+  WRITE_MAGIC,
+} from './format.js';
 import { difference, identify, type Identity, type Subject } from './identity.js';
-import { lock } from './lock.js';
+import { openLocked } from './lock.js';
 import type { Lookup } from './lookup.js';
 import { failure, refusal, START_OVER } from './refusal.js';
 import { Sources } from './sources.js';
@@ -57,26 +66,10 @@ export async function openCheckpoint(request: CheckpointRequest): Promise<Checkp
   }
 }
 
-async function openLocked(path: string): Promise<{ fd: number; release: () => Promise<void> }> {
-  const fd = openSync(path, constants.O_RDWR | constants.O_CREAT);
-  try {
-    if (!fstatSync(fd).isFile()) throw refusal(path, 'it is not a regular file', 'Use another path.');
-    const unlock = await lock(fd, path);
-    if (!unlock)
-      throw refusal(path, 'a live run is using it', 'Wait for that run to end, or use another path.');
-    const release = async (): Promise<void> => {
-      await unlock();
-      closeSync(fd);
-    };
-    return { fd, release };
-  } catch (error) {
-    closeSync(fd);
-    throw error;
-  }
-}
-
 function checkPreamble(fd: number, path: string): void {
   const preamble = readAt(fd, 0, PREAMBLE.length);
+  if (preamble.subarray(0, WRITE_MAGIC.length).equals(WRITE_MAGIC))
+    throw refusal(path, 'it is the checkpoint of a `write`, and holds no results', 'Use another path.');
   const version = preamble[MAGIC.length] ?? VERSION;
   const expected = Buffer.from(PREAMBLE.with(MAGIC.length, version)).subarray(0, preamble.length);
   if (!preamble.equals(expected) || version === 0)

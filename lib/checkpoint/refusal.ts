@@ -26,10 +26,5 @@ export function failure(path: string, error: unknown): CheckpointError {
         'Make room and run the job again to go on.',
         error,
       )
-    : refusal(
-        path,
-        summarize(error),
-        'Check that its folder exists, and that the file can be read and written.',
-        error,
-      );
+    : refusal(path, summarize(error), 'Check that the file and its folder can be read and written.', error);
 }

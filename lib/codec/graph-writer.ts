@@ -3,6 +3,7 @@ import { isDense, writeNumbers } from './arrays.js';
 import { ByteWriter } from './byte-writer.js';
 import { type ClassTraits, hiddenStateOf, noteFlattened, traitsOf } from './class-traits.js';
 import { classOf, type RegisteredClass } from './classes.js';
+import { EncodedData } from './encoded-data.js';
 import { ERROR_KEYS, headOf, isError } from './error-parts.js';
 import { GraphOutput } from './graph-output.js';
 import { canHaveExtraFields, isBoundToProcess, kindOf, lackOf, type ObjectKind } from './kinds.js';
@@ -12,6 +13,7 @@ import { writeNumber, writeSimple } from './primitives.js';
 import { attempt, CloneError, explainDepth, MAX_VALUE_BYTES } from './refusal.js';
 import { summarize } from './summary.js';
 import { BEYOND_V8, GraphTag } from './tags.js';
+import { viewNameOf } from './views.js';
 
 const { isProxy } = types;
 const MAX_THROWN_FIELD_BYTES = 64 * 1024 * 1024;
@@ -31,6 +33,7 @@ export class GraphWriter {
   readonly #postponedErrors: (() => void)[] = [];
   /** Instances whose `encode` gave the data that is being written. */
   readonly #encoding: object[] = [];
+  #encodedData: EncodedData | undefined;
   #lastTraits: ClassTraits | undefined;
   #flags = 0;
 
@@ -72,8 +75,7 @@ export class GraphWriter {
     const output = this.#output;
     if (typeof value === 'object' && value !== null) {
       if (this.trialFor && this.trialFor.#ids.has(value)) return;
-      // The next call of `encode` may fill the same memory again.
-      const id = this.#ids.meet(this.#encoding.length > 0 && ArrayBuffer.isView(value) ? {} : value);
+      const id = this.#ids.meet(this.#encodedData?.standInFor(value) ?? value);
       if (id >= 0) return this.#reference(value, id, depth);
       if (isProxy(value)) throw this.#refusal('Proxy', depth, PLAIN_DATA);
       const prototype = Object.getPrototypeOf(value) as object | null;
@@ -190,7 +192,8 @@ export class GraphWriter {
       throw Object.assign(this.#refusal(name, depth, `Its \`encode\` threw ${summarize(cause)}`), { cause });
     }
     this.#encoding.push(value);
-    this.#member(freshCopyOf(data), depth, 'encoded');
+    this.#encodedData ??= new EncodedData((object) => this.#ids.has(object));
+    this.#member(this.#encodedData.capture(data), depth, 'encoded');
     this.#encoding.pop();
   }
 
@@ -244,8 +247,7 @@ export class GraphWriter {
 
   #view(view: ArrayBufferView, depth: number): void {
     const { buffer, byteOffset, byteLength } = view;
-    const builtIn = (Reflect.get(TYPED_ARRAY, Symbol.toStringTag, view) as string | undefined) ?? 'DataView';
-    const name = Buffer.isBuffer(view) ? 'Buffer' : builtIn;
+    const name = viewNameOf(view);
     const isShared = types.isSharedArrayBuffer(buffer);
     if (isShared) {
       const remedy = 'Processes share no memory, so return what a task changes. Pass a copy to silence this.';
@@ -254,9 +256,7 @@ export class GraphWriter {
     this.#output.tag(GraphTag.View);
     this.#output.text(name);
     // Views of a whole buffer go on sharing it. A slice takes only its own bytes along.
-    if (name !== 'Buffer' && !isShared && byteLength === buffer.byteLength && this.#encoding.length === 0) {
-      return this.#value(buffer, depth);
-    }
+    if (!isShared && byteLength === buffer.byteLength) return this.#value(buffer, depth);
     this.#value(undefined, depth);
     this.#bytes(buffer, byteOffset, byteLength, depth);
   }
@@ -265,7 +265,7 @@ export class GraphWriter {
     const bytes = attempt(() => new Uint8Array(buffer, offset, length));
     if (!bytes)
       throw this.#refusal('detached ArrayBuffer', depth, 'Its memory has been transferred elsewhere.');
-    this.#output.bytes(this.#encoding.length > 0 ? bytes.slice() : bytes);
+    this.#output.bytes(bytes);
   }
 
   #error(error: object, depth: number, isRegistered: boolean): void {
@@ -337,14 +337,4 @@ export class GraphWriter {
     const place = depth > 0 ? ` at ${formatPath(this.#path.slice(0, depth))}` : '';
     return new CloneError(`the ${what}${place} could not be cloned. ${remedy}`);
   }
-}
-
-const TYPED_ARRAY = Object.getPrototypeOf(Uint8Array.prototype) as object;
-
-/** An `encode` may fill the same object for each instance, which must not count as a second meeting. */
-function freshCopyOf(data: unknown): unknown {
-  const prototype: unknown = typeof data === 'object' && data !== null && Object.getPrototypeOf(data);
-  if (prototype === Array.prototype)
-    return Object.assign(new Array<unknown>((data as unknown[]).length), data);
-  return prototype === Object.prototype ? { ...(data as object) } : data;
 }

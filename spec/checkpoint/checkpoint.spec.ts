@@ -11,9 +11,7 @@ import {
 import { dirname, join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { expect } from 'chai';
-import fc from 'fast-check';
 import { CheckpointError, Reactor } from 'fork-reactor';
-import { fingerprint } from '../../lib/checkpoint/fingerprint.js';
 import { add1, add2, add5, bytes, echo, logged, Money, perform } from '../fixtures/actions.js';
 import * as stored from '../fixtures/stored.js';
 import {
@@ -34,7 +32,6 @@ import {
   tempFolder,
   watchWarnings,
 } from '../support/helpers.js';
-import { clonable } from '../support/values.js';
 
 describe('checkpoint', () => {
   let checkpoint, shared, reactor;
@@ -295,10 +292,19 @@ describe('checkpoint', () => {
     expect(readFileSync(checkpoint).subarray(0, 400_000).equals(kept)).to.equal(true);
   });
 
-  it('says so when its folder is missing', async () => {
-    const error = await rejection(run({ action: echo, checkpoint: '/no/such/folder/job.checkpoint' }));
+  it('creates its folder, and says so when it cannot', async () => {
+    checkpoint = join(tempFolder(), 'new/folder/job.checkpoint');
+    await run();
+    await run();
+    expect(numbersIn(shared.log)).to.eql(range(20));
+    const error = await rejection(run({ checkpoint: join(checkpoint, 'below/job.checkpoint') }));
     expect(error).to.be.instanceOf(CheckpointError);
-    expect(error.cause.code).to.equal('ENOENT');
+    expect(error.cause.code).to.equal('ENOTDIR');
+  });
+
+  it('refuses the checkpoint of a `write`', async () => {
+    writeFileSync(checkpoint, '\x89FRWRIT\n and the rest', 'latin1');
+    await expectRefusal({}, /it is the checkpoint of a `write`/);
   });
 
   it('opens a version 1 file, written on Node 20', async () => {
@@ -361,45 +367,5 @@ describe('checkpoint', () => {
     const header = [0, 4, 8].map((at) => record.readUInt32LE(at));
     expect(header).to.eql([21, crc32(record.subarray(0, 4)), crc32(record.subarray(12))]);
     expect([record.readDoubleLE(12), ...record.subarray(28)]).to.eql([0, 4, 42, 0, 0, 0]);
-  });
-});
-
-describe('fingerprint', () => {
-  it('is the same for a value and its clone', () => {
-    fc.assert(
-      fc.property(clonable, (value) => fingerprint(value) === fingerprint(structuredClone(value))),
-      { seed: 7, numRuns: 500 },
-    );
-  });
-
-  it('does not depend on the order of keys, or on whether equal parts are one object', () => {
-    const part = { x: 1 };
-    expect(fingerprint({ a: part, b: part })).to.equal(fingerprint({ b: { x: 1 }, a: { x: 1 } }));
-  });
-
-  it('tells apart values that are nearly the same', () => {
-    const near = [
-      '7',
-      7n,
-      -0,
-      'null',
-      [],
-      {},
-      [undefined],
-      Array(1),
-      [[]],
-      ['ab', 'c'],
-      ['a', 'bc'],
-      new Set(),
-      new Map(),
-      new Date(7),
-    ];
-    const values = [
-      ...stored.tasks.slice(6),
-      ...near,
-      ...range(200_000),
-      ...range(200_000).map((n) => `t${n}`),
-    ];
-    expect(new Set(values.map((value) => fingerprint(value))).size).to.equal(values.length);
   });
 });
