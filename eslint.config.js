@@ -15,6 +15,7 @@ const MAY_IMPORT = {
   'process/': ['executor/options', ...BASE],
   'executor/': BASE,
   'action|errors|index-set|register-class': ['errors', 'protocol/', 'codec/', 'support/'],
+  'formats/': ['protocol/', 'codec/'],
   'protocol/': ['codec/'],
   'codec/': [],
   'support/': [],
@@ -78,5 +79,5 @@ export default defineConfig(
   },
   { files: ['**/*.cjs'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   layers,
-  importsOnly(['workers/**'], '[./]*/lib/', ['protocol/', 'codec/']),
+  importsOnly(['workers/**'], '[./]*/lib/', ['formats/', 'protocol/', 'codec/']),
 );

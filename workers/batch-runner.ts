@@ -3,14 +3,22 @@ import { viewOf } from '../lib/codec/integers.js';
 import { type Loss, lossWarning } from '../lib/codec/loss.js';
 import { encodeThrown, summarize } from '../lib/codec/thrown.js';
 import { encodeValue } from '../lib/codec/write-value.js';
-import type { BatchCommand, ConfigureCommand, Report, TaskFault, Timing } from '../lib/protocol/messages.js';
+import { isThenable } from '../lib/protocol/callable.js';
+import type {
+  BatchCommand,
+  ConfigureCommand,
+  Report,
+  TaskFault,
+  Timing,
+  Warning,
+} from '../lib/protocol/messages.js';
 import { MIN_TIMED_MS, noteTiming } from '../lib/protocol/slowest.js';
-import { attemptOf, stopsRun, type EncodedTask, taskAt, valueOf } from '../lib/protocol/tasks.js';
+import { type ContextOwner, controllerOf, forAction, TaskContext } from '../lib/protocol/task-context.js';
+import { attemptOf, layoutIn, stopsRun, type EncodedTask, taskAt, valueOf } from '../lib/protocol/tasks.js';
 import type { Channel } from './channel.js';
 import type { LoadedAction } from './load/loaded-action.js';
 import { markOutput } from './output-marking.js';
 import { now, residentBytes } from './process.js';
-import { type ContextOwner, controllerOf, TaskContext } from './task-context.js';
 import { type TaskOrigin, taskOrigins } from './task-origin.js';
 import { tuneV8IfDue } from './v8-tuning.js';
 
@@ -27,10 +35,6 @@ let hasRunTask = false;
 /** A task that is not among this worker's slowest is not among its run's either. */
 const slowestTasks = new WeakMap<LoadedAction, Timing[]>();
 
-function isThenable(value: unknown): value is PromiseLike<unknown> {
-  return typeof value === 'object' && typeof (value as { then?: unknown } | null)?.then === 'function';
-}
-
 /**
  * Runs the tasks of one batch, one after the other.
  *
@@ -44,6 +48,7 @@ export class BatchRunner implements ContextOwner {
   readonly shared: unknown;
   readonly state: unknown;
   readonly #view: DataView;
+  readonly #layout: Buffer | undefined;
   readonly #cleanContext = new AsyncResource('fork-reactor.batch');
   readonly #budgetEnd: number;
   readonly #startedAt = now();
@@ -56,14 +61,14 @@ export class BatchRunner implements ContextOwner {
   #origin: TaskOrigin | undefined;
   /** They would commit a staged outcome before its time, so they wait for that. */
   readonly #heldReports: Report[] = [];
-  readonly #lossCauses = new Set<string>();
+  readonly #warnedCauses = new Set<string>();
   readonly #slowest: Timing[] = [];
   readonly #slowestOfAction: Timing[];
   /** Of the task that began last, and when it did. The time is `Infinity` once its duration is noted. */
   #index = 0;
   #taskStartedAt = Infinity;
   #current: TaskContext | undefined;
-  #offset = 0;
+  #offset: number;
   #startedCount = 0;
   #queuedSteps = 0;
   #sliceTasks = 0;
@@ -84,6 +89,8 @@ export class BatchRunner implements ContextOwner {
     this.#slowestOfAction = slowestTasks.get(action) ?? [];
     slowestTasks.set(action, this.#slowestOfAction);
     this.#view = viewOf(tasks);
+    this.#layout = layoutIn(tasks);
+    this.#offset = this.#layout?.length ?? 0;
     this.#budgetEnd = this.#startedAt + command.budgetMs;
     this.#byteLimit = channel.reports.sentBytes + MAX_RESULT_BYTES;
     this.#queueSlice();
@@ -117,7 +124,9 @@ export class BatchRunner implements ContextOwner {
     if (context !== this.#current) return;
     let bytes: Buffer;
     try {
-      bytes = encodeValue(message, (loss) => this.#warn(`A message of task ${context.index}`, loss));
+      bytes = encodeValue(message, (loss) =>
+        this.warn(lossWarning(`A message of task ${context.index}`, loss)),
+      );
     } catch (cause) {
       throw new TypeError(`The message for notify() cannot be cloned: ${summarize(cause)}`, { cause });
     }
@@ -133,7 +142,7 @@ export class BatchRunner implements ContextOwner {
   #queueSlice(): void {
     // A new worker's first task runs in any case, or a limit that is too low would let none run.
     const room = this.#roomToGrow();
-    if ((this.#offset > 0 || hasRunTask) && room < 0) this.#stop ??= 'grown';
+    if (hasRunTask && room < 0) this.#stop ??= 'grown';
     // After a slice that one task filled, a second would only be announced and taken back.
     const isSlow = this.#sliceTasks === 1 && now() > this.#sliceEnd;
     const steps =
@@ -167,7 +176,7 @@ export class BatchRunner implements ContextOwner {
     // A store into the mapping needs no fence for that: the parent's deadline is a round of reading later.
     const time = now();
     this.#afterTask(time);
-    if (time > this.#budgetEnd && this.#offset > 0) return this.#end();
+    if (time > this.#budgetEnd && this.#startedCount > 0) return this.#end();
     if (this.#sliceTasks === 0) this.#sliceEnd = time + SLICE_MS;
     else if (time > this.#sliceEnd) return this.#yield();
     this.#sliceTasks++;
@@ -193,7 +202,7 @@ export class BatchRunner implements ContextOwner {
   }
 
   #runNext(): void {
-    const task = taskAt(this.tasks, this.#view, this.#offset, 0);
+    const task = taskAt(this.tasks, this.#view, this.#offset, 0, this.#layout);
     const context = new TaskContext(this, task.index, attemptOf(task));
     this.#offset = task.end;
     this.#index = task.index;
@@ -203,13 +212,14 @@ export class BatchRunner implements ContextOwner {
     taskOrigins?.enterWith((this.#origin = { actionId: this.command.actionId, index: task.index }));
     let value: unknown;
     try {
-      value = valueOf(task);
+      value = task.layout ? this.action.readRecord!(task) : valueOf(task);
     } catch (error) {
-      return this.#fail(task, { kind: 'unclonable', what: 'task', thrown: encodeThrown(error) });
+      const what = task.layout ? 'record' : 'task';
+      return this.#fail(task, { kind: 'unclonable', what, thrown: encodeThrown(error) });
     }
     this.#current = context;
     try {
-      value = this.action.call(value, context);
+      value = this.action.call(value, forAction(context));
       if (isThenable(value)) return void this.#await(task, value);
     } catch (error) {
       return this.#threw(task, error);
@@ -231,21 +241,22 @@ export class BatchRunner implements ContextOwner {
 
   #returned(task: EncodedTask, value: unknown): void {
     const warning = this.action.takeDoubt?.();
-    if (warning) this.report({ type: 'warned', actionId: this.command.actionId, warning, mustRetire: false });
+    if (warning) this.warn(warning);
     this.#current = undefined;
     try {
-      this.channel.reports.stageResult(task.index, value, this.#onResultLoss);
+      this.channel.reports.stageResult(task.index, value, this.#onResultLoss, this.action.writeOutput);
     } catch (error) {
-      this.#fail(task, { kind: 'unclonable', what: 'result', thrown: encodeThrown(error) });
+      const what = this.action.writeOutput ? 'output' : 'result';
+      this.#fail(task, { kind: 'unclonable', what, thrown: encodeThrown(error) });
     }
   }
 
-  readonly #onResultLoss = (loss: Loss): void => this.#warn(`The result of task ${this.#index}`, loss);
+  readonly #onResultLoss = (loss: Loss): void =>
+    this.warn(lossWarning(`The result of task ${this.#index}`, loss));
 
-  #warn(subject: string, loss: Loss): void {
-    const warning = lossWarning(subject, loss);
-    if (this.#lossCauses.has(warning.cause)) return;
-    this.#lossCauses.add(warning.cause);
+  warn(warning: Warning): void {
+    if (this.#warnedCauses.has(warning.cause)) return;
+    this.#warnedCauses.add(warning.cause);
     this.report({ type: 'warned', actionId: this.command.actionId, warning, mustRetire: false });
   }
 

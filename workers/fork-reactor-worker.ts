@@ -94,12 +94,13 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
   try {
     const action = await loadAction(command, payload, settings);
     actions.set(command.actionId, action);
-    const { teardown, exportName, version } = action;
+    const { teardown, exportName, version, code } = action;
     reports.send({
       type: 'opened',
       answersClose: teardown !== undefined || command.marksOutput,
       exportName,
       version,
+      code,
     });
   } catch (error) {
     const [reason, cause] =

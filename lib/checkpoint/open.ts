@@ -22,6 +22,7 @@ import { openLocked } from './lock.js';
 import type { Lookup } from './lookup.js';
 import { failure, refusal, START_OVER } from './refusal.js';
 import { Sources } from './sources.js';
+import type { Versions } from './versions.js';
 
 export interface CheckpointRequest {
   path: string;
@@ -31,6 +32,7 @@ export interface CheckpointRequest {
   key: ((task: unknown) => unknown) | undefined;
   /** The tasks, if they are all known. */
   items: readonly unknown[] | undefined;
+  versions: Versions;
   /** Gives nothing once the run has stopped. */
   actionName(): Promise<string | undefined>;
   warn(warning: Warning): void;

@@ -1,6 +1,7 @@
 import { AlreadyQuitError, type ReactorError } from '../errors.js';
 import type { AnyFunction } from '../protocol/definition.js';
-import type { ActionRef, TaskFault, Whereabouts } from '../protocol/messages.js';
+import type { Formats } from '../protocol/formats.js';
+import type { ActionRef, CodeVersion, TaskFault, VersionOrigin, Whereabouts } from '../protocol/messages.js';
 import type { EncodedTask, EncodedTasks } from '../protocol/tasks.js';
 import type { Quota } from './quota.js';
 import type { Warn } from './warnings.js';
@@ -12,7 +13,11 @@ export type Failure = (
   | TaskFault
   | { kind: 'timeout'; timeoutMs: number; whereabouts?: Whereabouts | undefined }
   | { kind: 'crash'; how: string; exitCode: number | null; signal: string | null; thrown: Buffer | undefined }
-) & { pid: number | undefined };
+) & {
+  pid: number | undefined;
+  /** How many of the task's attempts so far do not count against `retries`. */
+  freeAttempts?: number | undefined;
+};
 
 export interface TaskLimits {
   readonly timeoutMs: number;
@@ -33,6 +38,9 @@ export interface OutputSource {
 /** Gives a promise if no more output should be read until it resolves. */
 export type OnOutput = (text: string, source: OutputSource) => Promise<void> | undefined;
 
+/** Hears which code a worker has loaded, before any result of that worker. */
+export type OnVersion = (version: CodeVersion, origin: VersionOrigin) => void;
+
 /** All that an executor has to know of a run, besides its tasks. */
 export interface RunSpec extends TaskLimits {
   readonly action: ActionRef;
@@ -46,6 +54,12 @@ export interface RunSpec extends TaskLimits {
   readonly mayStopSooner: boolean;
   readonly warn: Warn;
   readonly onOutput: OnOutput | undefined;
+  readonly formats: Formats | undefined;
+  /** Local workers are asked only if the run `needsVersion`, as one with a checkpoint does. Hosts always ask theirs. */
+  readonly onVersion: OnVersion;
+  readonly needsVersion: boolean;
+  /** How many of the run's tasks have not been pulled yet, if that is known. */
+  unpulledCount(): number | undefined;
 }
 
 /** Each task comes back with the position that it was submitted with. No listener may throw. */
@@ -72,6 +86,13 @@ export interface Activity {
   memoryMb: number | undefined;
 }
 
+/** Why a run goes slower than its workers could. */
+export type Hindrance =
+  /** No task is running, and workers are starting or loading the action. */
+  | { kind: 'loading' }
+  /** It uses only this many workers, for lack of memory. */
+  | { kind: 'memory'; workerCount: number };
+
 /** One run's use of an executor. */
 export interface Session {
   /** How many tasks can run at once. */
@@ -84,6 +105,7 @@ export interface Session {
   /** The name under which the action is exported. */
   actionName(): Promise<string>;
   activity(): Activity[];
+  hindrance?(): Hindrance | undefined;
   /**
    * The quota has been paused. Lets running tasks finish, takes back the others, and resolves once none is running
    * or the pause is over. If the pool is quitting, or quits before the pause ends, the run cannot continue.

@@ -5,7 +5,11 @@ import { SerializationError, TaskError, TaskTimeoutError, WorkerCrashError } fro
 import type { Whereabouts } from '../protocol/messages.js';
 import type { Failure } from './executor.js';
 
-export function unclonable(what: 'task' | 'result', error: unknown, pid?: number): Failure {
+export function unclonable(
+  what: (Failure & { kind: 'unclonable' })['what'],
+  error: unknown,
+  pid?: number,
+): Failure {
   return { kind: 'unclonable', what, thrown: encodeThrown(error), pid };
 }
 
@@ -41,12 +45,14 @@ export function toTaskError(failure: Failure, index: number, task: unknown, atte
     case 'unclonable': {
       const cause = decodeThrown(failure.thrown);
       const what = {
-        task: `Task ${index}`,
-        result: `The result of task ${index}`,
-        shared: `"shared" for task ${index}`,
+        task: `Task ${index} cannot be cloned`,
+        result: `The result of task ${index} cannot be cloned`,
+        shared: `"shared" for task ${index} cannot be cloned`,
+        record: `Task ${index} is a malformed record`,
+        output: `The result of task ${index} cannot be written`,
       };
       const reason = summarize(cause instanceof Error ? cause.message : cause);
-      const message = `${what[failure.what]} cannot be cloned: ${reason.replace(/\.?$/, '.')}`;
+      const message = `${what[failure.what]}: ${reason.replace(/\.?$/, '.')}`;
       return new SerializationError(message, { ...details, cause });
     }
   }

@@ -54,11 +54,12 @@ export class TaskQueue {
     return task;
   }
 
-  /** Takes tasks while both limits allow. The first one is taken however large it is. */
+  /** Takes tasks while both limits allow and their layout is the same. The first one is taken however large it is. */
   take(maxCount: number, maxBytes = Infinity): EncodedTasks[] {
     const taken: EncodedTasks[] = [];
     let emptied = 0;
     for (const group of this.#groups) {
+      if (taken.length > 0 && group.layout !== taken[0]!.layout) break;
       let front = splitOff(group, maxCount, maxBytes);
       if (front.count + taken.length === 0) front = splitOff(group, Math.min(1, maxCount), Infinity);
       if (front.count > 0) taken.push(front);

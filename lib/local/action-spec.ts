@@ -3,8 +3,9 @@ import { missingMethodHint } from '../codec/class-traits.js';
 import { decodeThrown, summarize } from '../codec/thrown.js';
 import { ActionLoadError } from '../errors.js';
 import { BatchSizer } from '../executor/batch-sizer.js';
-import type { OnOutput } from '../executor/executor.js';
+import type { OnOutput, OnVersion } from '../executor/executor.js';
 import type { Warn } from '../executor/warnings.js';
+import type { Formats } from '../protocol/formats.js';
 import type { ActionMode, ActionRef, OpenCommand, Report, Warning } from '../protocol/messages.js';
 
 /** Each batch ends with a wait for the parent. More bytes would not fit into the bulk area in a container. */
@@ -24,6 +25,9 @@ export interface ActionSettings {
   readonly onOutput?: OnOutput | undefined;
   /** Only for a caller that sends no further batch while its reader is behind, as a host's client does. */
   readonly outputGoesFirst?: boolean;
+  readonly formats?: Formats | undefined;
+  /** Workers are asked which code they have loaded only if this is given. */
+  readonly onVersion?: OnVersion | undefined;
 }
 
 /** An action with its `shared` value: what a worker loads once, and then runs any number of batches of. */
@@ -47,7 +51,7 @@ export class ActionSpec {
   }
 
   get command(): OpenCommand {
-    const { action, callers, onOutput } = this.settings;
+    const { action, callers, onOutput, formats, onVersion } = this.settings;
     const exportName = exportNames.get(this.#definitionKey);
     return {
       type: 'open',
@@ -58,6 +62,8 @@ export class ActionSpec {
       exportName,
       outputGoesFirst: this.settings.outputGoesFirst === true,
       marksOutput: !!onOutput,
+      formats,
+      reportsVersion: !!onVersion,
     };
   }
 
@@ -78,9 +84,12 @@ export class ActionSpec {
   }
 
   /** A worker has loaded it. */
-  opened({ exportName, version }: Report & { type: 'opened' }): void {
+  opened({ exportName, version, code }: Report & { type: 'opened' }, pid: number | undefined): void {
+    if (code) this.settings.onVersion?.(code, { pid });
     if (version === undefined) return;
     if ((this.#version ??= version) !== version) {
+      // Whoever hears of the whole version warns in more detail.
+      if (code) return;
       const remedy =
         'Start the program again, or call shrink() on its pool, if all results must come from one.';
       const message = `The file of ${this.label} has changed, so two versions of it are in use. ${remedy}`;

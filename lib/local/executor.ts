@@ -37,7 +37,7 @@ export class LocalExecutor implements Executor {
 
   open(spec: RunSpec, listener: OutcomeListener): Session {
     this.checkOpen();
-    const action = new ActionSpec(spec, 'run');
+    const action = new ActionSpec(spec.needsVersion ? spec : { ...spec, onVersion: undefined }, 'run');
     // A batch that ends on a failure which is retried after all only costs a round trip.
     const limits = spec.mayStopSooner ? { ...spec, stopAtAttempt: 1 } : spec;
     return new LocalSession(this.#dispatcher, new Lane(action, limits, listener));

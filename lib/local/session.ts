@@ -36,7 +36,11 @@ export class LocalSession implements Session {
 
   /** Only a process that imports the module can tell, and the parent may still be evaluating it. */
   actionName(): Promise<string> {
-    const naming = new ActionSpec({ ...this.#lane.action.settings, shared: encodeValue(undefined) }, 'name');
+    const { action, callers, warn, onOutput } = this.#lane.action.settings;
+    const naming = new ActionSpec(
+      { action, callers, warn, onOutput, shared: encodeValue(undefined) },
+      'name',
+    );
     return new Promise<string>((resolve, reject) => {
       const lane = (this.#namingLane = new Lane(
         naming,

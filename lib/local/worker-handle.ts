@@ -231,7 +231,7 @@ export class WorkerHandle implements ProcessListener {
         if (report.type === 'notOpened' && report.mustRetire) this.#isRetiring = this.#isUnfit = true;
         if (report.type === 'opened' && state.lane) {
           this.#actions.set(state.lane.action, report);
-          state.lane.action.opened(report);
+          state.lane.action.opened(report, this.pid);
         }
         if (this.#becomeIdle() && state.lane) this.listener.prepared(this, state.lane);
         return;

@@ -1,6 +1,7 @@
 import { ByteWriter } from '../codec/byte-writer.js';
 import { readValue } from '../codec/read-value.js';
 import { writeValue } from '../codec/write-value.js';
+import type { Formats } from './formats.js';
 import { FRAME_HEADER, writeFrameHeader } from './frames.js';
 import type { ScratchUses, BulkArea } from './scratch.js';
 
@@ -47,6 +48,15 @@ export interface TypeScriptHint {
   preload?: { modules: string[]; folder: string } | undefined;
 }
 
+/** The code that a worker has loaded for an action: a hash for each of the project's files that it depends on. */
+export type CodeVersion = Readonly<Record<string, string>>;
+
+/** The worker that has loaded a version. */
+export interface VersionOrigin {
+  pid: number | undefined;
+  host?: string | undefined;
+}
+
 export interface OpenCommand {
   type: 'open';
   actionId: number;
@@ -60,6 +70,9 @@ export interface OpenCommand {
   marksOutput: boolean;
   /** For the parent: output that was held up is read ahead of each frame, since nobody takes it after its batch. */
   outputGoesFirst: boolean;
+  formats: Formats | undefined;
+  /** Whether `opened` is to say which code was loaded, which takes time to find out. */
+  reportsVersion: boolean;
 }
 
 export interface BatchCommand {
@@ -110,7 +123,7 @@ export type Command =
 /** A failure that the worker lived through. `thrown` is from `encodeThrown`. */
 export type TaskFault =
   | { kind: 'threw'; thrown: Buffer; hint: string | undefined }
-  | { kind: 'unclonable'; what: 'task' | 'result' | 'shared'; thrown: Buffer };
+  | { kind: 'unclonable'; what: 'task' | 'result' | 'shared' | 'record' | 'output'; thrown: Buffer };
 
 export interface Timing {
   index: number;
@@ -132,7 +145,13 @@ export interface Warning {
 export type Report =
   | { type: 'ready' }
   | { type: 'opening' }
-  | { type: 'opened'; answersClose: boolean; exportName?: string | undefined; version?: number | undefined }
+  | {
+      type: 'opened';
+      answersClose: boolean;
+      exportName?: string | undefined;
+      version?: number | undefined;
+      code?: CodeVersion | undefined;
+    }
   /** `mustRetire`: Node remembers the module as it was, so only a new worker can load it afresh. */
   | { type: 'notOpened'; mustRetire: boolean }
   | { type: 'unusable'; actionId: number; reason: string; thrown: Buffer | undefined }

@@ -47,14 +47,14 @@ export class ReportWriter {
   }
 
   /** Throws, leaving nothing staged, if the value cannot be cloned. A large buffer is sent at once, to be held. */
-  stageResult(index: number, value: unknown, onLoss?: OnLoss): void {
+  stageResult(index: number, value: unknown, onLoss?: OnLoss, write = writeValue): void {
     const isLarge = isLargeBuffer(value);
     if (isLarge && this.#staged > FRAME_HEADER) this.#sendFrame();
     const offset = this.#begin(isLarge ? Kind.HeldResult : Kind.Result, 8);
     setIndex(this.#out.view, offset, index);
     try {
       if (isLarge) this.#sendBuffer(value);
-      else writeValue(this.#out, value, onLoss);
+      else write(this.#out, value, onLoss);
     } catch (error) {
       this.discardStaged();
       throw error;

@@ -3,6 +3,7 @@ import { getIndex, setIndex, viewOf } from '../codec/integers.js';
 import type { OnLoss } from '../codec/loss.js';
 import { readValue } from '../codec/read-value.js';
 import { writeValue } from '../codec/write-value.js';
+import type { Layout } from './formats.js';
 
 /** An encoded task is its own length (u32), the attempt (u32), the index (u64) and the value. */
 export const TASK_HEADER = 16;
@@ -19,6 +20,8 @@ export interface EncodedTasks {
   count: number;
   /** The place of the first among the tasks of its run. It differs from the index only with `only`. */
   position: number;
+  /** If they are records of a file: the entry that says how to parse them, from `encodeLayout`. */
+  readonly layout: Buffer | undefined;
 }
 
 /** A single one. It can be submitted again as it is. */
@@ -44,9 +47,28 @@ export function encodeLoneTask(value: unknown, onLoss?: OnLoss): EncodedTask {
   return taskAt(out.bytes, out.view, out.start, 0);
 }
 
-export function taskAt(bytes: Buffer, view: DataView, start: number, position: number): EncodedTask {
+/** A batch of records begins with this entry. It looks like a task whose attempt is 0, and holds JSON. */
+export function encodeLayout(layout: Layout): Buffer {
+  const entry = Buffer.concat([Buffer.alloc(TASK_HEADER), Buffer.from(JSON.stringify(layout))]);
+  entry.writeUInt32LE(entry.length);
+  return entry;
+}
+
+/** The entry that a batch begins with, if its tasks are records. They follow it. */
+export function layoutIn(batch: Buffer): Buffer | undefined {
+  const hasLayout = batch.length > TASK_HEADER && batch.readUInt32LE(4) === 0;
+  return hasLayout ? Buffer.from(batch.subarray(0, batch.readUInt32LE(0))) : undefined;
+}
+
+export function taskAt(
+  bytes: Buffer,
+  view: DataView,
+  start: number,
+  position: number,
+  layout?: Buffer,
+): EncodedTask {
   const end = start + view.getUint32(start, true);
-  return { bytes, view, start, end, count: 1, position, index: getIndex(view, start + 8) };
+  return { bytes, view, start, end, count: 1, position, layout, index: getIndex(view, start + 8) };
 }
 
 export function valueOf(task: EncodedTask): unknown {
@@ -66,12 +88,12 @@ export function stopsRun(task: EncodedTask, kind: string, stopAtAttempt: number)
   return kind === 'unclonable' ? stopAtAttempt !== Infinity : attemptOf(task) >= stopAtAttempt;
 }
 
-export function copyOf({ bytes, view, start, end, count, position }: EncodedTasks): EncodedTasks {
-  return { bytes, view, start, end, count, position };
+export function copyOf({ bytes, view, start, end, count, position, layout }: EncodedTasks): EncodedTasks {
+  return { bytes, view, start, end, count, position, layout };
 }
 
-export function firstOf({ bytes, view, start, position }: EncodedTasks): EncodedTask {
-  return taskAt(bytes, view, start, position);
+export function firstOf({ bytes, view, start, position, layout }: EncodedTasks): EncodedTask {
+  return taskAt(bytes, view, start, position, layout);
 }
 
 /** Takes from the front of `tasks` while both limits allow, which may be none. */
@@ -98,19 +120,23 @@ export function* eachTaskOf(groups: readonly EncodedTasks[]): Generator<EncodedT
   for (const rest of groups.map(copyOf)) while (rest.count > 0) yield firstOf(splitOff(rest, 1, Infinity));
 }
 
-/** What is sent for these tasks, without copying. */
+/** What is sent for these tasks, without copying. They must have the same layout. */
 export function bytesOf(groups: readonly EncodedTasks[]): Buffer[] {
-  return groups.map(({ bytes, start, end }) => bytes.subarray(start, end));
+  const pieces = groups.map(({ bytes, start, end }) => bytes.subarray(start, end));
+  const layout = groups[0]?.layout;
+  return layout ? [layout, ...pieces] : pieces;
 }
 
 /** The reverse of `bytesOf`. Positions count from 0. */
 export function parseTasks(bytes: Buffer): EncodedTasks {
   const view = viewOf(bytes);
+  const layout = layoutIn(bytes);
+  const start = layout?.length ?? 0;
   let count = 0;
-  for (let at = 0; at < bytes.length; count++) {
+  for (let at = start; at < bytes.length; count++) {
     const length = view.getUint32(at, true);
     at += length;
     if (length < TASK_HEADER || at > bytes.length) throw new RangeError('these are not encoded tasks');
   }
-  return { bytes, view, start: 0, end: bytes.length, count, position: 0 };
+  return { bytes, view, start, end: bytes.length, count, position: 0, layout };
 }

@@ -110,6 +110,6 @@ export class PendingTasks {
   #register(index: number, { bytes, view, start, end }: ByteWriter): EncodedTask {
     this.#count++;
     this.#bytes += end - start;
-    return { bytes, view, start, end, count: 1, position: this.#pulledCount++, index };
+    return { bytes, view, start, end, count: 1, position: this.#pulledCount++, layout: undefined, index };
   }
 }

@@ -58,7 +58,7 @@ export interface Plan extends Pick<
   Job,
   'signal' | 'key' | 'onProgress' | 'onTaskError' | 'onMessage' | 'onOutput'
 > {
-  readonly spec: Omit<RunSpec, 'onOutput'>;
+  readonly spec: Omit<RunSpec, 'onOutput' | 'onVersion' | 'unpulledCount'>;
   readonly source: Source;
   readonly site: CallSite;
   readonly stopOnError: boolean;
@@ -111,6 +111,8 @@ export function planJob(
       timeoutMs,
       stopAtAttempt,
       quota,
+      formats: undefined,
+      needsVersion: job.checkpoint !== undefined,
     },
     checkpoint: job.checkpoint && toPath(job.checkpoint),
     source,

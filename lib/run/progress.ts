@@ -50,6 +50,10 @@ export class ProgressCounter {
     this.#startedAt = clock.now();
   }
 
+  get total(): number | undefined {
+    return this.#total;
+  }
+
   get latestFailures(): readonly TaskError[] {
     return this.#latestFailures;
   }

@@ -1,7 +1,8 @@
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { Versions } from '../checkpoint/versions.js';
 import { readValue } from '../codec/read-value.js';
 import { ReactorError, type TaskError } from '../errors.js';
-import type { Activity, Executor, Failure, OutcomeListener, Session } from '../executor/executor.js';
+import type { Activity, Executor, Failure, OutcomeListener, RunSpec, Session } from '../executor/executor.js';
 import { toTaskError, unclonable } from '../executor/task-error.js';
 import { attemptOf, type EncodedTask } from '../protocol/tasks.js';
 import { onAbort } from '../support/abort.js';
@@ -30,6 +31,7 @@ export class Run implements OutcomeListener, FeederListener {
   readonly #saved = new Promise<void>((resolve) => (this.#onSaved = resolve));
   /** A paused run has no worker's deadline to keep the program alive. */
   #stopKeepingAlive: (() => void) | undefined;
+  readonly #versions: Versions;
   readonly #session: Session;
   readonly #pending: PendingTasks;
   readonly #feeder: Feeder;
@@ -44,8 +46,15 @@ export class Run implements OutcomeListener, FeederListener {
   ) {
     this.counter = new ProgressCounter(plan.expectedTotal, clock);
     this.#callbacks = new Callbacks(plan, this.counter, clock, (error) => this.#abort(error));
-    this.#session = executor.open({ ...plan.spec, onOutput: plan.onOutput && this.#callbacks.printed }, this);
+    this.#versions = new Versions(plan.spec.warn);
     this.#pending = new PendingTasks(plan.source.items, plan.spec.warn);
+    const spec: RunSpec = {
+      ...plan.spec,
+      onOutput: plan.onOutput && this.#callbacks.printed,
+      onVersion: (version, origin) => this.#versions.add(version, origin),
+      unpulledCount: () => this.#unpulledCount,
+    };
+    this.#session = executor.open(spec, this);
     this.#feeder = new Feeder(plan, this.#pending, this.#session, sink, clock, this);
     this.#retries = new Retries(plan.retryDelayMs, clock, (tasks) => this.#session.submit(tasks));
   }
@@ -129,7 +138,7 @@ export class Run implements OutcomeListener, FeederListener {
     const attempts = task.end === 0 ? 1 : attemptOf(task);
     const createError = (): TaskError =>
       site.stamp(toTaskError(failure, task.index, this.#pending.userValueOf(task), attempts));
-    const mayRetry = attempts <= retries && failure.kind !== 'unclonable';
+    const mayRetry = attempts - (failure.freeAttempts ?? 0) <= retries && failure.kind !== 'unclonable';
     const asked = mayRetry && retryIf && !this.#stop ? createError() : undefined;
     if (mayRetry && (!asked || this.#callbacks.allowsRetry(asked))) {
       if (!this.#stop) this.#retries.add(task);
@@ -194,6 +203,12 @@ export class Run implements OutcomeListener, FeederListener {
     this.sink.flush();
   }
 
+  get #unpulledCount(): number | undefined {
+    // Without an array, the total is the user's guess, which the tasks may have outgrown.
+    const left = (this.counter.total ?? -1) - this.#pending.pulledCount;
+    return left < 0 ? undefined : left;
+  }
+
   #settle(encoded: EncodedTask, status: Settled['status'], value: unknown, size: number): void {
     const { index, position, start, end } = encoded;
     const task = this.#pending.userValueOf(encoded);
@@ -234,6 +249,7 @@ export class Run implements OutcomeListener, FeederListener {
         key: this.plan.key,
         warn: spec.warn,
         items: source.items,
+        versions: this.#versions,
         actionName: () => Promise.race([this.#session.actionName(), ending.then(() => undefined)]),
         onError: (error) => this.cannotContinue(error),
       });

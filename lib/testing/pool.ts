@@ -85,6 +85,10 @@ export class InProcessPool<Shared = undefined> implements ReactorPool {
         callers: site.files(),
         mayStopSooner: false,
         onOutput: undefined,
+        formats: undefined,
+        onVersion: () => undefined,
+        needsVersion: false,
+        unpulledCount: () => 0,
       };
       const session = this.#open(spec, listener, lifetimes, options.priority);
       session.submit([encoded]);

@@ -1,26 +1,22 @@
 import { readValue } from '../../lib/codec/read-value.js';
 import { encodeThrown, summarize } from '../../lib/codec/thrown.js';
-import type { Context } from '../../lib/protocol/context.js';
-import type { AnyFunction } from '../../lib/protocol/definition.js';
-import type { ConfigureCommand, OpenCommand, TaskFault, Warning } from '../../lib/protocol/messages.js';
-import { toPlainContext } from '../task-context.js';
+import type { Callable } from '../../lib/protocol/callable.js';
+import type { CodeVersion, ConfigureCommand, OpenCommand, TaskFault } from '../../lib/protocol/messages.js';
 import { LoadError } from './load-error.js';
 import { loadModuleAction, type ModuleAction } from './module-action.js';
 import type { Diagnosis } from './source-action.js';
 
 /** An action, loaded and set up, with the values that its tasks have in common. */
-export interface LoadedAction {
+export interface LoadedAction extends Callable {
   readonly shared?: unknown;
   /** What fails every task, if `shared` cannot be decoded. */
   readonly sharedFault?: TaskFault;
   readonly state?: unknown;
   readonly exportName?: string | undefined;
   readonly version?: number | undefined;
-  readonly call: (task: unknown, context: Context) => unknown;
+  readonly code?: CodeVersion | undefined;
   readonly teardown?: (() => unknown) | undefined;
   readonly diagnose?: (error: unknown) => Diagnosis | undefined;
-  /** Gives a reason to doubt the result that has just been returned. */
-  readonly takeDoubt?: (() => Warning | undefined) | undefined;
 }
 
 const HIDDEN_SETUP: Diagnosis = {
@@ -38,12 +34,26 @@ export async function loadAction(
   payload: Buffer,
   settings: ConfigureCommand,
 ): Promise<LoadedAction> {
+  const { formats, reportsVersion } = command;
+  let action = await loadAndSetUp(command, payload, settings);
+  if (reportsVersion)
+    action = { ...action, code: (await import('./code-version.js')).loadedVersionOf(command) };
+  return formats
+    ? (await import('../../lib/formats/formatted-action.js')).withFormats(action, formats)
+    : action;
+}
+
+async function loadAndSetUp(
+  command: OpenCommand,
+  payload: Buffer,
+  settings: ConfigureCommand,
+): Promise<LoadedAction> {
   const { action, mode, callers } = command;
   if (settings.typescript.preload) (await import('./typescript.js')).preload(settings.typescript);
   if (action.kind === 'source') {
     const { compile } = await import('./source-action.js');
     const { run, ...checks } = compile(action.source, callers[0]);
-    return { ...decodeShared(payload), call: withContext(run), ...checks };
+    return { ...decodeShared(payload), call: run, ...checks };
   }
 
   const loaded = await loadModuleAction(command, action, settings);
@@ -58,7 +68,7 @@ export async function loadAction(
   const call =
     mode === 'method'
       ? (args: unknown): unknown => loaded.run.apply(loaded.owner, args as unknown[])
-      : withContext(loaded.run);
+      : loaded.run;
   if (decoded.sharedFault) return { ...found, ...decoded, call };
   const lifetime =
     (mode !== 'run' && callLifetimes.get(action.module)) || (await setUp(loaded, decoded.shared));
@@ -73,10 +83,6 @@ function decodeShared(payload: Buffer): Pick<LoadedAction, 'shared' | 'sharedFau
   } catch (error) {
     return { sharedFault: { kind: 'unclonable', what: 'shared', thrown: encodeThrown(error) } };
   }
-}
-
-function withContext(run: AnyFunction): LoadedAction['call'] {
-  return run.length === 1 ? run : (task, context): unknown => run(task, toPlainContext(context));
 }
 
 async function setUp({ setup, teardown }: ModuleAction, shared: unknown): Promise<Lifetime> {

@@ -1,0 +1,39 @@
+import type { CsvOutputFormat } from '../protocol/formats.js';
+import type { Warning } from '../protocol/messages.js';
+import { describeKind, Unfit } from './unfit.js';
+
+/** Spreadsheets skip white space before these signs, and some take their full-width forms too. */
+const FORMULA = /^\s*[=+\-@＝＋－＠]./s;
+const PLAIN_NUMBER = /^\s*[+-][.,]?\d[\d.,]*(e[+-]?\d+)?%?$/i;
+
+/** Gives a function from a value to the text of its cell. `name` is its column, for errors. */
+export function cellWriter(
+  { escapeFormulas }: CsvOutputFormat,
+  warn: (warning: Warning) => void,
+): (value: unknown, name: string | number) => string {
+  let isSilent = escapeFormulas !== undefined;
+  const ofText = (text: string, name: string | number): string => {
+    if (escapeFormulas === false || !FORMULA.test(text) || PLAIN_NUMBER.test(text)) return text;
+    if (!isSilent) {
+      const message =
+        `A cell in the column ${JSON.stringify(name)} is text that a spreadsheet would run as a formula, so it gets a leading '. ` +
+        'Set "escapeFormulas" to true to silence this, or to false to write such cells as they are.';
+      warn({ cause: 'formula', message });
+    }
+    isSilent = true;
+    return `'${text}`;
+  };
+  return (value, name) => {
+    if (typeof value === 'string') return ofText(value, name);
+    if (value === undefined || value === null) return '';
+    if (typeof value === 'number' || typeof value === 'boolean' || typeof value === 'bigint')
+      return String(value);
+    // A Date, a URL and most classes for decimals say in this way what stands for them.
+    const standIn = (value as { toJSON?: () => unknown }).toJSON?.();
+    if (typeof standIn === 'string') return ofText(standIn, name);
+    if (typeof standIn === 'number') return String(standIn);
+    throw new Unfit(
+      `its field ${JSON.stringify(name)} is ${describeKind(value)}, which a CSV cell cannot hold. Turn it into text first`,
+    );
+  };
+}
