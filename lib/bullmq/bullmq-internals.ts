@@ -1,14 +1,16 @@
 import { randomUUID } from 'node:crypto';
 import type { Queue } from 'bullmq';
-import type { Redis } from 'ioredis';
 import { WorkerStartError } from '../errors.js';
-import type { Link } from './link.js';
 import { bullmq } from './peers.js';
+import type { Link } from './redis/link.js';
+import type { Links } from './redis/links.js';
 import { EXPIRY_MS, type JobData } from './wire.js';
 
 // All that this library knows of BullMQ beyond its public calls:
 // - A job is a hash under `toKey(id)`. It gets an expiry, so that a killed client leaves nothing for good.
 // - Its lock is that key with `:lock` added, and holds the token. Scripts read it, to decide in one step.
+// - Its field `processedOn` is set once a worker has taken it.
+// - The hash `meta` has the field `paused` while the queue is paused.
 // - A removed job's id stays in the set `stalled` until a host next looks there.
 // - A worker waits for jobs on a `duplicate` of its connection, and can open that again after it has been closed.
 
@@ -20,35 +22,18 @@ export interface JobKeys {
   lock: string;
 }
 
-/** Gives a function that closes the duplicates of `redis` for good, so that none keeps the program alive. */
-export function watchDuplicates(redis: Redis): () => void {
-  const duplicates: Redis[] = [];
-  const duplicate: (options?: object) => Redis = redis.duplicate.bind(redis);
-  Reflect.set(redis, 'duplicate', (options?: object) => duplicates[duplicates.push(duplicate(options)) - 1]);
-  return () => {
-    for (const each of duplicates) {
-      each.connect = () => Promise.reject(new Error('Connection is closed.'));
-      each.on('error', () => undefined).disconnect();
-    }
-  };
-}
-
 /** BullMQ's queue on one link, with the few things for which it has no call. */
 export class JobQueue {
-  readonly #queue: Queue<JobData>;
+  readonly #link: Link;
+  #made: Queue<JobData> | undefined;
 
-  constructor(
-    name: string,
-    private readonly link: Link,
-  ) {
-    this.#queue = new bullmq.Queue<JobData>(name, {
-      connection: link.redis,
-      // The check also prints advice on Redis's settings, which is for a host's worker to show.
-      skipVersionCheck: true,
-      // Nothing reads BullMQ's events, so it need keep none.
-      streams: { events: { maxLen: 0 } },
-    });
-    this.#queue.on('error', () => undefined);
+  /** Use it only once `links` has reached Redis, which settles the names of the keys. */
+  constructor(private readonly links: Links) {
+    this.#link = links.control;
+  }
+
+  get settingsKey(): string {
+    return this.#queue.toKey('meta');
   }
 
   keysOf(jobId: string): JobKeys {
@@ -60,7 +45,7 @@ export class JobQueue {
   async check(): Promise<void> {
     // A failover can undo what one try has written.
     for (let tries = 0; !isChecked && tries < CHECK_TRIES; tries++)
-      isChecked = await this.link.patiently(() => this.#probe());
+      isChecked = await this.#link.patiently(() => this.#probe());
     if (isChecked) return;
     throw new WorkerStartError(
       'The installed BullMQ keeps its jobs or locks in another way than fork-reactor expects. ' +
@@ -69,7 +54,7 @@ export class JobQueue {
   }
 
   async add(jobId: string, data: JobData): Promise<void> {
-    const { link } = this;
+    const link = this.#link;
     await link.patiently(() =>
       this.#queue.add('batch', data, { jobId, removeOnComplete: true, removeOnFail: true }),
     );
@@ -79,14 +64,14 @@ export class JobQueue {
   /** Gives false if the lock is no longer held with this token. */
   async extendLock(jobId: string, token: string, ms: number): Promise<boolean> {
     const job = new bullmq.Job(this.#queue, 'batch', undefined, {}, jobId);
-    return (await this.link.patiently(() => job.extendLock(token, ms))) === 1;
+    return (await this.#link.patiently(() => job.extendLock(token, ms))) === 1;
   }
 
   /** Gives false while the job is locked. */
   remove(jobId: string): Promise<boolean> {
-    return this.link.patiently(async () => {
+    return this.#link.patiently(async () => {
       if (!(await this.#queue.remove(jobId))) return false;
-      await this.link.redis.srem(this.#queue.toKey('stalled'), jobId);
+      await this.#link.redis.srem(this.#queue.toKey('stalled'), jobId);
       return true;
     });
   }
@@ -96,18 +81,30 @@ export class JobQueue {
   }
 
   close(): void {
-    this.#queue.close().catch(() => undefined);
+    this.#made?.close().catch(() => undefined);
+  }
+
+  get #queue(): Queue<JobData> {
+    const { queue, prefix } = this.links.keys;
+    return (this.#made ??= new bullmq.Queue<JobData>(queue, {
+      connection: this.#link.redis,
+      prefix,
+      // The check also prints advice on Redis's settings, which is for a host's worker to show.
+      skipVersionCheck: true,
+      // Nothing reads BullMQ's events, so it need keep none.
+      streams: { events: { maxLen: 0 } },
+    }).on('error', () => undefined));
   }
 
   async #probe(): Promise<boolean> {
     const jobId = `check-${randomUUID()}`;
     const keys = this.keysOf(jobId);
-    await this.link.run('makeProbe', [keys.job, keys.lock], jobId);
+    await this.#link.run('makeProbe', [keys.job, keys.lock], jobId);
     const [job, isLocked] = await Promise.all([
       this.#queue.getJob(jobId),
       this.extendLock(jobId, jobId, EXPIRY_MS),
     ]);
-    await this.link.redis.del(keys.job, keys.lock);
+    await this.#link.redis.del(keys.job, keys.lock);
     return job?.name === jobId && isLocked;
   }
 }

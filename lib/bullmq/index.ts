@@ -1,2 +1,3 @@
-export { type Host, type HostOptions, startHost } from './host/host.js';
 export { BullMQPool, type BullMQPoolOptions } from './client/pool.js';
+export { type Host, type HostCloseOptions, type HostOptions, startHost } from './host/host.js';
+export { type QueueStatistics, queueStatistics, type QueueStatisticsOptions } from './statistics.js';

@@ -1,19 +1,30 @@
 import { types } from 'node:util';
 import { toActionRef } from '../action.js';
 import type { ActionRef } from '../protocol/messages.js';
-import { isObject, type Rule } from '../support/check.js';
+import { isObject, type Rule, rules } from '../support/check.js';
+import { toAddress } from './redis/address.js';
+import type { QueueAddress } from './redis/links.js';
 
-/** What the client and its hosts must agree on. */
-export interface QueueOptions {
-  /** ioredis options such as `{ host, port, password }` or `{ url }`, a `redis://` URL, or a client to copy them from. */
+/** Which queue, on which Redis. */
+export interface QueueLocation {
+  /**
+   * ioredis options such as `{ host, port, password }` or `{ url }`, a `redis://` URL, or an ioredis client or `Cluster`
+   * to copy them from. For a Redis Cluster, the address of any node will do.
+   */
   connection: object | string;
   /** The name of a BullMQ queue that serves nothing else. */
   queue: string;
+  /** The first part of every key, as in BullMQ. @defaultValue `bull` for BullMQ's keys, and none for the others */
+  prefix?: string | undefined;
+}
+
+/** What the client and its hosts must agree on. */
+export interface QueueOptions extends QueueLocation {
   /** The actions that may run, by name: `import * as actions from './actions.js'`. */
   actions: object;
 }
 
-export const queueRules: Record<keyof QueueOptions, Rule> = {
+export const locationRules: Record<keyof QueueLocation, Rule> = {
   connection: {
     expected: 'ioredis options such as { host, port }, or a redis:// URL',
     // A refusal would print the text, password and all, so `toAddress` looks at it.
@@ -23,10 +34,19 @@ export const queueRules: Record<keyof QueueOptions, Rule> = {
     expected: 'a name without ":"',
     accepts: (value) => typeof value === 'string' && /^[^:]+$/.test(value),
   },
+  prefix: rules.text,
+};
+
+export const queueRules: Record<keyof QueueOptions, Rule> = {
+  ...locationRules,
   actions: { expected: 'an object of actions, such as `import * as actions`', accepts: isObject },
 };
 
-export const REQUIRED = Object.keys(queueRules);
+export const REQUIRED = ['connection', 'queue', 'actions'];
+
+export function toQueueAddress({ connection, queue, prefix }: QueueLocation): QueueAddress {
+  return { address: toAddress(connection), queue, prefix };
+}
 
 /** The members of `actions` that are actions. A module can export other things too. */
 export function listActions(actions: object): Map<string, ActionRef> {

@@ -3,12 +3,13 @@ import { getIndex, setIndex, viewOf } from '../codec/integers.js';
 import { WorkerStartError } from '../errors.js';
 import type { Failure, OutputSource, Statistics } from '../executor/executor.js';
 import { unclonable } from '../executor/task-error.js';
-import type { Warning } from '../protocol/messages.js';
+import type { Formats } from '../protocol/formats.js';
+import type { CodeVersion, Warning } from '../protocol/messages.js';
 
 // What a client and its hosts say to each other through Redis.
 
-/** Peers of version 1 name none. `wire-1.ts` translates for them. */
-export const WIRE_VERSION = 2;
+/** Peers of version 1 name none. `dialects/` translates for older peers. */
+export const WIRE_VERSION = 3;
 
 /** How long BullMQ's lock on a job lasts after its last renewal. A silent host is given up then. */
 export const LOCK_MS = 15_000;
@@ -18,10 +19,14 @@ export const BEAT_MS = 500;
 export const PRESENCE_MS = 5000;
 /** How long the keys of a run outlive the last beat of its client. */
 export const EXPIRY_MS = 60_000;
-/** Redis takes 512 MiB in one piece, and BullMQ needs base64. */
+/** Older peers send a value whole, of which Redis takes 512 MiB, and version 1 sends tasks in base64. */
 export const MAX_REMOTE_BYTES = 320 * 1024 * 1024;
 /** Anything larger goes over a connection of its own, and not inside a job. */
 export const MAX_SMALL_BYTES = 32 * 1024;
+/** The most that one command or answer carries. It is a little under a size that Redis's allocator rounds up to. */
+export const PIECE_BYTES = 500_000;
+/** How long a batch should take, unless its job says otherwise. Its worker idles for a few round trips before each. */
+export const BATCH_MS = 150;
 
 export const RESULT_HEADER = 12;
 export const TOO_LARGE = 'it is larger than the limit of 320 MiB for Redis';
@@ -38,27 +43,11 @@ export function tooLarge(what: 'task' | 'result', pid?: number): Failure {
   return unclonable(what, new RangeError(TOO_LARGE), pid);
 }
 
-export class Keys {
-  readonly hosts: string;
-  /** The channel on which hosts hear at once that a run is over (its id), or recalled (its id and a batch's number). */
-  readonly signals: string;
-  readonly #base: string;
-
-  constructor(queue: string) {
-    this.#base = `fork-reactor:${queue}:`;
-    this.hosts = `${this.#base}hosts`;
-    this.signals = `${this.#base}signals`;
-  }
-
-  /** A hash of the run's spec, with a field for each batch that is out: open, or the claim of a host. */
-  run(runId: string): string {
-    return `${this.#base}run:${runId}`;
-  }
-
-  /** A stream of what hosts report, which only the client trims. */
-  inbox(runId: string): string {
-    return `${this.#base}inbox:${runId}`;
-  }
+/** `how` follows "which" in a sentence about the host. */
+export function lostWithHost(host: string, how: string): Failure {
+  const where = host ? `the host ${host}, which` : 'a host that';
+  const rest = { exitCode: null, signal: null, thrown: undefined, pid: undefined };
+  return { kind: 'crash', how: `was on ${where} ${how}`, ...rest };
 }
 
 /** Stored once for each run. The action is a name, and nothing else. */
@@ -70,12 +59,20 @@ export interface RemoteRunSpec {
   haltFrom: number;
   takesOutput?: boolean;
   mayStopSooner?: boolean;
+  formats?: Formats | undefined;
 }
 
 /** The data of a BullMQ job: one batch. `tasks` is its encoded tasks in base64, or empty if they are in the run's hash. */
-export interface JobData {
+export interface JobData extends BatchHints {
   runId: string;
   tasks: string;
+}
+
+export interface BatchHints {
+  /** How long the batch is meant to take. */
+  batchMs?: number;
+  /** Its one task may have killed a host. No host runs two such batches of a run at once, so that only the culprit fails. */
+  isSuspect?: boolean;
 }
 
 export interface HostStatus extends Statistics {
@@ -91,10 +88,18 @@ export interface HostActivity {
   memoryMb: number | undefined;
 }
 
+/** An error that is not a task's. */
+export interface HostError {
+  isLoadError: boolean;
+  message: string;
+  thrown: Buffer | undefined;
+}
+
 /** Outcomes come in the order of the batch. `results` holds length (u32), index (u64) and value, for each. */
 export type HostEvent =
   | { type: 'results'; results: Buffer; pid: number | undefined }
-  | { type: 'failed'; index: number; failure: Failure }
+  /** `isHostLost`: the host killed the task because it had to leave. */
+  | { type: 'failed'; index: number; failure: Failure; isHostLost?: boolean }
   | { type: 'notified'; message: Buffer }
   | { type: 'warned'; warning: Warning }
   | { type: 'printed'; text: string; source: OutputSource }
@@ -102,7 +107,12 @@ export type HostEvent =
   | { type: 'active'; activity: HostActivity }
   /** No task past this many will start on the host. */
   | { type: 'kept'; count: number }
-  | { type: 'broke'; isLoadError: boolean; message: string; thrown: Buffer | undefined }
+  /** Comes before the first outcome of that worker. */
+  | { type: 'loaded'; code: CodeVersion; pid: number | undefined; host: string }
+  /** The run cannot go on. */
+  | ({ type: 'broke' } & HostError)
+  /** This host cannot serve the run, and hands back all its batches from now on. */
+  | ({ type: 'declined'; hostId: string } & HostError)
   | { type: 'ended'; elapsedMs: number };
 
 export function* eachResultOf(results: Buffer): Generator<[index: number, start: number, end: number]> {
@@ -125,4 +135,26 @@ export interface HostReport {
   version?: number;
   number: number;
   events: HostEvent[];
+}
+
+/**
+ * A report that is not small lies in the inbox in parts, so that the client can read a bounded amount at once.
+ * A whole report's label is the id of its job.
+ */
+export interface PartLabel {
+  jobId: string;
+  number: number;
+  /** Where the part begins in its report, and how long that is. */
+  offset: number;
+  size: number;
+}
+
+export function writeLabel({ jobId, number, offset, size }: PartLabel): string {
+  return `${jobId} ${number} ${offset} ${size}`;
+}
+
+/** Gives nothing for the label of a whole report. */
+export function readLabel(label: string): PartLabel | undefined {
+  const [jobId = '', number, offset, size] = label.split(' ');
+  return size ? { jobId, number: Number(number), offset: Number(offset), size: Number(size) } : undefined;
 }

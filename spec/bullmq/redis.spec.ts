@@ -1,14 +1,25 @@
+import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
+import { Queue } from 'bullmq';
 import { expect } from 'chai';
 import { Reactor, SerializationError, WorkerStartError } from 'fork-reactor';
-import { BullMQPool, startHost } from 'fork-reactor/bullmq';
-import { Redis } from 'ioredis';
+import { BullMQPool, queueStatistics, startHost } from 'fork-reactor/bullmq';
 import * as actions from '../fixtures/actions.js';
-import { expectEachOnce, gatedRun, leftovers, startCluster, startRelay } from '../support/cluster.js';
+import * as portable from '../fixtures/portable.js';
 import {
+  connectTo,
+  expectEachOnce,
+  gatedRun,
+  leftovers,
+  startCluster,
+  startRelay,
+} from '../support/cluster.js';
+import {
+  fixture,
   inbox,
   linesOf,
+  range,
   rejection,
   requireProgram,
   script,
@@ -18,17 +29,12 @@ import {
   watchWarnings,
 } from '../support/helpers.js';
 import { afterSpec } from '../support/hooks.js';
+import { childrenOf } from '../support/processes.js';
 import { freePort, startRedis, startSentinel } from '../support/redis.js';
 
 const { add5, bytes, perform } = actions;
 const MB = 2 ** 20;
 const QUICK_SYNC = ['--repl-diskless-sync-delay', '0'];
-
-function connectTo(connection) {
-  const client = new Redis(connection).on('error', () => {});
-  afterSpec(() => client.disconnect());
-  return client;
-}
 
 async function startReplica({ host, port }) {
   const replica = await startRedis([...QUICK_SYNC, '--replicaof', host, String(port)]);
@@ -80,6 +86,42 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     run.open();
     await expectEachOnce(run);
     expect(await started).to.eql([6]);
+  });
+
+  /** One host and a gated run, under a Sentinel. The replica follows the master by way of a relay. */
+  async function startUnderSentinel() {
+    const cluster = await startCluster({ hosts: 0, redisArgs: QUICK_SYNC });
+    const relay = await startRelay(cluster.redis.connection);
+    const replica = await startReplica(relay.connection);
+    const sentinel = await startSentinel(cluster.redis.connection);
+    afterSpec(sentinel.stop);
+    const connection = { sentinels: [sentinel.connection], name: 'jobs' };
+    const host = await cluster.addHost({ connection });
+    const run = await gatedRun(new Reactor({ pool: cluster.pool({ connection }) }));
+    const asker = connectTo(sentinel.connection);
+    const failOver = async () => {
+      await until(() => asker.call('SENTINEL', 'FAILOVER', 'jobs').catch(() => false));
+      await until(replica.isMaster);
+    };
+    return { relay, host, run, failOver };
+  }
+
+  it('loses nothing when Sentinel promotes a replica that is behind', async () => {
+    const { relay, run, failOver } = await startUnderSentinel();
+    relay.isDeaf = true;
+    run.open();
+    await until(() => linesOf(run.log).length > 51);
+    await failOver();
+    await expectEachOnce(run);
+  });
+
+  it("loses nothing when a host hears Sentinel's announcement too late", async () => {
+    const { host, run, failOver } = await startUnderSentinel();
+    process.kill(host.pid, 'SIGSTOP');
+    run.open();
+    await failOver();
+    process.kill(host.pid, 'SIGCONT');
+    await expectEachOnce(run);
   });
 
   for (const [reply, redisArgs, provoke] of [
@@ -159,6 +201,80 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     expect([await run(), host.output()]).to.eql([[6], 'serving\n']);
   });
 
+  it('keeps every key and channel under `prefix`, apart from a queue of the same name', async () => {
+    const cluster = await startCluster({ hosts: 1 });
+    const admin = cluster.client();
+    await admin.acl('SETUSER', 'app', 'on', '>secret', '~shop:*', '&shop:*', '+@all', '-@dangerous', '+info');
+    const connection = { ...cluster.redis.connection, username: 'app', password: 'secret' };
+    const host = await cluster.addHost({ connection, prefix: 'shop' });
+    const pool = cluster.pool({ connection, prefix: 'shop' });
+    const pids = await new Reactor({ pool }).run({ action: actions.pid, tasks: range(200) });
+    expect(childrenOf(host.pid)).to.include.members([...new Set(pids)]);
+    expect(await queueStatistics({ connection, queue: 'q', prefix: 'shop' })).to.include({ hostCount: 1 });
+    expect([await admin.acl('LOG'), host.output()]).to.eql([[], 'serving\n']);
+    expect(() => cluster.pool({ connection: { keyPrefix: 'shop' } })).to.throw(TypeError, 'option "prefix"');
+  });
+
+  it('names the key patterns that a user lacks, and works with just those', async () => {
+    const cluster = await startCluster({ hosts: 0 });
+    const admin = cluster.client();
+    await admin.acl(
+      'SETUSER',
+      'app',
+      'on',
+      '>secret',
+      '~other:*',
+      'resetchannels',
+      '+@all',
+      '-@dangerous',
+      '+info',
+    );
+    const options = {
+      connection: { ...cluster.redis.connection, username: 'app', password: 'secret' },
+      prefix: 'a*',
+    };
+    const run = () => new Reactor({ pool: cluster.pool(options) }).run({ action: add5, tasks: [1] });
+    const errors = await Promise.all([run(), startHost({ ...options, queue: 'q', actions })].map(rejection));
+    const rules = '~a\\*:q:* ~a\\*:fork-reactor:q:* &a\\*:fork-reactor:q:*';
+    for (const { message } of errors) expect(message).to.include('NOPERM').and.include(rules);
+    await admin.acl('SETUSER', 'app', ...rules.split(' '));
+    await cluster.addHost(options);
+    expect(await run()).to.eql([6]);
+  });
+
+  it('refuses a database that does not exist, and touches no other', async () => {
+    const cluster = await startCluster({ hosts: 0 });
+    const url = `redis://127.0.0.1:${cluster.redis.connection.port}`;
+    for (const connection of [{ ...cluster.redis.connection, db: 99 }, `${url}/99`]) {
+      const attempts = [
+        new Reactor({ pool: cluster.pool({ connection }) }).run({ action: add5, tasks: [1] }),
+        startHost({ connection, queue: 'q', actions }),
+        queueStatistics({ connection, queue: 'q' }),
+      ];
+      for (const error of await Promise.all(attempts.map(rejection)))
+        expect(error)
+          .to.be.instanceOf(WorkerStartError)
+          .with.property('message')
+          .that.includes('refuses database 99');
+    }
+    expect(await cluster.client().keys('*')).to.eql([]);
+    for (const connection of [`${url}/jobs`, { db: -1 }, { db: 'jobs' }])
+      expect(() => cluster.pool({ connection })).to.throw(TypeError, '"connection"');
+  });
+
+  it('takes a paused queue for one without hosts, and says that it is paused', async () => {
+    const cluster = await startCluster({ hosts: 1 });
+    const queue = new Queue('q', { connection: cluster.redis.connection });
+    afterSpec(() => queue.close());
+    await queue.pause();
+    const job = { action: add5, tasks: [1] };
+    const patient = cluster.reactor().run(job);
+    const error = await rejection(new Reactor({ pool: cluster.pool({ startTimeoutMs: 500 }) }).run(job));
+    expect(error).to.be.instanceOf(WorkerStartError).with.property('message').that.includes('is paused');
+    await queue.resume();
+    expect([await patient, await leftovers(cluster.client())]).to.eql([[6], []]);
+  });
+
   it('warns when it loses the means to notice a restart', async () => {
     const [cluster, warnings] = [await startCluster({ hosts: 1 }), watchWarnings()];
     const run = await gatedRun(cluster.reactor());
@@ -196,8 +312,70 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     expect([result.length, new Set(pids.flat()).size, await sleeping]).to.eql([24e6, 3, started.items]);
   });
 
-  it('names maxmemory for a result or a task that it refuses, and fails no other', async () => {
+  for (const limit of [
+    ['--client-output-buffer-limit', 'normal 4mb 0 0'],
+    ['--client-query-buffer-limit', '1mb', '--proto-max-bulk-len', '1mb'],
+    ['--maxmemory-clients', '8mb'],
+  ]) {
+    it(`moves large tasks, results, messages and \`shared\` under ${limit[0].slice(2)}`, async () => {
+      const cluster = await startCluster({ hosts: 0, redisArgs: limit });
+      await cluster.addHost({ parallelism: 3, module: fixture('portable.js') });
+      const [table, messages] = [randomBytes(9 * MB), []];
+      // Around the sizes at which a value needs one more piece.
+      const tasks = [8 * MB, 8 * MB, 8 * MB, ...range(9).map((n) => 499_975 + n)].map((size) =>
+        randomBytes(size),
+      );
+      const results = await new Reactor({ pool: cluster.pool({ actions: portable }) }).run({
+        action: portable.echo,
+        tasks,
+        shared: { table },
+        onMessage: (message) => messages.push(table.equals(message)),
+      });
+      expect(results.map((result, i) => tasks[i].equals(result))).to.eql(tasks.map(() => true));
+      expect([messages, await leftovers(cluster.client())]).to.eql([tasks.map(() => true), []]);
+    });
+  }
+
+  it('needs less than twice the size of `shared` in Redis, however many hosts fetch it', async () => {
+    const cluster = await startCluster({ hosts: 4 });
+    const [gate, started, client] = [tempFile(), inbox(), cluster.client()];
+    const peak = async () => Number(/used_memory_peak:(\d+)/.exec(await client.info('memory'))[1]);
+    const before = await peak();
+    const tasks = Array(4).fill(['say', ['wait', gate]]);
+    const shared = Buffer.alloc(30 * MB);
+    const running = cluster.reactor().run({ action: perform, tasks, shared, onMessage: started.add });
+    await started.count(4);
+    writeFileSync(gate, '');
+    await running;
+    expect((await peak()) - before).to.be.within(30 * MB, 45 * MB);
+  });
+
+  it('names the limits of buffers when Redis keeps closing the connection for a piece', async () => {
+    const redisArgs = ['--client-output-buffer-limit', 'normal 100kb 0 0'];
+    const cluster = await startCluster({ hosts: 1, redisArgs });
+    for (const job of [
+      { action: bytes, tasks: [2 * MB] },
+      { action: actions.pid, tasks: [0], shared: Buffer.alloc(2 * MB) },
+    ]) {
+      const error = await rejection(cluster.reactor().run(job));
+      expect(error.message).to.match(/keeps closing.*"client-output-buffer-limit"/);
+    }
+    expect(await cluster.reactor().run({ action: add5, tasks: [1] })).to.eql([6]);
+  });
+
+  it('passes on a result that is larger than maxmemory', async () => {
     const cluster = await startCluster({ hosts: 1, redisArgs: ['--maxmemory', '10mb'] });
+    const [result] = await cluster.reactor().run({ action: bytes, tasks: [20 * MB] });
+    expect(result.equals(Buffer.alloc(20 * MB, 7))).to.equal(true);
+  });
+
+  it('names maxmemory for a result or a task that it refuses, and fails no other', async () => {
+    const cluster = await startCluster({ hosts: 1 });
+    const client = cluster.client();
+    await cluster.reactor().run({ action: add5, tasks: [1] });
+    // There is room for the run's connections, but not for a piece as well.
+    const used = Number(/used_memory:(\d+)/.exec(await client.info('memory'))[1]);
+    await client.config('SET', 'maxmemory', used + 450_000);
     const [before, { reason }, after] = await cluster
       .reactor()
       .runSettled({ action: bytes, tasks: [5, 20 * MB, 6] });
@@ -306,7 +484,11 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     let declared;
     monitor.on('monitor', (_time, [command, ...args], source) => {
       if (/^eval/i.test(command)) declared = args.slice(2, 2 + Number(args[1]));
-      if (source !== 'lua' || !declared?.at(-1).endsWith(':none') || /^(time|info|publish)$/i.test(command))
+      if (
+        source !== 'lua' ||
+        !declared?.at(-1).endsWith(':none') ||
+        /^(time|info|publish|pubsub)$/i.test(command)
+      )
         return;
       used.add(command);
       if (!declared.includes(args[0])) undeclared.push([command, args[0]]);

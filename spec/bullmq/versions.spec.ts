@@ -1,4 +1,5 @@
 import { execFileSync } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
 import { copyFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
@@ -15,15 +16,21 @@ import {
   root,
   tempFile,
   tempFolder,
+  until,
 } from '../support/helpers.js';
 
 /** CI names a Node of another major version here. */
 const node = process.env.OTHER_NODE ?? process.execPath;
 
-/** The build of commit 7c888fc, with the same actions. */
-async function loadRelease() {
+/** The commits that released each older version of the wire. */
+const RELEASES = { 1: '7c888fc', 2: '1ef86f1' };
+
+/** A released build, with the same actions. */
+async function loadRelease(version) {
   const folder = tempFolder();
-  execFileSync('tar', ['-xzf', fixture('release-7c888fc.tgz'), '-C', folder]);
+  // The later one is as `npm pack` made it.
+  const depth = version > 1 ? ['--strip-components=1'] : [];
+  execFileSync('tar', ['-xzf', fixture(`release-${RELEASES[version]}.tgz`), '-C', folder, ...depth]);
   symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'));
   const [module, library] = [join(folder, 'portable.js'), join(folder, 'dist/lib/bullmq/index.js')];
   copyFileSync(fixture('portable.js'), module);
@@ -52,12 +59,14 @@ describe('fork-reactor/bullmq across versions', () => {
   });
 
   for (const [name, sides] of Object.entries({
-    'a released client and a new host': (old) => [old, current],
-    'a new client and a released host': (old) => [current, old],
+    'a client of version 1 and a new host': async () => [await loadRelease(1), current],
+    'a new client and a host of version 1': async () => [current, await loadRelease(1)],
+    'a client of version 2 and a new host': async () => [await loadRelease(2), current],
+    'a new client and a host of version 2': async () => [current, await loadRelease(2)],
     'a new client and a new host on another Node': () => [current, current],
   })) {
     it(`moves values, messages and errors between ${name}`, async () => {
-      const { cluster, reactor, echo, fail } = await startPair(...sides(await loadRelease()));
+      const { cluster, reactor, echo, fail } = await startPair(...(await sides()));
       const cycle = { list: range(100) };
       cycle.self = cycle;
       const tasks = [
@@ -75,6 +84,9 @@ describe('fork-reactor/bullmq across versions', () => {
       const onMessage = (message) => messages.push(message);
       expect(await reactor.run({ action: echo, tasks, shared: { table }, onMessage })).to.eql(tasks);
       expect(messages).to.eql(tasks.map(() => table));
+      const large = randomBytes(1_200_000);
+      const [echoed] = await reactor.run({ action: echo, tasks: [large], shared: { large } });
+      expect(large.equals(echoed)).to.equal(true);
       expect(
         String((await reactor.run({ action: echo, tasks: [{ error: new TypeError('plain') }] }))[0].error),
       ).to.equal('TypeError: plain');
@@ -89,19 +101,50 @@ describe('fork-reactor/bullmq across versions', () => {
     });
   }
 
-  it('runs each task once when a released host joins a run of new ones', async () => {
-    const old = await loadRelease();
+  it('runs each task once when hosts of both older versions join a run of new ones', async () => {
+    const releases = await Promise.all([1, 2].map(loadRelease));
     const { cluster, reactor, echo } = await startPair(current, current);
-    const [shared, tasks] = [{ log: tempFile(), ms: 5 }, range(2000).map((n) => new Date(n))];
+    const shared = { log: tempFile(), ms: 5 };
+    const starts = () => linesOf(shared.log).map((line) => line.split(' '));
+    const hostCount = () => new Set(starts().map(([, host]) => host)).size;
+    const dates = [];
+    function* tasks() {
+      while (dates.length % 50 > 0 || hostCount() < 3) yield dates[dates.push(new Date(dates.length)) - 1];
+    }
     let joining;
-    const onProgress = ({ succeeded }) => void (succeeded > 0 && (joining ??= cluster.addHost(old.host)));
-    expect(await reactor.run({ action: echo, tasks, shared, onProgress })).to.eql(tasks);
-    const starts = linesOf(shared.log).map((line) => line.split(' '));
-    expect([starts.length, new Set(starts.map(([, host]) => host)).size]).to.eql([2000, 2]);
+    const join = () => Promise.all(releases.map(({ host }) => cluster.addHost(host)));
+    const onProgress = ({ succeeded }) => void (succeeded > 0 && (joining ??= join()));
+    expect(await reactor.run({ action: echo, tasks: tasks(), shared, onProgress })).to.eql(dates);
+    expect(starts().length).to.equal(dates.length);
   });
 
+  it('gives the tasks of a host of version 2 that is lost to a new one, with `lostHostRetries`', async () => {
+    const cluster = await startCluster({ hosts: 0 });
+    const old = await cluster.addHost((await loadRelease(2)).host);
+    const reactor = new Reactor({ pool: cluster.pool({ actions, lostHostRetries: 1 }) });
+    const shared = { log: tempFile(), ms: 20 };
+    const running = reactor.run({ action: actions.echo, tasks: range(50), shared });
+    await until(() => linesOf(shared.log).length > 5);
+    await old.stop();
+    const client = cluster.client();
+    await client.del('none', ...(await client.keys('bull:q:*:lock')));
+    await cluster.addHost(current.host);
+    expect(await running).to.eql(range(50));
+  });
+
+  for (const version of [1, 2]) {
+    it(`ends the run of a client of version ${version} when a new host cannot serve it`, async () => {
+      const { reactor, echo } = await startPair(await loadRelease(version), {
+        host: { module: fixture('fleet.js') },
+      });
+      const error = await rejection(reactor.run({ action: echo, tasks: [1] }));
+      expect(error).to.include({ name: 'ActionLoadError' });
+      expect(error.message).to.match(/On the host .*"echo" is not among/);
+    });
+  }
+
   it('names both versions when a run needs more than a released host has', async () => {
-    const { reactor, echo } = await startPair(current, await loadRelease());
+    const { reactor, echo } = await startPair(current, await loadRelease(1));
     const url = new URL('https://a.example/');
     for (const [job, what] of [
       [{ tasks: [1, url] }, 'task 1 holds a URL'],
@@ -111,25 +154,25 @@ describe('fork-reactor/bullmq across versions', () => {
       const error = await rejection(reactor.runSettled({ action: echo, tasks: [1], ...job }));
       expect(error).to.be.instanceOf(WorkerStartError);
       expect(error.message)
-        .to.match(/client speaks version 2 .* host speaks version 1/)
+        .to.match(/client speaks version 3 .* host speaks version 1/)
         .and.include(what);
     }
   });
 
   it('names both versions when a result is more than a released client can read', async () => {
-    const { reactor, parseUrl } = await startPair(await loadRelease(), current);
+    const { reactor, parseUrl } = await startPair(await loadRelease(1), current);
     const error = await rejection(reactor.runSettled({ action: parseUrl, tasks: ['https://a.example/'] }));
-    expect(error.message).to.match(/client speaks version 1 .* host speaks version 2: the result of task 0/);
+    expect(error.message).to.match(/client speaks version 1 .* host speaks version 3: the result of task 0/);
   });
 
   it('names both versions when a run is of a later one', async () => {
     const cluster = await startCluster({ hosts: 1 });
     const run = await gatedRun(cluster.reactor());
     const client = cluster.client();
-    await client.hset((await client.keys('fork-reactor:q:run:*'))[0], 'version', 3);
+    await client.hset((await client.keys('fork-reactor:q:run:*'))[0], 'version', 4);
     run.open();
     expect((await rejection(run.running)).message).to.match(
-      /client speaks version 3 .* host speaks version 2/,
+      /client speaks version 4 .* host speaks version 3/,
     );
   });
 });

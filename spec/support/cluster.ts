@@ -11,18 +11,50 @@ import { fixture, inbox, numbersIn, range, tempFile } from './helpers.js';
 import { afterSpec } from './hooks.js';
 import { startRedis, startUntil } from './redis.js';
 
+export function connectTo(connection, options = {}) {
+  const client = new Redis({ ...connection, ...options }).on('error', () => {});
+  afterSpec(() => client.disconnect());
+  return client;
+}
+
+function startHostProcess({ node = process.execPath, ...options }) {
+  const settings = { queue: 'q', parallelism: 1, module: fixture('actions.js'), ...options };
+  return startUntil(/serving/, node, [fixture('host.js'), JSON.stringify(settings)]);
+}
+
+export async function addHost(options) {
+  const host = await startHostProcess(options);
+  afterSpec(() => host.stop());
+  return host;
+}
+
 /** A Redis and host processes of one worker each, for one spec. */
 export async function startCluster({ hosts = 2, redisArgs = [] } = {}) {
   const redis = await startRedis(redisArgs);
   afterSpec(redis.stop);
   const { connection } = redis;
+  const client = connectTo(connection, { lazyConnect: true });
   const cluster = {
     redis,
-    async addHost({ node = process.execPath, ...options } = {}) {
-      const settings = { connection, queue: 'q', parallelism: 1, module: fixture('actions.js'), ...options };
-      const host = await startUntil(/serving/, node, [fixture('host.js'), JSON.stringify(settings)]);
-      afterSpec(() => host.stop());
-      return host;
+    addHost: (options = {}) => addHost({ connection, ...options }),
+    /** Does at once what time would do to a killed host: its locks run out. */
+    async forget(host) {
+      for (const run of await client.keys('fork-reactor:q:run:*')) {
+        for (const [jobId, claim] of Object.entries(await client.hgetall(run)))
+          if (claim.endsWith(`:${host.pid}`)) await client.del(`bull:q:${jobId}:lock`);
+      }
+    },
+    /** Starts a host, and another whenever it is killed. */
+    async keepHost(options) {
+      let [host, isWanted] = [await cluster.addHost(options), true];
+      const keeping = (async () => {
+        while ((await host.exited) && isWanted) {
+          await cluster.forget(host);
+          host = await startHostProcess({ connection, ...options });
+          if (!isWanted) await host.stop();
+        }
+      })();
+      afterSpec(() => ((isWanted = false), host.stop(), keeping));
     },
     pool(options = {}) {
       const pool = new BullMQPool({ connection, queue: 'q', actions, ...options });
@@ -30,11 +62,7 @@ export async function startCluster({ hosts = 2, redisArgs = [] } = {}) {
       return pool;
     },
     reactor: (options = {}) => new Reactor({ pool: cluster.pool(), ...options }),
-    client() {
-      const client = new Redis(connection).on('error', () => {});
-      afterSpec(() => client.disconnect());
-      return client;
-    },
+    client: () => connectTo(connection),
   };
   return { ...cluster, hosts: await Promise.all(Array.from({ length: hosts }, () => cluster.addHost())) };
 }

@@ -22,7 +22,8 @@ export async function startUntil(pattern, command, args) {
     child.stdout.on('data', (text) => pattern.test((output += text)) && resolve());
     exited.then(() => reject(new Error(`${command} ended early: ${output}`)), reject);
   });
-  return { pid: child.pid, output: () => output, stop: (signal = 'SIGKILL') => (child.kill(signal), exited) };
+  const stop = (signal = 'SIGKILL') => (child.kill(signal), exited);
+  return { pid: child.pid, output: () => output, exited, stop };
 }
 
 /** A Sentinel that watches `master` under the name `jobs`. */

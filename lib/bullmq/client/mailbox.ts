@@ -1,49 +1,65 @@
 import { randomUUID } from 'node:crypto';
-import { readValue } from '../../codec/read-value.js';
 import type { WorkerStartError } from '../../errors.js';
 import type { Warn } from '../../executor/warnings.js';
 import type { EncodedTasks } from '../../protocol/tasks.js';
 import { systemClock } from '../../support/clock.js';
-import type { Address } from '../address.js';
 import { JobQueue } from '../bullmq-internals.js';
-import type { Link } from '../link.js';
-import { Links } from '../links.js';
-import { BEAT_MS, type HostReport, type HostStatus, Keys, LOCK_MS, type RemoteRunSpec } from '../wire.js';
+import type { Dialect } from '../dialects/index.js';
+import type { Link } from '../redis/link.js';
+import { Links, type QueueAddress } from '../redis/links.js';
+import { type BatchHints, BEAT_MS, type HostStatus, LOCK_MS, type RemoteRunSpec } from '../wire.js';
+import { Inbox, type InboxListener } from './inbox.js';
 import { Outbox, type RunAccess } from './outbox.js';
 import { type Health, ServerWatch } from './server-watch.js';
 
 /** How long a run that is ending waits for Redis, once no host has work of it. */
 const PARTING_MS = 2000;
+/** Only a beat shows that a job was dropped. While that keeps happening, workers would idle between ordinary beats. */
+const QUICK_BEAT_MS = 50;
 
-export interface Endpoint {
-  address: Address;
-  queue: string;
+export interface Endpoint extends QueueAddress {
   startTimeoutMs: number;
 }
 
-/** `lost`: its host went silent. `dropped`: its job ended unclaimed. `back`: the client has withdrawn it. */
-export type Mail = HostReport | 'lost' | 'dropped' | 'back';
+/** What a beat has found. */
+export interface QueueState {
+  /** By id. */
+  hosts: Map<string, HostStatus>;
+  /** In BullMQ, so that no host is given a job. */
+  isPaused: boolean;
+  /** How many of the run's batches a host has claimed. */
+  claimedCount: number;
+}
 
-export interface MailListener {
-  received(jobId: string, mail: Mail): void;
-  /** The mail that came together has all been given. No more is read until a promise resolves. */
-  caughtUp(): Promise<unknown> | undefined;
-  beat(hosts: HostStatus[], claimedCount: number): void;
+type BeatAnswer = [
+  hosts: [id: Buffer, status: Buffer][],
+  isPaused: number,
+  claimedCount: number,
+  droppedCount: number,
+  /** Jobs that have ended, but which BullMQ still holds. */
+  lingeringIds: Buffer[],
+  /** How many hosts have yet to tear the run down. */
+  engagedCount: number,
+];
+
+export interface MailListener extends InboxListener {
+  /** How many tasks the run still wants hosts for, as far as it knows. */
+  readonly unfinishedCount: number;
+  beat(state: QueueState): void;
   cannotContinue(error: WorkerStartError): void;
 }
 
-/** One run's dealings with Redis: begins it, reads its inbox, keeps it alive and clears it away. */
+/** One run's dealings with Redis: begins it, keeps it alive and clears it away. */
 export class Mailbox {
   readonly server: ServerWatch;
   readonly #access: RunAccess;
   readonly #link: Link;
-  /** Blocks on the inbox, so it can do nothing else. */
-  readonly #reader: Link;
+  readonly #inbox: Inbox;
   readonly #outbox: Outbox;
   #hasBegun = false;
-  #mailCount = 0;
   /** Whether a host has yet to tear down. */
   #isEngaged = true;
+  #isDropping = false;
   #isParting = false;
   #isBroken = false;
   /** Ends the wait between two beats. */
@@ -56,23 +72,28 @@ export class Mailbox {
     warn: Warn,
     private readonly listener: MailListener,
   ) {
-    const links = new Links(endpoint.address);
+    const links = new Links(endpoint);
     this.#link = links.control;
-    this.#reader = links.openReader();
-    const queue = new JobQueue(endpoint.queue, links.control);
-    this.#access = { runId: randomUUID(), links, keys: new Keys(endpoint.queue), queue, guard: this.#guard };
+    this.#access = { runId: randomUUID(), links, queue: new JobQueue(links), guard: this.#guard };
+    this.#inbox = new Inbox(this.#access, listener);
     this.#outbox = new Outbox(this.#access, spec);
     this.server = new ServerWatch(warn);
     this.#guard(this.#keepAlive());
   }
 
   /** Call it only after the first beat. */
-  send(groups: readonly EncodedTasks[], version: number): string {
-    return this.#outbox.send(groups, version);
+  send(groups: readonly EncodedTasks[], dialect: Dialect, hints: BatchHints): string {
+    return this.#outbox.send(groups, dialect, hints);
   }
 
   forget(jobId: string): void {
     this.#outbox.forget(jobId);
+    this.#inbox.forget(jobId);
+  }
+
+  /** Asks for the state of the queue now, and not only with the next beat. */
+  hurry(): void {
+    this.#hurry?.();
   }
 
   /** Every batch that is out ends, once the task that it is running has. */
@@ -98,7 +119,7 @@ export class Mailbox {
   }
 
   #withdraw(isForGood: boolean): Promise<void> {
-    for (const jobId of this.#outbox.takeUnoffered()) this.listener.received(jobId, 'back');
+    for (const jobId of this.#outbox.takeUnoffered()) this.listener.received(jobId, { kind: 'back' });
     return this.#outbox.withdraw(isForGood);
   }
 
@@ -118,25 +139,32 @@ export class Mailbox {
   }
 
   async #clear(): Promise<void> {
-    const { runId, keys, queue } = this.#access;
+    const { runId, links, queue } = this.#access;
+    const [link, { keys }] = [this.#link, links];
     await Promise.all([
-      this.#link.patiently(() => this.#link.redis.del(keys.run(runId), keys.inbox(runId))),
+      // The run goes first, since a beat that still finds it would count its tasks again.
+      link
+        .patiently(() => link.redis.del(keys.run(runId), keys.inbox(runId)))
+        .then(() => link.patiently(() => link.redis.hdel(keys.runs, runId))),
       ...[...this.#outbox.outIds, ...this.#outbox.endedIds].map((jobId) => queue.remove(jobId)),
     ]);
     await queue.clearEvents();
   }
 
   async #keepAlive(): Promise<void> {
-    const { runId, links, keys, queue } = this.#access;
+    const { runId, links, queue } = this.#access;
     const { startTimeoutMs } = this.endpoint;
+    const [reader, subscriber] = [links.open('reader'), links.open('subscriber')];
     await links.reach(startTimeoutMs, async () => {
+      // If Redis refuses this, hosts merely take longer to notice that the client has been killed.
+      subscriber.patiently(() => subscriber.redis.subscribe(links.keys.run(runId))).catch(() => undefined);
       await queue.check();
       if (this.#isParting) return;
       this.#hasBegun = true;
-      await this.#link.run('begin', [keys.run(runId)]);
+      await this.#link.run('begin', [links.keys.run(runId), links.keys.runs]);
     });
     if (!this.#hasBegun) return;
-    this.#guard(this.#read());
+    this.#guard(this.#inbox.read(reader));
 
     const patienceMs = Math.max(startTimeoutMs, LOCK_MS);
     for (let beat = 1; !this.#link.isClosed; beat++) {
@@ -144,60 +172,44 @@ export class Mailbox {
       const answered = await this.#link.within(patienceMs, this.#beat(beat));
       if (!answered) throw this.#link.unreachable(patienceMs);
       this.#afterBeat?.();
-      await this.#link.within(BEAT_MS, woken);
+      await this.#link.within(this.#isDropping ? QUICK_BEAT_MS : BEAT_MS, woken);
     }
   }
 
   async #beat(number: number): Promise<void> {
-    const { runId, keys, queue } = this.#access;
+    const { runId, links, queue } = this.#access;
+    const { keys } = links;
     const { addedIds, endedIds, offeredCount } = this.#outbox;
-    const counts = { beat: number - 1, offered: offeredCount, mailed: this.#mailCount };
+    const counts = { beat: number - 1, offered: offeredCount, mailed: this.#inbox.readCount };
     const jobKeys = [
       ...addedIds.map((jobId) => queue.keysOf(jobId)).flatMap(({ job, lock }) => [job, lock]),
       ...endedIds.map((jobId) => queue.keysOf(jobId).job),
     ];
-    const [health, run] = await this.#link.run<[Health, [Buffer[], number, Buffer[], number]?]>(
+    const [health, answer] = await this.#link.run<[Health, BeatAnswer?]>(
       'clientBeat',
-      [keys.run(runId), keys.inbox(runId), keys.hosts, ...jobKeys],
+      [keys.run(runId), keys.inbox(runId), keys.hosts, keys.runs, queue.settingsKey, ...jobKeys],
       ...[counts, addedIds, endedIds].map((value) => JSON.stringify(value)),
+      runId,
+      this.listener.unfinishedCount,
     );
     this.server.note(health);
-    if (!run) throw this.server.runLost();
-    const [hosts, claimedCount, left, engagedCount] = run;
+    if (!answer) throw this.server.runLost();
+    const [hosts, isPaused, claimedCount, droppedCount, lingeringIds, engagedCount] = answer;
     this.#isEngaged = engagedCount > 0;
-    this.listener.beat(
-      hosts.map((status) => JSON.parse(String(status)) as HostStatus),
+    this.#isDropping = droppedCount > 0;
+    this.listener.beat({
+      hosts: new Map(hosts.map(([id, status]) => [String(id), JSON.parse(String(status)) as HostStatus])),
+      isPaused: isPaused > 0,
       claimedCount,
-    );
-    await this.#outbox.tidy(endedIds, new Set(left.map(String)));
-  }
-
-  async #read(): Promise<void> {
-    const { runId, keys } = this.#access;
-    const [reader, inbox] = [this.#reader, keys.inbox(runId)];
-    for (let last = '0'; ;) {
-      const answer = await reader.patiently(() =>
-        reader.redis.xreadBuffer('COUNT', 64, 'BLOCK', 0, 'STREAMS', inbox, last),
-      );
-      if (this.#link.isClosed) return;
-      const entries = answer?.[0]?.[1] ?? [];
-      for (const [id, [jobId, body = Buffer.alloc(0)]] of entries) {
-        last = String(id);
-        this.#mailCount++;
-        // No report is as short as the longest of the words.
-        this.listener.received(String(jobId), (body.length < 8 ? String(body) : readValue(body)) as Mail);
-      }
-      if (entries.length > 0)
-        this.#guard(this.#link.run('discard', [keys.run(runId), inbox], ...entries.map(([id]) => id)));
-      await this.listener.caughtUp();
-    }
+    });
+    await this.#outbox.tidy(endedIds, new Set(lingeringIds.map(String)));
   }
 
   readonly #guard = (work: Promise<unknown>): void => {
     work.catch((error: unknown) => {
       this.#isBroken = true;
       this.#afterBeat?.();
-      if (!this.#isParting) this.listener.cannotContinue(this.#link.failure(error));
+      if (!this.#isParting) this.listener.cannotContinue(this.#access.links.failure(error));
     });
   };
 }

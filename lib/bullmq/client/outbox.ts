@@ -1,15 +1,14 @@
-import { encodeValue } from '../../codec/write-value.js';
-import { bytesOf, type EncodedTasks } from '../../protocol/tasks.js';
+import type { EncodedTasks } from '../../protocol/tasks.js';
 import type { JobQueue } from '../bullmq-internals.js';
-import type { Links } from '../links.js';
-import { type Keys, MAX_SMALL_BYTES, type RemoteRunSpec, WIRE_VERSION } from '../wire.js';
-import { specForOldHost, tasksForOldHost } from '../wire-1.js';
+import { type Dialect, dialectOf } from '../dialects/index.js';
+import type { Links } from '../redis/links.js';
+import { storePieces } from '../redis/pieces.js';
+import { type BatchHints, PIECE_BYTES, type RemoteRunSpec, WIRE_VERSION } from '../wire.js';
 
 /** A run's way to its queue. */
 export interface RunAccess {
   runId: string;
   links: Links;
-  keys: Keys;
   queue: JobQueue;
   /** Ends the run if `work` fails. */
   guard(work: Promise<unknown>): void;
@@ -18,7 +17,8 @@ export interface RunAccess {
 interface Unoffered {
   jobId: string;
   tasks: Buffer;
-  version: number;
+  dialect: Dialect;
+  hints: BatchHints;
 }
 
 /** Puts a run's batches into Redis, takes back those that nobody has claimed, and knows which jobs exist. */
@@ -28,8 +28,7 @@ export class Outbox {
   /** Jobs that have ended, which BullMQ may still hold. */
   readonly #ended = new Set<string>();
   readonly #unoffered: Unoffered[] = [];
-  /** By the version that it is written for. */
-  readonly #storedSpecs = new Map<number, Promise<unknown>>();
+  readonly #storedSpecs = new Map<Dialect, Promise<unknown>>();
   /** One at a time, since Redis tells a repeated offer by its number. */
   #offering: Promise<void> | undefined;
   #isPumping = false;
@@ -59,13 +58,15 @@ export class Outbox {
   }
 
   /** Gives the id of the batch's job. Throws if hosts of that version cannot run it. */
-  send(groups: readonly EncodedTasks[], version: number): string {
-    const tasks = version === 1 ? tasksForOldHost(groups) : Buffer.concat(bytesOf(groups));
-    if (version === 1) this.#storeSpec(1, 'terms', specForOldHost);
-    this.#storeSpec(WIRE_VERSION, 'spec', encodeValue);
+  send(groups: readonly EncodedTasks[], dialect: Dialect, hints: BatchHints): string {
+    const tasks = dialect.encodeTasks(groups);
+    this.#storeSpec(dialect);
+    // Hosts of every later version can take this batch too, and each looks for the spec in its own field.
+    for (let version = dialect.version + 1; version <= WIRE_VERSION; version++)
+      this.#storeSpec(dialectOf(version));
     const jobId = `${this.access.runId}-${++this.#batchCount}`;
     this.#out.set(jobId, false);
-    this.#unoffered.push({ jobId, tasks, version });
+    this.#unoffered.push({ jobId, tasks, dialect, hints });
     if (!this.#isPumping) this.access.guard(this.#pump());
     return jobId;
   }
@@ -90,7 +91,8 @@ export class Outbox {
 
   /** Those that nobody has claimed come back by mail. The hosts stop the others, or recall them for a pause. */
   async withdraw(isForGood: boolean): Promise<void> {
-    const { runId, links, keys } = this.access;
+    const { runId, links } = this.access;
+    const { keys } = links;
     const [jobIds, count] = [this.outIds, this.#batchCount];
     await this.#offering;
     await links.control.run(
@@ -103,16 +105,17 @@ export class Outbox {
     );
   }
 
-  #storeSpec(version: number, field: string, encode: (spec: RemoteRunSpec) => Buffer): void {
-    if (this.#storedSpecs.has(version)) return;
-    const storing = this.#store('version', field, encode(this.spec));
-    this.#storedSpecs.set(version, storing);
+  #storeSpec(dialect: Dialect): void {
+    if (this.#storedSpecs.has(dialect)) return;
+    const storing = this.#store(dialect, 'version', dialect.specField, dialect.encodeSpec(this.spec));
+    this.#storedSpecs.set(dialect, storing);
     this.access.guard(storing);
   }
 
-  #store(whileField: string, field: string, value: Buffer): Promise<unknown> {
-    const { runId, links, keys } = this.access;
-    return links.toCarry(value.length).run('store', [keys.run(runId)], whileField, field, value);
+  #store({ takesPieces }: Dialect, owner: string, field: string, value: Buffer): Promise<void> {
+    const { runId, links } = this.access;
+    const key = links.keys.run(runId);
+    return storePieces(links, { key, field }, owner, value, takesPieces ? PIECE_BYTES : value.length);
   }
 
   async #pump(): Promise<void> {
@@ -127,21 +130,20 @@ export class Outbox {
   }
 
   async #offer(batches: Unoffered[]): Promise<void> {
-    const { runId, links, keys, guard } = this.access;
+    const { runId, links, guard } = this.access;
     const count = this.#batchCount;
-    const fields = batches.map(({ jobId, version }) => [jobId, version === 1 ? '' : String(version)]);
-    await links.control.run('offer', [keys.run(runId)], count, JSON.stringify(fields));
+    const fields = batches.map(({ jobId, dialect }) => [jobId, dialect.openMark]);
+    await links.control.run('offer', [links.keys.run(runId)], count, JSON.stringify(fields));
     this.#offeredCount = count;
     for (const batch of batches) guard(this.#add(batch));
   }
 
-  async #add({ jobId, tasks, version }: Unoffered): Promise<void> {
+  async #add({ jobId, tasks, dialect, hints }: Unoffered): Promise<void> {
     const { runId, queue } = this.access;
-    // BullMQ locks a job before it sends it, so the lock of a large one could run out on the way.
-    const isInline = version === 1 || tasks.length <= MAX_SMALL_BYTES;
-    if (!isInline) await this.#store(jobId, `tasks ${jobId}`, tasks);
+    const isInline = tasks.length <= dialect.maxInlineBytes;
+    if (!isInline) await this.#store(dialect, jobId, `tasks ${jobId}`, tasks);
     if (!this.#out.has(jobId)) return;
-    await queue.add(jobId, { runId, tasks: isInline ? tasks.toString('base64') : '' });
+    await queue.add(jobId, { ...hints, runId, tasks: isInline ? tasks.toString('base64') : '' });
     if (this.#out.has(jobId)) this.#out.set(jobId, true);
   }
 }

@@ -14,15 +14,18 @@ import {
 import { DEFAULT_START_TIMEOUT_MS } from '../../executor/options.js';
 import type { ActionRef } from '../../protocol/messages.js';
 import { checkOptions, rules } from '../../support/check.js';
-import { toAddress } from '../address.js';
-import { listActions, type QueueOptions, queueRules, REQUIRED } from '../options.js';
+import { listActions, type QueueOptions, queueRules, REQUIRED, toQueueAddress } from '../options.js';
 import { MAX_REMOTE_BYTES, TOO_LARGE } from '../wire.js';
-import type { Endpoint } from './mailbox.js';
-import { RemoteSession, type SessionOwner } from './remote-session.js';
+import { RemoteSession, type SessionOwner, type SessionSettings } from './remote-session.js';
 
 export interface BullMQPoolOptions extends QueueOptions {
   /** How long a run waits for Redis, and for a host. @defaultValue 60000 */
   startTimeoutMs?: number | undefined;
+  /**
+   * How many more attempts a task gets if it is lost with its host. They are spent before `retries`, and do not count
+   * against it. Such a task may have run already. @defaultValue 0
+   */
+  lostHostRetries?: number | undefined;
 }
 
 /** The count of a module's actions can grow after one of them was looked at. */
@@ -39,7 +42,7 @@ export class BullMQPool implements ReactorPool {
     open: (spec, listener) => this.#open(spec, listener),
     statistics: () => this.statistics(),
   };
-  readonly #endpoint: Endpoint;
+  readonly #settings: SessionSettings;
   readonly #actions: Map<string, ActionRef>;
   readonly #sessions = new Set<RemoteSession>();
   readonly #whenEmpty: (() => void)[] = [];
@@ -53,9 +56,10 @@ export class BullMQPool implements ReactorPool {
   };
 
   constructor(options: BullMQPoolOptions) {
-    checkOptions('BullMQPool', options, { ...queueRules, startTimeoutMs: rules.timeout }, REQUIRED);
-    const { connection, queue, actions, startTimeoutMs = DEFAULT_START_TIMEOUT_MS } = options;
-    this.#endpoint = { address: toAddress(connection), queue, startTimeoutMs };
+    const known = { ...queueRules, startTimeoutMs: rules.timeout, lostHostRetries: rules.count };
+    checkOptions('BullMQPool', options, known, REQUIRED);
+    const { actions, startTimeoutMs = DEFAULT_START_TIMEOUT_MS, lostHostRetries = 0 } = options;
+    this.#settings = { ...toQueueAddress(options), startTimeoutMs, lostHostRetries };
     this.#actions = listActions(actions);
   }
 
@@ -63,7 +67,7 @@ export class BullMQPool implements ReactorPool {
   statistics(): Statistics {
     const sum = (name: keyof Statistics): number =>
       this.#owner.hosts.reduce((total, host) => total + host[name], 0);
-    const unsent = [...this.#sessions].reduce((total, session) => total + session.queue.length, 0);
+    const unsent = [...this.#sessions].reduce((total, session) => total + session.backlogCount, 0);
     return {
       idleWorkerCount: sum('idleWorkerCount'),
       busyWorkerCount: sum('busyWorkerCount'),
@@ -111,7 +115,7 @@ export class BullMQPool implements ReactorPool {
         `The action is not among the pool's "actions" (${names}). List it there and on each host.`,
       );
     }
-    const session = new RemoteSession(this.#endpoint, name, spec, listener, this.#owner);
+    const session = new RemoteSession(this.#settings, name, spec, listener, this.#owner);
     this.#sessions.add(session);
     return session;
   }

@@ -1,53 +1,48 @@
-import { getIndex, viewOf } from '../../codec/integers.js';
 import { decodeThrown } from '../../codec/thrown.js';
 import { ActionLoadError, type ReactorError, WorkerStartError } from '../../errors.js';
 import { BatchSizer } from '../../executor/batch-sizer.js';
 import {
   type Activity,
   type Failure,
+  type Hindrance,
   type OutcomeListener,
   quitWhilePaused,
   type RunSpec,
   type Session,
 } from '../../executor/executor.js';
-import { TaskQueue } from '../../executor/task-queue.js';
+import type { TaskQueue } from '../../executor/task-queue.js';
+import type { Warning } from '../../protocol/messages.js';
 import { type EncodedTasks, type EncodedTask, eachTaskOf } from '../../protocol/tasks.js';
-import { setImmediate, systemClock } from '../../support/clock.js';
+import { setImmediate } from '../../support/clock.js';
+import { dialectOf } from '../dialects/index.js';
 import {
-  type HostActivity,
+  BATCH_MS,
+  eachResultOf,
+  type HostError,
   type HostEvent,
   type HostReport,
   type HostStatus,
+  lostWithHost,
   MAX_REMOTE_BYTES,
-  RESULT_HEADER,
+  type RemoteRunSpec,
   tooLarge,
   versionError,
   WIRE_VERSION,
 } from '../wire.js';
-import { eventFromOldHost } from '../wire-1-thrown.js';
 import { HostWatch } from './host-watch.js';
-import { type Endpoint, type Mail, Mailbox, type MailListener } from './mailbox.js';
+import type { Mail } from './inbox.js';
+import { type Endpoint, Mailbox, type MailListener, type QueueState } from './mailbox.js';
+import { RemoteBatch } from './remote-batch.js';
+import { WaitingTasks } from './waiting-tasks.js';
 
-/** A job costs a few round trips to Redis, in which its worker is idle. */
-const TARGET_BATCH_MS = 150;
 /** A lost host can fail all of a batch, so these are smaller than for local workers. */
 const BATCH_LIMITS = { maxTasks: 8192, maxBytes: 256 * 1024 };
+/** The client and Redis pay for each batch and report, so batches grow with the fleet, which keeps their rate down. */
+const BATCH_MS_PER_WORKER = 8;
+const MAX_BATCH_MS = 1000;
 
-const HOST_LOST = {
-  kind: 'crash',
-  how: 'was on a host that was lost, so the task may or may not have run',
-  exitCode: null,
-  signal: null,
-  thrown: undefined,
-  pid: undefined,
-} satisfies Failure;
-
-interface RemoteBatch {
-  unfinished: TaskQueue;
-  finished: number;
-  resultBytes: number;
-  reportCount: number;
-  active?: HostActivity & { at: number };
+export interface SessionSettings extends Endpoint {
+  lostHostRetries: number;
 }
 
 /** The pool, as its sessions see it. */
@@ -59,7 +54,8 @@ export interface SessionOwner {
 
 /** One run on the hosts of a queue: which of its batches are out, and how far they are. */
 export class RemoteSession implements Session, MailListener {
-  readonly queue = new TaskQueue();
+  readonly #waiting: WaitingTasks;
+  readonly #remoteSpec: RemoteRunSpec;
   readonly #sizer = new BatchSizer(BATCH_LIMITS);
   readonly #batches = new Map<string, RemoteBatch>();
   /** Made for the first task, so that a run without any needs no Redis. */
@@ -68,17 +64,35 @@ export class RemoteSession implements Session, MailListener {
   readonly #whenAtRest: (() => void)[] = [];
   /** Resolves when `onOutput` can take more. */
   #outputRead: Promise<void> | undefined;
+  /** Of hosts that have declined. They wait for an outcome, since otherwise the run's error says the same. */
+  readonly #heldWarnings: Warning[] = [];
+  /** As of the last beat. There is none before the first. */
+  #claimedCount: number | undefined;
+  #hasStartedTask = false;
   #isInLine = false;
   #closing: Promise<void> | undefined;
 
   constructor(
-    private readonly endpoint: Endpoint,
+    private readonly settings: SessionSettings,
     private readonly name: string,
     private readonly spec: RunSpec,
     private readonly listener: OutcomeListener,
     private readonly owner: SessionOwner,
   ) {
-    this.#hosts = new HostWatch(endpoint);
+    const { shared, timeoutMs, stopAtAttempt, mayStopSooner, onOutput, formats } = spec;
+    const { lostHostRetries } = settings;
+    this.#remoteSpec = {
+      action: name,
+      shared,
+      timeoutMs,
+      // A host cannot tell which of a task's attempts were free, so it is sure of a stop only past all of them.
+      haltFrom: stopAtAttempt + lostHostRetries,
+      mayStopSooner: mayStopSooner || (lostHostRetries > 0 && stopAtAttempt !== Infinity),
+      takesOutput: !!onOutput,
+      formats,
+    };
+    this.#hosts = new HostWatch(settings, this.#remoteSpec);
+    this.#waiting = new WaitingTasks(lostHostRetries);
   }
 
   get parallelism(): number {
@@ -86,7 +100,17 @@ export class RemoteSession implements Session, MailListener {
   }
 
   get demand(): number {
-    return this.#sizer.demand(this.queue, this.parallelism);
+    return this.#sizer.demand(this.#waiting.ordinary, this.parallelism);
+  }
+
+  /** How many tasks have been handed over, and are not known to be with a host. */
+  get backlogCount(): number {
+    return this.#waiting.length + (this.#claimedCount ? 0 : this.#sentCount);
+  }
+
+  get unfinishedCount(): number {
+    if (this.#closing || this.spec.quota.isPaused) return 0;
+    return (this.spec.unpulledCount() ?? 0) + this.#waiting.length + this.#sentCount;
   }
 
   submit(groups: readonly EncodedTasks[]): void {
@@ -97,26 +121,13 @@ export class RemoteSession implements Session, MailListener {
       else this.listener.failed(task, tooLarge('task'));
     }
     if (this.#closing || fitting.length === 0) return;
-    const { shared, timeoutMs, stopAtAttempt, mayStopSooner, onOutput, warn } = this.spec;
-    this.#mailbox ??= new Mailbox(
-      this.endpoint,
-      {
-        action: this.name,
-        shared,
-        timeoutMs,
-        haltFrom: stopAtAttempt,
-        mayStopSooner,
-        takesOutput: !!onOutput,
-      },
-      warn,
-      this,
-    );
-    this.queue.add(fitting);
+    this.#mailbox ??= new Mailbox(this.settings, this.#remoteSpec, this.spec.warn, this);
+    this.#waiting.add(fitting);
     this.#dispatch();
   }
 
   holdAfter(position: number): void {
-    this.queue.holdAfter(position);
+    this.#waiting.ordinary.holdAfter(position);
     this.#dispatch();
   }
 
@@ -125,12 +136,11 @@ export class RemoteSession implements Session, MailListener {
   }
 
   activity(): Activity[] {
-    return [...this.#batches.values()].flatMap(({ active, unfinished }) => {
-      const task = unfinished.first;
-      if (!active || !task) return [];
-      const { at, runningMs, ...worker } = active;
-      return [{ ...worker, task, runningMs: runningMs + systemClock.now() - at }];
-    });
+    return [...this.#batches.values()].flatMap(({ activity }) => activity ?? []);
+  }
+
+  hindrance(): Hindrance | undefined {
+    return this.#claimedCount && !this.#hasStartedTask ? { kind: 'loading' } : undefined;
   }
 
   pause(): Promise<void> {
@@ -156,7 +166,7 @@ export class RemoteSession implements Session, MailListener {
   }
 
   close(): Promise<void> {
-    this.queue.clear();
+    this.#waiting.clear();
     return (this.#closing ??= Promise.resolve(this.#mailbox?.close()).then(() => {
       for (const jobId of this.#batches.keys()) this.#end(jobId);
       this.reviewPause();
@@ -168,10 +178,11 @@ export class RemoteSession implements Session, MailListener {
     this.listener.cannotContinue(error);
   }
 
-  beat(hosts: HostStatus[], claimedCount: number): void {
-    this.owner.hosts = hosts;
-    const hasWork = !this.spec.quota.isPaused && this.queue.length + this.#batches.size > 0;
-    const error = this.#hosts.beat(hosts, hasWork && claimedCount === 0);
+  beat(state: QueueState): void {
+    this.owner.hosts = [...state.hosts.values()];
+    this.#claimedCount = state.claimedCount;
+    const hasWork = !this.spec.quota.isPaused && this.#waiting.length + this.#batches.size > 0;
+    const error = this.#hosts.beat(state, hasWork && state.claimedCount === 0);
     if (error) this.cannotContinue(error);
     this.#dispatch();
     this.listener.progressed();
@@ -188,48 +199,54 @@ export class RemoteSession implements Session, MailListener {
   received(jobId: string, mail: Mail): void {
     const batch = this.#batches.get(jobId);
     if (!batch) return;
-    if (typeof mail === 'object') return this.#reported(jobId, batch, mail);
-    if (mail === 'dropped') this.#hosts.dropped();
-    if (mail === 'lost') {
-      const failure = { ...HOST_LOST, how: HOST_LOST.how + (this.#mailbox?.server.lossHint ?? '') };
-      for (const task of eachTaskOf(batch.unfinished.takeAfter(0))) this.listener.failed(task, failure);
-    } else this.#keep(batch, 0);
+    if (mail.kind === 'report') return this.#reported(jobId, batch, mail.report);
+    if (mail.kind === 'dropped') this.#hosts.dropped();
+    if (mail.kind === 'lost') this.#lost(batch, mail.host);
+    else this.#takeBack(batch.keep(0));
     this.#end(jobId);
+  }
+
+  get #sentCount(): number {
+    return [...this.#batches.values()].reduce((sum, batch) => sum + batch.unfinishedCount, 0);
+  }
+
+  #lost(batch: RemoteBatch, host: string): void {
+    const others = batch.unfinishedCount - 1;
+    const how = batch.isSuspect
+      ? 'was lost while it ran by itself, after an earlier loss, so the task may be what kills hosts'
+      : `was lost${others > 0 ? ` with ${others} more of its batch` : ''}, so the task may or may not have run`;
+    const failure = lostWithHost(host, how + (this.#mailbox?.server.lossHint ?? ''));
+    for (const task of eachTaskOf(batch.keep(0))) this.#failed(task, failure, true);
+  }
+
+  #failed(task: EncodedTask, failure: Failure, isHostLost: boolean): void {
+    if (isHostLost) this.#waiting.lost(task);
+    this.listener.failed(task, { ...failure, freeAttempts: this.#waiting.freeAttemptsOf(task) });
   }
 
   #reported(jobId: string, batch: RemoteBatch, { version = 1, number, events }: HostReport): void {
     if (version > WIRE_VERSION)
       throw versionError(WIRE_VERSION, version, 'the client cannot read its reports');
-    if (number !== batch.reportCount) return;
-    batch.reportCount++;
+    if (!batch.takesReport(number)) return;
     this.#hosts.reported();
-    for (const event of events) this.#apply(jobId, batch, version === 1 ? eventFromOldHost(event) : event);
+    for (const event of events) this.#apply(jobId, batch, dialectOf(version).readEvent(event));
   }
 
   #apply(jobId: string, batch: RemoteBatch, event: HostEvent): void {
     switch (event.type) {
-      case 'results': {
-        const { results, pid } = event;
-        const view = viewOf(results);
-        batch.resultBytes += results.length;
-        for (let at = 0, end; at < results.length; at = end) {
-          end = at + view.getUint32(at, true);
-          this.listener.succeeded(
-            finish(batch, getIndex(view, at + 4)),
-            results,
-            at + RESULT_HEADER,
-            end,
-            pid,
-          );
+      case 'results':
+        this.#noteServed();
+        for (const [index, start, end] of eachResultOf(event.results)) {
+          const task = batch.finish(index, end - start);
+          this.#waiting.succeeded(task);
+          this.listener.succeeded(task, event.results, start, end, event.pid);
         }
         return;
-      }
       case 'failed':
-        return this.listener.failed(finish(batch, event.index), event.failure);
-      case 'notified': {
-        const task = batch.unfinished.first;
-        return task && this.listener.notified(task, event.message);
-      }
+        this.#noteServed();
+        return this.#failed(batch.finish(event.index, 0), event.failure, event.isHostLost === true);
+      case 'notified':
+        return batch.next && this.listener.notified(batch.next, event.message);
       case 'warned':
         return this.spec.warn(event.warning);
       case 'printed':
@@ -238,20 +255,21 @@ export class RemoteSession implements Session, MailListener {
       case 'timed':
         return this.listener.timed?.(event.index, event.durationMs);
       case 'active':
-        batch.active = { ...event.activity, at: systemClock.now() };
-        return;
+        this.#noteServed();
+        return batch.started(event.activity);
+      case 'loaded':
+        return this.spec.onVersion(event.code, { pid: event.pid, host: event.host });
       case 'kept':
         this.#sizer.observe(1, 1, 0);
-        return this.#keep(batch, event.count);
-      case 'broke': {
-        const Broken = event.isLoadError ? ActionLoadError : WorkerStartError;
-        return this.cannotContinue(
-          new Broken(event.message, event.thrown && { cause: decodeThrown(event.thrown) }),
-        );
-      }
+        return this.#takeBack(batch.keep(event.count));
+      case 'broke':
+        return this.cannotContinue(toError(event));
+      case 'declined':
+        return this.#declined(event);
       case 'ended':
-        this.#sizer.observe(batch.finished, event.elapsedMs / TARGET_BATCH_MS, batch.resultBytes);
-        this.#keep(batch, batch.finished);
+        if (!batch.isSingle)
+          this.#sizer.observe(batch.finishedCount, event.elapsedMs / this.#batchMs, batch.resultBytes);
+        this.#takeBack(batch.keep(0));
         return this.#end(jobId);
       default:
         throw new WorkerStartError(
@@ -260,9 +278,21 @@ export class RemoteSession implements Session, MailListener {
     }
   }
 
-  #keep(batch: RemoteBatch, count: number): void {
-    const unstarted = batch.unfinished.takeAfter(Math.max(0, count - batch.finished));
-    if (!this.#closing) this.queue.add(unstarted);
+  #declined(event: HostError & { hostId: string }): void {
+    if (!this.#hosts.declined(event.hostId, toError(event))) return;
+    const message = `A host cannot serve this run, so its tasks go to the others. Mend or close that host. ${event.message}`;
+    this.#heldWarnings.push({ cause: `host ${event.hostId}`, message, thrown: event.thrown });
+    if (this.#hosts.count === 0) this.#mailbox?.hurry();
+  }
+
+  /** Some host has got as far as running a task. */
+  #noteServed(): void {
+    this.#hasStartedTask = true;
+    for (const warning of this.#heldWarnings.splice(0)) this.spec.warn(warning);
+  }
+
+  #takeBack(unstarted: EncodedTasks[]): void {
+    if (!this.#closing) this.#waiting.add(unstarted);
   }
 
   #end(jobId: string): void {
@@ -272,35 +302,48 @@ export class RemoteSession implements Session, MailListener {
     this.reviewPause();
   }
 
-  /** One batch for each worker, and one waiting behind it in Redis. */
-  get #canSend(): boolean {
-    return this.queue.available > 0 && this.#batches.size < 2 * this.#hosts.capacity;
+  get #batchMs(): number {
+    if (!this.#hosts.dialect.takesLongBatches) return BATCH_MS;
+    return Math.max(BATCH_MS, Math.min(BATCH_MS_PER_WORKER * this.parallelism, MAX_BATCH_MS));
+  }
+
+  /** Where the next batch would come from, if one can be sent now. */
+  get #nextQueue(): TaskQueue | undefined {
+    if (this.#claimedCount === undefined) return undefined;
+    // One batch for each worker, and one waiting behind it. Without hosts, one waits in the list that scalers watch.
+    const limit = 2 * this.#hosts.capacity || this.#claimedCount + 1;
+    if (this.#batches.size >= limit) return undefined;
+    const { suspects, singles, ordinary } = this.#waiting;
+    if (suspects.length > 0) {
+      // A host runs one suspect at a time, and more of them would only take up its workers.
+      const sentCount = [...this.#batches.values()].filter(({ isSuspect }) => isSuspect).length;
+      if (sentCount < (this.#hosts.count || limit)) return suspects;
+    }
+    return [singles, ordinary].find(({ available }) => available > 0);
   }
 
   #dispatch(): void {
-    if (this.#isInLine || !this.#canSend) return;
+    if (this.#isInLine || !this.#nextQueue) return;
     this.#isInLine = true;
     this.spec.quota.request(() => {
       this.#isInLine = false;
-      if (!this.#canSend || !this.#mailbox) return this.spec.quota.release();
-      const groups = this.#sizer.take(this.queue, this.parallelism);
-      let jobId: string;
+      const queue = this.#nextQueue;
+      if (!queue || !this.#mailbox) return this.spec.quota.release();
+      const [isSingle, isSuspect] = [queue !== this.#waiting.ordinary, queue === this.#waiting.suspects];
+      const groups = isSingle ? queue.take(1) : this.#sizer.take(queue, this.parallelism);
       try {
-        jobId = this.#mailbox.send(groups, this.#hosts.version);
+        const jobId = this.#mailbox.send(groups, this.#hosts.dialect, { batchMs: this.#batchMs, isSuspect });
+        this.#batches.set(jobId, new RemoteBatch(groups, isSingle, isSuspect));
       } catch (error) {
         this.cannotContinue(error as ReactorError);
         return this.spec.quota.release();
       }
-      const unfinished = new TaskQueue().add(groups);
-      this.#batches.set(jobId, { unfinished, finished: 0, resultBytes: 0, reportCount: 0 });
       this.#dispatch();
     });
   }
 }
 
-function finish(batch: RemoteBatch, index: number): EncodedTask {
-  const task = batch.unfinished.shift(index);
-  if (!task) throw new WorkerStartError(`A host reported task ${index} out of order.`);
-  batch.finished++;
-  return task;
+function toError({ isLoadError, message, thrown }: HostError): ReactorError {
+  const Broken = isLoadError ? ActionLoadError : WorkerStartError;
+  return new Broken(message, thrown && { cause: decodeThrown(thrown) });
 }

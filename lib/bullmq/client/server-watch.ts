@@ -1,8 +1,8 @@
 import { WorkerStartError } from '../../errors.js';
 import type { Warn } from '../../executor/warnings.js';
 import { systemClock } from '../../support/clock.js';
-import { MEMORY_REMEDY } from '../replies.js';
-import { EXPIRY_MS } from '../wire.js';
+import { MEMORY_REMEDY } from '../redis/replies.js';
+import { EXPIRY_MS, LOCK_MS } from '../wire.js';
 
 /** A full Redis renews no lock, so the run ends before its batches would look lost. */
 const MAX_FULL_MS = 10_000;
@@ -49,7 +49,7 @@ export class ServerWatch {
   runLost(): WorkerStartError {
     const cause = this.#hasEvicted
       ? `it was short of memory and evicted keys. ${EVICTION_REMEDY}`
-      : `it was restarted or replaced without all its data, or this process was silent for ${EXPIRY_MS / 1000} s.`;
+      : `it was restarted or replaced without all its data, or this process was cut off for ${LOCK_MS / 1000} s or blocked for ${EXPIRY_MS / 1000} s.`;
     return new WorkerStartError(`Redis has lost this run: ${cause} ${AGAIN}`);
   }
 }

@@ -1,25 +1,32 @@
 import { randomUUID } from 'node:crypto';
+import { hostname } from 'node:os';
 import { systemClock as clock } from '../../support/clock.js';
 import type { JobQueue } from '../bullmq-internals.js';
-import type { Links } from '../links.js';
-import { type Keys, LOCK_MS } from '../wire.js';
+import { type Dialect, dialectOf } from '../dialects/index.js';
+import type { Links } from '../redis/links.js';
+import { fetchPieces } from '../redis/pieces.js';
+import { LOCK_MS, PIECE_BYTES, writeLabel } from '../wire.js';
+
+export const HOST_NAME = `${hostname()}:${process.pid}`;
 
 /** A host kills a task this long before its lock runs out. */
 const FENCE_MARGIN_MS = 500;
 /** Often, so that an outage begins with nearly the whole lock left. */
 const RENEW_MS = 700;
-const MAX_UNREAD_REPORTS = 32;
-const READ_POLL_MS = 50;
+/** Of an entry in the inbox. One command carries a piece's worth of them. */
+const PART_BYTES = PIECE_BYTES / 16;
+const MAX_UNREAD_ENTRIES = 64;
+const READ_POLL_MS = 10;
 
 /** A host's way to its queue. */
 export interface HostAccess {
   hostId: string;
   links: Links;
-  keys: Keys;
   queue: JobQueue;
 }
 
 export interface Delivery {
+  number: number;
   isLast: boolean;
   stopsRun: boolean;
   mayBeRefused: boolean;
@@ -32,8 +39,8 @@ export class Claim {
   readonly ended: Promise<void>;
   #onEnded!: () => void;
   #hasEnded = false;
-  #version = 1;
-  #sizes = { spec: 0, tasks: 0 };
+  #neededVersion = 1;
+  #dialect = dialectOf(1);
   #fenceAt = -Infinity;
   #cancelFence: (() => void) | undefined;
 
@@ -43,13 +50,22 @@ export class Claim {
     readonly jobId: string,
     private readonly token: string,
   ) {
-    this.value = `${token} ${randomUUID()}`;
+    this.value = `${token} ${randomUUID()} ${HOST_NAME}`;
     this.ended = new Promise((resolve) => (this.#onEnded = resolve));
   }
 
-  /** Of the wire that the run's client speaks. */
-  get version(): number {
-    return this.#version;
+  /** The oldest version of the wire that can read the run. */
+  get neededVersion(): number {
+    return this.#neededVersion;
+  }
+
+  /** How to talk to the run's client. */
+  get dialect(): Dialect {
+    return this.#dialect;
+  }
+
+  get hostId(): string {
+    return this.access.hostId;
   }
 
   get batchNumber(): number {
@@ -62,17 +78,17 @@ export class Claim {
 
   /** Gives nothing if the batch is not to be had. */
   async take(): Promise<{ mayStart: boolean } | undefined> {
-    const { links, keys, queue, hostId } = this.access;
+    const { links, queue, hostId } = this.access;
     const askedAt = clock.now();
-    const answer = await links.control.run<[number, number, number, number, number] | null>(
+    const answer = await links.control.run<[number, number, number, number] | null>(
       'claim',
-      [keys.run(this.runId), queue.keysOf(this.jobId).lock],
+      [links.keys.run(this.runId), queue.keysOf(this.jobId).lock],
       ...[this.jobId, this.value, hostId],
     );
     if (!answer) return undefined;
-    const [lockMs, isStopped, version, spec, tasks] = answer;
-    this.#version = version;
-    this.#sizes = { spec, tasks };
+    const [lockMs, isStopped, neededVersion, clientVersion] = answer;
+    this.#neededVersion = neededVersion;
+    this.#dialect = dialectOf(clientVersion);
     // An answer that was held up by an outage makes the lock look shorter than it is.
     const isLate = askedAt + lockMs - FENCE_MARGIN_MS <= clock.now();
     this.#holdUntil((isLate ? clock.now() : askedAt) + lockMs);
@@ -88,43 +104,55 @@ export class Claim {
   }
 
   /** Gives nothing if the run is gone. */
-  fetch(part: 'spec' | 'tasks'): Promise<Buffer | null> {
-    const { links, keys } = this.access;
-    const fields = { spec: this.#version === 1 ? 'terms' : 'spec', tasks: `tasks ${this.jobId}` };
-    const link = links.toCarry(this.#sizes[part]);
-    return link.patiently(() => link.redis.hgetBuffer(keys.run(this.runId), fields[part]));
+  fetch(part: 'spec' | 'tasks'): Promise<Buffer | undefined> {
+    const { links } = this.access;
+    const field = part === 'spec' ? this.#dialect.specField : `tasks ${this.jobId}`;
+    return fetchPieces(links, { key: links.keys.run(this.runId), field });
   }
 
   /** Gives false if the claim is gone, and throws if Redis refuses. */
-  async deliver(report: Buffer, { isLast, stopsRun, mayBeRefused }: Delivery): Promise<boolean> {
-    const { links, keys } = this.access;
-    const signal = stopsRun ? this.runId : '';
-    const unreadCount = await links
-      .toCarry(report.length)
-      .run<number>(
-        'report',
-        [keys.run(this.runId), keys.inbox(this.runId)],
-        ...[this.jobId, this.value, report, Number(isLast), keys.signals, signal, Number(mayBeRefused)],
-      );
-    return unreadCount > 0;
+  async deliver(report: Buffer, delivery: Delivery): Promise<boolean> {
+    const { jobId } = this;
+    const size = report.length;
+    if (size <= PART_BYTES || !this.#dialect.takesPieces)
+      return (await this.#post([jobId, report], size, delivery)) > 0;
+    for (let start = 0; start < size; start += PIECE_BYTES) {
+      const end = Math.min(start + PIECE_BYTES, size);
+      const entries: (string | Buffer)[] = [];
+      for (let offset = start; offset < end; offset += PART_BYTES) {
+        const label = writeLabel({ jobId, number: delivery.number, offset, size });
+        entries.push(label, report.subarray(offset, offset + PART_BYTES));
+      }
+      const flags = end === size ? delivery : { ...delivery, isLast: false, stopsRun: false };
+      const unreadCount = await this.#post(entries, end - start, flags);
+      if (unreadCount === 0) return false;
+      // The client deletes what it has read, so Redis never has to hold the whole of a large report.
+      if (end < size && unreadCount > MAX_UNREAD_ENTRIES) await this.untilRead();
+    }
+    return true;
   }
 
   /** Resolves once the client has nearly caught up with the run's reports. */
   async untilRead(): Promise<void> {
-    const { control } = this.access.links;
-    const inbox = this.access.keys.inbox(this.runId);
-    while (
-      !this.#hasEnded &&
-      (await control.patiently(() => control.redis.xlen(inbox))) > MAX_UNREAD_REPORTS
-    ) {
+    const { control, keys } = this.access.links;
+    const countUnread = (): Promise<number> => control.redis.xlen(keys.inbox(this.runId));
+    while (!this.#hasEnded && (await control.patiently(countUnread)) > MAX_UNREAD_ENTRIES)
       await control.pause(READ_POLL_MS);
-    }
   }
 
   end(): void {
     this.#hasEnded = true;
     this.#cancelFence?.();
     this.#onEnded();
+  }
+
+  #post(entries: (string | Buffer)[], size: number, delivery: Delivery): Promise<number> {
+    const { runId, jobId, value } = this;
+    const { links } = this.access;
+    const { keys } = links;
+    const { isLast, stopsRun, mayBeRefused } = delivery;
+    const terms = [jobId, value, Number(isLast), keys.signals, stopsRun ? runId : '', Number(mayBeRefused)];
+    return links.toCarry(size).run('report', [keys.run(runId), keys.inbox(runId)], ...terms, ...entries);
   }
 
   #holdUntil(lockEnd: number): void {

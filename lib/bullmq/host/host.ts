@@ -6,13 +6,12 @@ import { createLocalExecutor, type LocalExecutor } from '../../local/index.js';
 import type { ActionRef } from '../../protocol/messages.js';
 import { checkOptions, rules } from '../../support/check.js';
 import { afterPoll, systemClock } from '../../support/clock.js';
-import { toAddress } from '../address.js';
-import { JobQueue, watchDuplicates } from '../bullmq-internals.js';
-import type { Link } from '../link.js';
-import { Links } from '../links.js';
-import { listActions, type QueueOptions, queueRules, REQUIRED } from '../options.js';
+import { JobQueue } from '../bullmq-internals.js';
+import { listActions, type QueueOptions, queueRules, REQUIRED, toQueueAddress } from '../options.js';
 import { bullmq } from '../peers.js';
-import { BEAT_MS, type HostStatus, type JobData, Keys, LOCK_MS, PRESENCE_MS, WIRE_VERSION } from '../wire.js';
+import type { Link } from '../redis/link.js';
+import { Links } from '../redis/links.js';
+import { BEAT_MS, type HostStatus, type JobData, LOCK_MS, PRESENCE_MS, WIRE_VERSION } from '../wire.js';
 import { Claim, type HostAccess } from './claim.js';
 import { HostedRun } from './hosted-run.js';
 import { createTroubleReporter } from './troubles.js';
@@ -24,12 +23,36 @@ export interface HostOptions extends QueueOptions, WorkerOptions {
   onError?: ((error: Error) => unknown) | undefined;
 }
 
-export interface Host {
-  /** Finishes the tasks that are running, hands back the rest, and leaves. It can be repeated. */
-  close(): Promise<void>;
+export interface HostCloseOptions {
+  /**
+   * After this time, the tasks that are still running are killed, and count as lost with their host.
+   * @defaultValue Infinity
+   */
+  timeoutMs?: number | undefined;
 }
 
+export interface Host {
+  /**
+   * Finishes the tasks that are running, hands back the rest, and leaves. It can be repeated, also with a shorter time.
+   *
+   * @example
+   * process.once('SIGTERM', () => host.close({ timeoutMs: 25_000 }));
+   */
+  close(options?: HostCloseOptions): Promise<void>;
+}
+
+/** How long a leaving host waits for Redis to take its last words. */
 const PARTING_MS = 3000;
+/** A host that declines a run's batches would otherwise take them faster than the hosts that can run them. */
+const DECLINE_PAUSE_MS = 100;
+/** How long a suspect waits for another to finish, before it is left to the other hosts. */
+const SUSPECT_WAIT_MS = 250;
+
+const deadlineRule = {
+  ...rules.timeout,
+  expected: 'a number of milliseconds from 0 up, or Infinity for no limit',
+  accepts: (value: unknown) => typeof value === 'number' && value >= 0,
+};
 
 /** Serves a queue with this machine's cores, until `close`. Resolves once it is connected. */
 export async function startHost(options: HostOptions): Promise<Host> {
@@ -38,47 +61,51 @@ export async function startHost(options: HostOptions): Promise<Host> {
   checkNesting();
   const host = new QueueHost(options);
   await host.start(workerLimitsOf(options).startTimeoutMs);
-  let closing: Promise<void> | undefined;
-  return { close: () => (closing ??= host.close()) };
+  return {
+    // A signal's name is no options, but `process.on('SIGTERM', host.close)` passes one.
+    async close(given: unknown = {}) {
+      const closeOptions = typeof given === 'string' ? {} : given;
+      checkOptions('close', closeOptions, { timeoutMs: deadlineRule });
+      await host.close((closeOptions as HostCloseOptions).timeoutMs ?? Infinity);
+    },
+  };
 }
 
 /** A host's life: takes jobs from BullMQ, hands them to their runs, and beats. */
 class QueueHost {
   readonly #access: HostAccess;
   readonly #jobLink: Link;
-  readonly #closeDuplicates: () => void;
   readonly #actions: Map<string, ActionRef>;
   readonly #executor: LocalExecutor;
   readonly #runs = new Map<string, HostedRun>();
   readonly #processing = new Set<Promise<void>>();
+  /** The suspect that this host is running for each run, by the run's id. */
+  readonly #suspects = new Map<string, Promise<void>>();
   readonly #onTrouble: (error: unknown) => void;
   #worker: Worker<JobData> | undefined;
   #stopBeating: (() => void) | undefined;
+  #closing: Promise<void> | undefined;
+  /** Ends the waits of a host that is closing. */
+  #stopWaiting: (() => void) | undefined;
   #phase: 'starting' | 'serving' | 'leaving' | 'gone' = 'starting';
 
-  constructor(private readonly options: HostOptions) {
-    const address = toAddress(options.connection);
+  constructor(options: HostOptions) {
+    const where = toQueueAddress(options);
     this.#actions = listActions(options.actions);
     this.#executor = createLocalExecutor(options.parallelism, options);
     const report = createTroubleReporter(options.onError);
     // What keeps it from starting is thrown instead.
     this.#onTrouble = (error) => {
-      if (this.#phase === 'serving' || this.#phase === 'leaving') report(links.control.failure(error));
+      if (this.#phase === 'serving' || this.#phase === 'leaving') report(links.failure(error));
     };
-    const links = new Links(address, this.#onTrouble);
-    this.#jobLink = links.openForWorker();
-    this.#closeDuplicates = watchDuplicates(this.#jobLink.redis);
-    this.#access = {
-      hostId: randomUUID(),
-      links,
-      keys: new Keys(options.queue),
-      queue: new JobQueue(options.queue, links.control),
-    };
+    const links = new Links(where, this.#onTrouble);
+    this.#jobLink = links.open('worker');
+    this.#access = { hostId: randomUUID(), links, queue: new JobQueue(links) };
   }
 
   async start(timeoutMs: number): Promise<void> {
-    const { links, keys, queue } = this.#access;
-    const signals = links.openReader();
+    const { links, queue } = this.#access;
+    const signals = links.open('subscriber');
     signals.redis.on('message', (_channel, signal: string) => {
       const [runId = '', recalledUpTo = -1] = signal.split(' ');
       this.#follow(runId, Number(recalledUpTo));
@@ -86,7 +113,7 @@ class QueueHost {
     try {
       await links.reach(timeoutMs, async () => {
         await queue.check();
-        await signals.patiently(() => signals.redis.subscribe(keys.signals));
+        await signals.patiently(() => signals.redis.subscribe(links.keys.signals));
         if (signals.isClosed) return;
         await (this.#worker = this.#createWorker()).waitUntilReady();
         await this.#beat();
@@ -109,13 +136,31 @@ class QueueHost {
     });
   }
 
-  async close(): Promise<void> {
-    const { control } = this.#access.links;
+  async close(timeoutMs: number): Promise<void> {
+    const cancels = [
+      systemClock.after(timeoutMs, () => this.#killTasks()),
+      // If Redis is away, the reports of the killed tasks cannot be delivered, and their locks run out instead.
+      systemClock.after(timeoutMs + PARTING_MS, () => this.#stopWaiting?.()),
+    ];
+    await (this.#closing ??= this.#leaveQueue()).finally(() => cancels.forEach((cancel) => cancel()));
+  }
+
+  async #leaveQueue(): Promise<void> {
     this.#phase = 'leaving';
-    // BullMQ's graceful close never ends if Redis goes away meanwhile, so the waiting is done here.
-    await this.#worker?.pause(true);
+    await Promise.race([this.#drain(), new Promise<void>((resolve) => (this.#stopWaiting = resolve))]);
+    this.#stopBeating?.();
+    const runs = [...this.#runs.values()];
+    for (const run of runs) for (const claim of run.claims) claim.end();
+    await this.#disconnect();
+    await Promise.all([...runs.map((run) => run.end()), this.#executor.quit()]);
+  }
+
+  /** BullMQ's graceful close never ends if Redis goes away meanwhile, so the waiting is done here. */
+  async #drain(): Promise<void> {
+    const { control } = this.#access.links;
     const runs = [...this.#runs.values()];
     for (const run of runs) run.recall(Infinity);
+    await this.#worker?.pause(true);
     await Promise.all(runs.flatMap(({ claims }) => claims.map(({ ended }) => ended)));
     // A claim that Redis has not answered yet has to be handed back.
     await control.within(LOCK_MS, Promise.allSettled(this.#processing));
@@ -123,16 +168,22 @@ class QueueHost {
     // BullMQ completes the last jobs on its own connection, ahead of this ping.
     await new Promise<void>(afterPoll);
     await control.within(PARTING_MS, Promise.allSettled([this.#beat(), this.#jobLink.redis.ping()]));
-    await this.#disconnect();
-    await Promise.all([...[...this.#runs.values()].map((run) => run.end()), this.#executor.quit()]);
+  }
+
+  #killTasks(): void {
+    for (const run of this.#runs.values()) run.abandon();
+    // A teardown would outlast the deadline too.
+    void this.#executor.destroy();
   }
 
   #createWorker(): Worker<JobData> {
+    const { queue, prefix } = this.#access.links.keys;
     const worker = new bullmq.Worker<JobData>(
-      this.options.queue,
+      queue,
       (job, token) => this.#track(this.#process(job, token ?? '')),
       {
         connection: this.#jobLink.redis,
+        prefix,
         autorun: false,
         concurrency: this.#executor.size,
         lockDuration: LOCK_MS,
@@ -158,7 +209,6 @@ class QueueHost {
   async #disconnect(): Promise<void> {
     this.#phase = 'gone';
     await this.#worker?.close(true);
-    this.#closeDuplicates();
     this.#access.queue.close();
     await this.#access.links.close();
   }
@@ -168,20 +218,31 @@ class QueueHost {
     return work.catch(this.#onTrouble).finally(() => this.#processing.delete(work));
   }
 
-  async #process({ id: jobId = '', data: { runId, tasks } }: Job<JobData>, token: string): Promise<void> {
+  async #process({ id: jobId = '', data }: Job<JobData>, token: string): Promise<void> {
+    const { runId, isSuspect } = data;
+    const { control } = this.#access.links;
+    // The wait comes before the claim, so that a suspect which has not started is not lost with this host.
+    while (isSuspect && this.#suspects.has(runId))
+      if (!(await control.within(SUSPECT_WAIT_MS, this.#suspects.get(runId)!))) return;
     // The client sends a batch again whose job has ended unclaimed. One that has expired has no data.
     if (this.#phase !== 'serving' || !runId) return;
     // Known before the claim, so that a signal which overtakes the answer is not missed.
     const run = this.#runs.get(runId) ?? new HostedRun(this.#executor, this.#actions, this.#onTrouble);
     this.#runs.set(runId, run);
     const claim = new Claim(this.#access, runId, jobId, token);
-    const taken = await claim.take();
-    if (taken) await run.serve(claim, taken.mayStart, tasks);
+    const serving = claim.take().then((taken) => taken && run.serve(claim, taken.mayStart, data));
+    if (isSuspect) {
+      const release = (): void => void this.#suspects.delete(runId);
+      this.#suspects.set(runId, serving.then(release, release));
+    }
+    await serving;
+    if (run.isDeclined) await control.pause(DECLINE_PAUSE_MS);
   }
 
   /** Shows that the host is there, renews its locks, and learns of signals that it may have missed. */
   async #beat(): Promise<void> {
-    const { links, keys, hostId } = this.#access;
+    const { links, hostId } = this.#access;
+    const { keys } = links;
     const status: HostStatus = {
       version: WIRE_VERSION,
       size: this.#executor.size,
@@ -206,16 +267,13 @@ class QueueHost {
   #follow(runId: string, recalledUpTo: number): void {
     const run = this.#runs.get(runId);
     if (recalledUpTo >= 0) run?.recall(recalledUpTo);
-    else if (run && !run.isOver) void this.#leave(runId, run);
+    else if (run && !run.isOver) void this.#leaveRun(runId, run);
   }
 
   /** The run's client waits to hear that this host has torn it down. */
-  async #leave(runId: string, run: HostedRun): Promise<void> {
-    const {
-      links: { control },
-      keys,
-      hostId,
-    } = this.#access;
+  async #leaveRun(runId: string, run: HostedRun): Promise<void> {
+    const { links, hostId } = this.#access;
+    const { control, keys } = links;
     await run.end();
     await Promise.all(run.claims.map(({ ended }) => ended));
     await control

@@ -2,16 +2,23 @@ import type { ReactorError } from '../../errors.js';
 import type { Failure, OutcomeListener, OutputSource } from '../../executor/executor.js';
 import type { ActionSpec, LocalExecutor, OrderedBatch } from '../../local/index.js';
 import type { Warning } from '../../protocol/messages.js';
-import { type EncodedTask, type EncodedTasks, stopsRun } from '../../protocol/tasks.js';
+import {
+  copyOf,
+  type EncodedTask,
+  type EncodedTasks,
+  firstOf,
+  splitOff,
+  stopsRun,
+} from '../../protocol/tasks.js';
 import { systemClock as clock } from '../../support/clock.js';
-import { MAX_REMOTE_BYTES, type RemoteRunSpec, tooLarge } from '../wire.js';
-import { forOldClient } from '../wire-1.js';
-import type { Claim } from './claim.js';
-import { cannotContinueEvent, HOST_NAME, type Reporter } from './reporter.js';
+import { lostWithHost, MAX_REMOTE_BYTES, type RemoteRunSpec, tooLarge } from '../wire.js';
+import { type Claim, HOST_NAME } from './claim.js';
+import type { Reporter } from './reporter.js';
 
-const REPORT_MS = 40;
-/** A batch that has run this long, or has given this much, hands back what it has not started. */
-const BUDGET_MS = 400;
+/** How often a batch reports in the time that it is meant to take. */
+const REPORTS_PER_BATCH = 3.75;
+/** A batch that has overrun its time by this factor, or has given this much, hands back what it has not started. */
+const MAX_OVERRUN = 2.7;
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
 /** After this much output, a task waits until its client has caught up. */
 const OUTPUT_WINDOW = 256 * 1024;
@@ -20,6 +27,14 @@ export interface BatchInput {
   action: ActionSpec;
   spec: RemoteRunSpec;
   tasks: EncodedTasks;
+  batchMs: number;
+}
+
+/** What a batch asks of its run. */
+export interface BatchOwner {
+  /** Tells the client which code this worker has loaded, unless it is sure to know. */
+  introduce(pid: number | undefined, reporter: Reporter): void;
+  decline(error: ReactorError): void;
 }
 
 /** One BullMQ job on a host: runs its tasks on the host's pool, one at a time and in order, and reports them. */
@@ -27,31 +42,32 @@ export class HostedBatch implements OutcomeListener {
   /** Resolves once none of its tasks runs or will start. */
   readonly done: Promise<void>;
   readonly #batch: OrderedBatch;
-  readonly #spec: RemoteRunSpec;
   #finished = 0;
   #resultBytes = 0;
   #outputSize = 0;
   #keptCount: number;
   #firstSeenAt = Infinity;
   #shownIndex: number | undefined;
-  /** Something could not be translated for an older client. Any outcome after it would leave a gap. */
-  #isCutOff = false;
+  #lastPid: number | undefined;
+  #wasKilledInTask = false;
 
   constructor(
     executor: LocalExecutor,
-    { action, spec, tasks }: BatchInput,
+    private readonly input: BatchInput,
     private readonly claim: Claim,
     private readonly reporter: Reporter,
+    private readonly owner: BatchOwner,
   ) {
-    this.#spec = spec;
+    const { action, spec, tasks, batchMs } = input;
     this.#keptCount = tasks.count;
     const stopAtAttempt = spec.mayStopSooner ? 1 : spec.haltFrom;
     this.#batch = executor.runBatch(action, tasks, { ...spec, stopAtAttempt }, this);
-    const stopTicking = clock.every(REPORT_MS, () => this.#tick());
+    const stopTicking = clock.every(batchMs / REPORTS_PER_BATCH, () => this.#tick());
     let isDone = false;
     this.done = this.#batch.done.then(() => {
       isDone = true;
       stopTicking();
+      if (this.#wasKilledInTask && this.#finished < this.#keptCount) this.#reportKilled();
     });
     void claim.ended.then(() => isDone || this.#batch.kill());
   }
@@ -63,6 +79,12 @@ export class HostedBatch implements OutcomeListener {
   /** Lets the running task finish, and hands back the rest. */
   interrupt(): void {
     this.#batch.interrupt();
+  }
+
+  /** Kills the running task, which counts as lost with its host, and hands back the rest. */
+  abandon(): void {
+    this.#wasKilledInTask ||= this.#batch.activity !== undefined;
+    this.#batch.kill();
   }
 
   /** The run has stopped. */
@@ -86,53 +108,49 @@ export class HostedBatch implements OutcomeListener {
 
   succeeded(task: EncodedTask, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
     if (end - start > MAX_REMOTE_BYTES) return this.failed(task, tooLarge('result', pid));
-    if (this.claim.version > 1) this.reporter.addResult(task.index, bytes, start, end, pid);
-    else {
-      const result = this.#forOldClient(bytes.subarray(start, end), `the result of task ${task.index}`);
-      if (!result) return;
-      this.reporter.addResult(task.index, result, 0, result.length, pid);
-    }
-    this.#finished++;
+    this.#count(pid);
+    this.reporter.addResult(task.index, bytes, start, end, pid);
     if ((this.#resultBytes += end - start) > MAX_RESULT_BYTES) this.#batch.stop();
   }
 
   failed(task: EncodedTask, failure: Failure): void {
-    if (this.#isCutOff) return;
-    this.#finished++;
+    this.#count(failure.pid);
     this.reporter.add({ type: 'failed', index: task.index, failure });
-    if (stopsRun(task, failure.kind, this.#spec.haltFrom)) this.#stopRun();
-    else if (this.#spec.mayStopSooner) this.#batch.stop();
+    if (stopsRun(task, failure.kind, this.input.spec.haltFrom)) this.#stopRun();
+    else if (this.input.spec.mayStopSooner) this.#batch.stop();
   }
 
-  notified(task: EncodedTask, bytes: Buffer): void {
-    const message =
-      this.claim.version > 1 ? bytes : this.#forOldClient(bytes, `a message of task ${task.index}`);
-    if (!message) return;
+  notified(_task: EncodedTask, message: Buffer): void {
     this.reporter.add({ type: 'notified', message });
     void this.reporter.flush();
   }
 
   timed(index: number, durationMs: number): void {
-    if (this.claim.version > 1) this.reporter.add({ type: 'timed', index, durationMs });
+    this.reporter.add({ type: 'timed', index, durationMs });
   }
 
   cannotContinue(error: ReactorError): void {
-    this.reporter.add(cannotContinueEvent(error));
-    this.#stopRun();
+    this.owner.decline(error);
   }
 
   progressed(): void {
     // All its tasks were submitted at the start.
   }
 
-  #forOldClient(bytes: Buffer, subject: string): Buffer | undefined {
-    try {
-      return this.#isCutOff ? undefined : forOldClient(bytes, subject);
-    } catch (error) {
-      this.#isCutOff = true;
-      this.cannotContinue(error as ReactorError);
-      return undefined;
-    }
+  #count(pid: number | undefined): void {
+    this.#finished++;
+    if (pid !== this.#lastPid) this.owner.introduce((this.#lastPid = pid), this.reporter);
+  }
+
+  /** By now the dead worker's journal has been read, so the first task without an outcome is the one that it was at. */
+  #reportKilled(): void {
+    const unfinished = copyOf(this.input.tasks);
+    splitOff(unfinished, this.#finished, Infinity);
+    const failure = lostWithHost(
+      HOST_NAME,
+      'had to close before the task was done, so it may have run in part',
+    );
+    this.reporter.add({ type: 'failed', index: firstOf(unfinished).index, failure, isHostLost: true });
   }
 
   #stopRun(): void {
@@ -150,7 +168,7 @@ export class HostedBatch implements OutcomeListener {
       this.#shownIndex = task.index;
       this.reporter.add({ type: 'active', activity: { ...worker, host: HOST_NAME } });
     }
-    if (now - this.#firstSeenAt > BUDGET_MS) this.#batch.stop();
+    if (now - this.#firstSeenAt > MAX_OVERRUN * this.input.batchMs) this.#batch.stop();
     const count = this.#finished + (this.#batch.remainingCount ?? Infinity);
     if (count < this.#keptCount) this.reporter.add({ type: 'kept', count: (this.#keptCount = count) });
     void this.reporter.flush();

@@ -3,14 +3,22 @@ import { ActionLoadError, ReactorError, WorkerStartError } from '../../errors.js
 import type { OnOutput } from '../../executor/executor.js';
 import { createWarn, type Warn } from '../../executor/warnings.js';
 import { ActionSpec, type LocalExecutor } from '../../local/index.js';
-import type { ActionRef } from '../../protocol/messages.js';
+import type { ActionRef, CodeVersion } from '../../protocol/messages.js';
 import { parseTasks } from '../../protocol/tasks.js';
 import { systemClock } from '../../support/clock.js';
 import { print } from '../../support/print.js';
-import { type RemoteRunSpec, versionError, WIRE_VERSION } from '../wire.js';
-import type { Claim } from './claim.js';
-import { type BatchInput, HostedBatch } from './hosted-batch.js';
-import { cannotContinueEvent, Reporter } from './reporter.js';
+import type { Dialect } from '../dialects/index.js';
+import {
+  BATCH_MS,
+  type HostError,
+  type JobData,
+  type RemoteRunSpec,
+  versionError,
+  WIRE_VERSION,
+} from '../wire.js';
+import { type Claim, HOST_NAME } from './claim.js';
+import { type BatchInput, type BatchOwner, HostedBatch } from './hosted-batch.js';
+import { Reporter, toHostError } from './reporter.js';
 
 /** A claimed batch. Until its input has been fetched, it can only be called off. */
 interface Holding {
@@ -19,10 +27,14 @@ interface Holding {
 }
 
 /** One client's run on a host: its action, and the batches of it that the host has claimed. */
-export class HostedRun {
+export class HostedRun implements BatchOwner {
   readonly #holdings = new Map<Claim, Holding>();
   readonly #warnHere = createWarn();
-  #spec: Promise<RemoteRunSpec | null> | undefined;
+  /** What workers have loaded, by pid, until the client is sure to know. Each has the reporters that have said it. */
+  readonly #untold = new Map<number | undefined, { code: CodeVersion; reporters: WeakSet<Reporter> }>();
+  #spec: Promise<RemoteRunSpec | undefined> | undefined;
+  /** Why this host cannot serve the run. */
+  #refusal: HostError | undefined;
   #action: ActionSpec | undefined;
   /** Batches up to this number start no further task. */
   #recalledUpTo = 0;
@@ -42,8 +54,12 @@ export class HostedRun {
     return this.#isOver;
   }
 
+  get isDeclined(): boolean {
+    return this.#refusal !== undefined;
+  }
+
   /** Resolves once no task of the batch runs, and its last report is delivered or cannot be. */
-  async serve(claim: Claim, mayStart: boolean, inlineTasks: string): Promise<void> {
+  async serve(claim: Claim, mayStart: boolean, job: JobData): Promise<void> {
     const reporter = new Reporter(claim, this.onTrouble);
     const holding: Holding = { callOff: () => undefined };
     const calledOff = new Promise<void>((resolve) => (holding.callOff = resolve));
@@ -53,21 +69,17 @@ export class HostedRun {
     let elapsedMs = 0;
     try {
       const input =
-        mayStart &&
-        isWanted() &&
-        (await Promise.race([this.#load(claim, inlineTasks), calledOff, claim.ended]));
+        mayStart && isWanted() && (await Promise.race([this.#load(claim, job), calledOff, claim.ended]));
       if (input && isWanted()) {
         const startedAt = systemClock.now();
-        await (holding.batch = new HostedBatch(this.executor, input, claim, reporter)).done;
+        await (holding.batch = new HostedBatch(this.executor, input, claim, reporter, this)).done;
         elapsedMs = systemClock.now() - startedAt;
       }
     } catch (error) {
-      reporter.add(
-        cannotContinueEvent(
-          error instanceof ReactorError
-            ? error
-            : new WorkerStartError(`A batch cannot be read: ${String(error)}`),
-        ),
+      this.decline(
+        error instanceof ReactorError
+          ? error
+          : new WorkerStartError(`A batch cannot be read: ${String(error)}`),
       );
     }
     // A killed task has no outcome and must not be handed back, so a batch without its claim ends by being lost.
@@ -79,10 +91,33 @@ export class HostedRun {
       );
     }
     holding.batch = undefined;
+    if (this.#refusal) reporter.add({ type: 'declined', hostId: claim.hostId, ...this.#refusal });
     reporter.add({ type: 'ended', elapsedMs });
     await Promise.race([reporter.flush(), claim.ended]);
+    if (!claim.hasEnded)
+      for (const [pid, { reporters }] of this.#untold) if (reporters.has(reporter)) this.#untold.delete(pid);
     claim.end();
     this.#holdings.delete(claim);
+  }
+
+  /** Any batch of a worker may be the first whose report reaches the client, so each says it until one has. */
+  introduce(pid: number | undefined, reporter: Reporter): void {
+    const untold = this.#untold.get(pid);
+    if (!untold || untold.reporters.has(reporter)) return;
+    untold.reporters.add(reporter);
+    reporter.add({ type: 'loaded', code: untold.code, pid, host: HOST_NAME });
+  }
+
+  /** Steps aside for the rest of the run. Its client decides whether other hosts can do without this one. */
+  decline(error: ReactorError): void {
+    if (this.#isOver) return;
+    this.#refusal ??= toHostError(error);
+    this.recall(Infinity);
+  }
+
+  /** Kills its running tasks, and hands back the rest. */
+  abandon(): void {
+    for (const batch of this.#batches) batch.abandon();
   }
 
   /** Lets the running tasks of these batches finish, and hands back the rest. */
@@ -108,20 +143,20 @@ export class HostedRun {
   }
 
   /** Gives nothing if the run is gone. */
-  async #load(claim: Claim, inlineTasks: string): Promise<BatchInput | undefined> {
-    if (claim.version > WIRE_VERSION)
-      throw versionError(claim.version, WIRE_VERSION, 'the host cannot read the run');
+  async #load(claim: Claim, job: JobData): Promise<BatchInput | undefined> {
+    if (claim.neededVersion > WIRE_VERSION)
+      throw versionError(claim.neededVersion, WIRE_VERSION, 'the host cannot read the run');
     const [spec, tasks] = await Promise.all([
       (this.#spec ??= claim.fetch('spec').then((bytes) => bytes && (readValue(bytes) as RemoteRunSpec))),
-      inlineTasks ? Buffer.from(inlineTasks, 'base64') : claim.fetch('tasks'),
+      job.tasks ? Buffer.from(job.tasks, 'base64') : claim.fetch('tasks'),
     ]);
     if (!spec) this.#spec = undefined;
     if (!spec || !tasks || this.#isOver) return undefined;
-    this.#action ??= this.#createAction(spec, claim.version);
-    return { action: this.#action, spec, tasks: parseTasks(tasks) };
+    this.#action ??= this.#createAction(spec, claim.dialect);
+    return { action: this.#action, spec, tasks: parseTasks(tasks), batchMs: job.batchMs ?? BATCH_MS };
   }
 
-  #createAction({ action: name, shared, takesOutput }: RemoteRunSpec, version: number): ActionSpec {
+  #createAction({ action: name, shared, takesOutput, formats }: RemoteRunSpec, client: Dialect): ActionSpec {
     const action = this.actions.get(name);
     if (!action) {
       const names = [...this.actions.keys()].join(', ');
@@ -129,7 +164,7 @@ export class HostedRun {
         `"${name}" is not among its "actions" (${names}). Give every host the same ones.`,
       );
     }
-    const warn = version > 1 ? this.#warn : this.#warnHere;
+    const warn = client.takesWarnings ? this.#warn : this.#warnHere;
     return new ActionSpec(
       {
         action,
@@ -138,6 +173,8 @@ export class HostedRun {
         warn,
         onOutput: takesOutput ? this.#printed : undefined,
         outputGoesFirst: true,
+        formats,
+        onVersion: (code, { pid }) => this.#untold.set(pid, { code, reporters: new WeakSet() }),
       },
       'run',
     );

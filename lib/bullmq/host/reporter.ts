@@ -1,39 +1,34 @@
-import { hostname } from 'node:os';
 import { ByteWriter } from '../../codec/byte-writer.js';
 import { encodeThrown, summarize } from '../../codec/thrown.js';
-import { encodeValue } from '../../codec/write-value.js';
 import { ActionLoadError, type ReactorError, WorkerStartError } from '../../errors.js';
 import { unclonable } from '../../executor/task-error.js';
-import { isOutOfMemory, MEMORY_REMEDY } from '../replies.js';
+import type { ReportEncoder } from '../dialects/index.js';
+import { isOutOfMemory, MEMORY_REMEDY } from '../redis/replies.js';
 import {
   eachResultOf,
+  type HostError,
   type HostEvent,
-  type HostReport,
   MAX_REMOTE_BYTES,
   MAX_SMALL_BYTES,
   RESULT_HEADER,
   TOO_LARGE,
-  WIRE_VERSION,
   writeResult,
 } from '../wire.js';
-import { encodeForWire1 } from '../wire-1.js';
-import { eventForOldClient } from '../wire-1-thrown.js';
-import type { Claim } from './claim.js';
-
-export const HOST_NAME = `${hostname()}:${process.pid}`;
+import { type Claim, HOST_NAME } from './claim.js';
 
 /** The largest result can follow a batch's worth of others. */
 const MAX_REPORT_BYTES = 1.5 * MAX_REMOTE_BYTES;
 
-export function cannotContinueEvent(error: ReactorError): HostEvent {
+export function toHostError(error: ReactorError): HostError {
   const thrown = error.cause === undefined ? undefined : encodeThrown(error.cause);
   const message = `On the host ${HOST_NAME}: ${error.message}`;
-  return { type: 'broke', isLoadError: error instanceof ActionLoadError, message, thrown };
+  return { isLoadError: error instanceof ActionLoadError, message, thrown };
 }
 
 /** Gathers the events of one batch on a host, and sends them in order, one report at a time. */
 export class Reporter {
   readonly #results = new ByteWriter(16 * 1024);
+  readonly #encode: ReportEncoder;
   #pid: number | undefined;
   #events: HostEvent[] = [];
   #count = 0;
@@ -43,9 +38,12 @@ export class Reporter {
   constructor(
     private readonly claim: Claim,
     private readonly onTrouble: (error: unknown) => void,
-  ) {}
+  ) {
+    this.#encode = claim.dialect.createReportEncoder();
+  }
 
   addResult(index: number, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
+    if (pid !== this.#pid) this.#closeResults();
     writeResult(this.#results, index, bytes, start, end);
     this.#pid = pid;
   }
@@ -75,7 +73,7 @@ export class Reporter {
     if (this.#events.length === 0 || this.claim.hasEnded) return;
     const [number, events] = [this.#count++, this.#events];
     this.#events = [];
-    const flags = { isLast: events.at(-1)?.type === 'ended', stopsRun: this.#stopsRun };
+    const flags = { number, isLast: events.at(-1)?.type === 'ended', stopsRun: this.#stopsRun };
     let isDelivered: boolean;
     try {
       const report = this.#encode(number, events);
@@ -88,7 +86,7 @@ export class Reporter {
       this.onTrouble(error);
       const reason = isOutOfMemory(error)
         ? `Redis has no room for it (OOM). ${MEMORY_REMEDY}`
-        : summarize(error);
+        : summarize(error instanceof WorkerStartError ? error.message : error);
       const report = this.#encode(
         number,
         events.flatMap((event) => withoutLargeParts(event, reason)),
@@ -96,11 +94,6 @@ export class Reporter {
       isDelivered = await this.claim.deliver(report, { ...flags, mayBeRefused: false });
     }
     if (!isDelivered) this.claim.end();
-  }
-
-  #encode(number: number, events: HostEvent[]): Buffer {
-    if (this.claim.version === 1) return encodeForWire1({ number, events: events.map(eventForOldClient) });
-    return encodeValue({ version: WIRE_VERSION, number, events } satisfies HostReport);
   }
 
   #closeResults(): void {
@@ -130,7 +123,12 @@ function withoutLargeParts(event: HostEvent, reason: string): HostEvent[] {
     }
     case 'notified':
       if (event.message.length <= MAX_SMALL_BYTES) return [event];
-      return [cannotContinueEvent(new WorkerStartError(`A task's message cannot be delivered: ${reason}`))];
+      return [
+        {
+          type: 'broke',
+          ...toHostError(new WorkerStartError(`A task's message cannot be delivered: ${reason}`)),
+        },
+      ];
     default:
       return [event];
   }

@@ -1,9 +1,39 @@
-import { createError, ERROR_KEYS, headOf, isError, setErrorField } from '../codec/error-parts.js';
-import { readValue } from '../codec/read-value.js';
-import { attempt } from '../codec/refusal.js';
-import { decodeThrown, encodeThrown, summarize } from '../codec/thrown.js';
-import type { HostEvent } from './wire.js';
-import { encodeForWire1 } from './wire-1.js';
+import { isDeepStrictEqual } from 'node:util';
+import { ByteWriter } from '../../codec/byte-writer.js';
+import { createError, ERROR_KEYS, headOf, isError, setErrorField } from '../../codec/error-parts.js';
+import { writeBytes } from '../../codec/primitives.js';
+import { readValue } from '../../codec/read-value.js';
+import { attempt } from '../../codec/refusal.js';
+import { BEYOND_V8, Tag } from '../../codec/tags.js';
+import { decodeThrown, encodeThrown, summarize } from '../../codec/thrown.js';
+import { serialize } from '../../codec/v8-values.js';
+
+// Values for peers of version 1, which read trees and V8's format, but no graphs.
+
+export function encodeForWire1(value: unknown): Buffer {
+  const out = new ByteWriter(128);
+  writeBytes(out, serialize(value), Tag.V8);
+  return out.written();
+}
+
+/** Gives nothing if the value would not arrive as it is. */
+export function valueToWire1(bytes: Buffer): Buffer | undefined {
+  if (bytes[0] !== Tag.Graph) return bytes;
+  return attempt(() => {
+    const value = readValue(bytes);
+    const encoded = encodeForWire1(value);
+    const isDoubtful = (bytes.readUInt8(5) & BEYOND_V8) !== 0;
+    return !isDoubtful || isDeepStrictEqual(readValue(encoded), value) ? encoded : undefined;
+  });
+}
+
+export function thrownToWire1(thrown: Buffer): Buffer {
+  return attempt(() => toTable(thrown)) ?? toTable(encodeThrown(summarize(decodeThrown(thrown))));
+}
+
+export function thrownFromWire1(thrown: Buffer): Buffer {
+  return attempt(() => fromTable(thrown)) ?? encodeThrown(new Error('what was thrown cannot be decoded'));
+}
 
 // In version 1, what was thrown is a root and a table of errors, whose fields are encoded one by one.
 
@@ -55,25 +85,4 @@ function fromTable(bytes: Buffer): Buffer {
       attempt(() => setErrorField(error, key, build(part), enumerable));
   });
   return encodeThrown(build(root));
-}
-
-function convert(event: HostEvent, change: (thrown: Buffer) => Buffer): HostEvent {
-  if (event.type === 'broke' && event.thrown) return { ...event, thrown: change(event.thrown) };
-  if (event.type !== 'failed' || event.failure.kind === 'timeout' || !event.failure.thrown) return event;
-  return { ...event, failure: { ...event.failure, thrown: change(event.failure.thrown) } };
-}
-
-export function eventForOldClient(event: HostEvent): HostEvent {
-  return convert(
-    event,
-    (thrown) => attempt(() => toTable(thrown)) ?? toTable(encodeThrown(summarize(decodeThrown(thrown)))),
-  );
-}
-
-export function eventFromOldHost(event: HostEvent): HostEvent {
-  return convert(
-    event,
-    (thrown) =>
-      attempt(() => fromTable(thrown)) ?? encodeThrown(new Error('what was thrown cannot be decoded')),
-  );
 }

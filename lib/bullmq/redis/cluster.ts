@@ -1,0 +1,115 @@
+import type { Redis } from 'ioredis';
+import { systemClock } from '../../support/clock.js';
+import type { Address, Place } from './address.js';
+import type { Link } from './link.js';
+import { meansTryLater } from './replies.js';
+import { ioredis } from '../peers.js';
+
+const ANSWER_MS = 2000;
+const RETRY_MS = 200;
+/** A master that has vanished closes no connection, so only asking shows that another has taken its place. */
+const REVIEW_MS = 5000;
+
+type SlotRange = [first: number, last: number, ...nodes: [host: string | null, port: number, ...unknown[]][]];
+
+const nameOf = ({ host, port }: Place): string => `${host}:${port}`;
+
+/**
+ * Follows which node of a Redis Cluster owns a queue's slot. All of a queue's keys are in that one slot, so ordinary
+ * connections to its owner do, and they wait out an outage just as they do on a single Redis.
+ */
+export class SlotWatch {
+  #owner: Place | undefined;
+  #nodes: Place[];
+  readonly #seeds: Place[];
+  #asker: Redis | undefined;
+  #asking: Promise<void> | undefined;
+  readonly #stopReviewing: () => void;
+
+  constructor(
+    private readonly control: Link,
+    private readonly address: Address,
+    private readonly key: string,
+    private readonly onMoved: (owner: Place) => void,
+  ) {
+    const { host = '', port = 0 } = control.redis.options;
+    this.#nodes = this.#seeds = address.cluster?.nodes ?? [{ host, port }];
+    this.#stopReviewing = systemClock.every(REVIEW_MS, () => this.review());
+  }
+
+  get owner(): Place | undefined {
+    return this.#owner;
+  }
+
+  /** Resolves once the owner is known. Rejects if the nodes refuse to tell. */
+  async find(): Promise<void> {
+    while (!this.control.isClosed) {
+      await this.#ask();
+      if (this.#owner) return;
+      await this.control.pause(RETRY_MS);
+    }
+  }
+
+  review(): void {
+    this.#ask().catch(() => undefined);
+  }
+
+  close(): void {
+    this.#stopReviewing();
+    this.#asker?.disconnect();
+  }
+
+  #ask(): Promise<void> {
+    return (this.#asking ??= this.#askInTurn().finally(() => (this.#asking = undefined)));
+  }
+
+  async #askInTurn(): Promise<void> {
+    for (const node of new Map(
+      [...this.#nodes, ...this.#seeds].map((each) => [nameOf(each), each]),
+    ).values()) {
+      if (this.control.isClosed) return;
+      const owner = await this.#askNode(node).catch((error: unknown) => {
+        if ((error as Error).name === 'ReplyError' && !meansTryLater(error)) throw error;
+      });
+      if (!owner) continue;
+      const hasMoved = !this.#owner || nameOf(owner) !== nameOf(this.#owner);
+      this.#owner = owner;
+      const { host, port } = this.control.redis.options;
+      if (hasMoved && nameOf(owner) !== `${host}:${port}`) this.onMoved(owner);
+      return;
+    }
+  }
+
+  async #askNode(node: Place): Promise<Place | undefined> {
+    const asker = new ioredis.Redis({
+      ...(this.control.redis.options as object),
+      ...node,
+      connectTimeout: ANSWER_MS,
+      commandTimeout: ANSWER_MS,
+      retryStrategy: () => null,
+      reconnectOnError: null,
+    });
+    this.#asker = asker.on('error', () => undefined);
+    try {
+      const [slot, ranges] = (await Promise.all([
+        asker.cluster('KEYSLOT', this.key),
+        asker.cluster('SLOTS'),
+      ])) as [number, SlotRange[]];
+      // A node that does not know its own address leaves it empty.
+      const placesOf = ([, , ...nodes]: SlotRange): Place[] =>
+        nodes.map(([host, port]) => this.#translate({ host: host || node.host, port: Number(port) }));
+      const range = ranges.find(([first, last]) => +first <= +slot && +slot <= +last);
+      if (!range) return undefined;
+      // The owner comes first, since it is the first to know that it has given the slot away.
+      this.#nodes = [range, ...ranges].flatMap(placesOf);
+      return this.#nodes[0];
+    } finally {
+      asker.disconnect();
+    }
+  }
+
+  #translate(place: Place): Place {
+    const natMap = this.address.cluster?.natMap;
+    return (typeof natMap === 'function' ? natMap(nameOf(place)) : natMap?.[nameOf(place)]) ?? place;
+  }
+}

@@ -1,0 +1,230 @@
+import type { Redis, RedisOptions } from 'ioredis';
+import { summarize } from '../../codec/thrown.js';
+import { WorkerStartError } from '../../errors.js';
+import { afterPoll, systemClock } from '../../support/clock.js';
+import { ioredis } from '../peers.js';
+import type { Address, Place } from './address.js';
+import { BUFFER_REMEDY, isOutOfMemory, isWrongServer, meansTryLater } from './replies.js';
+import { NO_KEY, SCRIPTS } from './scripts.js';
+
+type Argument = string | number | Buffer;
+type Scripts = Record<`fork_${string}`, (...args: Argument[]) => Promise<unknown>>;
+
+const RETRY_MS = 200;
+/** A full Redis has room again as soon as another transfer has been read or refused. */
+const MEMORY_TRIES = 8;
+/** This many connections in a row that end without an answer are no accident. */
+export const MAX_FRUITLESS = 5;
+const RECONNECT_AND_RESEND = 2;
+
+/** Commands wait out an outage. How long is decided by the beats, not by the client library. */
+const PATIENCE: RedisOptions = {
+  maxRetriesPerRequest: null,
+  retryStrategy: () => RETRY_MS,
+  enableOfflineQueue: true,
+  autoResendUnfulfilledCommands: true,
+  autoResubscribe: true,
+  commandTimeout: undefined,
+  lazyConnect: false,
+  disconnectTimeout: 50,
+  // The check fails all waiting commands when Redis is busy, and the detector sends held ones to the old server.
+  enableReadyCheck: false,
+  failoverDetector: false,
+};
+
+export interface LinkOptions {
+  /** BullMQ repeats a refused command without a pause, so its link waits by reconnecting. */
+  isForWorker: boolean;
+  /** Is asked after each answer. If it gives false, a failover may undo the command, which is then sent again. */
+  confirm: (() => Promise<boolean>) | undefined;
+  onTrouble(error: unknown): void;
+}
+
+/** One connection to Redis, which comes back by itself. Commands that have to wait can overtake one another. */
+export class Link {
+  readonly redis: Redis;
+  /** BullMQ's worker waits for jobs on a `duplicate` of its connection, which has to move and close with this one. */
+  readonly #duplicates: Redis[] = [];
+  readonly #waits = new Set<() => void>();
+  #isClosed = false;
+  #isHeld = false;
+  #hasBeenReady = false;
+  #fruitlessCount = 0;
+  #lastError: unknown;
+  #refusal: WorkerStartError | undefined;
+
+  constructor(
+    private readonly address: Address,
+    private readonly options: LinkOptions,
+  ) {
+    const reconnectOnError = (error: Error): false | 2 => {
+      const waits = options.isForWorker ? meansTryLater(error) || isOutOfMemory(error) : isWrongServer(error);
+      if (waits) this.#note(error);
+      return waits && RECONNECT_AND_RESEND;
+    };
+    const settings = { keepAlive: 30_000, ...address.options, ...PATIENCE, reconnectOnError } as object;
+    const redis = address.url ? new ioredis.Redis(address.url, settings) : new ioredis.Redis(settings);
+    this.redis = redis;
+    redis.on('error', (error: Error & { command?: { name: string } }) => {
+      if (error.command?.name === 'select') this.#selectFailed(error);
+      this.#note(error);
+    });
+    redis.on('connect', () => this.#isHeld && this.stream?.cork());
+    redis.on('ready', () => {
+      this.#hasBeenReady = true;
+      this.#fruitlessCount++;
+    });
+    for (const [name, lua] of Object.entries(SCRIPTS)) redis.defineCommand(`fork_${name}`, { lua });
+    const duplicate: (options?: object) => Redis = redis.duplicate.bind(redis);
+    Reflect.set(redis, 'duplicate', (override?: object) => {
+      this.#duplicates.push(duplicate(override));
+      return this.#duplicates.at(-1);
+    });
+  }
+
+  get isClosed(): boolean {
+    return this.#isClosed;
+  }
+
+  /** The socket. It is another one after each reconnection. */
+  get stream(): Redis['stream'] | undefined {
+    return this.redis.stream;
+  }
+
+  /** How many connections have been made since Redis last answered a command. */
+  get fruitlessCount(): number {
+    return this.#fruitlessCount;
+  }
+
+  /** Where Redis is, for messages. */
+  get place(): string {
+    const { path, host, port, sentinels, name } = this.redis.options;
+    return sentinels ? `the Sentinel master "${name}"` : (path ?? `${host}:${port}`);
+  }
+
+  /** Strings in the answer come as buffers. */
+  run<Answer>(script: keyof typeof SCRIPTS, keys: string[], ...args: Argument[]): Promise<Answer> {
+    return this.patiently(() => this.runOnce<Answer>(script, keys, ...args));
+  }
+
+  runOnce<Answer>(script: keyof typeof SCRIPTS, keys: string[], ...args: Argument[]): Promise<Answer> {
+    const scripts = this.redis as unknown as Scripts;
+    const all = [...keys, `${keys[0]}${NO_KEY}`];
+    return scripts[`fork_${script}Buffer`]!(all.length, ...all, ...args) as Promise<Answer>;
+  }
+
+  /** Repeats `command` for as long as Redis says to try later. */
+  async patiently<Answer>(command: () => Promise<Answer>): Promise<Answer> {
+    const { confirm } = this.options;
+    for (let memoryTries = 1; ;) {
+      try {
+        const answer = await command();
+        this.#lastError = undefined;
+        this.#fruitlessCount = 0;
+        if (!confirm || (await confirm())) return answer;
+      } catch (error) {
+        const waits = meansTryLater(error) || (isOutOfMemory(error) && memoryTries++ < MEMORY_TRIES);
+        if (!waits || this.#isClosed) throw this.#refusal ?? error;
+        this.#note(error);
+        await this.pause(RETRY_MS);
+      }
+    }
+  }
+
+  /** Whether `promise` was fulfilled in time, and before the link was closed. */
+  within(ms: number, promise: Promise<unknown>): Promise<boolean> {
+    return new Promise<boolean>((resolve, reject) => {
+      const end = (): void => {
+        cancel();
+        this.#waits.delete(end);
+        resolve(false);
+      };
+      // If it was this process that was blocked, the answer is waiting to be read.
+      const cancel = systemClock.after(ms, () => afterPoll(end));
+      this.#waits.add(end);
+      void promise.then(() => resolve(true), reject).finally(end);
+      if (this.#isClosed) end();
+    });
+  }
+
+  /** Resolves after that time, or when the link is closed. */
+  async pause(ms: number): Promise<void> {
+    await this.within(ms, new Promise(() => undefined));
+  }
+
+  /** Sends nothing more until `reconnect`. */
+  hold(): void {
+    this.#isHeld = true;
+    this.stream?.cork();
+  }
+
+  /** Commands without an answer are sent again. */
+  reconnect(): void {
+    this.#isHeld = false;
+    this.stream?.destroy();
+  }
+
+  /** Goes to another node of a cluster. ioredis reads its options anew for each connection. */
+  moveTo(place: Place): void {
+    for (const redis of [this.redis, ...this.#duplicates]) {
+      Object.assign(redis.options, place);
+      (redis.stream as Redis['stream'] | undefined)?.destroy();
+    }
+  }
+
+  /** Closes the link, and fails its commands with this error. */
+  giveUp(error: WorkerStartError): void {
+    this.#refusal = error;
+    void this.close();
+  }
+
+  unreachable(ms: number): WorkerStartError {
+    if (this.#refusal) return this.#refusal;
+    const isShutOut = this.#lastError === undefined && this.#fruitlessCount > MAX_FRUITLESS;
+    const reason = this.#lastError === undefined ? 'no answer' : this.describe(this.#lastError);
+    const remedy = isShutOut
+      ? `It closed ${this.#fruitlessCount} connections in a row. ${BUFFER_REMEDY}`
+      : `Check that it is running, and the "connection" option.${this.address.doubt}`;
+    return new WorkerStartError(`Redis at ${this.place} was unreachable for ${ms} ms (${reason}). ${remedy}`);
+  }
+
+  describe(error: unknown): string {
+    const text = summarize(error instanceof AggregateError ? error.errors[0] : error).replace(
+      / script: \w+, on @user_script.*/,
+      '',
+    );
+    const { password } = this.redis.options;
+    return password ? text.replaceAll(password, '***') : text;
+  }
+
+  async close(): Promise<void> {
+    this.#isClosed = true;
+    for (const end of this.#waits) end();
+    for (const duplicate of this.#duplicates) {
+      // BullMQ would open it again, and so keep the program alive.
+      duplicate.connect = () => Promise.reject(new Error('Connection is closed.'));
+      duplicate.on('error', () => undefined).disconnect();
+    }
+    const { stream } = this;
+    const closed = stream && !stream.closed && new Promise((resolve) => stream.once('close', resolve));
+    this.redis.disconnect();
+    stream?.destroy();
+    await closed;
+  }
+
+  /** Left to itself, ioredis would go on in database 0. */
+  #selectFailed(error: Error): void {
+    if (this.#hasBeenReady || !/DB index|cluster mode|NOPERM/.test(error.message)) return this.reconnect();
+    this.giveUp(
+      new WorkerStartError(
+        `Redis at ${this.place} refuses database ${this.redis.options.db}: ${this.describe(error)}. ` +
+          'Name one that it has in "connection". A Redis Cluster has only database 0.',
+      ),
+    );
+  }
+
+  #note(error: unknown): void {
+    this.#lastError = error;
+    if (!this.#isClosed) this.options.onTrouble(error);
+  }
+}

@@ -1,0 +1,147 @@
+import type { Redis, RedisOptions } from 'ioredis';
+import { systemClock } from '../../support/clock.js';
+import { ioredis } from '../peers.js';
+import type { Keys } from './keys.js';
+import type { Link } from './link.js';
+import { isForbidden } from './replies.js';
+
+const POLL_MS = 100;
+const ANSWER_MS = 1000;
+/** A replica that has just been loaded can take a second to get its first write. */
+const REPLICA_MS = 2000;
+/** Less than a lock lasts. */
+const MAX_HOLD_MS = 10_000;
+
+export interface FailoverListener {
+  began(): void;
+  ended(): void;
+}
+
+/**
+ * Keeps Sentinel's failovers from losing anything. Sentinel promotes a replica without waiting for it to catch up, and
+ * the old master goes on taking writes for seconds after that. So an answer counts only once the replicas have what it
+ * is based on. BullMQ's own commands cannot be made to wait for that, and are held from the announcement on instead.
+ */
+export class Sentinels {
+  /** Resolves once later failovers will be announced. */
+  readonly ready: Promise<unknown>;
+  readonly #name: string;
+  readonly #subscribers: Redis[];
+  readonly #askers: Redis[];
+  /** The server that Sentinel has last vouched for, and how many replicas have followed it since. */
+  #master: { serverId: string; replicaCount: number } | undefined;
+  #isFailingOver = false;
+  #isClosed = false;
+
+  constructor(
+    options: RedisOptions,
+    private readonly keys: Keys,
+    private readonly listener: FailoverListener,
+  ) {
+    this.#name = options.name ?? '';
+    const connect = (address: object): Redis =>
+      new ioredis.Redis({
+        username: options.sentinelUsername,
+        password: options.sentinelPassword,
+        tls: options.sentinelTLS,
+        port: 26379,
+        ...address,
+        enableReadyCheck: false,
+        maxRetriesPerRequest: 0,
+        commandTimeout: ANSWER_MS,
+        disconnectTimeout: 50,
+      }).on('error', () => undefined);
+    this.#subscribers = (options.sentinels ?? []).map(connect);
+    this.#askers = (options.sentinels ?? []).map(connect);
+    const subscribe = (redis: Redis): Promise<unknown> =>
+      redis.subscribe('+try-failover', '+switch-master').catch(() => undefined);
+    for (const redis of this.#subscribers) {
+      redis.on('ready', () => void subscribe(redis));
+      redis.on('message', (channel: string, text: string) => {
+        if (text.split(' ')[channel === '+try-failover' ? 1 : 0] === this.#name) void this.#follow();
+      });
+    }
+    this.ready = Promise.all(this.#subscribers.map(subscribe));
+  }
+
+  /** Gives a function that tells whether all that a link has been answered so far would survive a failover. */
+  confirmerOf(getLink: () => Link): () => Promise<boolean> {
+    // WAIT blocks its connection, so all who ask during one check share the next.
+    let current: Promise<unknown> = Promise.resolve();
+    let next: Promise<boolean> | undefined;
+    const start = (): Promise<boolean> => {
+      next = undefined;
+      const checking = this.#check(getLink());
+      current = checking.catch(() => undefined);
+      return checking;
+    };
+    return async () => {
+      const { stream } = getLink();
+      // After a reconnection the check may have been of another server.
+      return (await (next ??= current.then(start))) && stream === getLink().stream;
+    };
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    for (const redis of [...this.#subscribers, ...this.#askers]) redis.disconnect();
+  }
+
+  async #check(link: Link): Promise<boolean> {
+    const [id, replicaCount] = await link.runOnce<[Buffer, number]>('touch', [this.keys.hosts]);
+    const serverId = String(id);
+    const upToDateCount =
+      replicaCount &&
+      (await link.redis.wait(replicaCount, REPLICA_MS).catch((error: unknown) => {
+        if (isForbidden(error)) return replicaCount;
+        throw error;
+      }));
+    // A replica that has stopped following is either down or promoted, and only Sentinel knows which.
+    const known = this.#master;
+    const isAsBefore = known?.serverId === serverId && replicaCount >= known.replicaCount;
+    if (serverId && !(isAsBefore && upToDateCount >= replicaCount)) {
+      const masterId = await this.#settledMasterId();
+      if (masterId !== undefined && masterId !== serverId) {
+        await this.#follow();
+        return false;
+      }
+    }
+    this.#master = { serverId, replicaCount };
+    return true;
+  }
+
+  async #follow(): Promise<void> {
+    if (this.#isFailingOver) return;
+    this.#isFailingOver = true;
+    this.listener.began();
+    await this.#settledMasterId();
+    this.#isFailingOver = false;
+    this.listener.ended();
+  }
+
+  /** Waits until all Sentinels that answer name the same master, and none is replacing it. Gives nothing if they never do. */
+  async #settledMasterId(): Promise<string | undefined> {
+    for (const deadline = systemClock.now() + MAX_HOLD_MS; systemClock.now() < deadline;) {
+      const answers = await Promise.allSettled(
+        this.#askers.map((redis) => redis.call('SENTINEL', 'MASTER', this.#name)),
+      );
+      // A Sentinel that refuses this question will not answer it later either.
+      const isRefusal = (answer: PromiseSettledResult<unknown>): boolean =>
+        answer.status === 'rejected' && (answer.reason as Error).name === 'ReplyError';
+      if (this.#isClosed || answers.every(isRefusal)) break;
+      const masters = answers.flatMap((answer) =>
+        answer.status === 'fulfilled' ? [fieldsOf(answer.value)] : [],
+      );
+      const [id, ...others] = new Set(masters.map((master) => master.get('runid')));
+      const isReplacing = masters.some((master) => master.get('flags')?.includes('failover_in_progress'));
+      if (id && others.length === 0 && !isReplacing) return id;
+      await new Promise<void>((resolve) => systemClock.after(POLL_MS, resolve));
+    }
+    return undefined;
+  }
+}
+
+function fieldsOf(answer: unknown): Map<string, string | undefined> {
+  const list = (Array.isArray(answer) ? answer : Object.entries(answer as object).flat()) as string[];
+  return new Map(list.flatMap((name, i) => (i % 2 === 0 ? [[name, list[i + 1]] as const] : [])));
+}

@@ -1,0 +1,243 @@
+import { writeFileSync } from 'node:fs';
+import { expect } from 'chai';
+import { ActionLoadError, Reactor, WorkerCrashError } from 'fork-reactor';
+import { queueStatistics, startHost } from 'fork-reactor/bullmq';
+import * as actions from '../fixtures/actions.js';
+import * as fleet from '../fixtures/fleet.js';
+import { gatedRun, leftovers, startCluster, startRelay } from '../support/cluster.js';
+import {
+  fixture,
+  linesOf,
+  numbersIn,
+  range,
+  rejection,
+  requireProgram,
+  script,
+  tempFile,
+  until,
+  watchWarnings,
+} from '../support/helpers.js';
+import { afterSpec } from '../support/hooks.js';
+import { isAlive } from '../support/processes.js';
+
+const { perform } = actions;
+const { work } = fleet;
+const HEALTHY = { module: fixture('fleet.js') };
+const BROKEN = { ...HEALTHY, variables: { IS_BROKEN: '1' } };
+
+const rejected = (outcomes) => outcomes.filter(({ status }) => status === 'rejected');
+
+describe('fork-reactor/bullmq on a fleet', () => {
+  let cluster;
+  before(function () {
+    requireProgram(this, 'redis-server');
+  });
+  beforeEach(async () => void (cluster = await startCluster({ hosts: 0 })));
+  const reactorWith = (poolOptions, options = {}) =>
+    new Reactor({ pool: cluster.pool({ actions: { ...actions, work }, ...poolOptions }), ...options });
+  const statistics = () => queueStatistics({ connection: cluster.redis.connection, queue: 'q' });
+
+  describe('with a broken host', () => {
+    for (const [fault, options, reason] of [
+      ['whose setup throws', BROKEN, 'the model is missing'],
+      ['that lacks the action', {}, '"work" is not among'],
+      [
+        'whose workers cannot start',
+        { ...HEALTHY, execArgv: ['--import', 'data:text/javascript,process.exit(3)'] },
+        'worker',
+      ],
+    ]) {
+      it(`does without a host ${fault}, in each run, and warns once with its name`, async () => {
+        const warnings = watchWarnings();
+        const [broken] = await Promise.all([{ ...options, parallelism: 3 }, HEALTHY].map(cluster.addHost));
+        for (const runCount of [1, 2]) {
+          const [tasks, shared] = [range(200), { log: tempFile(), ms: 1 }];
+          const results = await reactorWith().run({ action: work, tasks, shared });
+          expect([results, numbersIn(shared.log)]).to.eql([tasks.map((task) => [task, 1]), tasks]);
+          expect(await warnings()).to.have.length(runCount);
+        }
+        expect((await warnings())[0].message)
+          .to.include(`:${broken.pid}: `)
+          .and.include(reason);
+        expect(await leftovers(cluster.client())).to.eql([]);
+      });
+    }
+
+    it('fails, without a warning, when every host is broken', async () => {
+      const warnings = watchWarnings();
+      await Promise.all([BROKEN, BROKEN].map(cluster.addHost));
+      const error = await rejection(reactorWith().run({ action: work, tasks: range(100) }));
+      expect(error).to.be.instanceOf(ActionLoadError);
+      expect([error.cause.message, await warnings()]).to.eql(['the model is missing', []]);
+    });
+
+    it('waits for another good host when only the broken one is left', async () => {
+      const warnings = watchWarnings();
+      const [good] = await Promise.all([HEALTHY, BROKEN].map(cluster.addHost));
+      const running = reactorWith().run({ action: work, tasks: range(400), shared: { ms: 5 } });
+      await until(async () => (await warnings()).length > 0);
+      await good.stop('SIGTERM');
+      await until(async () => (await statistics()).runningTaskCount === 0);
+      await cluster.addHost({ ...HEALTHY, parallelism: 2 });
+      expect(await running).to.eql(range(400).map((task) => [task, 1]));
+    });
+  });
+
+  describe('with a task that kills its host', () => {
+    for (const [name, poolOptions, options] of [
+      ['retries', {}, { retries: 1 }],
+      ['lostHostRetries', { lostHostRetries: 1 }, {}],
+    ]) {
+      it(`fails only that task, with one of \`${name}\``, async () => {
+        await cluster.keepHost({ ...HEALTHY, parallelism: 3 });
+        const job = { action: work, tasks: range(1500), shared: { culprit: 700, ms: 1 } };
+        const outcomes = await reactorWith(poolOptions, options).runSettled(job);
+        const [{ index, reason }, ...others] = rejected(outcomes);
+        expect([index, reason.attempts, others]).to.eql([700, 2, []]);
+        expect(reason).to.be.instanceOf(WorkerCrashError);
+        expect(reason.message).to.match(/on the host .*:\d+, which .* by itself/);
+        expect(outcomes.filter(({ value }) => value?.[1] === 2)).to.not.eql([]);
+      });
+    }
+
+    it('spends `lostHostRetries` before `retries`, in a run that stops on errors', async () => {
+      await cluster.keepHost(HEALTHY);
+      const reactor = reactorWith({ lostHostRetries: 5 }, { retries: 1 });
+      const run = (shared) => reactor.run({ action: work, tasks: [0], shared: { culprit: 0, ...shared } });
+      expect(await run({ kills: 1, throwsUntil: 2 })).to.eql([[0, 3]]);
+      expect(await rejection(run({ kills: 1, throwsUntil: 3 }))).to.include({ attempts: 3 });
+      expect(await rejection(run({ kills: 0, throwsUntil: 9 }))).to.include({ attempts: 2 });
+    });
+  });
+
+  describe('with a host that closes', () => {
+    it('kills the running task at the deadline, reports it at once, and hands back the rest', async () => {
+      const host = await cluster.addHost({ closeOptions: { timeoutMs: 100 } });
+      const { running, worker, log } = await gatedRun(cluster.reactor());
+      const locks = () => cluster.client().keys('bull:q:*:lock');
+      expect([await host.stop('SIGTERM'), isAlive(worker), await locks()]).to.eql([[0, null], false, []]);
+      await cluster.addHost();
+      const [{ index, reason }, ...others] = rejected(await running);
+      expect([index, others, numbersIn(log)]).to.eql([50, [], range(3000)]);
+      expect(reason).to.be.instanceOf(WorkerCrashError);
+      expect(reason.message).to.include('had to close');
+    });
+
+    it('counts that task as lost with its host, also if the deadline comes with a second call', async () => {
+      const host = await startHost({ connection: cluster.redis.connection, queue: 'q', actions });
+      afterSpec(() => host.close({ timeoutMs: 0 }));
+      const run = await gatedRun(reactorWith({ lostHostRetries: 1 }));
+      const closing = host.close();
+      expect(await rejection(host.close({ timeoutMs: -1 }))).to.be.instanceOf(RangeError);
+      await Promise.all([host.close({ timeoutMs: 0 }), closing]);
+      run.open();
+      await cluster.addHost();
+      expect((await run.running).map(({ value }) => value)).to.eql(range(3000));
+      expect(numbersIn(run.log)).to.eql([...range(51), ...range(3000).slice(50)]);
+    });
+
+    it('does not wait for the deadline once its tasks are done', async () => {
+      const host = await cluster.addHost({ closeOptions: { timeoutMs: 600_000 } });
+      await cluster.reactor().run({ action: actions.add5, tasks: [1] });
+      expect(await host.stop('SIGTERM')).to.eql([0, null]);
+    });
+
+    it('keeps its deadline while Redis does not answer', async () => {
+      const relay = await startRelay(cluster.redis.connection);
+      const host = await cluster.addHost({ connection: relay.connection, closeOptions: { timeoutMs: 0 } });
+      const { worker } = await gatedRun(cluster.reactor());
+      relay.isDeaf = true;
+      expect([await host.stop('SIGTERM'), isAlive(worker)]).to.eql([[0, null], false]);
+      expect(host.output()).to.not.include('lost its lock');
+      await cluster.forget(host);
+    });
+  });
+
+  describe('with a client that goes silent', () => {
+    /** A client with a long task. Its silence is made to look as if it had lasted longer than a lock. */
+    async function silence(signal) {
+      await cluster.addHost();
+      const [gate, redis] = [tempFile(), cluster.client()];
+      const client = script(`import { BullMQPool } from 'fork-reactor/bullmq';
+        const pool = new BullMQPool({ connection: ${JSON.stringify(cluster.redis.connection)}, queue: 'q', actions });
+        const tasks = [['say', ['gate', ${JSON.stringify(gate)}]]];
+        console.log(await new Reactor({ pool }).run({ action: actions.perform, tasks, onMessage: (pid) => console.log(pid) }));`);
+      const worker = Number((await client.printed(/\d+/))[0]);
+      const [run] = await redis.keys('fork-reactor:q:run:*');
+      await until(async () => (await redis.hget(run, 'connected')) === '1');
+      client.child.kill(signal);
+      const beats = new Set();
+      const untilHostBeats = (count) =>
+        until(async () => {
+          await redis.eval(
+            `if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('HSET', KEYS[1], 'closesAt', 1) end`,
+            1,
+            run,
+          );
+          return beats.add((await redis.hvals('fork-reactor:q:hosts'))[0]).size > count;
+        });
+      await untilHostBeats(3);
+      return { client, worker, open: () => writeFileSync(gate, '') };
+    }
+
+    it('stops the tasks of one that was killed, long before its keys expire', async () => {
+      const { worker } = await silence('SIGKILL');
+      expect(await cluster.reactor().run({ action: actions.add5, tasks: [1] })).to.eql([6]);
+      expect(isAlive(worker)).to.equal(false);
+    });
+
+    it('leaves the tasks of one that is only blocked', async () => {
+      const { client, worker, open } = await silence('SIGSTOP');
+      client.child.kill('SIGCONT');
+      open();
+      expect(await client.done).to.include({ code: 0, stdout: `${worker}\n[ ${worker} ]\n` });
+    });
+  });
+
+  describe('for an autoscaler', () => {
+    let client;
+    beforeEach(() => void (client = cluster.client()));
+    const waitList = () => client.llen('bull:q:wait');
+
+    it('counts the tasks of all clients, pulled or not, and keeps a job of each in the wait list', async () => {
+      expect(await statistics()).to.eql({ waitingTaskCount: 0, runningTaskCount: 0, hostCount: 0 });
+      const [gate, controller] = [tempFile(), new AbortController()];
+      const task = [['wait', gate]];
+      function* tasks() {
+        for (;;) yield task;
+      }
+      const job = { action: perform, signal: controller.signal };
+      const runs = [
+        cluster.reactor().run({ ...job, tasks: Array(100_000).fill(task) }),
+        cluster.reactor().run({ ...job, tasks: tasks(), total: 200 }),
+      ].map(rejection);
+      await until(async () => (await waitList()) === 2);
+      expect(await statistics()).to.eql({ waitingTaskCount: 100_200, runningTaskCount: 0, hostCount: 0 });
+      await cluster.addHost({ parallelism: 2 });
+      await until(async () => (await statistics()).runningTaskCount === 2);
+      expect(await statistics()).to.eql({ waitingTaskCount: 100_198, runningTaskCount: 2, hostCount: 1 });
+      controller.abort();
+      writeFileSync(gate, '');
+      await Promise.all(runs);
+      expect(await statistics()).to.eql({ waitingTaskCount: 0, runningTaskCount: 0, hostCount: 1 });
+    });
+
+    it('counts no tasks of a paused run', async () => {
+      const reactor = cluster.reactor();
+      reactor.run({ action: actions.add5, tasks: range(10) }).catch(() => {});
+      await until(async () => (await statistics()).waitingTaskCount === 10);
+      await reactor.pause();
+      await until(async () => (await statistics()).waitingTaskCount + (await waitList()) === 0);
+    });
+
+    it('puts a job back into the wait list that the last host took and died with', async () => {
+      const log = tempFile();
+      const running = cluster.reactor().run({ action: actions.logged, tasks: [7], shared: { log } });
+      const jobId = await until(() => client.rpoplpush('bull:q:wait', 'bull:q:active'));
+      await client.hset(`bull:q:${jobId}`, 'processedOn', Date.now());
+      await until(async () => (await waitList()) === 1);
+      await cluster.addHost();
+      expect([await running, linesOf(log)]).to.eql([[7], ['0']]);
+    });
+  });
+});
