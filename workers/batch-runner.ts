@@ -10,6 +10,7 @@ import type {
   Report,
   TaskFault,
   Timing,
+  Unfitness,
   Warning,
 } from '../lib/protocol/messages.js';
 import { MIN_TIMED_MS, noteTiming } from '../lib/protocol/slowest.js';
@@ -19,29 +20,34 @@ import type { Channel } from './channel.js';
 import type { LoadedAction } from './load/loaded-action.js';
 import { markOutput } from './output-marking.js';
 import { now, residentBytes } from './process.js';
+import { spoilageIn } from './spoilage.js';
 import { type TaskOrigin, taskOrigins } from './task-origin.js';
 import { tuneV8IfDue } from './v8-tuning.js';
 
 const { setImmediate } = process.getBuiltinModule('node:timers');
 
-/** How long tasks follow one another before the event loop gets a turn, and a cancellation is seen. */
-const SLICE_MS = 2;
-const MAX_SLICE_TASKS = 256;
-/** About the most memory that a slice can fill. Nearer to its limit than this, a worker looks before every task. */
-const SLICE_GROWTH_BYTES = 8 * 1024 * 1024;
+/** How long tasks may follow one another in one turn of the event loop. Commands such as `cancel` are read between turns. */
+const TURN_MS = 2;
+const MAX_TURN_TASKS = 256;
+/** About the most memory that tasks can fill in one turn. A worker that is nearer to its limit measures itself before every task. */
+const TURN_GROWTH_BYTES = 8 * 1024 * 1024;
+/** A batch ends early once its results are this large, so that a parent whose reader is behind can hold back the rest. */
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
 
 let hasRunTask = false;
-/** A task that is not among this worker's slowest is not among its run's either. */
+/** This worker's slowest tasks of each run. Only these are reported, since no other can be among the run's slowest. */
 const slowestTasks = new WeakMap<LoadedAction, Timing[]>();
 
 /**
  * Runs the tasks of one batch, one after the other.
  *
- * Each task has an immediate of its own, and its outcome is committed in the next. Node handles
- * ticks and unhandled rejections between the two, so a crash that they cause falls on the right task.
- * It also keeps what one task does to its async context from the others.
- * The immediates of a slice are queued together, which spares a turn of the event loop for each.
+ * Each task runs in a step, which is an immediate of its own. Its outcome is only staged there, and the next step
+ * commits it to the journal. Node runs ticks and reports unhandled rejections between two immediates, so if the task
+ * has left one that crashes the worker, the parent still finds that task unfinished, and blames the right one.
+ * An immediate for each task also keeps one task's async context from the next.
+ *
+ * A turn of the event loop for each step would cost more than a small task, so many steps are queued together.
+ * The last step of a turn starts no task. It commits the last outcome, and queues the next turn.
  */
 export class BatchRunner implements ContextOwner {
   readonly workerId: number;
@@ -50,29 +56,31 @@ export class BatchRunner implements ContextOwner {
   readonly #view: DataView;
   readonly #layout: Buffer | undefined;
   readonly #cleanContext = new AsyncResource('fork-reactor.batch');
-  readonly #budgetEnd: number;
+  readonly #lastStartAt: number;
   readonly #startedAt = now();
   readonly #byteLimit: number;
+  /** While a task's promise is awaited, or the turn's time is up, the steps that are already queued do nothing. */
   #phase: 'ready' | 'awaiting' | 'yielding' | 'ended' = 'ready';
-  #stop: 'failed' | 'cancelled' | 'interrupted' | 'grown' | undefined;
+  #stop: 'failed' | 'cancelled' | 'interrupted' | undefined;
+  #unfitness: Unfitness | undefined;
   /** Whether the parent takes a task to be running. */
   #isTaskRunning = false;
-  /** Of the task that has begun, until its outcome is committed. */
+  /** Marks the task that has begun, until its outcome is committed. */
   #origin: TaskOrigin | undefined;
-  /** They would commit a staged outcome before its time, so they wait for that. */
+  /** Sending a report would commit a staged outcome with it, too early. So reports wait here until the next step. */
   readonly #heldReports: Report[] = [];
   readonly #warnedCauses = new Set<string>();
   readonly #slowest: Timing[] = [];
   readonly #slowestOfAction: Timing[];
-  /** Of the task that began last, and when it did. The time is `Infinity` once its duration is noted. */
+  /** The index of the task that began last, and when it did. The time is `Infinity` once its duration has been noted. */
   #index = 0;
   #taskStartedAt = Infinity;
   #current: TaskContext | undefined;
   #offset: number;
   #startedCount = 0;
   #queuedSteps = 0;
-  #sliceTasks = 0;
-  #sliceEnd = 0;
+  #turnTasks = 0;
+  #turnEnd = 0;
   #nextPoll = 0;
 
   constructor(
@@ -91,16 +99,16 @@ export class BatchRunner implements ContextOwner {
     this.#view = viewOf(tasks);
     this.#layout = layoutIn(tasks);
     this.#offset = this.#layout?.length ?? 0;
-    this.#budgetEnd = this.#startedAt + command.budgetMs;
+    this.#lastStartAt = this.#startedAt + command.startWithinMs;
     this.#byteLimit = channel.reports.sentBytes + MAX_RESULT_BYTES;
-    this.#queueSlice();
+    this.#queueTurn();
   }
 
   get isTaskRunning(): boolean {
     return this.#isTaskRunning;
   }
 
-  /** Whether that task can still be failed. */
+  /** Whether the task that `origin` marks has no committed outcome yet, so that a crash can still fail it. */
   isUnsettled(origin: TaskOrigin): boolean {
     return origin === this.#origin;
   }
@@ -108,6 +116,12 @@ export class BatchRunner implements ContextOwner {
   /** Lets the running task finish, and starts no other. */
   interrupt(): void {
     this.#stop ??= 'interrupted';
+  }
+
+  /** As `interrupt`, and has the parent replace this worker. */
+  retire(reason: Unfitness): void {
+    this.#unfitness ??= reason;
+    this.interrupt();
   }
 
   report(report: Report): void {
@@ -135,20 +149,21 @@ export class BatchRunner implements ContextOwner {
 
   poll(context: TaskContext): void {
     if (context !== this.#current || now() < this.#nextPoll) return;
-    this.#nextPoll = now() + SLICE_MS;
+    this.#nextPoll = now() + TURN_MS;
     this.channel.poll();
   }
 
-  #queueSlice(): void {
+  #queueTurn(): void {
     // A new worker's first task runs in any case, or a limit that is too low would let none run.
     const room = this.#roomToGrow();
-    if (hasRunTask && room < 0) this.#stop ??= 'grown';
-    // After a slice that one task filled, a second would only be announced and taken back.
-    const isSlow = this.#sliceTasks === 1 && now() > this.#sliceEnd;
+    if (hasRunTask && room < 0) this.retire('size');
+    // If a single task used up the last turn, the next is likely to as well. A step for a second task would then
+    // only write its start to the journal and take it back.
+    const isSlow = this.#turnTasks === 1 && now() > this.#turnEnd;
     const steps =
-      1 + (isSlow || room < SLICE_GROWTH_BYTES ? 1 : Math.min(MAX_SLICE_TASKS, 2 * this.#sliceTasks || 1));
+      1 + (isSlow || room < TURN_GROWTH_BYTES ? 1 : Math.min(MAX_TURN_TASKS, 2 * this.#turnTasks || 1));
     this.#phase = 'ready';
-    this.#sliceTasks = 0;
+    this.#turnTasks = 0;
     this.#queuedSteps = steps;
     for (let i = 0; i < steps; i++) setImmediate(this.#step);
   }
@@ -156,7 +171,7 @@ export class BatchRunner implements ContextOwner {
   readonly #step = (): void => {
     const isLast = --this.#queuedSteps === 0;
     if (this.#phase !== 'ready') {
-      if (isLast && this.#phase === 'yielding') this.#queueSlice();
+      if (isLast && this.#phase === 'yielding') this.#queueTurn();
       return;
     }
     const { reports } = this.channel;
@@ -168,24 +183,24 @@ export class BatchRunner implements ContextOwner {
     reports.commit((this.#isTaskRunning = !isLast));
     if (isLast) {
       this.#afterTask(now());
-      return this.#queueSlice();
+      return this.#queueTurn();
     }
 
-    // The clock is read after the start is written. So once the budget is spent and the parent sees no
-    // start, it knows that the task will not start here, and can give it to another worker.
-    // A store into the mapping needs no fence for that: the parent's deadline is a round of reading later.
+    // The clock is read only after the start has been written. So if the time for starting tasks is over and the parent
+    // sees no start, it knows that the task will never start here, and can give it to another worker.
+    // A mapped journal needs no memory fence for that, since the parent reads it once more before it acts.
     const time = now();
     this.#afterTask(time);
-    if (time > this.#budgetEnd && this.#startedCount > 0) return this.#end();
-    if (this.#sliceTasks === 0) this.#sliceEnd = time + SLICE_MS;
-    else if (time > this.#sliceEnd) return this.#yield();
-    this.#sliceTasks++;
+    if (time > this.#lastStartAt && this.#startedCount > 0) return this.#end();
+    if (this.#turnTasks === 0) this.#turnEnd = time + TURN_MS;
+    else if (time > this.#turnEnd) return this.#yield();
+    this.#turnTasks++;
     hasRunTask = true;
     this.#taskStartedAt = time;
     this.#runNext();
   };
 
-  /** It is given the time, since reading the clock again would cost a tenth of a small task. */
+  /** Takes the time from its caller, since reading the clock again would cost a tenth of a small task. */
   #afterTask(time: number): void {
     const durationMs = time - this.#taskStartedAt;
     this.#taskStartedAt = Infinity;
@@ -195,6 +210,7 @@ export class BatchRunner implements ContextOwner {
     if (this.marksOutput) markOutput(this.command.actionId);
   }
 
+  /** Takes back the start that has just been written, and lets the rest of the turn's steps go by. */
   #yield(): void {
     this.channel.reports.stage({ type: 'yielded' });
     this.channel.reports.commit((this.#isTaskRunning = false));
@@ -215,6 +231,7 @@ export class BatchRunner implements ContextOwner {
       value = task.layout ? this.action.readRecord!(task) : valueOf(task);
     } catch (error) {
       const what = task.layout ? 'record' : 'task';
+      this.#retireIfSpoilt(error, false);
       return this.#fail(task, { kind: 'unclonable', what, thrown: encodeThrown(error) });
     }
     this.#current = context;
@@ -234,8 +251,8 @@ export class BatchRunner implements ContextOwner {
     } catch (error) {
       this.#threw(task, error);
     }
-    // Not in this task's async context, which the tasks after it would inherit.
-    if (this.#queuedSteps === 0) this.#cleanContext.runInAsyncScope(() => this.#queueSlice());
+    // Steps that were queued from here would inherit this task's async context, and pass it on to their tasks.
+    if (this.#queuedSteps === 0) this.#cleanContext.runInAsyncScope(() => this.#queueTurn());
     else this.#phase = 'ready';
   }
 
@@ -247,6 +264,7 @@ export class BatchRunner implements ContextOwner {
       this.channel.reports.stageResult(task.index, value, this.#onResultLoss, this.action.writeOutput);
     } catch (error) {
       const what = this.action.writeOutput ? 'output' : 'result';
+      this.#retireIfSpoilt(error, false);
       this.#fail(task, { kind: 'unclonable', what, thrown: encodeThrown(error) });
     }
   }
@@ -262,6 +280,7 @@ export class BatchRunner implements ContextOwner {
 
   #threw(task: EncodedTask, error: unknown): void {
     this.#current = undefined;
+    this.#retireIfSpoilt(error, this.#stop !== 'cancelled');
     // Giving up when asked to is no failure of the task.
     if (this.#stop === 'cancelled') return;
     const thrown = encodeThrown(error);
@@ -274,6 +293,14 @@ export class BatchRunner implements ContextOwner {
       reason: diagnosis.text,
       thrown,
     });
+  }
+
+  #retireIfSpoilt(error: unknown, isThrowOfAction: boolean): void {
+    const { recycleOnError } = this.settings;
+    if (recycleOnError === false) return;
+    const spoilage = spoilageIn(error);
+    if (spoilage || (recycleOnError && isThrowOfAction))
+      this.retire(spoilage === 'shortage' ? spoilage : 'error');
   }
 
   #fail(task: EncodedTask, fault: TaskFault): void {
@@ -290,12 +317,12 @@ export class BatchRunner implements ContextOwner {
     this.#phase = 'ended';
     this.#afterTask(now());
     this.#isTaskRunning = false;
-    const hasGrown = this.#stop === 'grown' || this.#roomToGrow() < 0;
+    if (hasRunTask && this.#roomToGrow() < 0) this.retire('size');
     this.channel.endBatch({
       type: 'ended',
       startedCount: this.#startedCount,
       elapsedMs: now() - this.#startedAt,
-      hasGrown,
+      retiresFor: this.#unfitness,
       slowest: this.#slowest.length > 0 ? this.#slowest : undefined,
     });
   }

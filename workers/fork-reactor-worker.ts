@@ -1,13 +1,21 @@
 import { encodeThrown, summarize } from '../lib/codec/thrown.js';
-import type { Command, ConfigureCommand, OpenCommand } from '../lib/protocol/messages.js';
+import { type Command, type ConfigureCommand, type OpenCommand, scopeOf } from '../lib/protocol/messages.js';
 import { BatchRunner } from './batch-runner.js';
 import { Channel } from './channel.js';
+import {
+  enterEnvironment,
+  forgetEnvironment,
+  keepingEnvironment,
+  noteLaunch,
+  setEnvironment,
+} from './environment.js';
 import { exitWhenFlushed, watchThreads } from './exit.js';
 import { watchDefinitions } from './load/find-defined.js';
 import { ImportError, LoadError, StaleModuleError } from './load/load-error.js';
 import { loadAction, type LoadedAction } from './load/loaded-action.js';
 import { refuseRunsOnLoad } from './load/nesting.js';
 import { markOutput } from './output-marking.js';
+import { printSynchronously } from './printing.js';
 import {
   awaitedResources,
   exitNow,
@@ -16,11 +24,12 @@ import {
   imitateTerminal,
   prepareProcess,
 } from './process.js';
+import { spoilageIn } from './spoilage.js';
 import { type TaskOrigin, taskOrigins } from './task-origin.js';
 
 const channel = new Channel(obey);
 const { reports } = channel;
-const actions = new Map<number, LoadedAction>();
+const actions = new Map<number, { action: LoadedAction; scopeId: number }>();
 /** The ids of those whose output goes to `onOutput`. */
 const markedActions = new Set<number>();
 let settings: ConfigureCommand;
@@ -28,9 +37,12 @@ let batch: BatchRunner | undefined;
 /** Whether a load or a teardown is under way, whose caller would learn of a crash. */
 let isAwaited = false;
 /** After an uncaught error, it finishes the task that is running, and starts no other. */
-let isSpoiled = false;
+let hasHadLateError = false;
+/** Until it has been asked to load something, a new worker would do no better than this one. */
+let isNew = true;
 
 prepareProcess();
+printSynchronously();
 watchThreads();
 watchDefinitions();
 refuseRunsOnLoad((actionId, reason) =>
@@ -44,7 +56,7 @@ function obey(command: Command, payload: Buffer): void {
       settings = command;
       restoreUserOptions(command.userOptions);
       if (command.scratch) channel.useScratchFile(command.scratch);
-      if (command.cwd !== undefined) process.chdir(command.cwd);
+      noteLaunch(command.userOptions.variables);
       for (const name of ['stdout', 'stderr'] as const) {
         const terminal = command.terminals[name];
         if (terminal) imitateTerminal(process[name], terminal);
@@ -52,22 +64,26 @@ function obey(command: Command, payload: Buffer): void {
       return reports.send({ type: 'ready' });
     case 'ignoreSignals':
       return ignoreSignals(command.signals);
+    case 'environment':
+      return setEnvironment(command.scopeId, command.environment);
     case 'open':
       return void open(command, payload);
     case 'batch': {
-      const action = actions.get(command.actionId);
-      if (!action) throw new Error('fork-reactor sent tasks for an action that is not loaded');
+      const opened = actions.get(command.actionId);
+      if (!opened) throw new Error('fork-reactor sent tasks for an action that is not loaded');
       channel.beginBatch();
+      const isFit = enter(command.actionId, opened.scopeId);
       markOutputOf(command.actionId);
       batch = new BatchRunner(
         command,
         payload,
-        action,
+        opened.action,
         channel,
         settings,
         markedActions.has(command.actionId),
       );
-      return isSpoiled ? batch.interrupt() : undefined;
+      if (!isFit) batch.retire('environment');
+      return hasHadLateError ? batch.interrupt() : undefined;
     }
     case 'cancel':
       return batch?.cancel();
@@ -82,18 +98,33 @@ function obey(command: Command, payload: Buffer): void {
   }
 }
 
+/** Gives false if only a new worker would have the right environment. */
+function enter(actionId: number, scopeId: number): boolean {
+  return enterEnvironment(scopeId, (folder) => {
+    const message =
+      `A worker cannot enter the working folder, ${folder}, so its tasks run in the folder that it was in before. ` +
+      'Change to a folder that exists, or set "cwd".';
+    reports.send({ type: 'warned', actionId, warning: { cause: 'lost folder', message }, mustRetire: false });
+  });
+}
+
 function markOutputOf(actionId: number | undefined): void {
   markOutput(markedActions.has(actionId ?? 0) ? actionId : undefined);
 }
 
 async function open(command: OpenCommand, payload: Buffer): Promise<void> {
+  const scopeId = scopeOf(command.actionId, command.mode);
+  const wasNew = isNew;
+  isNew = false;
+  if (!enter(command.actionId, scopeId) && !wasNew)
+    return reports.send({ type: 'notOpened', mustRetire: true });
   isAwaited = true;
   reports.send({ type: 'opening' });
   if (command.marksOutput) markedActions.add(command.actionId);
   markOutputOf(command.actionId);
   try {
-    const action = await loadAction(command, payload, settings);
-    actions.set(command.actionId, action);
+    const action = await keepingEnvironment(() => loadAction(command, payload, settings));
+    actions.set(command.actionId, { action, scopeId });
     const { teardown, exportName, version, code } = action;
     reports.send({
       type: 'opened',
@@ -106,16 +137,22 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
     const [reason, cause] =
       error instanceof LoadError ? [error.message, error.cause] : [summarize(error), error];
     const thrown = cause === undefined ? undefined : encodeThrown(cause);
-    const isStale = error instanceof StaleModuleError;
+    forgetEnvironment(command.actionId);
+    const isSpoilt = settings.recycleOnError !== false && spoilageIn(cause) !== undefined;
+    // Earlier work is then the likely cause, so the action gets another try on a new worker.
+    const isStale = error instanceof StaleModuleError || (isSpoilt && !wasNew);
     if (!isStale) reports.send({ type: 'unusable', actionId: command.actionId, reason, thrown });
-    reports.send({ type: 'notOpened', mustRetire: isStale || error instanceof ImportError });
+    reports.send({ type: 'notOpened', mustRetire: isStale || isSpoilt || error instanceof ImportError });
   }
   isAwaited = false;
 }
 
 /** Answers only if there is something to wait for: a teardown, or marked output that may still be on its way. */
 async function close(id: number): Promise<void> {
-  const teardown = actions.get(id)?.teardown;
+  const opened = actions.get(id);
+  const teardown = opened?.action.teardown;
+  if (teardown) enter(id, opened.scopeId);
+  forgetEnvironment(id);
   actions.delete(id);
   markOutputOf(teardown && id);
   const wasMarked = markedActions.delete(id);
@@ -154,7 +191,7 @@ function warnOfLateError({ actionId, index }: TaskOrigin, error: unknown): void 
       'Its outcome stands, and its worker is replaced. Await all that a task starts.',
     thrown: encodeThrown(error),
   };
-  isSpoiled = true;
+  hasHadLateError = true;
   batch?.interrupt();
   const report = { type: 'warned', actionId, warning, mustRetire: true } as const;
   if (batch) batch.report(report);

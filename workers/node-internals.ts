@@ -6,7 +6,7 @@ import { Module } from 'node:module';
 const { setTimeout } = process.getBuiltinModule('node:timers');
 const { getActiveResourcesInfo } = process;
 
-/** Node queues what a full pipe does not take, and a crash would lose it. */
+/** Makes a write to a full pipe wait, also one by native code or `fs.writeSync`, which would otherwise fail. */
 export function makeBlocking(stream: NodeJS.WriteStream): void {
   (stream as { _handle?: { setBlocking?(on: boolean): void } })._handle?.setBlocking?.(true);
 }

@@ -1,10 +1,7 @@
 import { formatMarker, type Printer } from '../lib/protocol/output-marker.js';
+import { STREAMS, writeAll } from './printing.js';
 import { taskOrigins } from './task-origin.js';
 
-// Taken before any action can replace it.
-const { writeSync } = process.getBuiltinModule('node:fs');
-
-const STREAMS = ['stdout', 'stderr'] as const;
 let current: Omit<Printer, 'stream'> | undefined;
 let restore: (() => void)[] = [];
 
@@ -17,14 +14,6 @@ export function markOutput(actionId: number | undefined, index?: number): void {
   STREAMS.forEach((stream, i) =>
     writeAll(1 + i, Buffer.from(formatMarker(current && { ...current, stream }))),
   );
-}
-
-function writeAll(fd: number, bytes: Buffer): void {
-  try {
-    for (let sent = 0; sent < bytes.length;) sent += writeSync(fd, bytes, sent);
-  } catch {
-    // The action has closed it.
-  }
 }
 
 /** Both streams go through one pipe, so that their order is kept. Gives the function that undoes it. */

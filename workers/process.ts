@@ -3,7 +3,6 @@ import { resolve } from 'node:path';
 import { performance } from 'node:perf_hooks';
 import { WORKER_FILE } from '../lib/protocol/definition.js';
 import type { ConfigureCommand, Terminal } from '../lib/protocol/messages.js';
-import { makeBlocking } from './node-internals.js';
 
 // Taken before any action can replace them.
 const kill = process.kill.bind(process);
@@ -38,7 +37,6 @@ export function exitNow(code: number): void {
 }
 
 export function prepareProcess(): void {
-  for (const stream of [process.stdout, process.stderr]) makeBlocking(stream);
   // Code written for `fork` expects this function. What it sends goes nowhere.
   process.send ??= (...args: unknown[]): boolean => {
     const callback = args.at(-1);
@@ -79,9 +77,14 @@ export function imitateTerminal(stream: NodeJS.WriteStream & { fd: number }, siz
   tty.isatty = (fd) => (fd === stream.fd ? Boolean(stream.isTTY) : isatty(fd));
 }
 
-export function restoreUserOptions({ execArgv, env }: ConfigureCommand['userOptions']): void {
+export function restoreUserOptions({
+  execArgv,
+  variables,
+  overridden,
+}: ConfigureCommand['userOptions']): void {
   process.execArgv.splice(0, Infinity, ...execArgv);
-  for (const [name, value] of Object.entries(env)) {
+  for (const name of overridden) {
+    const value = variables[name];
     if (value === undefined) Reflect.deleteProperty(process.env, name);
     else process.env[name] = value;
   }

@@ -14,12 +14,17 @@ export interface WorkerOptions {
   startTimeoutMs?: number | undefined;
   /** A worker whose JavaScript heap outgrows this crashes. @defaultValue Node's own limit */
   maxHeapMb?: number | undefined;
-  /** A worker whose resident memory, Buffers included, passes this is killed, which fails its task. Only on Linux. @defaultValue Infinity */
+  /** A worker whose resident memory, with that of the programs it has started, passes this is killed, which fails its task. Only on Linux. @defaultValue Infinity */
   maxMemoryMb?: number | undefined;
   /** A worker is replaced after this many tasks. @defaultValue Infinity */
   maxTasksPerWorker?: number | undefined;
   /** A worker is replaced, between tasks, once its resident memory is above this. @defaultValue Infinity */
   recycleAboveMb?: number | undefined;
+  /**
+   * Whether a worker is replaced after one of its tasks has thrown.
+   * @defaultValue only after an error that spoils a process: a WebAssembly trap, `EMFILE` or a failed allocation
+   */
+  recycleOnError?: boolean | undefined;
   /** Node's flags for workers. @defaultValue this process's, less those for debugging, watching, testing and `-e` */
   execArgv?: readonly string[] | undefined;
   /** Added to this process's environment; `undefined` removes a variable. @defaultValue nothing added */
@@ -46,6 +51,7 @@ export const workerRules: Record<keyof WorkerOptions, Rule> = {
   maxMemoryMb: rules.megabytes,
   maxTasksPerWorker: rules.limit,
   recycleAboveMb: rules.megabytes,
+  recycleOnError: rules.boolean,
   execArgv: {
     expected: 'an array of strings',
     accepts: (value) => Array.isArray(value) && value.every((flag) => typeof flag === 'string'),

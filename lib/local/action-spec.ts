@@ -6,7 +6,15 @@ import { BatchSizer } from '../executor/batch-sizer.js';
 import type { OnOutput, OnVersion } from '../executor/executor.js';
 import type { Warn } from '../executor/warnings.js';
 import type { Formats } from '../protocol/formats.js';
-import type { ActionMode, ActionRef, OpenCommand, Report, Warning } from '../protocol/messages.js';
+import {
+  type ActionMode,
+  type ActionRef,
+  type OpenCommand,
+  type Report,
+  scopeOf,
+  type Warning,
+} from '../protocol/messages.js';
+import { FailureRows } from './failure-rows.js';
 
 /** Each batch ends with a wait for the parent. More bytes would not fit into the bulk area in a container. */
 const BATCH_LIMITS = { maxTasks: 32_768, maxBytes: 768 * 1024 };
@@ -34,6 +42,9 @@ export interface ActionSettings {
 export class ActionSpec {
   readonly id = nextId++;
   readonly sizer = new BatchSizer(BATCH_LIMITS);
+  readonly failureRows: FailureRows;
+  /** How many tasks a worker had run when one of this action's last found no descriptor or memory left. */
+  tasksUntilShortage = Infinity;
   readonly #definitionKey: string;
   #isClosed = false;
   /** Of its module's file: the caller's, or else the one that the first worker loaded. */
@@ -44,6 +55,7 @@ export class ActionSpec {
     readonly mode: ActionMode,
   ) {
     const { action } = settings;
+    this.failureRows = new FailureRows(settings.warn);
     const definition = action.kind === 'defined' ? action.definition : undefined;
     this.#version = definition?.version;
     this.#definitionKey =
@@ -65,6 +77,10 @@ export class ActionSpec {
       formats,
       reportsVersion: !!onVersion,
     };
+  }
+
+  get scopeId(): number {
+    return scopeOf(this.id, this.mode);
   }
 
   get isClosed(): boolean {

@@ -1,22 +1,23 @@
 import PQueue from 'p-queue';
 import type { Lane } from './lane.js';
 
-/** The queue holds places and not lanes, so that a lane that leaves takes its task along. */
+/** p-queue cannot take an entry out. So a lane that leaves empties its place, and its tasks can be garbage-collected. */
 interface Place {
   lane: Lane | undefined;
 }
 
 /**
- * Says which lane gets the next free worker: the highest priority first, otherwise first in, first out.
- * A lane stands in line once, and goes to the back after each batch, so a long run starves nobody.
+ * The line in which lanes wait for a free worker: the highest priority first, and otherwise the first to come.
+ * A lane stands in line only once, and goes to the back after each batch, so a long run starves nobody.
+ * Each lane in the line holds a share of its quota.
  */
 export class Backlog {
-  /** It stays paused, and is let go for one place at a time. */
+  /** It only keeps the order. It stays paused, and each entry that it is allowed to run pauses it again. */
   readonly #queue = new PQueue({ autoStart: false });
-  readonly #places = new Map<Lane, Place>();
-  /** Those that have a place, and those that wait for their quota first. */
-  readonly #waiting = new WeakSet<Lane>();
-  #called: Lane | undefined;
+  /** The place at the front of the line, which is no longer in the queue. */
+  #front: Place | undefined;
+  /** The lanes that have joined. One has no place while it is still waiting for its quota. */
+  readonly #places = new WeakMap<Lane, Place | undefined>();
 
   constructor(
     private readonly wantsWorker: (lane: Lane) => boolean,
@@ -25,47 +26,56 @@ export class Backlog {
 
   /** Puts `lane` in line, if it has tasks for one more worker, as soon as its quota has room. */
   join(lane: Lane): void {
-    if (this.#waiting.has(lane) || !this.wantsWorker(lane)) return;
-    this.#waiting.add(lane);
+    if (!this.wantsWorker(lane) || this.#places.has(lane)) return;
+    this.#places.set(lane, undefined);
     lane.limits.quota.request(() => {
-      this.#enqueue({ lane }, lane);
+      this.#enqueue(lane);
       this.onJoin();
     });
   }
 
-  leave(lane: Lane): void {
-    const place = this.#places.get(lane);
-    if (!place) return;
-    place.lane = undefined;
-    this.#places.delete(lane);
-    lane.limits.quota.release();
+  has(lane: Lane): boolean {
+    return this.#places.get(lane) !== undefined;
   }
 
-  /** The lane that is to be served. It holds a share of its quota, which the caller must release. */
-  next(): Lane | undefined {
-    for (let lane = this.#dequeue(); lane; lane = this.#dequeue()) {
-      this.#places.delete(lane);
-      this.#waiting.delete(lane);
-      if (this.wantsWorker(lane) && !lane.limits.quota.isExceeded) return lane;
-      lane.limits.quota.release();
+  leave(lane: Lane): void {
+    if (this.#vacate(lane)) lane.limits.quota.release();
+  }
+
+  /** The lane that is to be served next. It stays at the front until `take`. */
+  peek(): Lane | undefined {
+    for (;;) {
+      while (!this.#front?.lane && this.#queue.size > 0) this.#queue.start();
+      const lane = this.#front?.lane;
+      if (!lane || (this.wantsWorker(lane) && !lane.limits.quota.isExceeded)) return lane;
+      this.leave(lane);
       this.join(lane);
     }
-    return undefined;
   }
 
-  #enqueue(place: Place, lane: Lane): void {
+  /** Takes `lane` out of the line. The caller now holds its share of the quota, and must release it. */
+  take(lane: Lane): void {
+    this.#vacate(lane);
+  }
+
+  #vacate(lane: Lane): boolean {
+    const place = this.#places.get(lane);
+    if (!place) return false;
+    place.lane = undefined;
+    return this.#places.delete(lane);
+  }
+
+  #enqueue(lane: Lane): void {
+    const place = { lane };
     this.#places.set(lane, place);
-    const call = (): void => {
-      this.#queue.pause();
-      this.#called = place.lane;
-    };
-    void this.#queue.add(call, { priority: lane.priority });
+    this.#queuePlace(place, lane.priority);
   }
 
-  #dequeue(): Lane | undefined {
-    while (!this.#called && this.#queue.size > 0) this.#queue.start();
-    const lane = this.#called;
-    this.#called = undefined;
-    return lane;
+  #queuePlace(place: Place, priority: number): void {
+    const moveToFront = (): void => {
+      this.#queue.pause();
+      this.#front = place;
+    };
+    void this.#queue.add(moveToFront, { priority });
   }
 }

@@ -7,7 +7,7 @@ import { describeExit, wasKilledFromOutside } from '../process/process.js';
 import type { Warning } from '../protocol/messages.js';
 import type { Lane } from './lane.js';
 import type { SentBatch } from './sent-batch.js';
-import type { Death } from './worker-handle.js';
+import type { Death } from './worker-state.js';
 
 /** What follows from a death. */
 export type Blame =
@@ -31,7 +31,7 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
   const { state, exit, killReason, crash, pid, wasFresh } = death;
   const thrown = crash?.thrown;
   if (killReason === 'unwanted') return NOBODY;
-  const how = describeDeath(death, limits);
+  const how = describeDeath(death);
   const isOverdue = killReason === 'overdue' || killReason === 'timeout';
   const isOwnFault = killReason === undefined && !wasKilledFromOutside(exit);
   const startTimeout = `${limits.startTimeoutMs} ms (see "startTimeoutMs")`;
@@ -97,13 +97,8 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
   }
 }
 
-function describeDeath(
-  { exit, crash, killReason, seenMb = 0 }: Death,
-  { maxMemoryMb }: WorkerLimits,
-): string {
-  if (killReason === 'memory') {
-    return `was killed at ${Math.ceil(seenMb)} MB of memory, which is over "maxMemoryMb" (${maxMemoryMb})`;
-  }
+function describeDeath({ exit, crash, killReason, excess }: Death): string {
+  if (killReason === 'memory') return `was killed at ${excess}`;
   return crash
     ? `crashed on an uncaught error: ${summarize(decodeThrown(crash.thrown))}`
     : describeExit(exit);

@@ -1,19 +1,23 @@
 import type { WorkerStartError } from '../errors.js';
-import type { Activity } from '../executor/executor.js';
+import type { Activity, Hindrance } from '../executor/executor.js';
 import type { Report } from '../protocol/messages.js';
 import type { EncodedTasks } from '../protocol/tasks.js';
 import type { ActionSpec } from './action-spec.js';
 import { Backlog } from './backlog.js';
 import { type Blame, examine } from './blame.js';
 import type { Lane } from './lane.js';
-import { Roster } from './roster.js';
-import type { Death, Surroundings, WorkerHandle, WorkerListener } from './worker-handle.js';
+import { MemoryGate } from './memory-gate.js';
+import type { Surroundings } from './surroundings.js';
+import type { WorkerHandle, WorkerListener } from './worker-handle.js';
+import { WorkerList } from './worker-list.js';
+import type { Death } from './worker-state.js';
 
 /** Gives workers to lanes. `#schedule` alone decides what a free worker does next. */
 export class Dispatcher implements WorkerListener {
-  readonly roster: Roster;
+  readonly workers: WorkerList;
   readonly #lanes = new Set<Lane>();
   readonly #backlog: Backlog;
+  readonly #memoryGate: MemoryGate;
   readonly #startErrors = new WeakMap<WorkerHandle, WorkerStartError>();
   readonly #waiters = new Map<() => boolean, () => void>();
   #isQuitting = false;
@@ -24,10 +28,11 @@ export class Dispatcher implements WorkerListener {
     size: number,
     readonly surroundings: Surroundings,
   ) {
-    this.roster = new Roster(size, surroundings, this);
+    this.workers = new WorkerList(size, surroundings, this);
+    this.#memoryGate = new MemoryGate(this.workers, surroundings, () => this.#schedule());
     // Never more workers than tasks.
     const wantsWorker = (lane: Lane): boolean =>
-      lane.queue.available > 0 && lane.queue.available > this.roster.countPreparing(lane);
+      lane.queue.available > 0 && lane.queue.available > this.workers.countPreparing(lane);
     this.#backlog = new Backlog(wantsWorker, () => this.#schedule());
   }
 
@@ -41,7 +46,7 @@ export class Dispatcher implements WorkerListener {
   }
 
   parallelismOf(lane: Lane): number {
-    return Math.min(this.roster.size, lane.limits.quota.limit);
+    return Math.min(this.workers.size, lane.limits.quota.limit);
   }
 
   /** Why a worker never became ready, if it did not. */
@@ -52,10 +57,20 @@ export class Dispatcher implements WorkerListener {
   /** The task that each worker of `lane` is at, as far as the parent knows. */
   activityOf(lane: Lane): Activity[] {
     const now = this.surroundings.clock.now();
-    return this.roster.workingFor(lane).flatMap(({ id, pid, state, memoryMb }) => {
+    return this.workers.workingFor(lane).flatMap((worker) => {
+      const { id, pid, state } = worker;
       if (state.kind !== 'running' || !state.batch.next) return [];
+      const memoryMb = worker.memoryUse()?.residentMb;
       return [{ workerId: id, pid, task: state.batch.next, runningMs: now - state.watchdog.since, memoryMb }];
     });
+  }
+
+  hindranceOf(lane: Lane): Hindrance | undefined {
+    const working = this.workers.workingFor(lane);
+    if (working.length > 0 && working.every(({ state }) => state.kind !== 'running'))
+      return { kind: 'loading' };
+    const isHeld = this.#memoryGate.isClosed && this.workers.canServe && this.#backlog.has(lane);
+    return isHeld ? { kind: 'memory', workerCount: working.length } : undefined;
   }
 
   accept(lane: Lane): void {
@@ -73,15 +88,15 @@ export class Dispatcher implements WorkerListener {
     lane.stop();
     this.#atomically(() => {
       this.#backlog.leave(lane);
-      for (const worker of this.roster.workingFor(lane)) worker.cancel();
+      for (const worker of this.workers.workingFor(lane)) worker.cancel();
     });
   }
 
   /** Resolves once no worker works with `action`, and they have torn it down. Its lanes must have been cancelled. */
   async closeAction(action: ActionSpec): Promise<void> {
-    const { roster, surroundings } = this;
+    const { workers, surroundings } = this;
     action.close();
-    await this.until(() => roster.filter(({ state }) => state.lane?.action === action).length === 0);
+    await this.until(() => workers.filter(({ state }) => state.lane?.action === action).length === 0);
     // A worker that has gone on to other work tears down after that, which is only worth a short wait.
     let isPatient = true;
     const stopWaiting = surroundings.clock.after(surroundings.limits.gracePeriodMs, () => {
@@ -90,14 +105,14 @@ export class Dispatcher implements WorkerListener {
     });
     const isAwaited = (worker: WorkerHandle): boolean =>
       worker.owesClosing(action) && (isPatient || !worker.state.lane);
-    await this.until(() => roster.filter(isAwaited).length === 0);
+    await this.until(() => workers.filter(isAwaited).length === 0);
     stopWaiting();
   }
 
   /** From now on workers leave once nothing waits for them. Resolves when no lane and no worker is left. */
   quit(): Promise<void> {
     this.#isQuitting = true;
-    return this.until(() => this.#lanes.size === 0 && this.roster.workers.size === 0);
+    return this.until(() => this.#lanes.size === 0 && this.workers.all.size === 0);
   }
 
   /** Resolves once `condition` holds. It is tested after every change. */
@@ -110,8 +125,10 @@ export class Dispatcher implements WorkerListener {
 
   prepared(worker: WorkerHandle, lane: Lane): void {
     this.#atomically(() => {
-      const canGoOn = worker.canGoOn(this.roster.size) && !lane.limits.quota.isExceeded;
-      if (lane.queue.available > 0 && canGoOn) this.#serve(worker, lane);
+      const canGoOn = worker.canGoOn(this.workers.size) && !lane.limits.quota.isExceeded;
+      // Tasks may have proved to need more memory while it was preparing.
+      if (lane.queue.available > 0 && canGoOn && this.#memoryGate.admits(lane, worker))
+        this.#serve(worker, lane);
       else this.released(lane);
     });
   }
@@ -138,14 +155,18 @@ export class Dispatcher implements WorkerListener {
     const { state } = death;
     // A failure that stops the run must be heard before any of its tasks goes to another worker.
     this.#atomically(() => {
-      this.roster.remove(worker);
+      this.workers.remove(worker);
+      this.#memoryGate.died(
+        worker,
+        death.exit.signal === 'SIGKILL' && !death.killReason && !death.exit.error,
+      );
       if (state.kind === 'running' && state.batch.running) {
         state.lane.listener.timed?.(
           state.batch.running.index,
           this.surroundings.clock.now() - state.watchdog.since,
         );
       }
-      this.#blame(worker, examine(death, this.surroundings.limits, this.roster.size + 2));
+      this.#blame(worker, examine(death, this.surroundings.limits, this.workers.size + 2));
       if (state.kind === 'running') state.batch.handBack();
       if (state.lane) this.released(state.lane);
     });
@@ -157,20 +178,20 @@ export class Dispatcher implements WorkerListener {
       case 'workerLost':
         return blame.lane.workerLost();
       case 'taskFailed':
-        return blame.batch.lane.listener.failed(blame.batch.finish(blame.index, 0), blame.failure);
+        return blame.batch.fail(blame.index, blame.failure);
       case 'warning':
         return blame.warn(blame.warning);
       case 'cannotLoad': {
         // Each call that waits for the same action would cost another worker.
         const waiting = [...this.#lanes].filter(
-          (lane) => lane.action === blame.lane.action && this.roster.workingFor(lane).length === 0,
+          (lane) => lane.action === blame.lane.action && this.workers.workingFor(lane).length === 0,
         );
         for (const lane of new Set([blame.lane, ...waiting])) lane.fail(blame.error);
         return;
       }
       case 'cannotStart':
         this.#startErrors.set(worker, blame.error);
-        if (!this.roster.noteRefusal()) return;
+        if (!this.workers.noteRefusal()) return;
         for (const lane of [...this.#lanes]) if (lane.queue.length > 0) lane.fail(blame.error);
     }
   }
@@ -188,14 +209,18 @@ export class Dispatcher implements WorkerListener {
 
   #schedule(): void {
     if (this.#changeDepth > 0) return;
-    const { roster } = this;
+    const { workers } = this;
     this.#changeDepth++;
     try {
-      for (const worker of roster.workers) worker.tidy(roster.size);
-      for (const worker of roster.workers) if (worker.state.kind === 'starting') this.#moveToIdle(worker);
-      for (let lane; roster.canServe && (lane = this.#backlog.next());)
-        this.#serve(roster.pick(lane.action), lane);
-      if (this.#isQuitting) for (const worker of roster.workers) worker.leaveIfUnneeded(roster.size);
+      for (const worker of workers.all) worker.tidy(workers.size);
+      for (const worker of workers.all) if (worker.state.kind === 'starting') this.#moveToIdle(worker);
+      for (let lane; workers.canServe && (lane = this.#backlog.peek());) {
+        const free = workers.pick(lane.action);
+        if (!this.#memoryGate.admits(lane, free)) break;
+        this.#backlog.take(lane);
+        this.#serve(free ?? workers.add(), lane);
+      }
+      if (this.#isQuitting) for (const worker of workers.all) worker.leaveIfUnneeded(workers.size);
     } finally {
       this.#changeDepth--;
     }
@@ -205,6 +230,11 @@ export class Dispatcher implements WorkerListener {
   }
 
   #serve(worker: WorkerHandle, lane: Lane): void {
+    if (worker.isTooWornFor(lane)) {
+      worker.dismiss();
+      return this.released(lane);
+    }
+    this.#memoryGate.assigned(worker, lane);
     worker.serve(lane, this.parallelismOf(lane));
     this.#backlog.join(lane);
   }
@@ -213,10 +243,10 @@ export class Dispatcher implements WorkerListener {
   #moveToIdle(starting: WorkerHandle): void {
     const { lane } = starting.state;
     if (!lane || lane.queue.available === 0 || lane.limits.quota.isExceeded) return;
-    const [idle] = this.roster.filter(
-      (worker) => worker.state.kind === 'idle' && worker.isFree(this.roster.size),
+    const [idle] = this.workers.filter(
+      (worker) => worker.state.kind === 'idle' && worker.isFree(this.workers.size),
     );
-    if (!idle) return;
+    if (!idle || idle.isTooWornFor(lane)) return;
     starting.unassign();
     this.#serve(idle, lane);
   }

@@ -10,25 +10,32 @@ import {
   type TaskLimits,
 } from '../executor/executor.js';
 import { Quota } from '../executor/quota.js';
+import type { Environment } from '../protocol/messages.js';
 import type { EncodedTasks } from '../protocol/tasks.js';
 import { ActionSpec } from './action-spec.js';
 import { Dispatcher } from './dispatcher.js';
 import { Lane } from './lane.js';
 import { OrderedBatch } from './ordered-batch.js';
 import { LocalSession } from './session.js';
-import type { Surroundings, WorkerHandle } from './worker-handle.js';
+import type { Surroundings } from './surroundings.js';
+import { withThreadShare } from './threads.js';
+import type { WorkerHandle } from './worker-handle.js';
 
 /** The way in to the workers of this machine: takes on runs, calls and batches, and grows, shrinks and ends. */
 export class LocalExecutor implements Executor {
   readonly #dispatcher: Dispatcher;
   #phase: 'open' | 'quitting' | 'destroyed' = 'open';
+  /** A hosted run begins with its first batch here, and keeps the environment of that moment. */
+  readonly #hostedEnvironments = new WeakMap<ActionSpec, Environment>();
+  /** The last result of `#environmentNow`, and what it was made from. */
+  #lastEnvironment: { plain: Environment; size: number; shared: Environment } | undefined;
 
   constructor(size: number, surroundings: Surroundings) {
     this.#dispatcher = new Dispatcher(size, surroundings);
   }
 
   get size(): number {
-    return this.#dispatcher.roster.size;
+    return this.#dispatcher.workers.size;
   }
 
   checkOpen(): void {
@@ -40,14 +47,15 @@ export class LocalExecutor implements Executor {
     const action = new ActionSpec(spec.needsVersion ? spec : { ...spec, onVersion: undefined }, 'run');
     // A batch that ends on a failure which is retried after all only costs a round trip.
     const limits = spec.mayStopSooner ? { ...spec, stopAtAttempt: 1 } : spec;
-    return new LocalSession(this.#dispatcher, new Lane(action, limits, listener));
+    return new LocalSession(this.#dispatcher, action, limits, listener);
   }
 
   /** A single call is a lane of one task. */
   submitterOf(action: ActionSpec, priority?: number): SubmitCall {
     return (task, limits, listener) => {
       this.checkOpen();
-      const lane = new Lane(action, limits, listener, priority);
+      const environment = this.#environmentNow();
+      const lane = new Lane(action, limits, listener, () => environment, priority);
       this.#dispatcher.accept(lane);
       this.#dispatcher.submit(lane, [task]);
       return () => this.#dispatcher.cancel(lane);
@@ -61,7 +69,14 @@ export class LocalExecutor implements Executor {
     { timeoutMs, stopAtAttempt }: Omit<TaskLimits, 'quota'>,
     listener: OutcomeListener,
   ): OrderedBatch {
-    const lane = new Lane(action, { timeoutMs, stopAtAttempt, quota: new Quota(1) }, listener);
+    const environment = this.#hostedEnvironments.get(action) ?? this.#environmentNow();
+    this.#hostedEnvironments.set(action, environment);
+    const lane = new Lane(
+      action,
+      { timeoutMs, stopAtAttempt, quota: new Quota(1) },
+      listener,
+      () => environment,
+    );
     return new OrderedBatch(this.#dispatcher, lane, tasks);
   }
 
@@ -70,33 +85,33 @@ export class LocalExecutor implements Executor {
   }
 
   statistics(): Statistics {
-    const { roster, lanes } = this.#dispatcher;
+    const { workers, lanes } = this.#dispatcher;
     let backloggedWorkCount = 0;
     for (const lane of lanes)
-      backloggedWorkCount += Math.max(0, lane.queue.length - roster.countPreparing(lane));
+      backloggedWorkCount += Math.max(0, lane.queue.length - workers.countPreparing(lane));
     return {
-      idleWorkerCount: roster.filter((worker) => worker.isFree(roster.size)).length,
-      busyWorkerCount: roster.filter(({ state }) => !!state.lane || state.kind === 'closing').length,
+      idleWorkerCount: workers.filter((worker) => worker.isFree(workers.size)).length,
+      busyWorkerCount: workers.filter(({ state }) => !!state.lane || state.kind === 'closing').length,
       backloggedWorkCount,
     };
   }
 
   resize(size: number): void {
-    this.#dispatcher.roster.resize(size);
+    this.#dispatcher.workers.resize(size);
     this.#dispatcher.changed();
     for (const lane of [...this.#dispatcher.lanes]) lane.listener.progressed();
   }
 
   async grow(count: number): Promise<void> {
     this.checkOpen();
-    const { roster } = this.#dispatcher;
-    const leaving = roster.filter((worker) => !worker.isStaying(roster.size) && !worker.state.lane);
-    if (leaving.length > 0 && roster.workers.size + count > roster.size) {
+    const { workers } = this.#dispatcher;
+    const leaving = workers.filter((worker) => !worker.isStaying(workers.size) && !worker.state.lane);
+    if (leaving.length > 0 && workers.all.size + count > workers.size) {
       await this.#untilGone(leaving);
       this.checkOpen();
     }
     const added: WorkerHandle[] = [];
-    while (added.length < count && roster.workers.size < roster.size) added.push(roster.add());
+    while (added.length < count && workers.all.size < workers.size) added.push(workers.add());
     await this.#dispatcher.until(() => added.every(({ state }) => state.kind !== 'starting'));
     if (this.#phase === 'destroyed') throw destroyed();
     const error = added.map((worker) => this.#dispatcher.startErrorOf(worker)).find(Boolean);
@@ -104,13 +119,13 @@ export class LocalExecutor implements Executor {
   }
 
   shrink(count: number): Promise<void> {
-    const { roster } = this.#dispatcher;
-    const chosen = roster
-      .filter((worker) => worker.isStaying(roster.size))
-      .sort((a, b) => Number(b.isFree(roster.size)) - Number(a.isFree(roster.size)) || b.id - a.id)
+    const { workers } = this.#dispatcher;
+    const chosen = workers
+      .filter((worker) => worker.isStaying(workers.size))
+      .sort((a, b) => Number(b.isFree(workers.size)) - Number(a.isFree(workers.size)) || b.id - a.id)
       .slice(0, count);
     for (const worker of chosen) worker.askToLeave();
-    return this.#untilGone(count === Infinity ? [...roster.workers] : chosen);
+    return this.#untilGone(count === Infinity ? [...workers.all] : chosen);
   }
 
   /** Lets accepted work finish, and resolves when no worker is left. It can be repeated. */
@@ -124,12 +139,24 @@ export class LocalExecutor implements Executor {
     const lanes = [...this.#dispatcher.lanes];
     // No freed worker may go to a lane that has not been told yet.
     for (const lane of lanes) lane.stop();
-    for (const worker of this.#dispatcher.roster.workers) worker.kill('unwanted');
+    for (const worker of this.#dispatcher.workers.all) worker.kill('unwanted');
     for (const lane of lanes) {
       lane.fail(destroyed());
       this.#dispatcher.cancel(lane);
     }
     return this.quit();
+  }
+
+  /** For work whose amount is not known, so that any of the workers may be busy beside it. */
+  #environmentNow(): Environment {
+    const { surroundings } = this.#dispatcher;
+    const { size } = this;
+    const plain = surroundings.environment();
+    if (this.#lastEnvironment?.plain !== plain || this.#lastEnvironment.size !== size) {
+      const shared = withThreadShare(plain, { cpuCount: surroundings.cpuCount, workerCount: size });
+      this.#lastEnvironment = { plain, size, shared };
+    }
+    return this.#lastEnvironment.shared;
   }
 
   #untilGone(workers: WorkerHandle[]): Promise<void> {

@@ -1,10 +1,14 @@
 import { workerLimitsOf, type WorkerOptions } from '../executor/options.js';
 import { createWarn } from '../executor/warnings.js';
+import { AwakeClock } from '../process/awake-clock.js';
 import { Child } from '../process/child.js';
 import { usableCpus } from '../process/cpus.js';
+import { environmentReader } from '../process/environment.js';
 import { planLaunch } from '../process/launch-plan.js';
-import { residentMbOf } from '../process/memory.js';
-import { awakeClock } from '../process/suspension.js';
+import { CAN_READ_MEMORY } from '../process/memory.js';
+import { readSystemMemory } from '../process/system-memory.js';
+import { systemEvidence } from '../process/witness.js';
+import { systemClock } from '../support/clock.js';
 import { onProgramEnd } from '../support/program-end.js';
 import { LocalExecutor } from './executor.js';
 
@@ -14,18 +18,25 @@ export { ActionSpec } from './action-spec.js';
 export type { LocalExecutor } from './executor.js';
 export type { OrderedBatch } from './ordered-batch.js';
 
+const clock = new AwakeClock(systemClock, systemEvidence);
+
 /** An executor on real processes and the real clock. */
 export function createLocalExecutor(size: number | undefined, options: WorkerOptions): LocalExecutor {
-  if (Number.isFinite(options.maxMemoryMb) && residentMbOf(process.pid) === undefined) {
+  if (Number.isFinite(options.maxMemoryMb) && !CAN_READ_MEMORY) {
     const message =
       '"maxMemoryMb" cannot stop a running task here, since this system does not tell the memory of another process. ' +
       'Workers are still replaced between tasks once they are over it. "maxHeapMb" bounds the JavaScript heap everywhere.';
     createWarn()({ cause: 'maxMemoryMb', message });
   }
-  const plan = planLaunch(options);
-  return new LocalExecutor(size ?? usableCpus(), {
+  const environment = environmentReader(options);
+  const plan = planLaunch(options, environment);
+  const cpuCount = usableCpus();
+  return new LocalExecutor(size ?? cpuCount, {
     launch: (workerId, listener) => new Child(workerId, plan, listener),
-    clock: awakeClock,
+    clock,
+    cpuCount,
+    environment,
+    memory: readSystemMemory,
     limits: workerLimitsOf(options),
     onProgramEnd,
   });

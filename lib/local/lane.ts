@@ -1,6 +1,7 @@
 import type { ReactorError } from '../errors.js';
 import type { OutcomeListener, TaskLimits } from '../executor/executor.js';
 import { TaskQueue } from '../executor/task-queue.js';
+import type { Environment } from '../protocol/messages.js';
 import type { EncodedTasks } from '../protocol/tasks.js';
 import type { ActionSpec } from './action-spec.js';
 
@@ -14,6 +15,8 @@ export class Lane {
     readonly action: ActionSpec,
     readonly limits: TaskLimits,
     readonly listener: OutcomeListener,
+    /** Gives the same each time. */
+    readonly environment: () => Environment,
     readonly priority = 0,
   ) {}
 
@@ -22,7 +25,7 @@ export class Lane {
     return this.#isStopped;
   }
 
-  /** New workers that died before they ran any of its tasks, since one of those last finished. */
+  /** How many new workers in a row have died before their first task. A task that finishes ends the row. */
   get lostWorkerCount(): number {
     return this.#lostWorkerCount;
   }

@@ -16,7 +16,7 @@ export class OrderedBatch {
     dispatcher.accept(lane);
     dispatcher.submit(lane, [tasks]);
     this.done = dispatcher
-      .until(() => lane.queue.length === 0 && dispatcher.roster.workingFor(lane).length === 0)
+      .until(() => lane.queue.length === 0 && dispatcher.workers.workingFor(lane).length === 0)
       .then(() => this.cancel());
   }
 
@@ -26,12 +26,12 @@ export class OrderedBatch {
 
   /** After `stop`, and while a worker still has some of its tasks: how many more outcomes can come. */
   get remainingCount(): number | undefined {
-    const state = this.dispatcher.roster.workingFor(this.lane)[0]?.state;
+    const state = this.dispatcher.workers.workingFor(this.lane)[0]?.state;
     return this.lane.isStopped && state?.kind === 'running' ? state.batch.unfinishedCount : undefined;
   }
 
   hasWorker(workerId: number): boolean {
-    return this.dispatcher.roster.workingFor(this.lane).some(({ id }) => id === workerId);
+    return this.dispatcher.workers.workingFor(this.lane).some(({ id }) => id === workerId);
   }
 
   /** Lets what a worker has been sent finish, and sends no more. */
@@ -42,7 +42,7 @@ export class OrderedBatch {
 
   /** As `stop`, but only the task that is running finishes. */
   interrupt(): void {
-    for (const worker of this.dispatcher.roster.workingFor(this.lane)) worker.interrupt();
+    for (const worker of this.dispatcher.workers.workingFor(this.lane)) worker.interrupt();
     this.stop();
   }
 
@@ -54,7 +54,7 @@ export class OrderedBatch {
   /** Kills the running task, which then has no outcome. */
   kill(): void {
     this.lane.stop();
-    for (const worker of this.dispatcher.roster.workingFor(this.lane)) worker.kill('unwanted');
+    for (const worker of this.dispatcher.workers.workingFor(this.lane)) worker.kill('unwanted');
     this.cancel();
   }
 }

@@ -1,21 +1,39 @@
 import { readValue } from '../codec/read-value.js';
 import { encodeValue } from '../codec/write-value.js';
-import { type Activity, quitWhilePaused, type Session } from '../executor/executor.js';
+import {
+  type Activity,
+  type Hindrance,
+  type OutcomeListener,
+  quitWhilePaused,
+  type RunSpec,
+  type Session,
+} from '../executor/executor.js';
+import type { Environment } from '../protocol/messages.js';
 import { type EncodedTasks, encodeLoneTask } from '../protocol/tasks.js';
 import { ActionSpec } from './action-spec.js';
 import type { Dispatcher } from './dispatcher.js';
 import { Lane } from './lane.js';
+import { withThreadShare } from './threads.js';
 
 /** One run on local workers. */
 export class LocalSession implements Session {
   readonly #dispatcher: Dispatcher;
   readonly #lane: Lane;
   #namingLane: Lane | undefined;
+  #submittedCount = 0;
 
-  constructor(dispatcher: Dispatcher, lane: Lane) {
+  constructor(dispatcher: Dispatcher, action: ActionSpec, spec: RunSpec, listener: OutcomeListener) {
+    const { cpuCount } = dispatcher.surroundings;
+    const atStart = dispatcher.surroundings.environment();
+    let environment: Environment | undefined;
+    // The threads are shared out as late as can be, when the first worker needs to know, since a short source may have ended by then.
+    const shareThreads = (): Environment => {
+      const taskCount = this.#submittedCount + (spec.unpulledCount() ?? Infinity);
+      return withThreadShare(atStart, { cpuCount, workerCount: this.parallelism, taskCount });
+    };
     this.#dispatcher = dispatcher;
-    this.#lane = lane;
-    dispatcher.accept(lane);
+    this.#lane = new Lane(action, spec, listener, () => (environment ??= shareThreads()));
+    dispatcher.accept(this.#lane);
   }
 
   get parallelism(): number {
@@ -27,6 +45,7 @@ export class LocalSession implements Session {
   }
 
   submit(tasks: readonly EncodedTasks[]): void {
+    for (const { count } of tasks) this.#submittedCount += count;
     this.#dispatcher.submit(this.#lane, tasks);
   }
 
@@ -52,6 +71,8 @@ export class LocalSession implements Session {
           progressed: () => undefined,
           cannotContinue: reject,
         },
+        // This loads the module that the run will use, and a library may count its threads when it is loaded.
+        this.#lane.environment,
       ));
       this.#dispatcher.accept(lane);
       this.#dispatcher.submit(lane, [encodeLoneTask(undefined)]);
@@ -62,12 +83,19 @@ export class LocalSession implements Session {
     return this.#dispatcher.activityOf(this.#lane);
   }
 
+  hindrance(): Hindrance | undefined {
+    return (
+      this.#dispatcher.hindranceOf(this.#lane) ??
+      (this.#namingLane && this.#dispatcher.hindranceOf(this.#namingLane))
+    );
+  }
+
   async pause(): Promise<void> {
     const [dispatcher, lane] = [this.#dispatcher, this.#lane];
     const isOver = (): boolean => !lane.limits.quota.isPaused;
     const isAtRest = (): boolean =>
-      dispatcher.roster.workingFor(lane).every(({ state }) => state.kind !== 'running');
-    for (const worker of dispatcher.roster.workingFor(lane)) worker.interrupt();
+      dispatcher.workers.workingFor(lane).every(({ state }) => state.kind !== 'running');
+    for (const worker of dispatcher.workers.workingFor(lane)) worker.interrupt();
     await dispatcher.until(() => isOver() || isAtRest());
     // A quitting pool waits for its runs, and this one would never end.
     const isStranded = (): boolean => !isOver() && !lane.isStopped && dispatcher.isQuitting && isAtRest();
@@ -86,5 +114,6 @@ export class LocalSession implements Session {
     for (const lane of lanes) lane.action.close();
     for (const lane of lanes) this.#dispatcher.cancel(lane);
     await Promise.all(lanes.map(({ action }) => this.#dispatcher.closeAction(action)));
+    this.#lane.action.failureRows.runEnded();
   }
 }

@@ -87,7 +87,7 @@ export class Watchdog {
 
     const deadline = this.#deadline(isRunning ? batch.lane.limits.timeoutMs : this.#stallMs, askedAt);
     if (askedAt >= deadline) return isRunning ? this.listener.timedOut() : this.listener.stalled();
-    const overruns = !this.#hasOverrun && askedAt > this.#firstSignAt + batch.budgetMs;
+    const overruns = !this.#hasOverrun && askedAt > this.#firstSignAt + batch.startWithinMs;
     this.#hasOverrun ||= overruns;
     this.#wait(Math.min(this.#hasOverrun ? RELAXED_POLL_MS : this.#pollMs, deadline - now));
     if (overruns) this.listener.overran();

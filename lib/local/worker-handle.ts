@@ -1,60 +1,19 @@
 import { decodeThrown, summarize } from '../codec/thrown.js';
-import type { WorkerLimits } from '../executor/options.js';
 import type { Warn } from '../executor/warnings.js';
-import type { Exit, Launch, ProcessListener, WorkerProcess } from '../process/process.js';
-import type { Report } from '../protocol/messages.js';
+import type { Exit, MemoryUse, ProcessListener, WorkerProcess } from '../process/process.js';
+import type { Environment, Report } from '../protocol/messages.js';
 import type { Printer } from '../protocol/output-marker.js';
-import { bytesOf, type EncodedTask } from '../protocol/tasks.js';
-import type { Clock } from '../support/clock.js';
+import { bytesOf } from '../protocol/tasks.js';
 import { debug } from '../support/debug.js';
 import type { ActionSpec } from './action-spec.js';
 import { Deadline } from './deadline.js';
 import type { Lane } from './lane.js';
-import { watchMemory } from './memory-watch.js';
+import { MemoryLimit } from './memory-limit.js';
+import { Recycling } from './recycling.js';
 import { SentBatch } from './sent-batch.js';
-import { MIN_STALL_MS, Watchdog } from './watchdog.js';
-
-/** Even with no grace period, a worker gets the time to say that it has unfinished work. */
-const MIN_EXIT_MS = 100;
-
-/** What a worker is doing, and for which lane. docs/architecture.md has the diagram. */
-export type WorkerState = Readonly<
-  | { kind: 'starting'; lane?: Lane }
-  | { kind: 'idle'; lane?: never }
-  | { kind: 'opening'; lane: Lane; hasBegun: boolean }
-  | { kind: 'running'; lane: Lane; batch: SentBatch; watchdog: Watchdog }
-  | { kind: 'closing'; lane?: never; action: ActionSpec }
-  | { kind: 'exiting'; lane?: never; isFlushing: boolean }
-  | { kind: 'gone'; lane?: never }
->;
-
-/** Why the parent killed a worker: its task ran too long, another step did, it took too much memory, or it was to stop anyway. */
-export type KillReason = 'timeout' | 'overdue' | 'memory' | 'unwanted';
-
-export interface Death {
-  /** The one that it died in. */
-  state: WorkerState;
-  exit: Exit;
-  killReason: KillReason | undefined;
-  /** Its size when it was killed for that. */
-  seenMb: number | undefined;
-  /** The uncaught error that it reported last. */
-  crash: (Report & { type: 'crashed' }) | undefined;
-  pid: number | undefined;
-  /** It has done nothing before, so no earlier work can be the cause. */
-  wasFresh: boolean;
-  /** That of the run or pool that it last worked for. */
-  warn: Warn;
-}
-
-/** All that handles need from the world. Specs put in fakes. */
-export interface Surroundings {
-  readonly launch: Launch;
-  readonly clock: Clock;
-  readonly limits: WorkerLimits;
-  /** Calls back when the program has nothing left to do. Gives a function that stops listening. */
-  onProgramEnd(callback: () => void): () => void;
-}
+import type { Surroundings } from './surroundings.js';
+import { Watchdog } from './watchdog.js';
+import { type Death, type KillReason, timeLimitOf, type WorkerState } from './worker-state.js';
 
 /** What a handle tells the dispatcher. */
 export interface WorkerListener {
@@ -73,19 +32,16 @@ export class WorkerHandle implements ProcessListener {
   #state: WorkerState = { kind: 'starting' };
   /** The actions that it has open. */
   readonly #actions = new Map<ActionSpec, { answersClose: boolean }>();
-  /** Once set, it takes no more work. */
-  #isRetiring = false;
-  /** It has said that only a new worker will do. */
-  #isUnfit = false;
+  /** The environment that it was last sent for single calls. */
+  #environmentOfCalls: Environment | undefined;
   readonly #process: WorkerProcess;
-  #tasksRun = 0;
+  readonly #recycling: Recycling;
   #killReason: KillReason | undefined;
   #crash: Death['crash'];
   #warn: Warn = () => undefined;
   readonly #stopListening: () => void;
   readonly #deadline: Deadline;
-  readonly #stopWatchingMemory: () => void;
-  #seenMb: number | undefined;
+  readonly #memoryLimit: MemoryLimit;
   /** The lane that the entries since the last `caughtUp` were about. */
   #reportedLane: Lane | undefined;
 
@@ -97,16 +53,14 @@ export class WorkerHandle implements ProcessListener {
     const { clock, limits } = surroundings;
     this.#process = surroundings.launch(id, this);
     this.#deadline = new Deadline(clock, this.#process);
-    this.#stopWatchingMemory = watchMemory(this.#process, limits.maxMemoryMb, clock, {
+    this.#recycling = new Recycling(limits.maxTasksPerWorker);
+    this.#memoryLimit = new MemoryLimit(this.#process, limits.maxMemoryMb, clock, {
       // One that is being replaced for its size still gets its teardown and its last writes.
       occupation: () => (['opening', 'running'].includes(this.#state.kind) ? this.#state : undefined),
-      overWhileIdle: () => this.#tasksRun > 0 && this.#leaveSoon(),
-      overWhileBusy: (memoryMb) => {
-        this.#seenMb ??= memoryMb;
-        this.kill('memory');
-      },
+      overWhileIdle: () => this.#recycling.isFresh || this.#leaveSoon(),
+      overWhileBusy: () => this.kill('memory'),
     });
-    this.#killAfter(surroundings.limits.startTimeoutMs, 'overdue');
+    this.#enter({ kind: 'starting' });
     // Otherwise it would be killed with the program, before its teardowns and its tasks' last writes.
     this.#stopListening = surroundings.onProgramEnd(() => this.#leaveSoon());
   }
@@ -119,12 +73,12 @@ export class WorkerHandle implements ProcessListener {
     return this.#process.pid;
   }
 
-  get memoryMb(): number | undefined {
-    return this.#process.memoryMb;
+  memoryUse(): MemoryUse | undefined {
+    return this.#process.memoryUse();
   }
 
   isStaying(poolSize: number): boolean {
-    return !this.#isRetiring && this.id <= poolSize;
+    return this.#recycling.isStaying && this.id <= poolSize;
   }
 
   isFree(poolSize: number): boolean {
@@ -134,7 +88,12 @@ export class WorkerHandle implements ProcessListener {
 
   /** Whether it may go on with the lane that it has just prepared for. One that was only asked to leave still does. */
   canGoOn(poolSize: number): boolean {
-    return !this.#isUnfit && this.id <= poolSize;
+    return !this.#recycling.isUnfit && this.id <= poolSize;
+  }
+
+  /** Whether the next task of `lane` needs a worker that has run fewer tasks. */
+  isTooWornFor(lane: Lane): boolean {
+    return this.#recycling.allowanceFor(lane) <= 0;
   }
 
   hasOpen(action: ActionSpec): boolean {
@@ -148,8 +107,10 @@ export class WorkerHandle implements ProcessListener {
   /** Takes a free worker one step towards the tasks of `lane`, of which `parallelism` can run at once. */
   serve(lane: Lane, parallelism: number): void {
     this.#warn = lane.action.settings.warn;
-    if (this.#state.kind === 'starting') this.#state = { kind: 'starting', lane };
-    else if (this.hasOpen(lane.action)) this.#run(lane, parallelism);
+    if (this.#state.kind === 'starting') return void (this.#state = { kind: 'starting', lane });
+    if (this.#recycling.isFresh && this.#actions.size === 0) this.#memoryLimit.workerStarted(this.#warn);
+    this.#sendEnvironment(lane);
+    if (this.hasOpen(lane.action)) this.#run(lane, parallelism);
     else this.#open(lane);
   }
 
@@ -177,13 +138,20 @@ export class WorkerHandle implements ProcessListener {
 
   /** It leaves once its work in hand is done. */
   askToLeave(): void {
-    this.#isRetiring = true;
+    this.#recycling.askToLeave();
+  }
+
+  /** As `askToLeave`, but a free worker begins to leave now. */
+  dismiss(): void {
+    this.askToLeave();
+    this.tidy(Infinity);
   }
 
   /** Before other work, a worker without a lane tears down what has ended, and leaves if it is to. */
   tidy(poolSize: number): void {
     if (this.#killReason || this.#state.lane) return;
-    const isLeaving = (this.#isRetiring ||= this.id > poolSize);
+    if (this.id > poolSize) this.askToLeave();
+    const isLeaving = !this.#recycling.isStaying;
     if (isLeaving && this.#state.kind === 'starting') return this.kill('unwanted');
     for (const action of this.#actions.keys()) {
       if (this.#state.kind === 'idle' && (isLeaving || action.isClosed)) this.#close(action);
@@ -193,9 +161,8 @@ export class WorkerHandle implements ProcessListener {
 
   /** The pool is quitting. Only a run that is waiting for its source keeps a free worker that it has set up. */
   leaveIfUnneeded(poolSize: number): void {
-    if (!this.isFree(poolSize)) return;
-    this.#isRetiring = ![...this.#actions.keys()].some(({ mode }) => mode === 'run');
-    this.tidy(poolSize);
+    if (this.isFree(poolSize) && ![...this.#actions.keys()].some(({ mode }) => mode === 'run'))
+      this.dismiss();
   }
 
   /** It stays in its state until it has exited, and outcomes that were on their way still count. */
@@ -203,7 +170,7 @@ export class WorkerHandle implements ProcessListener {
     if (this.#killReason) return;
     debug('worker %d (pid %s) is killed while %s: %s', this.id, this.pid, this.#state.kind, reason);
     this.#killReason = reason;
-    this.#isRetiring = true;
+    this.#recycling.declareUnfit();
     this.#disarm();
     this.#process.kill(reason === 'timeout');
   }
@@ -213,8 +180,7 @@ export class WorkerHandle implements ProcessListener {
   }
 
   succeeded(index: number, bytes: Buffer, start: number, end: number): void {
-    const batch = this.#batch();
-    batch.lane.listener.succeeded(this.#finish(batch, index, end - start), bytes, start, end, this.pid);
+    this.#batch().succeed(index, bytes, start, end, this.pid);
   }
 
   reported(report: Report): void {
@@ -222,13 +188,14 @@ export class WorkerHandle implements ProcessListener {
     switch (report.type) {
       case 'opening':
         if (state.kind !== 'opening' || this.#killReason) return;
-        this.#state = { ...state, hasBegun: true };
-        if (!state.lane.isStopped) this.#killAfter(this.surroundings.limits.startTimeoutMs, 'overdue');
+        // A lane that has stopped has set a shorter deadline, which stands.
+        if (state.lane.isStopped) this.#state = { ...state, hasBegun: true };
+        else this.#enter({ ...state, hasBegun: true });
         return;
       case 'ready':
       case 'notOpened':
       case 'opened':
-        if (report.type === 'notOpened' && report.mustRetire) this.#isRetiring = this.#isUnfit = true;
+        if (report.type === 'notOpened' && report.mustRetire) this.#recycling.declareUnfit();
         if (report.type === 'opened' && state.lane) {
           this.#actions.set(state.lane.action, report);
           state.lane.action.opened(report, this.pid);
@@ -237,11 +204,8 @@ export class WorkerHandle implements ProcessListener {
         return;
       case 'unusable':
         return this.listener.unusable(report, state.lane);
-      case 'failed': {
-        const batch = this.#batch();
-        const task = this.#finish(batch, report.index, report.fault.thrown.length);
-        return batch.lane.listener.failed(task, { ...report.fault, pid: this.pid });
-      }
+      case 'failed':
+        return this.#batch().fail(report.index, { ...report.fault, pid: this.pid });
       case 'notified': {
         const { lane, running } = this.#batch();
         return running && lane.listener.notified(running, report.message);
@@ -253,7 +217,7 @@ export class WorkerHandle implements ProcessListener {
       case 'closed':
         return state.kind === 'closing' ? this.#closed(state.action, report.thrown) : undefined;
       case 'warned': {
-        if (report.mustRetire) this.#isRetiring = this.#isUnfit = true;
+        if (report.mustRetire) this.#recycling.declareUnfit();
         return (this.#actionOf(report.actionId)?.settings.warn ?? this.#warn)(report.warning);
       }
       case 'flushing':
@@ -261,7 +225,7 @@ export class WorkerHandle implements ProcessListener {
         return;
       case 'crashed':
         this.#crash = report;
-        this.#isRetiring = true;
+        this.askToLeave();
     }
   }
 
@@ -280,15 +244,15 @@ export class WorkerHandle implements ProcessListener {
     const { state, pid } = this;
     const how = exit.error ?? exit.signal ?? exit.exitCode;
     debug('worker %d (pid %s) ended while %s: %s', this.id, pid, state.kind, how);
-    const wasFresh = this.#tasksRun === 0;
+    const wasFresh = this.#recycling.isFresh && !(state.kind === 'running' && state.batch.finishedCount > 0);
     this.#stopListening();
-    this.#stopWatchingMemory();
+    this.#memoryLimit.stop();
     this.#enter({ kind: 'gone' });
     this.listener.died(this, {
       state,
       exit,
       killReason: this.#killReason,
-      seenMb: this.#seenMb,
+      excess: this.#memoryLimit.excess,
       crash: this.#crash,
       warn: this.#warn,
       pid,
@@ -301,21 +265,28 @@ export class WorkerHandle implements ProcessListener {
     this.listener.changed(undefined);
   }
 
+  /** A run's environment never changes, so it is sent only before the run's action is opened. */
+  #sendEnvironment(lane: Lane): void {
+    const { scopeId } = lane.action;
+    const environment = lane.environment();
+    if (scopeId === 0 ? environment === this.#environmentOfCalls : this.hasOpen(lane.action)) return;
+    if (scopeId === 0) this.#environmentOfCalls = environment;
+    this.#process.send({ type: 'environment', scopeId, environment });
+  }
+
   #open(lane: Lane): void {
     this.#enter({ kind: 'opening', lane, hasBegun: false });
-    // An earlier task may have left it stuck, which is no fault of this action and not worth a long wait.
-    this.#killAfter(this.#tasksRun > 0 ? MIN_STALL_MS : this.surroundings.limits.startTimeoutMs, 'overdue');
     this.#process.send(lane.action.command, [lane.action.settings.shared]);
   }
 
   #run(lane: Lane, parallelism: number): void {
     const { clock, limits } = this.surroundings;
     const { action } = lane;
-    const tasks = action.sizer.take(lane.queue, parallelism, limits.maxTasksPerWorker - this.#tasksRun);
+    const tasks = action.sizer.take(lane.queue, parallelism, this.#recycling.allowanceFor(lane));
     const batch = new SentBatch(lane, tasks, clock.now(), parallelism);
     const { stopAtAttempt } = lane.limits;
     this.#process.send(
-      { type: 'batch', actionId: action.id, budgetMs: batch.budgetMs, stopAtAttempt },
+      { type: 'batch', actionId: action.id, startWithinMs: batch.startWithinMs, stopAtAttempt },
       bytesOf(tasks),
     );
     const watchdog = new Watchdog(batch, this.#process, clock, limits.startTimeoutMs, {
@@ -338,13 +309,11 @@ export class WorkerHandle implements ProcessListener {
     this.#process.send({ type: 'close', actionId: action.id });
     if (!this.owesClosing(action)) return void this.#actions.delete(action);
     this.#enter({ kind: 'closing', action });
-    this.#killAfter(this.surroundings.limits.gracePeriodMs, 'overdue');
   }
 
   #exit(): void {
     debug('worker %d (pid %s) stopping', this.id, this.pid);
     this.#enter({ kind: 'exiting', isFlushing: false });
-    this.#killAfter(Math.max(this.surroundings.limits.gracePeriodMs, MIN_EXIT_MS), 'overdue');
     this.#process.send({ type: 'exit' });
   }
 
@@ -359,21 +328,11 @@ export class WorkerHandle implements ProcessListener {
     return this.#state.batch;
   }
 
-  #finish(batch: SentBatch, index: number, resultBytes: number): EncodedTask {
-    this.#tasksRun++;
-    batch.lane.taskFinished();
-    return batch.finish(index, resultBytes);
-  }
-
-  #ended({ startedCount, elapsedMs, hasGrown, slowest }: Report & { type: 'ended' }): void {
+  #ended(report: Report & { type: 'ended' }): void {
     const batch = this.#batch();
-    for (const { index, durationMs } of slowest ?? []) batch.lane.listener.timed?.(index, durationMs);
-    // A task that gave up when it was asked to has no outcome, but counts.
-    this.#tasksRun += startedCount - batch.finishedCount;
-    batch.lane.action.sizer.observe(batch.finishedCount, elapsedMs / batch.targetMs, batch.resultBytes);
-    batch.setRunning(false);
-    batch.handBack();
-    this.#isRetiring ||= hasGrown || this.#tasksRun >= this.surroundings.limits.maxTasksPerWorker;
+    batch.end(report);
+    batch.lane.action.failureRows.batchEnded(this, batch, this.surroundings.clock.now());
+    this.#recycling.batchEnded(batch.lane, report);
     if (this.#becomeIdle()) this.listener.released(batch.lane);
   }
 
@@ -381,7 +340,7 @@ export class WorkerHandle implements ProcessListener {
     if (!this.#becomeIdle()) return;
     this.#actions.delete(action);
     if (!thrown) return;
-    this.#isRetiring = true;
+    this.askToLeave();
     action.settings.warn(action.teardownWarning(summarize(decodeThrown(thrown))));
   }
 
@@ -393,6 +352,8 @@ export class WorkerHandle implements ProcessListener {
   #enter(state: WorkerState): void {
     this.#disarm();
     this.#state = state;
+    const limitMs = timeLimitOf(state, this.surroundings.limits, this.#recycling.isFresh);
+    if (limitMs !== undefined) this.#killAfter(limitMs, 'overdue');
   }
 
   #disarm(): void {

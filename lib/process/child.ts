@@ -1,73 +1,49 @@
 import type { Socket } from 'node:net';
-import { type Command, encodeCommand, Fd, type Whereabouts } from '../protocol/messages.js';
-import { ReportReader } from '../protocol/report-reader.js';
+import { type Command, encodeCommand, type Whereabouts } from '../protocol/messages.js';
 import { afterPoll, systemClock } from '../support/clock.js';
 import { debug } from '../support/debug.js';
+import { watchForDebuggers } from './debuggers.js';
 import { checkDescriptors } from './descriptors.js';
 import { type Forked, prepareToFork } from './fork.js';
 import type { LaunchPlan } from './launch-plan.js';
-import { residentMbOf } from './memory.js';
-import { Output, readRest } from './output.js';
-import type { Exit, ProcessListener, WorkerProcess } from './process.js';
+import { exactResidentMbOf, memoryUseOf } from './memory.js';
+import { Outputs } from './outputs.js';
+import type { Exit, MemoryUse, ProcessListener, WorkerProcess } from './process.js';
+import { ReportFeed } from './report-feed.js';
 import { ScratchFile } from './scratch-file.js';
-import { stackIn, TRACE_HEADING, traceIfSilent } from './whereabouts.js';
+import { SharedSignals } from './shared-signals.js';
+import { stackIn, traceIfSilent } from './whereabouts.js';
 
-/** How long a frame may stand half sent before the worker counts as stuck. */
-const FRAME_STALL_MS = 1000;
 /** A worker whose channel has closed is probably exiting, and a kill would hide its exit code. */
 const EXIT_WAIT_MS = 500;
-/** Signals that can reach parent and workers alike: from a service manager, or from a console on Windows. */
-const SHARED_SIGNALS: NodeJS.Signals[] =
-  process.platform === 'win32' ? ['SIGINT', 'SIGBREAK'] : ['SIGTERM', 'SIGHUP'];
 
 interface LiveProcess extends Forked {
-  commands: Socket;
-  reports: Socket;
+  readonly outputs: Outputs;
+  readonly feed: ReportFeed;
+  readonly hasDebugger: () => boolean;
 }
 
 /** A real worker process, from its fork until nothing of it is left. */
 export class Child implements WorkerProcess {
   #pid: number | undefined;
-  readonly #listener: ProcessListener;
-  readonly #reader: ReportReader;
+  /** Between the fork and the exit. */
   #alive: LiveProcess | undefined;
   #scratch: ScratchFile | undefined;
-  #outputs: Output[] = [];
+  readonly #signals = new SharedSignals((signals) => this.send({ type: 'ignoreSignals', signals }));
   #commandCount = 0;
-  #ignoredSignals = '';
-  readonly #markedActions = new Set<number>();
-  #outputGoesFirst = false;
   #isKilled = false;
-  #fault: unknown;
-  #debuggerCount = 0;
   #whereabouts: Whereabouts | undefined;
   #cancelKill: (() => void) | undefined;
 
-  constructor(workerId: number, plan: () => LaunchPlan, listener: ProcessListener) {
-    this.#listener = listener;
-    this.#reader = new ReportReader(
-      {
-        started: () => listener.started(),
-        succeeded: (index, bytes, start, end) => listener.succeeded(index, bytes, start, end),
-        reported: (report) => {
-          // No task is in the middle of a line now.
-          if (report.type === 'ended') for (const output of this.#outputs) output.flush();
-          if (report.type === 'closed') this.#setOutputUrgent(false);
-          if (report.type !== 'waiting') return listener.reported(report);
-          this.#whereabouts = { kind: 'waiting', resources: report.resources };
-          this.kill();
-        },
-      },
-      (body, position) => {
-        if (!this.#scratch) throw new Error('something else wrote to its channel');
-        this.#scratch.bulk.fetch(body, position);
-      },
-    );
+  constructor(
+    workerId: number,
+    plan: () => LaunchPlan,
+    private readonly listener: ProcessListener,
+  ) {
     void this.#live(workerId, plan)
       .catch((error: unknown): Exit => ({ exitCode: null, signal: null, stderr: '', error }))
       .then((exit) => {
         this.#scratch?.close();
-        this.#scratch = undefined;
         listener.exited(exit);
       });
   }
@@ -76,40 +52,33 @@ export class Child implements WorkerProcess {
     return this.#pid;
   }
 
-  get memoryMb(): number | undefined {
-    return this.#alive && residentMbOf(this.#alive.pid);
+  get hasDebugger(): boolean {
+    return this.#alive?.hasDebugger() ?? false;
   }
 
-  get hasDebugger(): boolean {
-    return this.#debuggerCount > 0;
+  memoryUse(): MemoryUse | undefined {
+    return this.#alive && memoryUseOf(this.#alive.pid, this.#alive.programs());
+  }
+
+  exactResidentMb(): number {
+    return this.#alive ? exactResidentMbOf(this.#alive.pid, this.#alive.programs()) : 0;
   }
 
   send(command: Command, payload: readonly Buffer[] = []): void {
-    const socket = this.#alive?.commands;
-    if (!socket?.writable) return;
-    if (command.type === 'batch' || command.type === 'open') this.#passOnSignalHandling();
-    if (command.type === 'open' && command.marksOutput) {
-      this.#markedActions.add(command.actionId);
-      this.#outputGoesFirst = command.outputGoesFirst;
-      for (const output of this.#outputs)
-        output.divertMarked((text, printer) => this.#listener.printed(text, printer));
-    }
-    // Output that a slow reader has held up must arrive while its action is still known. `closed` ends this.
-    if (command.type === 'close' && this.#markedActions.delete(command.actionId)) this.#setOutputUrgent(true);
-    // A batch goes only to a worker whose last one has been heard to end.
+    const alive = this.#alive;
+    if (!alive?.commands.writable) return;
+    if (command.type === 'batch' || command.type === 'open') this.#signals.update();
+    alive.outputs.commanded(command);
+    // The bulk area is free then, since a batch goes only to a worker whose last one has been heard to end.
     const bulk = command.type === 'batch' ? this.#scratch?.bulk : undefined;
     bulk?.beginWriting();
-    const pieces = encodeCommand(command, payload, this.#commandCount++, bulk);
-    if (pieces.length === 1) return void socket.write(pieces[0]!);
-    socket.cork();
-    for (const piece of pieces) socket.write(piece);
-    socket.uncork();
+    writeTogether(alive.commands, encodeCommand(command, payload, this.#commandCount++, bulk));
   }
 
-  // A frame that was on its way hides the journal behind it, so one round is not enough.
   catchUp(done: () => void): void {
-    this.#passOnSignalHandling();
-    this.#readRound(() => this.#readRound(done));
+    if (this.#pid === undefined) return afterPoll(done);
+    this.#signals.update();
+    this.#alive?.feed.catchUp(done);
   }
 
   kill(findsWhereabouts = false): void {
@@ -121,7 +90,7 @@ export class Child implements WorkerProcess {
     this.send({ type: 'describe' });
     this.#cancelKill = traceIfSilent(
       alive.pid,
-      () => this.#outputs[1]?.withhold(),
+      () => alive.outputs.stderr.withhold(),
       () => this.kill(),
     );
   }
@@ -133,122 +102,57 @@ export class Child implements WorkerProcess {
     checkDescriptors();
     this.#scratch = ScratchFile.create();
     const attempt = fork(plan, this.#scratch?.fd);
-    const forked = attempt instanceof Promise ? await attempt : attempt;
-    const { child, pid } = forked;
-    this.#pid = pid;
-    debug('worker %d (pid %d) starting', workerId, pid);
-
-    const sockets = child.stdio.slice(1, Fd.Scratch) as [Socket, Socket, Socket, Socket];
-    const [stdout, stderr, commands, reports] = sockets;
-    const outputs = (this.#outputs = [new Output(stdout, 'stdout'), new Output(stderr, 'stderr')]);
-    // An idle worker does not keep the program alive. For a busy one, its deadline does.
-    child.unref();
-    for (const socket of sockets) socket.on('error', () => undefined).unref?.();
-    reports.on('data', (chunk: Buffer) => this.#readFrames(chunk));
-    stderr.on('data', (chunk: Buffer) => this.#countDebuggers(chunk));
-    reports.on('end', () => {
-      if (this.#alive && !this.#isKilled)
-        this.#cancelKill = systemClock.after(EXIT_WAIT_MS, () => this.kill());
-    });
-    this.#alive = { ...forked, commands, reports };
+    const alive = this.#connect(attempt instanceof Promise ? await attempt : attempt);
+    this.#alive = alive;
+    this.#pid = alive.pid;
+    debug('worker %d (pid %d) starting', workerId, alive.pid);
     this.send({ type: 'configure', workerId, scratch: this.#scratch?.uses, ...plan.settings });
 
     // Not execa's promise, which also waits for pipes that grandchildren hold.
     const [exitCode, signal] = await new Promise<[number | null, string | null]>((resolve) => {
-      child.once('exit', (...status) => resolve(status));
+      alive.child.once('exit', (...status) => resolve(status));
     });
     this.#cancelKill?.();
-    forked.killAll();
+    alive.killAll();
     this.#alive = undefined;
-    commands.destroy();
-    const [trace] = await Promise.all([
-      outputs[1]!.close(TRACE_HEADING),
-      outputs[0]!.close(),
-      readRest(reports),
-      forked.release(),
-    ]);
+    alive.commands.destroy();
+    const [trace] = await Promise.all([alive.outputs.close(), alive.feed.drain(), alive.release()]);
     const stack = stackIn(trace);
     if (stack.length > 0) this.#whereabouts = { kind: 'running', stack };
-    await new Promise<void>(afterPoll);
-    // After stray bytes on the channel, the journal is still good.
-    const fault = this.#fault;
-    this.#fault = undefined;
-    const scratch = this.#scratch;
-    if (scratch) this.#read(() => this.#reader.readJournal(scratch.readJournal()));
-    return {
-      exitCode,
-      signal,
-      stderr: outputs[1]!.tail,
-      error: fault ?? this.#fault,
-      whereabouts: this.#whereabouts,
-    };
+    const error = await alive.feed.finish();
+    return { exitCode, signal, stderr: alive.outputs.stderr.tail, error, whereabouts: this.#whereabouts };
   }
 
-  /** Node has no other sign of an attached inspector than these lines. */
-  #countDebuggers(chunk: Buffer): void {
-    if (!chunk.includes('Debugger ')) return;
-    for (const [, event] of chunk.toString().matchAll(/^Debugger (attached\.|ending on ws)/gm)) {
-      this.#debuggerCount = Math.max(0, this.#debuggerCount + (event === 'attached.' ? 1 : -1));
-    }
-  }
-
-  /** A worker that is busy cannot ask, so it is told ahead of its work. */
-  #passOnSignalHandling(): void {
-    const signals = SHARED_SIGNALS.filter((signal) => process.listenerCount(signal) > 0);
-    if (signals.join() === this.#ignoredSignals || !this.#alive) return;
-    this.#ignoredSignals = signals.join();
-    this.send({ type: 'ignoreSignals', signals });
-  }
-
-  #setOutputUrgent(isUrgent: boolean): void {
-    // Once it has exited, its outputs are being read to their end.
-    if (this.#alive) for (const output of this.#outputs) output.setUrgent(isUrgent);
-  }
-
-  #readFrames(chunk: Buffer): void {
-    if (this.#outputGoesFirst) this.#setOutputUrgent(true);
-    this.#readAfterOutput(() => {
-      if (this.#outputGoesFirst) this.#setOutputUrgent(false);
-      this.#reader.frames.push(chunk);
+  #connect(forked: Forked): LiveProcess {
+    const { listener } = this;
+    const { child, stdout, stderr, commands, reports } = forked;
+    // An idle worker does not keep the program alive. For a busy one, its deadline does.
+    child.unref();
+    for (const socket of [stdout, stderr, commands, reports]) socket.on('error', () => undefined).unref?.();
+    reports.on('end', () => {
+      if (this.#alive && !this.#isKilled)
+        this.#cancelKill = systemClock.after(EXIT_WAIT_MS, () => this.kill());
     });
+    const outputs = new Outputs(stdout, stderr, listener);
+    const feed = new ReportFeed(reports, this.#scratch, outputs, {
+      started: () => listener.started(),
+      succeeded: (index, bytes, start, end) => listener.succeeded(index, bytes, start, end),
+      reported: (report) => {
+        outputs.reported(report);
+        if (report.type !== 'waiting') return listener.reported(report);
+        this.#whereabouts = { kind: 'waiting', resources: report.resources };
+        this.kill();
+      },
+      caughtUp: () => listener.caughtUp(),
+      broke: () => this.kill(),
+    });
+    return { ...forked, outputs, feed, hasDebugger: watchForDebuggers(stderr) };
   }
+}
 
-  /** What a task printed was written before its outcome, but to another socket. One more poll reads that first. */
-  #readAfterOutput(read: () => void): void {
-    afterPoll(() => this.#read(read));
-  }
-
-  #read(read: () => void): void {
-    try {
-      if (this.#fault === undefined) read();
-    } catch (error) {
-      this.#fault = error;
-      this.kill();
-    }
-    this.#listener.caughtUp();
-  }
-
-  /** Reads the journal, then the channel, and then the rest of a frame that has begun. */
-  #readRound(done: () => void): void {
-    const scratch = this.#alive && this.#scratch;
-    const journal = scratch?.readJournal();
-    if (journal) this.#readAfterOutput(() => this.#alive && this.#reader.readJournal(journal));
-    const { frames } = this.#reader;
-    let awaited: number | undefined;
-    let progress = { bytes: -1, at: 0 };
-    // One poll for what is on the channel, and one that it then waits for.
-    const checkSoon = (): void => afterPoll(() => afterPoll(check));
-    const check = (): void => {
-      // Once it has exited, there is nothing to decide.
-      if (!this.#alive) return this.#pid === undefined ? done() : undefined;
-      const now = systemClock.now();
-      const bytes = this.#alive.reports.bytesRead;
-      if (bytes > progress.bytes) progress = { bytes, at: now };
-      awaited ??= frames.count;
-      if (!frames.isMidFrame || frames.count > awaited) done();
-      else if (now - progress.at > FRAME_STALL_MS) done();
-      else systemClock.after(1, checkSoon);
-    };
-    checkSoon();
-  }
+function writeTogether(socket: Socket, pieces: Buffer[]): void {
+  if (pieces.length === 1) return void socket.write(pieces[0]!);
+  socket.cork();
+  for (const piece of pieces) socket.write(piece);
+  socket.uncork();
 }

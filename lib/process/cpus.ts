@@ -1,35 +1,17 @@
-import { readFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
-import { posix } from 'node:path';
-
-function readOrNothing(path: string): string {
-  try {
-    return readFileSync(path, 'utf8');
-  } catch {
-    return '';
-  }
-}
+import { cgroupsOf } from './cgroups.js';
+import { readSystemFile } from './system-file.js';
 
 /** The CPUs this process may use. Node counts its affinity, but before version 22 not a container's quota. */
-export function usableCpus(read = readOrNothing, affinity = availableParallelism()): number {
+export function usableCpus(read = readSystemFile, affinity = availableParallelism()): number {
   let cpus = affinity;
-  for (const [, controllers = '', path = '/'] of read('/proc/self/cgroup').matchAll(
-    /^\d+:([^:]*):(\/.*)$/gm,
-  )) {
-    const isVersion2 = controllers === '';
-    if (!isVersion2 && !controllers.split(',').includes('cpu')) continue;
-    // A group is also bound by those above it, and a container sees its own group as the root.
-    for (let group = path; ; group = posix.dirname(group)) {
-      const folder = posix.join('/sys/fs/cgroup', isVersion2 ? '' : 'cpu', group);
-      const setting = (name: string): string => read(posix.join(folder, name));
-      const [quota = NaN, period = NaN] = (
-        isVersion2
-          ? setting('cpu.max').split(' ')
-          : [setting('cpu.cfs_quota_us'), setting('cpu.cfs_period_us')]
-      ).map(Number);
-      if (quota > 0 && period > 0) cpus = Math.min(cpus, Math.ceil(quota / period));
-      if (group === '/') break;
-    }
+  for (const { version, setting } of cgroupsOf('cpu', read)) {
+    const [quota = NaN, period = NaN] = (
+      version === 2
+        ? setting('cpu.max').split(' ')
+        : [setting('cpu.cfs_quota_us'), setting('cpu.cfs_period_us')]
+    ).map(Number);
+    if (quota > 0 && period > 0) cpus = Math.min(cpus, Math.ceil(quota / period));
   }
   return cpus;
 }

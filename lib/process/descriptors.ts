@@ -8,7 +8,7 @@ import { devNull } from 'node:os';
 export function checkDescriptors(): void {
   const opened: number[] = [];
   try {
-    while (opened.length < 16) opened.push(openSync(devNull, 'r'));
+    while (opened.length < 18) opened.push(openSync(devNull, 'r'));
   } catch (error) {
     (error as Error).message = (error as Error).message.replace(/, open .*/, '');
     throw error;

@@ -1,9 +1,14 @@
 import type { ChildProcess } from 'node:child_process';
+import { closeSync } from 'node:fs';
+import type { Socket } from 'node:net';
+import { Fd } from '../protocol/messages.js';
 import { checkDescriptors } from './descriptors.js';
+import { Family, listProcesses } from './family.js';
 import { guard, unguard } from './guard.js';
 import type { LaunchPlan } from './launch-plan.js';
+import { offerToOomKiller } from './memory.js';
 import { passOnNiceness } from './niceness.js';
-import { signalGroup, suspendWithParent } from './suspension.js';
+import { makeOutputPipes } from './output-pipes.js';
 
 /** Windows has no process groups, and ends a process's children with it. */
 const HAS_GROUPS = process.platform !== 'win32';
@@ -20,6 +25,12 @@ const CAUSES: Record<string, string> = {
 export interface Forked {
   readonly child: ChildProcess;
   readonly pid: number;
+  readonly stdout: Socket;
+  readonly stderr: Socket;
+  readonly commands: Socket;
+  readonly reports: Socket;
+  /** The ids of the programs that it has running, where the system tells them. */
+  programs(): number[];
   killAll(): void;
   /** Call it once the process has exited. */
   release(): Promise<void>;
@@ -34,36 +45,62 @@ export async function prepareToFork(isBundled: boolean): Promise<Fork> {
   const execa = await import('execa');
   const input = isBundled ? (await import('./worker-code.js')).WORKER_CODE : undefined;
   return ({ args, env, cwd }, scratchFd) => {
+    const pipes = makeOutputPipes();
+    const listing = listProcesses();
+    // execa's types allow only the lowest numbers as descriptors.
+    const [out, err, scratch] = [
+      pipes?.[0].write ?? 'pipe',
+      pipes?.[1].write ?? 'pipe',
+      scratchFd ?? 'ignore',
+    ] as ['pipe', 'pipe', 'ignore'];
     // Not `execaNode`, which puts Node's folder in front of PATH.
     const subprocess = execa.execa(process.execPath, args, {
       env,
       cwd,
       // Two sockets of our own stand in for Node's channel, which an action can write to and close.
-      stdio: [input ? 'pipe' : 'ignore', 'pipe', 'pipe', 'pipe', 'pipe', (scratchFd ?? 'ignore') as 'ignore'],
+      stdio: [input ? 'pipe' : 'ignore', out, err, 'pipe', 'pipe', scratch],
       extendEnv: false,
       buffer: false,
       reject: false,
       cleanup: false,
       forceKillAfterDelay: false,
-      // Its own group keeps Ctrl-C from it, and lets one signal end all that it has started.
+      // A session of its own keeps Ctrl-C from it, and marks all that it has started.
       detached: HAS_GROUPS,
     });
     const child = subprocess as unknown as ChildProcess;
     const { pid } = child;
+    for (const { read, write } of pipes ?? []) {
+      closeSync(write);
+      if (pid === undefined) closeSync(read);
+    }
     if (pid === undefined) return subprocess.then(({ cause }) => Promise.reject(explain(cause)));
     child.stdin?.on('error', () => undefined).end(input);
-    if (!HAS_GROUPS)
-      return { child, pid, killAll: () => void child.kill('SIGKILL'), release: () => Promise.resolve() };
+    const [stdout, stderr] = (pipes?.map(({ read }) => readerOf(read)) ?? [child.stdout, child.stderr]) as [
+      Socket,
+      Socket,
+    ];
+    const [commands, reports] = [child.stdio[Fd.Commands], child.stdio[Fd.Reports]] as [Socket, Socket];
+    const started = { child, pid, stdout, stderr, commands, reports };
+    if (!HAS_GROUPS) {
+      const killAll = (): void => void child.kill('SIGKILL');
+      return { ...started, programs: () => [], killAll, release: () => Promise.resolve() };
+    }
 
     // After the other workers that are being forked now, and before any can be given work.
     queueMicrotask(() => guard(execa, pid));
-    const stops = [suspendWithParent(pid), passOnNiceness(pid)];
+    offerToOomKiller(pid);
+    const family = new Family(pid, listing);
+    const stopRetrying = passOnNiceness(pid);
     const release = (): Promise<void> => {
-      for (const stop of stops) stop();
+      stopRetrying();
       return unguard(pid);
     };
-    return { child, pid, killAll: () => signalGroup(pid, 'SIGKILL'), release };
+    return { ...started, programs: () => family.programs(), killAll: () => family.kill(), release };
   };
+}
+
+function readerOf(fd: number): Socket {
+  return new (process.getBuiltinModule('node:net').Socket)({ fd, writable: false });
 }
 
 function explain(error: unknown): unknown {

@@ -1,73 +1,90 @@
 import type { ChildProcess } from 'node:child_process';
-import { existsSync } from 'node:fs';
+import { closeSync, existsSync, openSync } from 'node:fs';
 import type { Socket } from 'node:net';
+import { attempt } from '../codec/refusal.js';
 import { checkDescriptors } from './descriptors.js';
+import { KILL_IN_NODE, KILL_IN_SHELL, SUSPEND_IN_SHELL } from './guard-scripts.js';
 
 type Execa = typeof import('execa');
+type CommandLine = [file: string, ...args: string[]];
 
-// Each line on its input lists the process groups to kill. The input ends when the parent does, however it dies.
-// A service manager signals all of a service's processes, and this one has to outlast the others.
-const IN_SHELL =
-  'trap "" TERM HUP INT; while read -r line; do groups=$line; done; for group in $groups; do kill -9 -$group; done';
-const IN_NODE = `let groups = '';
-require('readline').createInterface({ input: process.stdin }).on('line', (line) => (groups = line)).on('close', () => {
-  for (const group of groups.split(' ')) try { if (group) process.kill(-group, 'SIGKILL'); } catch {}
-});`;
+const workers = new Set<number>();
 
-// One guard serves every pool of the program, and lives only while there are workers.
-const groups = new Set<number>();
-let current: { child: ChildProcess; ended: Promise<unknown> } | undefined;
+/** A small process that acts on the workers when the parent cannot. It serves every pool, and lives while there are workers. */
+class Guard {
+  #current: { child: ChildProcess; ended: Promise<unknown> } | undefined;
 
-/** Has the process group of `pid` killed if this process ends before `unguard`. */
+  /** `commandLine` gives nothing where this guard is not needed. */
+  constructor(
+    private readonly commandLine: () => CommandLine | undefined,
+    private readonly isDetached: boolean,
+  ) {}
+
+  start(execa: Execa): void {
+    const [file, ...args] = (this.#current ? undefined : this.commandLine()) ?? [];
+    if (!file) return;
+    const subprocess = execa.execa(file, args, {
+      stdio: ['pipe', 'ignore', 'ignore'],
+      cwd: '/',
+      env: { PATH: `/usr/bin:/bin:${process.env.PATH}` },
+      extendEnv: false,
+      detached: this.isDetached,
+      reject: false,
+      cleanup: false,
+      forceKillAfterDelay: false,
+    });
+    const child = subprocess as unknown as ChildProcess;
+    // The system refused. The next worker tries again, and idle ones still leave when their channel ends.
+    if (child.pid === undefined) return;
+    child.unref();
+    (child.stdin as Socket).on('error', () => undefined).unref?.();
+    const ended = subprocess.then(() => {
+      if (this.#current?.child !== child) return;
+      this.#current = undefined;
+      // Someone else killed it.
+      if (child.signalCode) attempt(() => (checkDescriptors(), this.start(execa)));
+      this.tell();
+    });
+    this.#current = { child, ended };
+  }
+
+  tell(): void {
+    this.#current?.child.stdin?.write(`= ${[...workers].join(' ')}\n`);
+  }
+
+  async stop(): Promise<void> {
+    if (!this.#current) return;
+    const { child, ended } = this.#current;
+    this.#current = undefined;
+    child.ref();
+    child.kill('SIGKILL');
+    await ended;
+  }
+}
+
+const inShell = (script: string, name: string): CommandLine | undefined =>
+  existsSync('/bin/sh') ? ['/bin/sh', '-c', script, `fork-reactor-${name}`] : undefined;
+
+const hasTerminal = (): boolean => attempt(() => (closeSync(openSync('/dev/tty', 'r')), true)) ?? false;
+
+// The first has to survive a signal to the parent's process group, and the second has to receive it.
+const guards = [
+  new Guard(() => inShell(KILL_IN_SHELL, 'guard') ?? [process.execPath, '-e', KILL_IN_NODE], true),
+  new Guard(() => (hasTerminal() ? inShell(SUSPEND_IN_SHELL, 'ctrl-z') : undefined), false),
+];
+
+/** Until `unguard`, the worker and its programs are killed if this process ends, and stopped while Ctrl-Z has stopped it. */
 export function guard(execa: Execa, pid: number): void {
-  groups.add(pid);
-  if (!current) start(execa);
-  tell();
+  workers.add(pid);
+  for (const each of guards) {
+    each.start(execa);
+    each.tell();
+  }
 }
 
-/** Resolves once the guard has exited, if this was the last worker. */
+/** Resolves once the guards have exited, if this was the last worker. */
 export async function unguard(pid: number): Promise<void> {
-  if (!groups.delete(pid)) return;
-  if (groups.size > 0 || !current) return tell();
-  const { child, ended } = current;
-  current = undefined;
-  child.ref();
-  child.kill('SIGKILL');
-  await ended;
-}
-
-function tell(): void {
-  current?.child.stdin?.write(`${[...groups].join(' ')}\n`);
-}
-
-function start(execa: Execa): void {
-  const [file, args] = existsSync('/bin/sh')
-    ? ['/bin/sh', ['-c', IN_SHELL, 'fork-reactor-guard']]
-    : [process.execPath, ['-e', IN_NODE]];
-  const subprocess = execa.execa(file, args, {
-    stdio: ['pipe', 'ignore', 'ignore'],
-    cwd: '/',
-    env: { NODE_OPTIONS: undefined },
-    detached: true,
-    reject: false,
-    forceKillAfterDelay: false,
-  });
-  const child = subprocess as unknown as ChildProcess;
-  // The system refused. The next worker tries again, and idle ones still leave when their channel ends.
-  if (child.pid === undefined) return;
-  child.unref();
-  (child.stdin as Socket).on('error', () => undefined).unref?.();
-  const ended = subprocess.then(() => {
-    if (current?.child !== child) return;
-    current = undefined;
-    // Someone else killed it.
-    try {
-      checkDescriptors();
-      if (child.signalCode) start(execa);
-      tell();
-    } catch {
-      // As for a refusal.
-    }
-  });
-  current = { child, ended };
+  if (!workers.delete(pid)) return;
+  if (workers.size > 0) for (const each of guards) each.tell();
+  else await Promise.all(guards.map((each) => each.stop()));
 }

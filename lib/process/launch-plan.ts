@@ -3,10 +3,9 @@ import { join } from 'node:path';
 import { attempt } from '../codec/refusal.js';
 import type { WorkerOptions } from '../executor/options.js';
 import { WORKER_FILE } from '../protocol/definition.js';
-import type { ConfigureCommand, Terminal } from '../protocol/messages.js';
-import { LIBRARY_FOLDER, toPath } from '../support/paths.js';
-import { compileCacheFolder, inheritedEnv, inheritedFlags, typeScriptHint } from './flags.js';
-import { mallocSettingsFor } from './malloc-settings.js';
+import type { ConfigureCommand, Environment, Terminal } from '../protocol/messages.js';
+import { LIBRARY_FOLDER } from '../support/paths.js';
+import { compileCacheFolder, inheritedFlags, typeScriptHint } from './flags.js';
 import { v8SettingsFor } from './v8-settings.js';
 import { CAN_TRACE_SIGINT } from './whereabouts.js';
 
@@ -24,28 +23,21 @@ const WORKER_PATH = join(LIBRARY_FOLDER, '../workers', WORKER_FILE);
 const startFolder = attempt(() => process.cwd());
 
 /** Fixes the options now, and takes the rest from this process as it is at each fork. */
-export function planLaunch({
-  execArgv,
-  env,
-  cwd,
-  maxHeapMb,
-  maxMemoryMb = Infinity,
-  recycleAboveMb,
-}: WorkerOptions): () => LaunchPlan {
+export function planLaunch(
+  { execArgv, maxHeapMb, maxMemoryMb = Infinity, recycleAboveMb, recycleOnError }: WorkerOptions,
+  environment: () => Environment,
+): () => LaunchPlan {
   const ownFlags = execArgv && [...execArgv];
-  const ownEnv = { ...env };
-  const ownFolder = cwd && toPath(cwd);
   return () => {
-    const folder = checkFolder(ownFolder ?? attempt(() => process.cwd()));
+    const { folder: wantedFolder, variables: userEnv } = environment();
+    const folder = checkFolder(wantedFolder);
     const launchFolder = !ownFlags && startFolder && existsSync(startFolder) ? startFolder : folder;
     const heapFlags = maxHeapMb === undefined ? [] : [`--max-old-space-size=${maxHeapMb}`];
     const flags = [...(ownFlags ?? inheritedFlags(process.execArgv)), ...heapFlags];
-    const userEnv = { ...inheritedEnv(process.env), ...ownEnv };
     const { NODE_OPTIONS } = userEnv;
     const recycleAboveBytes = Math.min(recycleAboveMb ?? Infinity, maxMemoryMb) * 1024 * 1024;
     // The worker puts these back as the user had them.
     const startEnv = {
-      ...mallocSettingsFor(userEnv, recycleAboveBytes !== Infinity),
       NODE_COMPILE_CACHE: 'NODE_COMPILE_CACHE' in userEnv ? userEnv.NODE_COMPILE_CACHE : compileCacheFolder(),
       NODE_OPTIONS: CAN_TRACE_SIGINT ? `${NODE_OPTIONS ?? ''} --trace-sigint`.trim() : NODE_OPTIONS,
     };
@@ -55,15 +47,12 @@ export function planLaunch({
       env: { ...userEnv, ...startEnv },
       cwd: launchFolder,
       settings: {
-        cwd: folder === launchFolder ? undefined : folder,
         recycleAboveBytes,
+        recycleOnError,
         typescript: typeScriptHint(launchFolder),
         isBundled,
         v8Settings: ownFlags ? [] : v8SettingsFor(flags),
-        userOptions: {
-          execArgv: flags,
-          env: Object.fromEntries(Object.keys(startEnv).map((name) => [name, userEnv[name]])),
-        },
+        userOptions: { execArgv: flags, variables: userEnv, overridden: Object.keys(startEnv) },
         terminals: { stdout: terminalOf(process.stdout), stderr: terminalOf(process.stderr) },
       },
     };

@@ -39,6 +39,7 @@ export class Output {
   #timer: NodeJS.Timeout | undefined;
   /** While set, nothing holds up the worker, so that all it has printed is read. */
   #isUrgent = false;
+  #isClosing = false;
   #marked: MarkedOutput | undefined;
   #withheld: Buffer[] | undefined;
 
@@ -66,6 +67,7 @@ export class Output {
   }
 
   setUrgent(isUrgent: boolean): void {
+    if (this.#isClosing) return;
     this.#isUrgent = isUrgent;
     if (isUrgent) this.#source.resume();
   }
@@ -77,7 +79,7 @@ export class Output {
 
   /** Gives what was withheld from `heading` on, and passes on the rest. */
   async close(heading = ''): Promise<string> {
-    this.#isUrgent = true;
+    this.#isUrgent = this.#isClosing = true;
     await readRest(this.#source);
     const withheld = Buffer.concat(this.#withheld ?? []);
     const at = heading && withheld.includes(heading) ? withheld.lastIndexOf(heading) : withheld.length;

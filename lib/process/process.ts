@@ -15,6 +15,15 @@ export interface Exit {
   whereabouts?: Whereabouts | undefined;
 }
 
+/** The memory of a worker together with the programs that its tasks have started. */
+export interface MemoryUse {
+  readonly residentMb: number;
+  /** Without the pages of files such as Node's own, which all workers share. */
+  readonly ownMb: number;
+  /** The most memory of its own that the worker alone has ever had. */
+  readonly workerPeakMb: number;
+}
+
 export interface ProcessListener extends ReportListener {
   /** The entries that arrived together have all been given. */
   caughtUp(): void;
@@ -26,8 +35,11 @@ export interface ProcessListener extends ReportListener {
 
 export interface WorkerProcess {
   readonly pid: number | undefined;
-  readonly memoryMb: number | undefined;
   readonly hasDebugger: boolean;
+  /** Gives nothing where the system does not tell it. */
+  memoryUse(): MemoryUse | undefined;
+  /** Slower than `memoryUse`, but it counts what its programs share with one another only once. */
+  exactResidentMb(): number;
   send(command: Command, payload?: readonly Buffer[]): void;
   /** Calls back once all that the worker had reported by the time of this call has been given. */
   catchUp(done: () => void): void;

@@ -1,6 +1,6 @@
 import { closeSync, openSync, readSync, statfsSync, unlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { attempt } from '../codec/refusal.js';
 import { JOURNAL_BYTES, type ScratchUses, BulkArea } from '../protocol/scratch.js';
 
@@ -26,6 +26,14 @@ function usesIn(folder: string): ScratchUses {
   return { isMappable: false, bulkBytes: 0 };
 }
 
+/** Where a temporary file could go, the best place first. Memory is the quickest, but a folder that the user has named wins. */
+export function scratchPaths(): string[] {
+  const folders = process.platform === 'linux' && !process.env.TMPDIR ? ['/dev/shm', tmpdir()] : [tmpdir()];
+  return folders.map((folder) =>
+    join(folder, `fork-reactor-${process.pid}-${Math.random().toString(36).slice(2)}`),
+  );
+}
+
 /** The parent's hold on a worker's scratch file. */
 export class ScratchFile {
   readonly bulk: BulkArea;
@@ -40,15 +48,12 @@ export class ScratchFile {
 
   /** Gives nothing if no folder will take one. */
   static create(): ScratchFile | undefined {
-    // Writes to a file in memory are the quickest, but a folder that the user has named comes first.
-    const folders = process.platform === 'linux' && !process.env.TMPDIR ? ['/dev/shm', tmpdir()] : [tmpdir()];
-    for (const folder of folders) {
-      const path = join(folder, `fork-reactor-${process.pid}-${Math.random().toString(36).slice(2)}`);
+    for (const path of scratchPaths()) {
       let fd: number | undefined;
       try {
         fd = openSync(path, 'wx+', 0o600);
         unlinkSync(path);
-        return new ScratchFile(fd, usesIn(folder));
+        return new ScratchFile(fd, usesIn(dirname(path)));
       } catch {
         if (fd !== undefined) closeSync(fd);
       }

@@ -79,9 +79,21 @@ export interface BatchCommand {
   type: 'batch';
   actionId: number;
   /** Once this much time has passed, the worker starts no further task of the batch. */
-  budgetMs: number;
+  startWithinMs: number;
   /** A failure of this attempt or a later one ends the batch. */
   stopAtAttempt: number;
+}
+
+/** The working folder and the environment variables that tasks are to find. */
+export interface Environment {
+  /** `undefined` if the parent's has been deleted. */
+  readonly folder: string | undefined;
+  readonly variables: Readonly<Record<string, string | undefined>>;
+}
+
+/** Each run has an environment of its own, under the id of its action. All single calls have one together, under 0. */
+export function scopeOf(actionId: number, mode: ActionMode): number {
+  return mode === 'call' || mode === 'method' ? 0 : actionId;
 }
 
 export interface Terminal {
@@ -92,15 +104,15 @@ export interface Terminal {
 export interface ConfigureCommand {
   type: 'configure';
   workerId: number;
-  cwd: string | undefined;
   scratch: ScratchUses | undefined;
   recycleAboveBytes: number;
+  recycleOnError: boolean | undefined;
   typescript: TypeScriptHint;
   /** Whether the library is part of the user's bundle. */
   isBundled: boolean;
   v8Settings: string[];
   /** Node's options as the user left them. The library's own are not for the programs that a task starts. */
-  userOptions: { execArgv: string[]; env: Record<string, string | undefined> };
+  userOptions: { execArgv: string[]; variables: Environment['variables']; overridden: string[] };
   /** Those of the parent's streams that are terminals. */
   terminals: Record<'stdout' | 'stderr', Terminal | undefined>;
 }
@@ -110,6 +122,8 @@ export type Command =
   | ConfigureCommand
   | OpenCommand
   | BatchCommand
+  /** It comes before the `open` or `batch` that is to have it. */
+  | { type: 'environment'; scopeId: number; environment: Environment }
   /** The signals that the parent handles, and so should not end a worker. */
   | { type: 'ignoreSignals'; signals: NodeJS.Signals[] }
   | { type: 'cancel' }
@@ -141,6 +155,9 @@ export interface Warning {
   thrown?: Buffer;
 }
 
+/** Why a worker asks to be replaced. A `shortage` is one of descriptors or memory, which has failed a task. */
+export type Unfitness = 'size' | 'error' | 'shortage' | 'environment';
+
 /** From a worker to the parent. Results and starts have cheaper entries of their own. */
 export type Report =
   | { type: 'ready' }
@@ -152,7 +169,7 @@ export type Report =
       version?: number | undefined;
       code?: CodeVersion | undefined;
     }
-  /** `mustRetire`: Node remembers the module as it was, so only a new worker can load it afresh. */
+  /** `mustRetire`: only a new worker can load it, for one because Node remembers the module as it was. */
   | { type: 'notOpened'; mustRetire: boolean }
   | { type: 'unusable'; actionId: number; reason: string; thrown: Buffer | undefined }
   | { type: 'failed'; index: number; fault: TaskFault }
@@ -162,7 +179,7 @@ export type Report =
       type: 'ended';
       startedCount: number;
       elapsedMs: number;
-      hasGrown: boolean;
+      retiresFor?: Unfitness | undefined;
       slowest?: Timing[] | undefined;
     }
   | { type: 'waiting'; resources: string[] }

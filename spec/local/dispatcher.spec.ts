@@ -59,6 +59,42 @@ describe('the dispatcher, stepped', () => {
     expect(world.outcomes.at(-1)).to.eql([30, 'timeout']);
   });
 
+  it('starts no task twice when one times out before its batch would have ended', async () => {
+    const world = new World(2);
+    const run = world.run(200, { timeoutMs: 10 });
+    await world.stepUntil(() => runnerOf(world, 30));
+    const slow = runnerOf(world, 30);
+    expect(slow.batch.tasks.length).to.be.above(0);
+    world.clock.advance(15);
+    expect(slow.isDoomed).to.equal(true);
+    // The kill waits until the worker has been asked where it is, and meanwhile its task ends after all.
+    slow.isDoomed = false;
+    range(5).forEach(() => slow.step());
+    slow.die();
+    await world.stepUntil(() => run.isClosed);
+    expect(world.started.toSorted((a, b) => a - b)).to.eql(range(200));
+  });
+
+  for (const [name, finishesBetween, expected] of [
+    ['gives up when new workers keep dying before their first task', false, 'ActionLoadError'],
+    ['goes on however many die that way, as long as tasks finish in between', true, undefined],
+  ]) {
+    it(name, async () => {
+      const world = new World(1, { maxTasksPerWorker: 1 });
+      const run = world.run(10);
+      const hasBatch = () => world.live.find(({ commands }) => commands[0]?.type === 'batch');
+      for (let lost = 0; lost < 8 && !run.error; lost++) {
+        await world.stepUntil(hasBatch);
+        const victim = hasBatch();
+        victim.die();
+        victim.deliver();
+        if (finishesBetween) await world.stepUntil(() => run.error || world.outcomes.length > lost);
+      }
+      await world.stepUntil(() => run.isClosed);
+      expect([run.error?.name, world.outcomes.length]).to.eql([expected, expected ? 0 : 10]);
+    });
+  }
+
   it('keeps a result that beats the kill of its timeout', async () => {
     const world = new World(1);
     const run = world.run(20, { timeoutMs: 100 });

@@ -44,6 +44,22 @@ describe('what is left behind', () => {
     });
   }
 
+  for (const [name, end] of [
+    ['its worker is killed', (_parent, worker) => process.kill(worker, 'SIGKILL')],
+    ['the parent is killed', (parent) => parent.child.kill('SIGKILL')],
+  ]) {
+    it(`is no program in a process group of its own, when ${name}`, async () => {
+      const parent =
+        script(`await new Reactor().runSettled({ tasks: [0], action: () => process.getBuiltinModule('child_process')
+        .execSync('timeout 600 sh -c "echo $PPID \\\\$PPID \\\\$\\\\$ end; exec sleep 600"', { stdio: 'inherit' }) });`);
+      const [worker, ...programs] = (await parent.printed(/(\d+) (\d+) (\d+) end/)).slice(1).map(Number);
+      expect(programs.map(commandOf).join()).to.include('timeout 600');
+      end(parent, worker);
+      await parent.done;
+      await until(() => !programs.some(isAlive), 2000);
+    });
+  }
+
   it('is not waited for if it has left the group and holds the pipes', async () => {
     const onMessage = (pid) => afterSpec(() => process.kill(pid, 'SIGKILL'));
     const results = await new Reactor().run({

@@ -1,12 +1,11 @@
 import { copyFileSync, existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { getPriority } from 'node:os';
 import { dirname, join } from 'node:path';
-import { setTimeout as pause } from 'node:timers/promises';
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
 import { perform } from '../fixtures/actions.js';
 import { rejection, script, start, stdoutOf, tempFile, until } from '../support/helpers.js';
-import { childrenOf, isAlive, isStopped } from '../support/processes.js';
+import { childrenOf } from '../support/processes.js';
 
 const gatedJob = (gate) =>
   `{ action: actions.perform, tasks: [['say', ['gate', ${JSON.stringify(gate)}]]], onMessage: (pid) => console.log(pid) }`;
@@ -30,22 +29,6 @@ describe('under a service manager or a shell', () => {
     );
     process.kill(Number((await parent.printed(/\d+/))[0]), 'SIGTERM');
     expect(await stdoutOf(parent)).to.include('SIGTERM');
-  });
-
-  it('stops and continues its workers with Ctrl-Z, and counts that time towards no timeout', async () => {
-    const gate = tempFile();
-    const parent = script(`await new Reactor({ resultTimeoutMs: 2000 }).run(${gatedJob(gate)});
-      console.log('listeners', process.listenerCount('SIGTSTP'));`);
-    const worker = Number((await parent.printed(/\d+/))[0]);
-    parent.child.kill('SIGTSTP');
-    await until(() => isStopped(parent.pid) && isStopped(worker));
-    // The stop is the thing under test, so it has to outlast twice the timeout.
-    await pause(4500);
-    parent.child.kill('SIGCONT');
-    await until(() => !isStopped(worker));
-    expect(isAlive(worker)).to.equal(true);
-    writeFileSync(gate, '');
-    expect(await stdoutOf(parent)).to.include('listeners 0');
   });
 
   for (const [where, ownGroup] of [

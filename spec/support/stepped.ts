@@ -6,6 +6,8 @@ import { ActionSpec } from '../../lib/local/action-spec.js';
 import { LocalExecutor } from '../../lib/local/executor.js';
 import { eachTaskOf, parseTasks, writeTask } from '../../lib/protocol/tasks.js';
 
+const ENVIRONMENT = { folder: '/', variables: {} };
+
 export class SteppedClock {
   time = 0;
   timers = new Set();
@@ -15,6 +17,13 @@ export class SteppedClock {
     const timer = { at: this.time + Math.max(1, ms), callback };
     this.timers.add(timer);
     return () => this.timers.delete(timer);
+  }
+
+  every(ms, callback) {
+    let cancel;
+    const wait = () => (cancel = this.after(ms, () => (wait(), callback())));
+    wait();
+    return () => cancel();
   }
 
   /** Time passes, and the timers fire only afterwards. */
@@ -44,6 +53,7 @@ class SteppedWorker {
   running;
   death;
   hasExited = false;
+  sizeMb = 10;
 
   constructor(world, id, listener) {
     Object.assign(this, { world, id, listener, pid: 100 + world.workers.length });
@@ -52,7 +62,18 @@ class SteppedWorker {
   send(command, payload = []) {
     if (command.type === 'batch' && this.batch && !this.death)
       throw new Error('a busy worker was sent a batch');
+    if (command.type === 'environment') return void (this.environment = command.environment);
     this.commands.push({ ...command, payload: Buffer.concat(payload) });
+  }
+
+  memoryUse() {
+    return this.death
+      ? undefined
+      : { residentMb: this.sizeMb, ownMb: this.sizeMb, workerPeakMb: this.sizeMb };
+  }
+
+  exactResidentMb() {
+    return this.sizeMb;
   }
 
   catchUp(done) {
@@ -118,9 +139,14 @@ class SteppedWorker {
 
   #advance(batch) {
     const elapsedMs = this.world.clock.time - batch.at;
-    if (batch.tasks.length === 0 || (batch.count > 0 && elapsedMs > batch.budgetMs)) {
+    if (batch.tasks.length === 0 || this.retiresFor || (batch.count > 0 && elapsedMs > batch.startWithinMs)) {
       this.batch = undefined;
-      return this.#report({ type: 'ended', startedCount: batch.count, elapsedMs, hasGrown: false });
+      return this.#report({
+        type: 'ended',
+        startedCount: batch.count,
+        elapsedMs,
+        retiresFor: this.retiresFor,
+      });
     }
     batch.count++;
     this.running = batch.tasks.shift().index;
@@ -140,6 +166,9 @@ export class World {
   finished = new Set();
   victims = new Set();
   outcomes = [];
+  /** The memory that the workers have between them, and the kernel's count of kills for it. */
+  memoryMb = Infinity;
+  oomKills = 0;
   #nextIndex = 0;
 
   constructor(size, limits = {}) {
@@ -155,6 +184,12 @@ export class World {
         maxMemoryMb: Infinity,
         ...limits,
       },
+      cpuCount: 8,
+      environment: () => ENVIRONMENT,
+      memory: () => ({
+        leftMb: this.live.reduce((left, worker) => left - (worker.memoryUse()?.ownMb ?? 0), this.memoryMb),
+        killCount: this.oomKills,
+      }),
       onProgramEnd: () => () => {},
     });
   }
@@ -180,13 +215,14 @@ export class World {
       timeoutMs,
       stopAtAttempt: Infinity,
       quota,
+      unpulledCount: () => 0,
     };
     const session = this.executor.open(
       spec,
       this.#listener(note, (error) => ((run.error = error), run.close())),
     );
     session.submit([tasks]);
-    return run;
+    return Object.assign(run, { session });
   }
 
   /** Submits a single call, and gives its task's index. */

@@ -1,17 +1,18 @@
 import type { ActionSpec } from './action-spec.js';
 import type { Lane } from './lane.js';
-import { type Surroundings, WorkerHandle, type WorkerListener } from './worker-handle.js';
+import type { Surroundings } from './surroundings.js';
+import { WorkerHandle, type WorkerListener } from './worker-handle.js';
 
 /** After the system has refused a worker, the pool makes do with those it has for this long. */
 const REFUSAL_MS = 5000;
 
 /** The list of workers: which exist, which are free, and whether there is room for another. */
-export class Roster {
+export class WorkerList {
   readonly #workers = new Set<WorkerHandle>();
   #size: number;
   #refusedUntil = -Infinity;
   #ceiling = Infinity;
-  /** Since there was last none. Workers that start together can take the last threads from one another. */
+  /** Whether the newest worker had company. Workers that start together can take the last threads from one another. */
   #hasBeenSeveral = false;
 
   constructor(
@@ -22,7 +23,7 @@ export class Roster {
     this.#size = size;
   }
 
-  get workers(): ReadonlySet<WorkerHandle> {
+  get all(): ReadonlySet<WorkerHandle> {
     return this.#workers;
   }
 
@@ -64,15 +65,15 @@ export class Roster {
     return count;
   }
 
-  /** The worker that is nearest to running a task of `action`. Call it only if `canServe`. */
-  pick(action: ActionSpec): WorkerHandle {
+  /** The free worker that is nearest to running a task of `action`. */
+  pick(action: ActionSpec): WorkerHandle | undefined {
     let best: WorkerHandle | undefined;
     for (const worker of this.#workers) {
       if (!worker.isFree(this.#size)) continue;
       if (worker.hasOpen(action)) return worker;
       if (best?.state.kind !== 'idle') best = worker;
     }
-    return best ?? this.add();
+    return best;
   }
 
   add(): WorkerHandle {
@@ -88,7 +89,7 @@ export class Roster {
     this.#workers.delete(worker);
   }
 
-  /** Gives whether there is no hope: not even one worker on its own could start. */
+  /** The system has refused a worker. Gives true if there is no hope, since not even one on its own could start. */
   noteRefusal(): boolean {
     this.#ceiling = this.#workers.size;
     this.#refusedUntil = this.surroundings.clock.now() + REFUSAL_MS;

@@ -1,0 +1,42 @@
+/** Left for the parent, and for what the last reading has missed. */
+const HEADROOM_MB = 16;
+
+/** What a worker's tasks have been seen to need at most, and how much of that it holds now. */
+export interface Claim {
+  readonly needMb: number;
+  readonly heldMb: number;
+}
+
+export interface MemoryFacts {
+  /** What the cgroup or the machine has left. */
+  readonly leftMb: number;
+  /** The worker that would take the task. One that has yet to be forked holds nothing. */
+  readonly candidate: Claim;
+  readonly busy: readonly Claim[];
+  /** Not counting the candidate. */
+  readonly idleCount: number;
+  /** Workers that are on their way out, and still hold their memory. */
+  readonly leavingCount: number;
+  /** The most workers that may be busy, after kills for memory. */
+  readonly ceiling: number;
+}
+
+/** `wait` is for memory that is about to come back, and `hold` for a real shortage. No verdict kills a task. */
+export type MemoryVerdict = 'start' | 'dismissIdle' | 'wait' | 'hold';
+
+/** Decides whether there is memory for one more task, given that the running ones may yet grow to their need. */
+export function decideOnMemory({
+  leftMb,
+  candidate,
+  busy,
+  idleCount,
+  leavingCount,
+  ceiling,
+}: MemoryFacts): MemoryVerdict {
+  const growthOf = ({ needMb, heldMb }: Claim): number => Math.max(0, needMb - heldMb);
+  const wantedMb = busy.reduce((sum, claim) => sum + growthOf(claim), growthOf(candidate) + HEADROOM_MB);
+  if (wantedMb <= leftMb && busy.length < ceiling) return 'start';
+  if (idleCount > 0) return 'dismissIdle';
+  if (leavingCount > 0) return 'wait';
+  return busy.length === 0 ? 'start' : 'hold';
+}

@@ -1,0 +1,170 @@
+import type { ActionSpec } from './action-spec.js';
+import type { Lane } from './lane.js';
+import { type Claim, decideOnMemory, type MemoryVerdict } from './memory-decision.js';
+import { MemoryKills } from './memory-kills.js';
+import { MemoryNeed } from './memory-need.js';
+import type { Surroundings } from './surroundings.js';
+import type { WorkerHandle } from './worker-handle.js';
+import type { WorkerList } from './worker-list.js';
+
+const READING_MS = 100;
+/** A task is not refused on a reading that is older than this. */
+const FRESH_MS = 5;
+const NO_CLAIM: Claim = { needMb: 0, heldMb: 0 };
+
+/** A worker's memory at the last reading. */
+interface Gauge {
+  /** The need of the work that it was given last. */
+  need: MemoryNeed;
+  /** What it held before that work, which says nothing about that need. */
+  baseMb: number;
+  ownMb: number;
+  peakMb: number;
+}
+
+/** Keeps tasks from starting while memory is short. It takes the readings, and carries out what `decideOnMemory` says. */
+export class MemoryGate {
+  readonly #kills = new MemoryKills();
+  readonly #gauges = new WeakMap<WorkerHandle, Gauge>();
+  readonly #needsOfRuns = new WeakMap<ActionSpec, MemoryNeed>();
+  readonly #needOfCalls = new MemoryNeed();
+  #leftMb = Infinity;
+  #readAt = -Infinity;
+  #stopReading: (() => void) | undefined;
+  #isClosed = false;
+
+  /** `onReading` is called when a task that was refused may have room now. */
+  constructor(
+    private readonly workers: WorkerList,
+    private readonly surroundings: Surroundings,
+    private readonly onReading: () => void,
+  ) {}
+
+  /** Whether the last task that asked was refused. */
+  get isClosed(): boolean {
+    return this.#isClosed;
+  }
+
+  /** Whether `candidate`, or else a new worker, may work for `lane` now. If not, idle workers are asked to leave. */
+  admits(lane: Lane, candidate: WorkerHandle | undefined): boolean {
+    const need = this.#needOf(lane.action);
+    const busy = this.workers.filter(({ state }) => state.lane !== undefined);
+    // A lone task runs whatever the reading says, so it does not pay for one.
+    if (busy.length > 0) this.#readIfOlder(2 * READING_MS);
+    const decide = (): MemoryVerdict => this.#decide(this.#claimOf(candidate, need), busy, candidate);
+    let verdict = decide();
+    if (verdict !== 'start' && this.#readIfOlder(FRESH_MS)) verdict = decide();
+    if (verdict === 'dismissIdle') this.#dismissIdle(candidate);
+    if (verdict === 'hold') {
+      this.#dismissIdle(undefined);
+      this.#warn(lane, busy.length);
+    }
+    this.#isClosed = verdict !== 'start';
+    return !this.#isClosed;
+  }
+
+  /** `worker` is about to start, load or run something for `lane`. */
+  assigned(worker: WorkerHandle, lane: Lane): void {
+    const need = this.#needOf(lane.action);
+    const gauge = this.#gauges.get(worker);
+    if (!gauge) this.#gauges.set(worker, { need, baseMb: 0, ownMb: 0, peakMb: 0 });
+    else if (gauge.need !== need) Object.assign(gauge, { need, baseMb: gauge.ownMb });
+    if (worker.hasOpen(lane.action)) need.batchStarted();
+    this.#stopReading ??= this.surroundings.clock.every(READING_MS, () => this.#tick());
+  }
+
+  /** Call it for each death, once the worker is off the list. */
+  died(worker: WorkerHandle, wasKilledFromOutside: boolean): void {
+    if (wasKilledFromOutside) {
+      this.#readIfOlder(0);
+      // It may have grown since its last reading, and then the others of its run tell its size better.
+      const gauge = this.#gauges.get(worker);
+      const sizeMb = gauge ? Math.max(gauge.ownMb, gauge.need.mb) : 0;
+      const survivors = this.workers.filter(({ state }) => state.kind === 'running');
+      this.#kills.killed(sizeMb, survivors.length, this.surroundings.clock.now());
+    }
+    if (this.workers.all.size === 0) this.#rest();
+  }
+
+  #tick(): void {
+    this.#readIfOlder(0);
+    const busy = this.workers.filter(({ state }) => state.lane !== undefined);
+    if (busy.length === 0) this.#rest();
+    // Running tasks may need the memory of idle workers, although no other task is waiting.
+    else if (this.#decide(NO_CLAIM, busy, undefined) === 'dismissIdle') this.#dismissIdle(undefined);
+    if (this.#isClosed) this.onReading();
+  }
+
+  #rest(): void {
+    this.#stopReading?.();
+    this.#stopReading = undefined;
+  }
+
+  #decide(claim: Claim, busy: WorkerHandle[], candidate: WorkerHandle | undefined): MemoryVerdict {
+    const freeCount = this.workers.filter((worker) => worker.isFree(this.workers.size)).length;
+    const others = this.workers.filter((worker) => worker !== candidate && !worker.state.lane).length;
+    const idleCount = freeCount - (candidate?.isFree(this.workers.size) ? 1 : 0);
+    return decideOnMemory({
+      leftMb: this.#leftMb,
+      candidate: claim,
+      busy: busy.map((worker) => this.#claimOf(worker, this.#needOf(worker.state.lane!.action))),
+      idleCount,
+      leavingCount: others - idleCount,
+      ceiling: this.#kills.ceilingAt(this.surroundings.clock.now()),
+    });
+  }
+
+  #claimOf(worker: WorkerHandle | undefined, need: MemoryNeed): Claim {
+    const gauge = worker && this.#gauges.get(worker);
+    return {
+      needMb: Math.min(need.mb, this.surroundings.limits.maxMemoryMb),
+      heldMb: gauge?.need === need ? Math.max(0, gauge.ownMb - gauge.baseMb) : 0,
+    };
+  }
+
+  #needOf(action: ActionSpec): MemoryNeed {
+    if (action.mode !== 'run') return this.#needOfCalls;
+    if (!this.#needsOfRuns.has(action)) this.#needsOfRuns.set(action, new MemoryNeed());
+    return this.#needsOfRuns.get(action)!;
+  }
+
+  /** Gives whether it has read. */
+  #readIfOlder(ms: number): boolean {
+    const now = this.surroundings.clock.now();
+    if (now - this.#readAt < ms) return false;
+    this.#readAt = now;
+    const { leftMb, killCount } = this.surroundings.memory();
+    this.#leftMb = leftMb;
+    this.#kills.counted(killCount, now);
+    for (const worker of this.workers.all) {
+      const gauge = this.#gauges.get(worker);
+      const use = gauge && worker.memoryUse();
+      if (!use) continue;
+      // A new peak shows what a task took between two readings.
+      const highestMb = Math.max(use.ownMb, use.workerPeakMb > gauge.peakMb + 1 ? use.workerPeakMb : 0);
+      gauge.need.observe(highestMb - gauge.baseMb, now);
+      gauge.ownMb = use.ownMb;
+      gauge.peakMb = Math.max(gauge.peakMb, use.workerPeakMb);
+      gauge.baseMb = Math.min(gauge.baseMb, use.ownMb);
+    }
+    return true;
+  }
+
+  #dismissIdle(except: WorkerHandle | undefined): void {
+    const { workers } = this;
+    for (const worker of workers.filter((each) => each !== except && each.isFree(workers.size)))
+      worker.dismiss();
+  }
+
+  #warn({ action, limits }: Lane, busyCount: number): void {
+    const wanted = Math.min(this.workers.size, limits.quota.limit);
+    const reason =
+      busyCount >= this.#kills.ceilingAt(this.surroundings.clock.now())
+        ? 'workers have been killed for it'
+        : `a worker has needed ${Math.ceil(this.#needOf(action).mb)} MB, and there is no room for another`;
+    const message =
+      `Using only ${busyCount} of ${Math.max(wanted, busyCount + 1)} workers for lack of memory: ${reason}. ` +
+      'More are used again when there is room. Give the job more memory, or lower "parallelism" (a pool\'s "size").';
+    action.settings.warn({ cause: 'lack of memory', message });
+  }
+}

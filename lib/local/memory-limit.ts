@@ -1,0 +1,63 @@
+import type { Warn } from '../executor/warnings.js';
+import type { WorkerProcess } from '../process/process.js';
+import type { Clock } from '../support/clock.js';
+
+const POLL_MS = 20;
+
+export interface MemoryLimitListener {
+  /** What the worker is occupied with, as an object that stays the same meanwhile. Nothing if it is idle. */
+  occupation(): object | undefined;
+  overWhileIdle(): void;
+  overWhileBusy(): void;
+}
+
+/**
+ * Applies `maxMemoryMb` from outside, so that it holds in a loop that never yields. A worker ends its batch by itself
+ * when it is over the limit between tasks, so only one that is over it twice in the same batch is inside a task.
+ */
+export class MemoryLimit {
+  readonly stop: () => void;
+  #wasOverIn: object | undefined;
+  #excess: string | undefined;
+  /** Set if the worker was over the limit before it had done anything. */
+  #tooLow: string | undefined;
+
+  constructor(
+    private readonly process: WorkerProcess,
+    private readonly limitMb: number,
+    clock: Clock,
+    private readonly listener: MemoryLimitListener,
+  ) {
+    this.stop = limitMb === Infinity ? () => undefined : clock.every(POLL_MS, () => this.#check());
+  }
+
+  /** Describes the size at which the worker was first found over the limit while busy. */
+  get excess(): string | undefined {
+    return this.#excess;
+  }
+
+  /** Only a warning, since a task that ends before the second poll succeeds under any limit. */
+  workerStarted(warn: Warn): void {
+    const bareMb = this.limitMb === Infinity ? undefined : this.#sizeIfOver();
+    if (bareMb === undefined) return;
+    this.#tooLow = `No worker can start under "maxMemoryMb" (${this.limitMb}): one takes ${bareMb} MB before it has loaded anything. Raise it.`;
+    warn({ cause: 'maxMemoryMb too low', message: this.#tooLow });
+  }
+
+  #check(): void {
+    const sizeMb = this.#sizeIfOver();
+    const [before, occupation] = [this.#wasOverIn, this.listener.occupation()];
+    this.#wasOverIn = sizeMb === undefined ? undefined : occupation;
+    if (sizeMb === undefined) return;
+    if (!occupation) return this.listener.overWhileIdle();
+    if (occupation !== before) return;
+    this.#excess ??= `${sizeMb} MB of memory, which is over "maxMemoryMb" (${this.limitMb})${this.#tooLow ? `.\n${this.#tooLow}` : ''}`;
+    this.listener.overWhileBusy();
+  }
+
+  #sizeIfOver(): number | undefined {
+    if ((this.process.memoryUse()?.residentMb ?? 0) <= this.limitMb) return undefined;
+    const exactMb = this.process.exactResidentMb();
+    return exactMb > this.limitMb ? Math.ceil(exactMb) : undefined;
+  }
+}

@@ -1,0 +1,103 @@
+import type { Clock } from '../support/clock.js';
+
+const TICK_MS = 50;
+/** A tick that comes later than this shows that the event loop was blocked, or that the whole process stood still. */
+const GAP_MS = 150;
+/** A witness costs a thread, so it is called only once this much time is unaccounted for. */
+const DOUBT_MS = 1000;
+
+/** Tells a blocked event loop from a process that stood still, which look the same from inside the loop. */
+export interface Witness {
+  /** A running total of the time in which it has seen the process run. */
+  awakeMs(): number;
+  dismiss(): void;
+}
+
+export interface Evidence {
+  /** The CPU time that this process has used. */
+  cpuMs(): number;
+  callWitness(): Witness;
+}
+
+/**
+ * A clock that leaves out the time in which this process stood still, as under Ctrl-Z, `docker pause` or a paused
+ * virtual machine. While a timer is pending, it ticks. Of a gap between two ticks, it counts only as much as the
+ * process is known to have run: by its CPU time, or by a witness.
+ */
+export class AwakeClock implements Clock {
+  #frozenMs = 0;
+  #doubtedMs = 0;
+  #pendingCount = 0;
+  /** Whether a timer has been set or has fired since the last tick. */
+  #wasUsed = false;
+  #witness: Witness | undefined;
+  #stopTicking: (() => void) | undefined;
+  /** The readings at the last tick. */
+  #last = { at: Infinity, cpuMs: 0, awakeMs: 0 };
+
+  constructor(
+    private readonly real: Clock,
+    private readonly evidence: Evidence,
+  ) {}
+
+  now(): number {
+    const now = this.real.now();
+    if (now - this.#last.at > GAP_MS) this.#takeReadings(now);
+    return now - this.#frozenMs;
+  }
+
+  after(ms: number, callback: () => void): () => void {
+    if (!this.#stopTicking) this.#startTicking();
+    const dueAt = this.now() + ms;
+    let frozenBefore = this.#frozenMs;
+    let isPending = true;
+    const settle = (): void => {
+      if (isPending) this.#pendingCount--;
+      isPending = false;
+      this.#wasUsed = true;
+    };
+    const fire = (): void => {
+      const leftMs = dueAt - this.now();
+      if (this.#frozenMs === frozenBefore || leftMs <= 0) return (settle(), callback());
+      frozenBefore = this.#frozenMs;
+      cancel = this.real.after(leftMs, fire);
+    };
+    let cancel = this.real.after(ms, fire);
+    this.#pendingCount++;
+    return () => (settle(), cancel());
+  }
+
+  every(ms: number, callback: () => void): () => void {
+    return this.real.every(ms, callback);
+  }
+
+  #startTicking(): void {
+    this.#takeReadings(this.real.now());
+    this.#stopTicking = this.real.every(TICK_MS, () => {
+      this.#takeReadings(this.real.now());
+      if (this.#pendingCount === 0 && !this.#wasUsed) this.#rest();
+      this.#wasUsed = false;
+    });
+  }
+
+  #rest(): void {
+    this.#stopTicking?.();
+    this.#witness?.dismiss();
+    this.#stopTicking = this.#witness = undefined;
+    this.#doubtedMs = 0;
+    this.#last = { at: Infinity, cpuMs: 0, awakeMs: 0 };
+  }
+
+  #takeReadings(at: number): void {
+    const last = this.#last;
+    const next = { at, cpuMs: this.evidence.cpuMs(), awakeMs: this.#witness?.awakeMs() ?? 0 };
+    this.#last = next;
+    const gapMs = at - last.at;
+    if (gapMs <= GAP_MS) return;
+    const frozenMs = Math.max(0, gapMs - Math.max(next.cpuMs - last.cpuMs, next.awakeMs - last.awakeMs));
+    this.#frozenMs += frozenMs;
+    this.#doubtedMs += frozenMs;
+    // Otherwise a parent that keeps waiting in calls such as `execSync` would never let a task time out.
+    if (this.#doubtedMs > DOUBT_MS) this.#witness ??= this.evidence.callWitness();
+  }
+}

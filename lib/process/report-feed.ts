@@ -1,0 +1,102 @@
+import type { Socket } from 'node:net';
+import { type ReportListener, ReportReader } from '../protocol/report-reader.js';
+import { afterPoll, systemClock } from '../support/clock.js';
+import { readRest } from './output.js';
+import type { Outputs } from './outputs.js';
+import type { ScratchFile } from './scratch-file.js';
+
+/** How long a frame may stand half sent before the worker counts as stuck. */
+const FRAME_STALL_MS = 1000;
+
+export interface FeedListener extends ReportListener {
+  /** The entries that arrived together have all been given. */
+  caughtUp(): void;
+  /** What came made no sense, so nothing more from the socket will be given. */
+  broke(): void;
+}
+
+/** Gives what a worker reports, from its socket and its journal, and each entry after what was printed before it. */
+export class ReportFeed {
+  readonly #reader: ReportReader;
+  #fault: unknown;
+  #hasExited = false;
+
+  constructor(
+    private readonly socket: Socket,
+    private readonly scratch: ScratchFile | undefined,
+    private readonly outputs: Outputs,
+    private readonly listener: FeedListener,
+  ) {
+    this.#reader = new ReportReader(listener, (body, position) => {
+      if (!scratch) throw new Error('something else wrote to its channel');
+      scratch.bulk.fetch(body, position);
+    });
+    socket.on('data', (chunk: Buffer) => {
+      outputs.setAwaited(true);
+      this.#readAfterOutput(() => {
+        outputs.setAwaited(false);
+        this.#reader.frames.push(chunk);
+      });
+    });
+  }
+
+  /** Calls back once all that the worker has reported by now has been given, and never if it exits first. */
+  catchUp(done: () => void): void {
+    // A frame that was on its way hides the journal behind it, so one round is not enough.
+    this.#readRound(() => this.#readRound(done));
+  }
+
+  /** Call it once the worker has exited, and `finish` after that. */
+  drain(): Promise<void> {
+    this.#hasExited = true;
+    return readRest(this.socket);
+  }
+
+  /** Gives the last entries, which are only in the journal. Resolves to what broke the feed, if anything did. */
+  async finish(): Promise<unknown> {
+    await new Promise<void>(afterPoll);
+    // After stray bytes on the socket, the journal is still good.
+    const { scratch } = this;
+    const fault = this.#fault;
+    this.#fault = undefined;
+    if (scratch) this.#read(() => this.#reader.readJournal(scratch.readJournal()));
+    return fault ?? this.#fault;
+  }
+
+  /** What a task printed was written before its outcome, but to another descriptor. One more poll reads that first. */
+  #readAfterOutput(read: () => void): void {
+    afterPoll(() => this.#read(read));
+  }
+
+  #read(read: () => void): void {
+    try {
+      if (this.#fault === undefined) read();
+    } catch (error) {
+      this.#fault = error;
+      this.listener.broke();
+    }
+    this.listener.caughtUp();
+  }
+
+  /** Reads the journal, then the socket, and then the rest of a frame that has begun. */
+  #readRound(done: () => void): void {
+    if (this.#hasExited) return;
+    const journal = this.scratch?.readJournal();
+    if (journal) this.#readAfterOutput(() => this.#hasExited || this.#reader.readJournal(journal));
+    const { frames } = this.#reader;
+    let awaited: number | undefined;
+    let progress = { bytes: -1, at: 0 };
+    // One poll for what is on the socket, and one in which that waits for output.
+    const checkSoon = (): void => afterPoll(() => afterPoll(check));
+    const check = (): void => {
+      if (this.#hasExited) return;
+      const now = systemClock.now();
+      const bytes = this.socket.bytesRead;
+      if (bytes > progress.bytes) progress = { bytes, at: now };
+      awaited ??= frames.count;
+      if (!frames.isMidFrame || frames.count > awaited || now - progress.at > FRAME_STALL_MS) done();
+      else systemClock.after(1, checkSoon);
+    };
+    checkSoon();
+  }
+}
