@@ -53,6 +53,75 @@ describe('registerClass', () => {
     deepStrictEqual(copy([new Byte(1), new Byte(2)]), [new Byte(1), new Byte(2)]);
   });
 
+  /** A registered class whose instances hold `n`, and arrive holding what `decode` was given. */
+  let count = 0;
+  function boxClass(encode) {
+    class Box {
+      constructor(n) {
+        this.n = n;
+      }
+    }
+    Object.defineProperty(Box, 'name', { value: `Box${count++}` });
+    registerClass(Box, { encode: ({ n }) => encode(n), decode: (data) => new Box(data) });
+    return (n) => new Box(n);
+  }
+
+  for (const [what, create, fill] of [
+    ['an array', () => [0], (array, n) => (array[0] = n)],
+    [
+      'an array with holes',
+      () => Array(3),
+      (array, n) => (array.fill(0).forEach((_, i) => delete array[i]), (array[n % 3] = 1)),
+    ],
+    ['an object deep inside', () => [{ a: {} }], ([{ a }], n) => (a.n = n)],
+    ['a cycle', () => ({ list: [] }), (object, n) => object.list.splice(0, 2, object, n)],
+    ['a Map', () => new Map(), (map, n) => map.set('n', n)],
+    ['a Set', () => new Set(), (set, n) => (set.clear(), set.add(n))],
+    ['a Date', () => new Date(0), (date, n) => date.setTime(n)],
+    ['an ArrayBuffer', () => new ArrayBuffer(1), (buffer, n) => new Uint8Array(buffer).fill(n)],
+    ['a typed array', () => ({ floats: new Float64Array(1) }), ({ floats }, n) => floats.fill(n)],
+    ['a Buffer', () => Buffer.alloc(1), (buffer, n) => buffer.fill(n)],
+    ['a URL', () => new URL('https://a.example/'), (url, n) => (url.port = n)],
+    ['an instance', () => new Point(0, 0), (point, n) => (point.x = n)],
+  ]) {
+    it(`keeps instances apart whose \`encode\` fills ${what} again`, () => {
+      const data = { part: create() };
+      const box = boxClass((n) => (fill(data.part, n), data));
+      const numbers = [1, 1, 99, 2, 1];
+      const expected = numbers
+        .map(() => ({ part: create() }))
+        .map((each, i) => (fill(each.part, numbers[i]), each));
+      deepStrictEqual(
+        copy(numbers.map(box)).map(({ n }) => n),
+        expected,
+      );
+    });
+  }
+
+  it('keeps nested instances apart whose `encode` fills one object again', () => {
+    const data = { inner: undefined, xs: [0] };
+    const box = boxClass(([inner, x]) => ((data.inner = inner), (data.xs[0] = x), data));
+    const { n: outer } = copy(box([box([null, 2]), 1]));
+    expect([outer.xs, outer.inner.n.xs]).to.eql([[1], [2]]);
+  });
+
+  it('keeps an object that instances really share as one, also with what is around them', () => {
+    const box = boxClass((n) => ({ n }));
+    const [before, after] = [{ rates: [1] }, new Map([[1, {}]])];
+    const value = [before, box(before), box(after), box(after), after];
+    value.push(box(value));
+    const copied = copy(value);
+    const held = (i) => copied[i].n.n;
+    const pairs = [
+      [held(1), copied[0]],
+      [held(2), held(3)],
+      [held(3), copied[4]],
+      [held(5), copied],
+    ];
+    for (const [a, b] of pairs) expect(a).to.equal(b);
+    deepStrictEqual(held(2), after);
+  });
+
   it('refuses an encoding that leads back to its instance, or throws', () => {
     class Loop {}
     registerClass(Loop, {

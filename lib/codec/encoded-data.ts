@@ -1,8 +1,10 @@
 import { URL, URLSearchParams } from 'node:url';
 import { types } from 'node:util';
+import { isDense } from './arrays.js';
 import { traitsOf } from './class-traits.js';
 import { classOf } from './classes.js';
 import { kindOf, type ObjectKind } from './kinds.js';
+import { attempt } from './refusal.js';
 import { createView, viewNameOf } from './views.js';
 
 /**
@@ -42,7 +44,7 @@ export class EncodedData {
     const isBinary = ArrayBuffer.isView(value);
     if (last && !isBinary && this.#matches(value, last, new Set())) return last;
 
-    const copy = shellOf(value, kindOfObject(value));
+    const copy = attempt(() => shellOf(value, kindOfObject(value)));
     if (!copy) return value;
     this.#copies.set(value, copy);
     this.#current.add(value);
@@ -133,11 +135,15 @@ function bytesIn(binary: ArrayBufferView | ArrayBuffer): Buffer {
 
 /** All that an object holds, one level deep. */
 function contentsOf(value: object): unknown[] {
-  if (Array.isArray(value)) return [value.length, ...(Object.values(value) as unknown[])];
+  if (Array.isArray(value) && isDense(value)) return value;
   if (ArrayBuffer.isView(value) || types.isArrayBuffer(value)) return [bytesIn(value).toString('latin1')];
   if (types.isMap(value)) return [...value.keys(), ...value.values()];
   if (types.isSet(value)) return [...value];
   if (types.isDate(value)) return [value.getTime()];
   if (value instanceof URL || value instanceof URLSearchParams) return [value.toString()];
-  return [...Object.keys(value), ...(Object.values(value) as unknown[])];
+  return [
+    Array.isArray(value) && value.length,
+    ...Object.keys(value),
+    ...(Object.values(value) as unknown[]),
+  ];
 }

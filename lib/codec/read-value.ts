@@ -12,15 +12,7 @@ const MAX_WORD = 7;
 const knownWords = new Array<string>(512).fill('');
 const wordCodes = new Int32Array(2 * knownWords.length);
 
-const givenAway = new WeakSet<Buffer>();
-
-/** Lets the one buffer that is encoded in `bytes` keep their memory, which saves a copy. */
-export function giveAway(bytes: Buffer): Buffer {
-  givenAway.add(bytes);
-  return bytes;
-}
-
-/** Decodes the value at `offset`. The result shares no memory with `bytes`, unless they were given away. */
+/** Decodes the value at `offset`. The result shares no memory with `bytes`. */
 export function readValue(bytes: Buffer, offset = 0): unknown {
   cursor = offset;
   return read(bytes);
@@ -44,6 +36,14 @@ function readInt32(bytes: Buffer): number {
 function readSized(bytes: Buffer): Buffer {
   const start = skip(readInt32(bytes) >>> 0);
   return bytes.subarray(start, cursor);
+}
+
+/** Never a part of Node's pool, so that `new Float32Array(buffer.buffer)` sees these bytes and no others. */
+function readBuffer(bytes: Buffer): Buffer {
+  const content = readSized(bytes);
+  const buffer = Buffer.allocUnsafeSlow(content.length);
+  buffer.set(content);
+  return buffer;
 }
 
 function readText(bytes: Buffer, encoding: BufferEncoding): string {
@@ -85,7 +85,7 @@ function read(bytes: Buffer): unknown {
     case Tag.Utf16:
       return readText(bytes, 'utf16le');
     case Tag.Buffer:
-      return givenAway.delete(bytes) ? readSized(bytes) : Buffer.from(readSized(bytes));
+      return readBuffer(bytes);
     case Tag.Graph:
       return readGraph(bytes, cursor);
     case Tag.V8:

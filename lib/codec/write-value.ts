@@ -2,14 +2,11 @@ import { types } from 'node:util';
 import { ByteWriter } from './byte-writer.js';
 import { GraphWriter } from './graph-writer.js';
 import type { OnLoss } from './loss.js';
-import { isLargeAndPlain } from './plain-data.js';
 import { claimTagged, writeBytes, writeLongString, writeSimple } from './primitives.js';
-import { attempt, checkSize } from './refusal.js';
 import { Tag } from './tags.js';
-import { serialize, v8IsPortable } from './v8-values.js';
 
-// A value takes one of three forms. A small tree of plain data is written straight out, which needs no set-up.
-// Large plain data goes to V8's serializer. All else is a graph, which is also what explains a refusal.
+// A value is written in one of two forms. A small tree of plain data is written straight out, which needs no set-up.
+// Anything else is written by `GraphWriter`, which also explains why a value is refused.
 const MAX_OBJECTS = 64;
 const MAX_MEMBERS = 64;
 /** A graph adds up its size before it copies anything large. */
@@ -29,8 +26,6 @@ export function writeValue(out: ByteWriter, value: unknown, onLoss?: OnLoss): vo
     )
       return;
     out.length = length;
-    const bytes = isLargeAndPlain(value) && v8IsPortable() && attempt(() => serialize(value));
-    if (bytes) return writeBytes(out, bytes, Tag.V8);
     const losses = new GraphWriter(out, 'value').writeRoot(value);
     for (const loss of losses) onLoss?.(loss);
   } catch (error) {
@@ -46,19 +41,12 @@ export function encodeValue(value: unknown, onLoss?: OnLoss): Buffer {
 }
 
 /** Whether `value` is encoded as its bytes and nothing else. */
-export function isPlainBuffer(value: object): value is Buffer {
+function isPlainBuffer(value: object): value is Buffer {
   return (
     ArrayBuffer.isView(value) &&
     Object.getPrototypeOf(value) === Buffer.prototype &&
     !isSharedArrayBuffer(value.buffer)
   );
-}
-
-/** Appends all of a buffer's encoding but its bytes, for a caller that sends those from where they are. */
-export function writeBufferHead(out: ByteWriter, buffer: Buffer): void {
-  checkSize(buffer.length);
-  const offset = claimTagged(out, Tag.Buffer, 4);
-  out.view.setUint32(offset, buffer.length, true);
 }
 
 function writeString(out: ByteWriter, text: string): void {

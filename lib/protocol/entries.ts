@@ -5,8 +5,7 @@
 // with the frame's number, so neither a torn entry nor one left from an earlier frame passes.
 
 export const ENTRY_HEADER = 9;
-/** A `HeldResult` is a large buffer that is sent before it counts. The `Release` after it makes it the result. */
-export const Kind = { Start: 0, Result: 1, Report: 2, HeldResult: 3, Release: 4 } as const;
+export const Kind = { Start: 0, Result: 1, Report: 2 } as const;
 /** Added to a kind: after this entry, the batch's next task starts. */
 export const STARTS_NEXT = 0x80;
 

@@ -1,4 +1,3 @@
-import { giveAway } from '../codec/read-value.js';
 import { MAX_VALUE_BYTES } from '../codec/refusal.js';
 
 /** A frame starts with the length of its body, its number on the channel, and where the body is in the bulk area, or 0. */
@@ -9,10 +8,6 @@ const MAGIC = 0x6b726f46;
 const MAX_FRAME_BYTES = 1.5 * MAX_VALUE_BYTES;
 const MIN_REUSED_BYTES = 16 * 1024;
 const MAX_REUSED_BYTES = 8 * 1024 * 1024;
-
-/** Added to a length: the body is one buffer behind `KEPT_BODY_HEAD` bytes, and that buffer may keep its memory. */
-export const KEPT_BODY = 2 ** 31;
-const KEPT_BODY_HEAD = 22;
 
 export function writeFrameHeader(
   bytes: Buffer,
@@ -79,19 +74,9 @@ export class FrameReader {
   }
 
   #allocateBody(): Buffer {
-    const word = this.#header.readUInt32LE(0);
-    const length = word % KEPT_BODY;
+    const length = this.#header.readUInt32LE(0);
     if (this.#header.readInt32LE(4) !== (this.count ^ MAGIC) || length === 0 || length > MAX_FRAME_BYTES) {
       throw new Error('something else wrote to its channel');
-    }
-    if (word >= KEPT_BODY) {
-      // The buffer starts on a multiple of eight, so that any typed array can be laid over it.
-      const padding = -KEPT_BODY_HEAD & 7;
-      return giveAway(
-        Buffer.allocUnsafeSlow(padding + length)
-          .fill(0, 0, padding)
-          .subarray(padding),
-      );
     }
     if (length < MIN_REUSED_BYTES || length > MAX_REUSED_BYTES) return Buffer.allocUnsafe(length);
     // Touching fresh memory costs several times as much as the copy.

@@ -18,7 +18,6 @@ export class ReportReader {
   readonly #listener: ReportListener;
   /** How many bytes of the next frame have been given already, from the journal. */
   #readAhead = 0;
-  #held: Parameters<ReportListener['succeeded']> | undefined;
 
   constructor(listener: ReportListener, fetch: Fetch) {
     this.#listener = listener;
@@ -43,12 +42,6 @@ export class ReportReader {
     }
   }
 
-  #release(): void {
-    const held = this.#held;
-    this.#held = undefined;
-    if (held) this.#listener.succeeded(...held);
-  }
-
   #deliver(bytes: Buffer, view: DataView, start: number): number {
     const end = start + view.getUint32(start, true);
     const body = start + ENTRY_HEADER;
@@ -56,8 +49,6 @@ export class ReportReader {
     const flags = view.getUint8(start + 8);
     const kind = flags & ~STARTS_NEXT;
     if (kind === Kind.Result) this.#listener.succeeded(getIndex(view, body), bytes, body + 8, end);
-    else if (kind === Kind.HeldResult) this.#held = [getIndex(view, body), bytes, body + 8, end];
-    else if (kind === Kind.Release) this.#release();
     else if (kind === Kind.Report) this.#listener.reported(readValue(bytes, body) as Report);
     if (flags & STARTS_NEXT) this.#listener.started();
     return end;

@@ -1,18 +1,14 @@
 import { ByteWriter } from '../codec/byte-writer.js';
 import { setIndex } from '../codec/integers.js';
 import type { OnLoss } from '../codec/loss.js';
-import { isPlainBuffer, writeBufferHead, writeValue } from '../codec/write-value.js';
+import { writeValue } from '../codec/write-value.js';
 import { checksum, ENTRY_HEADER, Kind, STARTS_NEXT } from './entries.js';
-import { FRAME_HEADER, KEPT_BODY, writeFrameHeader } from './frames.js';
+import { FRAME_HEADER, writeFrameHeader } from './frames.js';
 import type { Report } from './messages.js';
 import { JOURNAL_BYTES } from './scratch.js';
 
 /** A larger one is sent sooner than its checksum is worked out. */
 const MAX_JOURNALED_ENTRY = 16 * 1024;
-
-function isLargeBuffer(value: unknown): value is Buffer {
-  return typeof value === 'object' && value !== null && isPlainBuffer(value) && value.length > JOURNAL_BYTES;
-}
 
 /** Where a worker's entries go. Each call returns once the bytes would survive its death. */
 export interface ReportTransport {
@@ -46,15 +42,12 @@ export class ReportWriter {
     this.#beginFrame();
   }
 
-  /** Throws, leaving nothing staged, if the value cannot be cloned. A large buffer is sent at once, to be held. */
+  /** Throws, leaving nothing staged, if the value cannot be cloned. */
   stageResult(index: number, value: unknown, onLoss?: OnLoss, write = writeValue): void {
-    const isLarge = isLargeBuffer(value);
-    if (isLarge && this.#staged > FRAME_HEADER) this.#sendFrame();
-    const offset = this.#begin(isLarge ? Kind.HeldResult : Kind.Result, 8);
+    const offset = this.#begin(Kind.Result, 8);
     setIndex(this.#out.view, offset, index);
     try {
-      if (isLarge) this.#sendBuffer(value);
-      else write(this.#out, value, onLoss);
+      write(this.#out, value, onLoss);
     } catch (error) {
       this.discardStaged();
       throw error;
@@ -94,15 +87,6 @@ export class ReportWriter {
     this.#sendFrame();
   }
 
-  /** In a frame of its own, so that neither side has to copy it. */
-  #sendBuffer(buffer: Buffer): void {
-    const out = this.#out;
-    writeBufferHead(out, buffer);
-    out.view.setUint32(this.#staged, out.end - this.#staged + buffer.length, true);
-    this.#sendFrame(buffer);
-    this.#begin(Kind.Release, 0);
-  }
-
   #begin(kind: number, size: number): number {
     const offset = this.#out.claim(ENTRY_HEADER + size);
     this.#out.bytes[offset + 8] = kind;
@@ -117,14 +101,12 @@ export class ReportWriter {
     this.#staged = end;
   }
 
-  #sendFrame(tail?: Buffer): void {
+  #sendFrame(): void {
     const out = this.#out;
-    const head = out.bytes.subarray(FRAME_HEADER, out.end);
-    const length = head.length + (tail?.length ?? 0);
-    const bulkPosition = this.#transport.putInBulk(tail ? [head, tail] : [head], length);
-    writeFrameHeader(out.bytes, length + (tail ? KEPT_BODY : 0), this.#frameNumber++, bulkPosition);
+    const length = out.end - FRAME_HEADER;
+    const bulkPosition = this.#transport.putInBulk([out.bytes.subarray(FRAME_HEADER, out.end)], length);
+    writeFrameHeader(out.bytes, length, this.#frameNumber++, bulkPosition);
     this.#transport.send(out.bytes.subarray(0, bulkPosition ? FRAME_HEADER : out.end));
-    if (tail && !bulkPosition) this.#transport.send(tail);
     this.sentBytes += length;
     this.#beginFrame();
   }

@@ -13,7 +13,7 @@ function send(value) {
   return { copy: readValue(encodeValue(value, (loss) => losses.push(loss))), losses };
 }
 
-/** As a small value, and as a part of one that V8's serializer would be given. */
+/** As a small value, and as a part of a large one. */
 const placings = {
   alone: (part) => ({ part }),
   'in a large value': (part) => ({ rows: range(3000).map(String), part }),

@@ -61,6 +61,22 @@ describe('the encoding of values', () => {
     );
   });
 
+  it('gives a Buffer memory of its own, wherever it stands', () => {
+    for (const length of [0, 3, 100_000]) {
+      const buffer = Buffer.from(new Float32Array(length).fill(1.5).buffer);
+      for (const copied of [copy(buffer), copy({ buffer }).buffer, copy(new Map([[1, buffer]])).get(1)]) {
+        deepStrictEqual(copied, buffer);
+        deepStrictEqual(new Float32Array(copied.buffer), new Float32Array(buffer.buffer));
+      }
+    }
+  });
+
+  it('lets a Buffer go on sharing its memory with a typed array over all of it', () => {
+    const floats = new Float32Array(3);
+    const [buffer, copied] = copy([Buffer.from(floats.buffer), floats]);
+    expect(buffer.buffer).to.equal(copied.buffer);
+  });
+
   it('refuses what structuredClone refuses, and then has written nothing', () => {
     for (const value of [
       () => {},

@@ -78,7 +78,7 @@ describe('the journal', () => {
     });
 
   for (const setup of [{}, { journal: 'mapped', hasBulkArea: true }])
-    it(`hands over a large buffer aligned, in memory that nothing else uses, with ${JSON.stringify(setup)}`, () => {
+    it(`hands over each buffer in memory that nothing else uses, with ${JSON.stringify(setup)}`, () => {
       const { ends, writer, receive } = connect(setup);
       const values = [7, Buffer.alloc(300_001, 1), Buffer.alloc(300_001, 2), Buffer.from('small')];
       values.forEach((value, index) => {
@@ -88,7 +88,8 @@ describe('the journal', () => {
       writer.send({ type: 'yielded' });
       receive();
       expect(ends.heard).to.eql([...values.entries(), 'yielded']);
-      expect(ends.heard[1][1].byteOffset % 8).to.equal(0);
+      for (const [, buffer] of ends.heard.slice(1, -1))
+        expect(buffer.buffer.byteLength).to.equal(buffer.length);
     });
 
   it('gives just the whole entries when it is cut at any byte, whatever an earlier batch left behind', () => {

@@ -55,7 +55,7 @@ const large = fc
   .tuple(fc.oneof(plain, exotic, linked), text, fc.constantFrom(600, 2100))
   .map(([part, word, length]) => [...Array.from({ length }, (_, n) => word + n), part]);
 
-/** Values that `structuredClone` accepts, many of them near the edges between the three encodings. */
+/** Values that `structuredClone` accepts, many of them near the edge between a tree and a graph. */
 export const clonable = fc.oneof(
   plain,
   plain,
