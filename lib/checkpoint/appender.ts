@@ -1,8 +1,9 @@
-import { fdatasync, fdatasyncSync, fstatSync, ftruncateSync, writeSync } from 'node:fs';
+import { fdatasync, fdatasyncSync, fstatSync, ftruncateSync } from 'node:fs';
 import { promisify } from 'node:util';
 import { ByteWriter } from '../codec/byte-writer.js';
-import { clearTimeout, setTimeout } from '../support/clock.js';
-import { MAGIC, PREAMBLE, readAt } from './format.js';
+import type { Clock } from '../support/clock.js';
+import type { FollowedFile } from './followed-file.js';
+import { MAGIC, PREAMBLE, readAt, writeAt } from './format.js';
 
 const SYNC_MS = 500;
 
@@ -10,21 +11,22 @@ const SYNC_MS = 500;
 export class Appender {
   /** What the next `flush` writes. */
   readonly out = new ByteWriter(64 * 1024);
-  readonly #fd: number;
-  readonly #onError: (error: unknown) => void;
   #position: number;
   /** What the first write replaced. */
   #original: { preamble: Buffer; end: number; tail: Buffer } | undefined;
   #isUndone = false;
   #failure: { error: unknown } | undefined;
-  #timer: NodeJS.Timeout | undefined;
+  #cancelTimer: (() => void) | undefined;
   #syncing: Promise<unknown> = Promise.resolve();
 
   /** What lies past `position` is a torn tail. It stays until there is something to write. */
-  constructor(fd: number, position: number, onError: (error: unknown) => void) {
-    this.#fd = fd;
+  constructor(
+    private readonly file: FollowedFile,
+    position: number,
+    private readonly onError: (error: unknown) => void,
+    private readonly clock: Clock,
+  ) {
     this.#position = position;
-    this.#onError = onError;
   }
 
   flush(): void {
@@ -34,19 +36,20 @@ export class Appender {
     if (this.#failure || this.#isUndone) return;
     try {
       if (!this.#original) this.#begin();
-      this.#write(bytes, this.#position);
+      if (!this.file.endsAt(this.#position)) return;
+      writeAt(this.file.fd, bytes, this.#position);
       this.#position += bytes.length;
     } catch (error) {
       return this.#fail(error);
     }
-    this.#timer ??= setTimeout(() => this.#sync(), SYNC_MS).unref();
+    this.#cancelTimer ??= this.clock.after(SYNC_MS, () => this.#sync());
   }
 
   /** For a record that later ones depend on, which a power cut must not take without them. */
   flushToDisk(): void {
     this.flush();
     try {
-      fdatasyncSync(this.#fd);
+      fdatasyncSync(this.file.fd);
     } catch (error) {
       this.#fail(error);
     }
@@ -58,9 +61,9 @@ export class Appender {
     if (!this.#original) return;
     const { preamble, end, tail } = this.#original;
     try {
-      ftruncateSync(this.#fd, end);
-      this.#write(tail, end);
-      this.#write(preamble, 0);
+      ftruncateSync(this.file.fd, end);
+      writeAt(this.file.fd, tail, end);
+      writeAt(this.file.fd, preamble, 0);
     } catch (error) {
       this.#fail(error);
     }
@@ -74,32 +77,33 @@ export class Appender {
     if (this.#failure) throw this.#failure.error;
   }
 
+  /** Call `sync` first. */
+  release(): Promise<void> {
+    return this.file.release();
+  }
+
   #begin(): void {
-    const [fd, end] = [this.#fd, this.#position];
+    const [fd, end] = [this.file.fd, this.#position];
     const preamble = readAt(fd, 0, PREAMBLE.length);
     this.#original = { preamble, end, tail: readAt(fd, end, Math.max(0, fstatSync(fd).size - end)) };
     ftruncateSync(fd, end);
-    // A file of version 1 becomes one of version 2 by this alone.
-    if (end > 0 && !preamble.equals(PREAMBLE)) this.#write(PREAMBLE.subarray(MAGIC.length), MAGIC.length);
-  }
-
-  #write(bytes: Buffer, position: number): void {
-    for (let sent = 0; sent < bytes.length;) {
-      sent += writeSync(this.#fd, bytes, sent, bytes.length - sent, position + sent);
-    }
+    // A file of an older version becomes one of the current version by this alone.
+    if (end > 0 && !preamble.equals(PREAMBLE))
+      writeAt(this.file.fd, PREAMBLE.subarray(MAGIC.length), MAGIC.length);
   }
 
   #sync(): void {
-    clearTimeout(this.#timer);
-    this.#timer = undefined;
+    this.#cancelTimer?.();
+    this.#cancelTimer = undefined;
     this.#syncing = this.#syncing
-      .then(() => promisify(fdatasync)(this.#fd))
+      .then(() => this.file.follow())
+      .then(() => promisify(fdatasync)(this.file.fd))
       .catch((error: unknown) => this.#fail(error));
   }
 
   #fail(error: unknown): void {
     if (this.#failure) return;
     this.#failure = { error };
-    this.#onError(error);
+    this.onError(error);
   }
 }

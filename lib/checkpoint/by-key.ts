@@ -1,4 +1,5 @@
 import { hash } from 'node:crypto';
+import type { ByteWriter } from '../codec/byte-writer.js';
 import { viewOf } from '../codec/integers.js';
 import { describeValue } from '../support/check.js';
 import { SparseList } from '../support/sparse-list.js';
@@ -9,11 +10,11 @@ import { refusal } from './refusal.js';
 
 /** Results are mostly asked for in the order of the file. Where they are not, little of this is wasted. */
 const WINDOW_BYTES = 4096;
+const HEAD_LENGTH = 24;
 const HALF_A_PAIR = /\p{Surrogate}/u;
 
 /** Knows a task by the hash of its key. */
 export class LookupByKey implements Lookup {
-  readonly headLength = 24;
   readonly #table = new KeyTable();
   /** The rows of the tasks that are to run, by index. */
   readonly #rows = new SparseList<number>();
@@ -52,6 +53,7 @@ export class LookupByKey implements Lookup {
     if (position === 0) return undefined;
     return {
       position,
+      resultAt: HEAD_LENGTH,
       payload: this.#read(position + RECORD_HEADER, this.#read(position, 4).readUInt32LE()),
     };
   }
@@ -60,7 +62,9 @@ export class LookupByKey implements Lookup {
     this.#rows.set(index, this.#lastRow);
   }
 
-  writeHead(index: number, view: DataView, at: number): void {
+  writeHead(index: number, out: ByteWriter): void {
+    const at = out.claim(HEAD_LENGTH);
+    const { view } = out;
     view.setFloat64(at, RecordKind.KeyedSuccess, true);
     this.#table.writeHash(this.#rows.take(index)!, view, at + 8);
   }

@@ -5,24 +5,19 @@ import type { Warning } from '../protocol/messages.js';
 import type { Appender } from './appender.js';
 import { appendRecord, RECORD_HEADER, sealRecord } from './format.js';
 import type { Found, Lookup } from './lookup.js';
-import { failure } from './refusal.js';
-import type { Sources } from './sources.js';
+import { failure, inexactWarning } from './refusal.js';
+import type { Stretches } from './stretches.js';
 
 export interface CheckpointParts {
   path: string;
   lookup: Lookup;
-  sources: Sources;
+  stretches: Stretches;
   appender: Appender;
-  /** How many of the file's results were made with other source text. */
-  otherSourceCount: number;
   warn(warning: Warning): void;
-  release(): Promise<void>;
 }
 
 /** An open, locked and verified checkpoint file: a task goes in, and its recorded result comes out. */
 export class Checkpoint {
-  #restoredFromOtherSource = 0;
-
   constructor(private readonly parts: CheckpointParts) {}
 
   get expectedCount(): number {
@@ -31,29 +26,32 @@ export class Checkpoint {
 
   /** Tasks come in input order. If this gives nothing, `save` or `forget` has to follow. */
   restore(index: number, task: unknown): { result: unknown; size: number } | undefined {
-    const { lookup, sources, otherSourceCount } = this.parts;
+    const { path, lookup, stretches, warn } = this.parts;
     const found = lookup.find(index, task);
     const restored = found && this.#decode(found, index, task);
     if (!restored) return void lookup.remember(index);
-    const isOther = otherSourceCount > 0 && sources.isOther(found.position);
-    if (isOther && ++this.#restoredFromOtherSource === otherSourceCount) this.#warnOfOtherSource();
+    if (found.isInexact) warn(inexactWarning('task', `Task ${index}`, path));
+    stretches.noteRestored(found.position);
     return restored;
   }
 
   save(index: number, bytes: Buffer, start: number, end: number): void {
-    const { appender, lookup, sources } = this.parts;
+    const { appender, lookup, stretches } = this.parts;
     const { out } = appender;
-    if (!sources.isUpToDate) {
-      appendRecord(out, sources.beginStretch());
+    const stretch = stretches.beginIfDue();
+    if (stretch) {
+      appendRecord(out, stretch);
       appender.flushToDisk();
     }
-    const length = lookup.headLength + end - start;
-    const head = out.claim(RECORD_HEADER + length) + RECORD_HEADER;
-    const [target, at] = [out.bytes, head + lookup.headLength];
-    lookup.writeHead(index, out.view, head);
+    out.claim(RECORD_HEADER);
+    const payloadAt = out.length;
+    lookup.writeHead(index, out);
+    const at = out.claim(end - start);
+    const target = out.bytes;
+    // For a few bytes, the call into C++ costs more than the loop.
     if (end - start > 64) bytes.copy(target, at, start, end);
     else for (let i = 0; i < end - start; i++) target[at + i] = bytes[start + i] ?? 0;
-    sealRecord(out, length);
+    sealRecord(out, out.length - payloadAt);
   }
 
   /** The task has failed. */
@@ -75,26 +73,26 @@ export class Checkpoint {
   }
 
   async close(): Promise<void> {
-    if (this.#restoredFromOtherSource > 0) this.#warnOfOtherSource();
+    this.parts.stretches.review();
     try {
       await this.sync();
     } finally {
-      await this.parts.release();
+      await this.parts.appender.release();
     }
   }
 
   #decode(
-    { payload, position }: Found,
+    { payload, position, resultAt }: Found,
     index: number,
     task: unknown,
   ): { result: unknown; size: number } | undefined {
-    const { path, lookup, sources, warn } = this.parts;
+    const { path, stretches, warn } = this.parts;
     try {
-      return { result: readValue(payload, lookup.headLength), size: payload.length };
+      return { result: readValue(payload, resultAt), size: payload.length };
     } catch (cause) {
       const reason = cause instanceof Error ? cause.message : summarize(cause);
       const subject = `The result of task ${index} in the checkpoint ${path} cannot be decoded`;
-      if (!sources.isFromVersion1(position)) {
+      if (stretches.formatAt(position) !== 1) {
         throw new SerializationError(`${subject}: ${reason}.`, {
           index,
           task,
@@ -111,15 +109,5 @@ export class Checkpoint {
       });
       return undefined;
     }
-  }
-
-  #warnOfOtherSource(): void {
-    const count = this.#restoredFromOtherSource;
-    this.parts.warn({
-      cause: 'other source',
-      message:
-        `${count} ${count === 1 ? 'result' : 'results'} from the checkpoint ${this.parts.path} ${count === 1 ? 'was' : 'were'} made ` +
-        'with other source text than the action has now. If the edit changes results, delete the file to start over.',
-    });
   }
 }

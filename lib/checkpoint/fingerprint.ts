@@ -22,8 +22,13 @@ export function exactFingerprint(value: unknown): number {
   return fingerprintsOf(value).exact;
 }
 
+export interface Fingerprints {
+  readonly content: number;
+  readonly exact: number;
+}
+
 /** Both fingerprints, for the cost of one. They are the same for a primitive. */
-export function fingerprintsOf(value: unknown): { content: number; exact: number } {
+export function fingerprintsOf(value: unknown): Fingerprints {
   const walk = new Walk(3);
   const content = walk.contentOf(value);
   if (!walk.details) return { content, exact: content };

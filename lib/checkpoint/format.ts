@@ -1,10 +1,10 @@
-import { fstatSync, readSync } from 'node:fs';
+import { fstatSync, readSync, writeSync } from 'node:fs';
 import { crc32 } from 'node:zlib';
 import type { ByteWriter } from '../codec/byte-writer.js';
 
 // docs/checkpoint-format.md describes these bytes.
 
-export const VERSION = 2;
+export const VERSION = 3;
 export const MAGIC = Buffer.from('\x89FRCKPT\n', 'latin1');
 /** What the checkpoint of a `write` begins with, which is another kind of file. */
 export const WRITE_MAGIC = Buffer.from('\x89FRWRIT\n', 'latin1');
@@ -12,7 +12,7 @@ export const PREAMBLE = Buffer.concat([MAGIC, Buffer.from([VERSION, 0, 0, 0])]);
 /** The payload's length, the checksum of that length, and the checksum of the payload. */
 export const RECORD_HEADER = 12;
 /** A payload starts with a task's index, or with one of these in its place. */
-export const RecordKind = { Source: -1, KeyedSuccess: -2 } as const;
+export const RecordKind = { Stretch: -1, KeyedSuccess: -2 } as const;
 const MIN_PAYLOAD = 16;
 /** The least that a disk writes or loses at once. */
 const SECTOR = 512;
@@ -48,6 +48,11 @@ export function readAt(fd: number, position: number, length: number): Buffer {
     count = readSync(fd, bytes, filled, length - filled, position + filled);
   }
   return bytes.subarray(0, filled);
+}
+
+export function writeAt(fd: number, bytes: Buffer, position: number): void {
+  for (let sent = 0; sent < bytes.length;)
+    sent += writeSync(fd, bytes, sent, bytes.length - sent, position + sent);
 }
 
 /** Walks the records of a file through a window, so that its size does not matter. */

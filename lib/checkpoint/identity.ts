@@ -1,8 +1,9 @@
-import { existsSync, readFileSync, realpathSync } from 'node:fs';
-import { basename, dirname, join, relative, sep } from 'node:path';
+import { existsSync, realpathSync } from 'node:fs';
+import { basename, dirname, relative, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { readValue } from '../codec/read-value.js';
 import type { ActionRef } from '../protocol/messages.js';
+import { packageOf } from '../protocol/package.js';
 import { fingerprint, matchesInVersion } from './fingerprint.js';
 
 /** What a checkpoint was made with. It leaves out what changes when code is mended or a project moves. */
@@ -54,22 +55,12 @@ export function identify(
   const path = fileURLToPath(action.module);
   const file = (existsSync(path) ? realpathSync(path) : path).replace(/\.[cm]?[jt]sx?$/, '');
   const from = (folder: string): string => relative(folder, file).replaceAll(sep, '/');
-  const root = packageOf(dirname(file));
+  const root = packageOf(file);
   const fromCheckpoint = from(dirname(realpathSync(checkpoint)));
   return {
     ...identity,
-    module: { fromCheckpoint, fromPackage: root ? `${nameOf(root)}:${from(root)}` : basename(file) },
+    module: { fromCheckpoint, fromPackage: root ? `${root.name}:${from(root.folder)}` : basename(file) },
   };
-}
-
-function nameOf(root: string): string {
-  const { name } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')) as { name?: unknown };
-  return typeof name === 'string' ? name : '';
-}
-
-function packageOf(folder: string): string | undefined {
-  if (existsSync(join(folder, 'package.json'))) return folder;
-  return folder === dirname(folder) ? undefined : packageOf(dirname(folder));
 }
 
 /** Says how the job differs from the recorded one, if it does. */

@@ -2,7 +2,7 @@ import { closeSync, fsyncSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { CheckpointError } from '../errors.js';
 import type { ActionRef, Warning } from '../protocol/messages.js';
-import { setImmediate } from '../support/clock.js';
+import { setImmediate, systemClock } from '../support/clock.js';
 import { Appender } from './appender.js';
 import { LookupByIndex } from './by-index.js';
 import { LookupByKey } from './by-key.js';
@@ -17,16 +17,19 @@ import {
   VERSION,
   WRITE_MAGIC,
 } from './format.js';
+import { FollowedFile } from './followed-file.js';
 import { difference, identify, type Identity, type Subject } from './identity.js';
 import { openLocked } from './lock.js';
 import type { Lookup } from './lookup.js';
 import { failure, refusal, START_OVER } from './refusal.js';
-import { Sources } from './sources.js';
+import { Stretches } from './stretches.js';
 import type { Versions } from './versions.js';
 
 export interface CheckpointRequest {
   path: string;
   action: ActionRef;
+  /** The files that started the run. The imports of a plain function start from the first. */
+  callers?: string[];
   /** Encoded. */
   shared: Buffer;
   key: ((task: unknown) => unknown) | undefined;
@@ -49,21 +52,23 @@ export async function openCheckpoint(request: CheckpointRequest): Promise<Checkp
     throw failure(path, error);
   };
 
-  const { fd, release } = await openLocked(path).catch(wrap);
+  const file = await openLocked(path).catch(wrap);
+  const { fd } = file;
   try {
-    const sources = new Sources(action);
+    const stretches = new Stretches(request);
     let appender: Appender | undefined = undefined;
     const lookup = key
       ? new LookupByKey(fd, path, key)
-      : new LookupByIndex(fd, path, items, sources, () => appender?.undo());
-    const { end, otherSourceCount } = await verify(fd, path, subject, lookup, sources).catch(wrap);
+      : new LookupByIndex(fd, path, items, stretches, () => appender?.undo());
+    const end = await verify(fd, path, subject, lookup, stretches).catch(wrap);
     // What `key` throws is passed on as it is.
     if (items && lookup instanceof LookupByKey) lookup.prepare(items);
-    appender = new Appender(fd, end, (error) => request.onError(failure(path, error)));
-    if (end === 0) await begin(appender, path, subject, sources).catch(wrap);
-    return new Checkpoint({ path, lookup, sources, appender, otherSourceCount, warn, release });
+    const onError = (error: unknown): void => request.onError(failure(path, error));
+    appender = new Appender(new FollowedFile(file, path, warn), end, onError, systemClock);
+    if (end === 0) await begin(appender, path, subject).catch(wrap);
+    return new Checkpoint({ path, lookup, stretches, appender, warn });
   } catch (error) {
-    await release();
+    await file.release();
     throw error;
   }
 }
@@ -85,14 +90,14 @@ function checkPreamble(fd: number, path: string): void {
   }
 }
 
-/** `end` is where the good part of the file ends: 0 if it is new, or was cut off before its first record was whole. */
+/** Gives where the good part of the file ends: 0 if it is new, or was cut off before its first record was whole. */
 async function verify(
   fd: number,
   path: string,
   subject: Subject,
   lookup: Lookup,
-  sources: Sources,
-): Promise<{ end: number; otherSourceCount: number }> {
+  stretches: Stretches,
+): Promise<number> {
   checkPreamble(fd, path);
   const scanner = new RecordScanner(fd);
   const damage = (at: number): CheckpointError =>
@@ -108,25 +113,23 @@ async function verify(
     const reason = difference(recorded, subject, path);
     if (reason) throw refusal(path, reason, START_OVER);
   }
-  let otherSourceCount = 0;
   for (let count = 1; hasIdentity && scanner.next(); count++) {
-    if (scanner.bytes.readDoubleLE(scanner.start) === RecordKind.Source) {
-      sources.add(scanner.recordAt, scanner.bytes.subarray(scanner.start, scanner.end));
+    if (scanner.bytes.readDoubleLE(scanner.start) === RecordKind.Stretch) {
+      stretches.add(scanner.recordAt, scanner.bytes.subarray(scanner.start, scanner.end));
     } else {
       lookup.add(scanner);
-      if (sources.isOther(scanner.recordAt)) otherSourceCount++;
+      stretches.noteRecorded();
     }
     // A large file takes seconds, in which the program's other work should go on.
     if (count % 20_000 === 0) await new Promise((resolve) => setImmediate(resolve));
   }
   if (scanner.isDamaged) throw damage(scanner.position);
-  return { end: hasIdentity ? scanner.position : 0, otherSourceCount };
+  return hasIdentity ? scanner.position : 0;
 }
 
-async function begin(appender: Appender, path: string, subject: Subject, sources: Sources): Promise<void> {
+async function begin(appender: Appender, path: string, subject: Subject): Promise<void> {
   appender.out.append(PREAMBLE);
   appendRecord(appender.out, Buffer.from(JSON.stringify(identify(subject, path))));
-  appendRecord(appender.out, sources.beginStretch());
   await appender.sync();
   try {
     // A new file outlives a power cut only once its folder is synced.

@@ -1,5 +1,4 @@
 import { readAt, RECORD_HEADER } from './format.js';
-import type { Found } from './lookup.js';
 
 const SEGMENT_BYTES = 64 * 1024;
 
@@ -45,7 +44,7 @@ export class Records {
   }
 
   /** The latest record for `index`. Indexes must be asked for in rising order. */
-  find(index: number): Found | undefined {
+  find(index: number): { position: number; payload: Buffer } | undefined {
     if (!this.#isSorted) this.#waiting.sort((a, b) => b.first - a.first);
     this.#isSorted = true;
     for (let next = this.#waiting.at(-1); next && next.first <= index; next = this.#waiting.at(-1)) {

@@ -1,5 +1,6 @@
 import { summarize } from '../codec/thrown.js';
 import { CheckpointError } from '../errors.js';
+import type { Warning } from '../protocol/messages.js';
 
 export const START_OVER = 'Use another path, or delete the file to start over.';
 
@@ -27,4 +28,15 @@ export function failure(path: string, error: unknown): CheckpointError {
         error,
       )
     : refusal(path, summarize(error), 'Check that the file and its folder can be read and written.', error);
+}
+
+/** For a value that is equal to the recorded one, and has another exact fingerprint. `subject` names it. */
+export function inexactWarning(kind: 'task' | 'shared', subject: string, path: string): Warning {
+  return {
+    cause: `inexact ${kind}`,
+    message:
+      `${subject} has the content that the checkpoint ${path} recorded, but differs in a way that an action can see, ` +
+      'such as the order of its keys or which of its parts are one object. The recorded results are used. ' +
+      'If the action depends on that, delete the file to start over.',
+  };
 }

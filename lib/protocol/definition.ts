@@ -74,7 +74,7 @@ export function versionOf(url: string): number | undefined {
 }
 
 /** FNV-1a. Checkpoints store it. Loading zlib for its CRC would cost every worker more than this does. */
-function hashOf(bytes: Buffer): number {
+export function hashOf(bytes: Buffer): number {
   let hash = 0x811c9dc5;
   for (let i = 0; i < bytes.length; i++) hash = Math.imul(hash ^ bytes[i]!, 0x01000193);
   return hash >>> 0;

@@ -141,7 +141,7 @@ describe('checkpoint', () => {
     await expectRefusal({ action: b.default }, /another action/);
   });
 
-  it('warns once of the results that other source text made, with their number', async () => {
+  it('warns once of the results that another function made, with their number', async () => {
     const warnings = watchWarnings();
     const versions = [{ work: (x) => x * 2 }, { work: (x) => x * x }].map(({ work }) => work);
     await run({ action: versions[0], tasks: range(7) });
@@ -174,6 +174,65 @@ describe('checkpoint', () => {
     }
   });
 
+  it('accepts tasks whose keys are in another order, with a warning', async () => {
+    const warnings = watchWarnings();
+    const job = (tasks) => ({ action: echo, tasks });
+    await run(job([7, { id: 1, name: 'a' }]));
+    await run(job([7, { id: 1, name: 'a' }].values()));
+    expect(await warnings()).to.eql([]);
+    const [, restored] = await run(job([7, { name: 'a', id: 1 }]));
+    expect(Object.keys(restored)).to.eql(['id', 'name']);
+    expect((await warnings()).join()).to.match(/Task 1 has the content .* the order of its keys/);
+  });
+
+  it('warns whenever it restores results that were made with `shared` in another order', async () => {
+    const warnings = watchWarnings();
+    const [first, second] = [
+      { a: 1, b: 2 },
+      { b: 2, a: 1 },
+    ].map((rules) => ({ action: echo, shared: { rules } }));
+    const counts = [];
+    for (const [job, count] of [
+      [first, 1],
+      [second, 2],
+      [first, 1],
+      [first, 2],
+    ]) {
+      await run({ ...job, tasks: range(count) });
+      counts.push((await warnings()).length);
+    }
+    expect(counts).to.eql([0, 1, 1, 2]);
+    expect((await warnings())[0].message).to.match(/^"shared" has the content/);
+  });
+
+  it('keeps all results when a copy takes its place during the run', async () => {
+    const warnings = watchWarnings();
+    const done = inbox();
+    async function* tasks() {
+      yield* range(5);
+      await done.count(5);
+      copyFileSync(checkpoint, `${checkpoint}.copy`);
+      renameSync(`${checkpoint}.copy`, checkpoint);
+      yield* range(20).slice(5);
+    }
+    for await (const outcome of reactor.stream({ action: logged, tasks: tasks(), shared, checkpoint }))
+      done.add(outcome);
+    await run();
+    expect(numbersIn(shared.log)).to.eql(range(20));
+    expect((await warnings()).join()).to.include('was replaced by a copy');
+  });
+
+  for (const [what, files] of [
+    ['has a byte-order mark', { 'package.json': '\ufeff{ "name": "shop" }' }],
+    ['is a folder', { 'package.json/file': '' }],
+  ]) {
+    it(`takes an action whose package.json ${what}, as Node does`, async () => {
+      const action = join(project({ ...files, 'a.mjs': 'export default (x) => x;' }), 'a.mjs');
+      expect(await run({ action })).to.eql(range(20));
+      expect(readFileSync(checkpoint).includes('"shop:a"')).to.equal('package.json' in files);
+    });
+  }
+
   it('marks restored outcomes, without changing how they compare', async () => {
     const job = { action: add5, tasks: [1, 2], checkpoint };
     await reactor.runSettled({ ...job, only: [0] });
@@ -195,8 +254,8 @@ describe('checkpoint', () => {
 
   it('refuses a file that is no checkpoint, or of a newer version', async () => {
     await run();
-    writeFileSync(checkpoint, readFileSync(checkpoint).with(8, 3));
-    await expectRefusal({}, /version, 3, is newer/);
+    writeFileSync(checkpoint, readFileSync(checkpoint).with(8, 4));
+    await expectRefusal({}, /version, 4, is newer/);
     for (const text of ['x', 'name,size\n'.repeat(9)]) {
       writeFileSync(checkpoint, text);
       await expectRefusal({}, /not a checkpoint/);
@@ -274,7 +333,9 @@ describe('checkpoint', () => {
     );
     const { stdout, stderr } = await node(['main.mjs'], { cwd }).done;
     expect(stdout).to.equal('old new\n');
-    expect(stderr).to.match(/ForkReactorWarning: 1 result from the checkpoint .* other source text/);
+    expect(stderr).to.match(
+      /ForkReactorWarning: 1 result from the checkpoint .* another version of the action/,
+    );
   });
 
   it('ends the run when the disk is full, and keeps what was written', async () => {
@@ -326,7 +387,7 @@ describe('checkpoint', () => {
     await run(job);
     reactor = new Reactor();
     deepStrictEqual(await run({ ...job, tasks: job.tasks.values() }), job.tasks);
-    expect(readFileSync(checkpoint)[8]).to.equal(2);
+    expect(readFileSync(checkpoint)[8]).to.equal(3);
   });
 
   it('knows the tasks, `shared` and default export of a version 1 file by what version 1 saw of them', async () => {
@@ -359,11 +420,11 @@ describe('checkpoint', () => {
   it('is laid out as its documentation says', async () => {
     await run({ action: add1, tasks: [41] });
     const file = readFileSync(checkpoint);
-    expect(file.toString('latin1', 0, 12)).to.equal('\x89FRCKPT\n\x02\0\0\0');
+    expect(file.toString('latin1', 0, 12)).to.equal('\x89FRCKPT\n\x03\0\0\0');
     const source = file.subarray(24 + file.readUInt32LE(12));
     const record = source.subarray(12 + source.readUInt32LE(0));
     expect(source.readDoubleLE(12)).to.equal(-1);
-    expect(JSON.parse(source.subarray(20, -record.length))).to.have.keys('function', 'file');
+    expect(JSON.parse(source.subarray(20, -record.length))).to.have.keys('code', 'shared');
     const header = [0, 4, 8].map((at) => record.readUInt32LE(at));
     expect(header).to.eql([21, crc32(record.subarray(0, 4)), crc32(record.subarray(12))]);
     expect([record.readDoubleLE(12), ...record.subarray(28)]).to.eql([0, 4, 42, 0, 0, 0]);

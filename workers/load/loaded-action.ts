@@ -3,6 +3,7 @@ import { encodeThrown, summarize } from '../../lib/codec/thrown.js';
 import type { Callable } from '../../lib/protocol/callable.js';
 import type { CodeVersion, ConfigureCommand, OpenCommand, TaskFault } from '../../lib/protocol/messages.js';
 import { LoadError } from './load-error.js';
+import { markLoading } from './loaded-scripts.js';
 import { loadModuleAction, type ModuleAction } from './module-action.js';
 import type { Diagnosis } from './source-action.js';
 
@@ -29,18 +30,29 @@ type Lifetime = Pick<LoadedAction, 'state' | 'teardown'>;
 /** Single calls set up once for each module, however many of its actions they use. */
 const callLifetimes = new Map<string, Lifetime>();
 
+/** Each module that has been opened, with the mode. Only its first opening loads anything. */
+const openedModules = new Set<string>();
+
 export async function loadAction(
   command: OpenCommand,
   payload: Buffer,
   settings: ConfigureCommand,
 ): Promise<LoadedAction> {
   const { formats, reportsVersion } = command;
-  let action = await loadAndSetUp(command, payload, settings);
+  let action = await markFirstLoad(command, () => loadAndSetUp(command, payload, settings));
   if (reportsVersion)
     action = { ...action, code: (await import('./code-version.js')).loadedVersionOf(command) };
   return formats
     ? (await import('../../lib/formats/formatted-action.js')).withFormats(action, formats)
     : action;
+}
+
+/** A later run may ask this worker which files the module depends on. */
+async function markFirstLoad<T>({ action, mode }: OpenCommand, load: () => Promise<T>): Promise<T> {
+  if (action.kind === 'source' || openedModules.has(`${mode} ${action.module}`)) return load();
+  openedModules.add(`${mode} ${action.module}`);
+  markLoading(action.module);
+  return load().finally(() => markLoading(undefined));
 }
 
 async function loadAndSetUp(

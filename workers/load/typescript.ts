@@ -1,9 +1,10 @@
-import { existsSync, readFileSync, realpathSync } from 'node:fs';
+import { existsSync, realpathSync } from 'node:fs';
 import { createRequire, register } from 'node:module';
-import { dirname, join, resolve } from 'node:path';
+import { join, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { summarize } from '../../lib/codec/thrown.js';
 import type { TypeScriptHint } from '../../lib/protocol/messages.js';
+import { findUp, packageOf } from '../../lib/protocol/package.js';
 import { requireHere as require } from '../process.js';
 import { LoadError } from './load-error.js';
 
@@ -61,17 +62,9 @@ function needsLoader(error: unknown): boolean {
   );
 }
 
-function findUp(file: string, name: string): string | undefined {
-  for (let folder = dirname(file); ; folder = dirname(folder)) {
-    if (existsSync(join(folder, name))) return join(folder, name);
-    if (folder === dirname(folder)) return undefined;
-  }
-}
-
 function isModule(file: string): boolean {
   if (/\.[cm]ts$/.test(file)) return file.endsWith('.mts');
-  const manifest = findUp(file, 'package.json');
-  return !!manifest && (JSON.parse(readFileSync(manifest, 'utf8')) as { type?: unknown }).type === 'module';
+  return packageOf(file)?.type === 'module';
 }
 
 async function registerLoader(file: string, isCommonJs: boolean, hint: TypeScriptHint): Promise<boolean> {

@@ -1,0 +1,162 @@
+import { readFileSync, realpathSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { readValue } from '../codec/read-value.js';
+import { attempt } from '../codec/refusal.js';
+import { codeHashOf, FUNCTION_ENTRY, MAIN_ENTRY } from '../protocol/code-version.js';
+import { versionOf } from '../protocol/definition.js';
+import type { ActionRef, Warning } from '../protocol/messages.js';
+import { type CodeEntries, differingNames, merge } from './code-entries.js';
+import { exactFingerprint, fingerprint } from './fingerprint.js';
+import { RecordKind } from './format.js';
+import { inexactWarning } from './refusal.js';
+import { otherCodeWarning, type Versions } from './versions.js';
+
+/** The JSON of the record that begins a stretch. */
+interface StretchRecord {
+  code?: CodeEntries;
+  /** Its exact fingerprint. */
+  shared?: number;
+  /** Format 2 has these two instead: the fingerprint of the function's text, and the hash of its module's file. */
+  function?: number;
+  file?: number;
+}
+
+interface Stretch {
+  readonly start: number;
+  readonly record: StretchRecord;
+  restoredCount: number;
+}
+
+/** What has to be known of a run, to compare it with those that wrote the file. */
+export interface StretchesJob {
+  path: string;
+  action: ActionRef;
+  callers?: string[];
+  /** Encoded. */
+  shared: Buffer;
+  versions: Versions;
+  warn(warning: Warning): void;
+}
+
+/**
+ * A stretch is a row of results in the file that were made with the same code and the same `shared`.
+ * This knows each, begins a new one when needed, and warns if results are restored from one that is unlike this run.
+ */
+export class Stretches {
+  readonly #stretches: Stretch[] = [];
+  readonly #shared: number;
+  /** How many of the file's results have not been restored. */
+  #unrestoredCount = 0;
+  /** The value of `versions.entries` for which the end of the file is known to be right. */
+  #checkedFor: CodeEntries | undefined;
+
+  constructor(private readonly job: StretchesJob) {
+    this.#shared = exactFingerprint(readValue(job.shared));
+  }
+
+  /** Takes in the record that begins a stretch. Records come in the order of the file. */
+  add(start: number, payload: Buffer): void {
+    const record = JSON.parse(payload.toString('utf8', 8)) as StretchRecord;
+    this.#stretches.push({ start, record, restoredCount: 0 });
+  }
+
+  /** The file holds one more result. */
+  noteRecorded(): void {
+    this.#unrestoredCount++;
+  }
+
+  /** The version of the format that wrote the result at `position`. Version 1 had no stretches. */
+  formatAt(position: number): 1 | 2 | 3 {
+    const record = this.#at(position)?.record;
+    return record ? (record.code ? 3 : 2) : 1;
+  }
+
+  noteRestored(position: number): void {
+    const stretch = this.#at(position);
+    if (stretch && stretch.restoredCount++ === 0 && (stretch.record.shared ?? this.#shared) !== this.#shared)
+      this.job.warn(inexactWarning('shared', '"shared"', this.job.path));
+    if (--this.#unrestoredCount === 0 && this.#checkedFor) this.review();
+  }
+
+  /** Call it before each result is saved. Gives the payload of a record that has to come first, if any. */
+  beginIfDue(): Buffer | undefined {
+    const { entries } = this.job.versions;
+    if (this.#checkedFor === entries) return undefined;
+    this.#checkedFor = entries;
+    if (this.#unrestoredCount === 0) this.review();
+    const record = { code: entries.length > 0 ? entries : this.#ownCode(), shared: this.#shared };
+    const json = JSON.stringify(record);
+    if (json === JSON.stringify(this.#stretches.at(-1)?.record)) return undefined;
+    this.#stretches.push({ start: Infinity, record, restoredCount: 0 });
+    const payload = Buffer.from(' '.repeat(8) + json);
+    payload.writeDoubleLE(RecordKind.Stretch);
+    return payload;
+  }
+
+  /** Warns of the restored results that other code made. It is called as soon as their number is final. */
+  review(): void {
+    const used = this.#stretches.filter(({ restoredCount }) => restoredCount > 0).reverse();
+    const { entries } = this.job.versions;
+    let reference = entries.length > 0 ? entries : this.#codeOnDisk(used);
+    let count = 0;
+    const names = new Set<string>();
+    for (const { record, restoredCount } of used) {
+      const code = this.#codeOf(record);
+      // Where this run knows nothing of a file, the latest stretch that does is what the others are compared with.
+      const known = new Map(reference);
+      reference = merge(
+        reference,
+        [...new Map(code)].filter(([name]) => !known.has(name)),
+      );
+      const differing = differingNames(code, reference);
+      if (differing.length > 0) count += restoredCount;
+      for (const name of differing) names.add(name);
+    }
+    const subject = count === 1 ? '1 result' : `${count} results`;
+    if (count > 0) this.job.warn(otherCodeWarning(subject, this.job.path, [...names]));
+  }
+
+  #at(position: number): Stretch | undefined {
+    return this.#stretches.findLast(({ start }) => start <= position);
+  }
+
+  #codeOf({ code, function: print, file }: StretchRecord): CodeEntries {
+    const { action } = this.job;
+    if (code) return code;
+    if (action.kind !== 'source') return entriesOfModule(action.module, file);
+    return print === fingerprint(action.source) ? this.#ownCode() : [[FUNCTION_ENTRY, 'another']];
+  }
+
+  /** What this process knows of the action. It serves where workers report nothing, as those of an older host do. */
+  #ownCode(): CodeEntries {
+    const { action } = this.job;
+    if (action.kind === 'source') return [[FUNCTION_ENTRY, codeHashOf(action.source)]];
+    const version = action.kind === 'defined' ? action.definition.version : versionOf(action.module);
+    return entriesOfModule(action.module, version);
+  }
+
+  /** For a run in which no worker loads the action, because all is restored: the recorded files as they are now. */
+  #codeOnDisk(stretches: Stretch[]): CodeEntries {
+    const { action, callers } = this.job;
+    const main = action.kind === 'source' ? callers?.[0] : fileOf(action.module);
+    const own = this.#ownCode();
+    if (main === undefined) return own;
+    const names = new Set(stretches.flatMap(({ record }) => record.code ?? []).map(([name]) => name));
+    const onDisk = [...names].flatMap((name) => {
+      const bytes = !name.startsWith('/') && attempt(() => readFileSync(join(dirname(main), name)));
+      return bytes ? [[name, codeHashOf(bytes)] as const] : [];
+    });
+    return [...new Map([...onDisk, ...own])];
+  }
+}
+
+function fileOf(module: string): string | undefined {
+  return attempt(() => realpathSync(fileURLToPath(module)));
+}
+
+/** The entries that a worker would report for the module itself, if its file has this hash. */
+function entriesOfModule(module: string, hash: number | undefined): CodeEntries {
+  if (hash === undefined) return [];
+  return [MAIN_ENTRY, basename(fileOf(module) ?? module)].map((name) => [name, hash.toString(36)]);
+}

@@ -1,0 +1,55 @@
+import { existsSync, realpathSync } from 'node:fs';
+import { createRequire, isBuiltin } from 'node:module';
+import { isAbsolute, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { attempt } from '../../lib/codec/refusal.js';
+import { WORKER_FILE } from '../../lib/protocol/definition.js';
+
+// Node keeps no list of what an ES module imports, so this reads that from the module's text.
+
+const COMMENT_LINE = /^[ \t]*(\/\/|\*|\/\*(?!.*\*\/)).*/gm;
+const IMPORT = /\b(?:from|import|require)\s*(\(\s*)?["'`]([^"'`\n]{1,500})["'`]/g;
+
+export interface Import {
+  /** The files that it can mean, the likeliest first. */
+  readonly files: string[];
+  /** Whether it is `import()` or `require()`, which a task may be the first to run. */
+  readonly isCall: boolean;
+}
+
+/** The imports that `text` spells out, as if it stood in `file`. */
+export function importsIn(text: string, file: string): Import[] {
+  const require = createRequire(file);
+  return [...text.replace(COMMENT_LINE, '').matchAll(IMPORT)].map(([, bracket, name = '']) => {
+    const path = name.startsWith('file:') ? (attempt(() => fileURLToPath(name)) ?? name) : name;
+    const files = (isBuiltin(path) ? [] : spellingsOf(path))
+      .flatMap((spelling) => attempt(() => require.resolve(spelling)) ?? [])
+      .filter((each) => isAbsolute(each));
+    return { files, isCall: bracket !== undefined };
+  });
+}
+
+/** TypeScript's loaders take `./a.js` and `./a` to mean `./a.ts`. */
+function spellingsOf(path: string): string[] {
+  if (!path.startsWith('.')) return [path];
+  return [path, path.replace(/(\.[cm]?)js(x?)$/, '$1ts$2'), `${path}.ts`, `${path}.tsx`, `${path}/index.ts`];
+}
+
+/** Whether `file` is part of the project that `main` is in. If `main` lies in a package, so may its project. */
+export function isOwnFile(file: string, main: string): boolean {
+  const packageOf = (path: string): string | undefined =>
+    /^.*[\\/]node_modules[\\/](@[^\\/]+[\\/])?[^\\/]+/.exec(path)?.[0];
+  return [undefined, packageOf(main)].includes(packageOf(file)) && !isOfThisLibrary(file);
+}
+
+/** A linked copy lies outside `node_modules`. */
+function isOfThisLibrary(file: string): boolean {
+  const dist = /^(.*[\\/]dist)[\\/](lib|workers)[\\/]/.exec(file)?.[1];
+  return dist !== undefined && existsSync(join(dist, 'workers', WORKER_FILE));
+}
+
+/** Node knows a module by its real path. */
+export function realFileOf(url: string): string | undefined {
+  const path = attempt(() => fileURLToPath(url));
+  return path && (attempt(() => realpathSync(path)) ?? path);
+}

@@ -1,0 +1,81 @@
+import type { Debugger } from 'node:inspector';
+import { isAbsolute } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { attempt } from '../../lib/codec/refusal.js';
+import { isPlainNode } from '../process.js';
+
+/** A file's code, as this process has compiled it. */
+export interface LoadedScript {
+  readonly file: string;
+  readonly text: string;
+  /** Whether a loader has rewritten the file, so that `text` depends on the loader and on where the file lies. */
+  readonly isRewritten: boolean;
+  /** The module that was being loaded or set up as an action's when this was compiled. */
+  readonly loadedFor: string | undefined;
+  /** A time before the file was read, as `Date.now()` gives it. */
+  readonly loadedAfter: number;
+}
+
+interface Mark {
+  /** Held so that V8 goes on listing it. */
+  readonly script: object;
+  readonly module: string | undefined;
+  readonly time: number;
+}
+
+// Taken before any action can replace it.
+const { now } = Date;
+
+/** V8 numbers scripts in the order of compiling. So an empty script marks a moment among them, at almost no cost. */
+const marks = new Map<string, Mark>();
+
+/** Notes that the scripts from now on are loaded for `module`, or else for no module in particular. */
+export function markLoading(module: string | undefined): void {
+  const filename = `fork-reactor:mark-${marks.size}`;
+  const script = process.getBuiltinModule('node:vm').compileFunction('', [], { filename });
+  marks.set(filename, { script, module, time: now() });
+}
+
+/** The scripts of the files that are wanted, by file and oldest first. Bun, Deno and a Node without an inspector list none. */
+export function loadedScripts(isWanted: (file: string) => boolean): Map<string, LoadedScript[]> {
+  return (isPlainNode && attempt(() => askInspector(isWanted))) || new Map<string, LoadedScript[]>();
+}
+
+/** A session within the process opens no port, and answers before `post` returns. */
+function askInspector(isWanted: (file: string) => boolean): Map<string, LoadedScript[]> {
+  const session = new (process.getBuiltinModule('node:inspector').Session)();
+  session.connect();
+  try {
+    const parsed: Debugger.ScriptParsedEventDataType[] = [];
+    session.on('Debugger.scriptParsed', ({ params }) => parsed.push(params));
+    session.post('Debugger.enable');
+    parsed.sort((a, b) => Number(a.scriptId) - Number(b.scriptId));
+
+    const scripts = new Map<string, LoadedScript[]>();
+    let mark: Mark | undefined;
+    for (const script of parsed) {
+      mark = marks.get(script.url) ?? mark;
+      const file = fileOf(script);
+      if (file === undefined || !isWanted(file)) continue;
+      const facts = {
+        file,
+        isRewritten: !/\.[cm]?js$/.test(file) || script.sourceMapURL?.startsWith('data:') === true,
+        loadedFor: mark?.module,
+        loadedAfter: mark?.time ?? now() - 1000 * process.uptime(),
+      };
+      session.post('Debugger.getScriptSource', { scriptId: script.scriptId }, (error, answer) => {
+        if (!error)
+          scripts.set(file, [...(scripts.get(file) ?? []), { ...facts, text: answer.scriptSource }]);
+      });
+    }
+    return scripts;
+  } finally {
+    session.disconnect();
+  }
+}
+
+/** By the name that Node gave it. Its `url` can come from a comment, with which evaluated code poses as a file. */
+function fileOf({ url, embedderName = url }: { url: string; embedderName?: string }): string | undefined {
+  if (embedderName.startsWith('file:')) return attempt(() => fileURLToPath(embedderName));
+  return isAbsolute(embedderName) ? embedderName : undefined;
+}
