@@ -2,6 +2,7 @@ import { readValue } from '../../lib/codec/read-value.js';
 import { encodeThrown, summarize } from '../../lib/codec/thrown.js';
 import type { Callable } from '../../lib/protocol/callable.js';
 import type { CodeVersion, ConfigureCommand, OpenCommand, TaskFault } from '../../lib/protocol/messages.js';
+import { keepingEnvironment } from '../environment.js';
 import { LoadError } from './load-error.js';
 import { markLoading } from './loaded-scripts.js';
 import { loadModuleAction, type ModuleAction } from './module-action.js';
@@ -61,14 +62,15 @@ async function loadAndSetUp(
   settings: ConfigureCommand,
 ): Promise<LoadedAction> {
   const { action, mode, callers } = command;
-  if (settings.typescript.preload) (await import('./typescript.js')).preload(settings.typescript);
+  if (settings.typescript.preload)
+    await keepingEnvironment(async () => (await import('./typescript.js')).preload(settings.typescript));
   if (action.kind === 'source') {
     const { compile } = await import('./source-action.js');
     const { run, ...checks } = compile(action.source, callers[0]);
     return { ...decodeShared(payload), call: run, ...checks };
   }
 
-  const loaded = await loadModuleAction(command, action, settings);
+  const loaded = await keepingEnvironment(() => loadModuleAction(command, action, settings));
   const found = { exportName: loaded.name, version: loaded.version };
   if (mode === 'name') {
     const name =
