@@ -25,9 +25,14 @@ export function call(
   const { signal, timeoutMs = DEFAULT_TIMEOUT_MS } = options;
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted();
+    let hasEnded = false;
     const end = (settle: (outcome: unknown) => void, outcome: unknown): void => {
       settle(outcome);
       stopListening?.();
+      hasEnded = true;
+    };
+    const giveUp = (reason: unknown): void => {
+      end(reject, reason);
       cancel();
     };
     const errorOf = (failure: Failure): Error => site.stamp(toTaskError(failure, 0, value, 1));
@@ -50,12 +55,13 @@ export function call(
           }
         },
         failed: (_task, failure) => end(reject, errorOf(failure)),
-        cannotContinue: (error) => end(reject, site.stamp(error)),
+        cannotContinue: (error) => giveUp(site.stamp(error)),
         notified: () => undefined,
-        progressed: () => undefined,
+        // Not with the outcome itself: the worker's batch has yet to end then, and would be given a deadline for nothing.
+        progressed: () => void (hasEnded && cancel()),
       },
     );
-    const stopListening = signal && onAbort(signal, () => end(reject, signal.reason));
+    const stopListening = signal && onAbort(signal, () => giveUp(signal.reason));
     // Only now, while the worker is waking up: it takes a tenth of the whole call.
     site.capture();
   });

@@ -34,6 +34,11 @@ export class Quota {
 
   /** Calls `granted` once a place is held, which can be at once. */
   request(granted: () => void): void {
+    // Single calls always have room, and adding to a set and deleting from it would keep rebuilding its table.
+    if (this.#waiting.size === 0 && !this.#isPaused && this.#used < this.#limit) {
+      this.#used++;
+      return granted();
+    }
     this.#waiting.add(granted);
     this.#grant();
   }

@@ -34,6 +34,10 @@ export class Backlog {
     });
   }
 
+  get isEmpty(): boolean {
+    return !this.#front?.lane && this.#queue.size === 0;
+  }
+
   has(lane: Lane): boolean {
     return this.#places.get(lane) !== undefined;
   }
@@ -65,9 +69,17 @@ export class Backlog {
     return this.#places.delete(lane);
   }
 
+  /** A lane that finds the line empty, as a single call mostly does, is spared the promises that p-queue makes. */
   #enqueue(lane: Lane): void {
     const place = { lane };
+    const front = this.#front;
     this.#places.set(lane, place);
+    if (this.isEmpty) return void (this.#front = place);
+    // The front goes back into the queue while that is empty, where it keeps its turn, or when it is outranked.
+    if (front?.lane && (this.#queue.size === 0 || front.lane.priority < lane.priority)) {
+      this.#front = undefined;
+      this.#queuePlace(front, front.lane.priority);
+    }
     this.#queuePlace(place, lane.priority);
   }
 

@@ -214,7 +214,7 @@ export class Dispatcher implements WorkerListener {
     try {
       for (const worker of workers.all) worker.tidy(workers.size);
       for (const worker of workers.all) if (worker.state.kind === 'starting') this.#moveToIdle(worker);
-      for (let lane; workers.canServe && (lane = this.#backlog.peek());) {
+      for (let lane; !this.#backlog.isEmpty && workers.canServe && (lane = this.#backlog.peek());) {
         const free = workers.pick(lane.action);
         if (!this.#memoryGate.admits(lane, free)) break;
         this.#backlog.take(lane);
@@ -224,6 +224,7 @@ export class Dispatcher implements WorkerListener {
     } finally {
       this.#changeDepth--;
     }
+    if (this.#waiters.size === 0) return;
     for (const [condition, resolve] of this.#waiters) {
       if (condition() && this.#waiters.delete(condition)) resolve();
     }

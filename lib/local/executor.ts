@@ -13,6 +13,7 @@ import { Quota } from '../executor/quota.js';
 import type { Environment } from '../protocol/messages.js';
 import type { EncodedTasks } from '../protocol/tasks.js';
 import { ActionSpec } from './action-spec.js';
+import { CallEnvironment } from './call-environment.js';
 import { Dispatcher } from './dispatcher.js';
 import { Lane } from './lane.js';
 import { OrderedBatch } from './ordered-batch.js';
@@ -27,11 +28,11 @@ export class LocalExecutor implements Executor {
   #phase: 'open' | 'quitting' | 'destroyed' = 'open';
   /** A hosted run begins with its first batch here, and keeps the environment of that moment. */
   readonly #hostedEnvironments = new WeakMap<ActionSpec, Environment>();
-  /** The last result of `#environmentNow`, and what it was made from. */
-  #lastEnvironment: { plain: Environment; size: number; shared: Environment } | undefined;
+  readonly #callEnvironment: CallEnvironment;
 
   constructor(size: number, surroundings: Surroundings) {
     this.#dispatcher = new Dispatcher(size, surroundings);
+    this.#callEnvironment = new CallEnvironment(surroundings);
   }
 
   get size(): number {
@@ -54,7 +55,7 @@ export class LocalExecutor implements Executor {
   submitterOf(action: ActionSpec, priority?: number): SubmitCall {
     return (task, limits, listener) => {
       this.checkOpen();
-      const environment = this.#environmentNow();
+      const environment = this.#callEnvironment.current(this.size);
       const lane = new Lane(action, limits, listener, () => environment, priority);
       this.#dispatcher.accept(lane);
       this.#dispatcher.submit(lane, [task]);
@@ -69,7 +70,8 @@ export class LocalExecutor implements Executor {
     { timeoutMs, stopAtAttempt }: Omit<TaskLimits, 'quota'>,
     listener: OutcomeListener,
   ): OrderedBatch {
-    const environment = this.#hostedEnvironments.get(action) ?? this.#environmentNow();
+    const { surroundings } = this.#dispatcher;
+    const environment = this.#hostedEnvironments.get(action) ?? withThreadShare(surroundings.environment(), { cpuCount: surroundings.cpuCount, workerCount: this.size });
     this.#hostedEnvironments.set(action, environment);
     const lane = new Lane(
       action,
@@ -145,18 +147,6 @@ export class LocalExecutor implements Executor {
       this.#dispatcher.cancel(lane);
     }
     return this.quit();
-  }
-
-  /** For work whose amount is not known, so that any of the workers may be busy beside it. */
-  #environmentNow(): Environment {
-    const { surroundings } = this.#dispatcher;
-    const { size } = this;
-    const plain = surroundings.environment();
-    if (this.#lastEnvironment?.plain !== plain || this.#lastEnvironment.size !== size) {
-      const shared = withThreadShare(plain, { cpuCount: surroundings.cpuCount, workerCount: size });
-      this.#lastEnvironment = { plain, size, shared };
-    }
-    return this.#lastEnvironment.shared;
   }
 
   #untilGone(workers: WorkerHandle[]): Promise<void> {

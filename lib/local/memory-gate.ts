@@ -47,17 +47,14 @@ export class MemoryGate {
 
   /** Whether `candidate`, or else a new worker, may work for `lane` now. If not, idle workers are asked to leave. */
   admits(lane: Lane, candidate: WorkerHandle | undefined): boolean {
-    const need = this.#needOf(lane.action);
-    const busy = this.workers.filter(({ state }) => state.lane !== undefined);
-    // A lone task runs whatever the reading says, so it does not pay for one.
-    if (busy.length > 0) this.#readIfOlder(2 * READING_MS);
-    const decide = (): MemoryVerdict => this.#decide(this.#claimOf(candidate, need), busy, candidate);
-    let verdict = decide();
-    if (verdict !== 'start' && this.#readIfOlder(FRESH_MS)) verdict = decide();
+    let verdict = this.#decide(lane, candidate);
+    // A lone task runs whatever the reading says, so it does not pay for a new one.
+    const maxAgeMs = verdict !== 'start' ? FRESH_MS : this.workers.busyCount > 0 ? 2 * READING_MS : Infinity;
+    if (maxAgeMs !== Infinity && this.#readIfOlder(maxAgeMs)) verdict = this.#decide(lane, candidate);
     if (verdict === 'dismissIdle') this.#dismissIdle(candidate);
     if (verdict === 'hold') {
       this.#dismissIdle(undefined);
-      this.#warn(lane, busy.length);
+      this.#warn(lane, this.workers.busyCount);
     }
     this.#isClosed = verdict !== 'start';
     return !this.#isClosed;
@@ -88,10 +85,9 @@ export class MemoryGate {
 
   #tick(): void {
     this.#readIfOlder(0);
-    const busy = this.workers.filter(({ state }) => state.lane !== undefined);
-    if (busy.length === 0) this.#rest();
+    if (this.workers.busyCount === 0) this.#rest();
     // Running tasks may need the memory of idle workers, although no other task is waiting.
-    else if (this.#decide(NO_CLAIM, busy, undefined) === 'dismissIdle') this.#dismissIdle(undefined);
+    else if (this.#decide() === 'dismissIdle') this.#dismissIdle(undefined);
     if (this.#isClosed) this.onReading();
   }
 
@@ -100,21 +96,29 @@ export class MemoryGate {
     this.#stopReading = undefined;
   }
 
-  #decide(claim: Claim, busy: WorkerHandle[], candidate: WorkerHandle | undefined): MemoryVerdict {
-    const freeCount = this.workers.filter((worker) => worker.isFree(this.workers.size)).length;
-    const others = this.workers.filter((worker) => worker !== candidate && !worker.state.lane).length;
-    const idleCount = freeCount - (candidate?.isFree(this.workers.size) ? 1 : 0);
+  /** Without a lane, it decides about the running tasks alone. */
+  #decide(lane?: Lane, candidate?: WorkerHandle): MemoryVerdict {
+    const busy: Claim[] = [];
+    let idleCount = 0;
+    let leavingCount = 0;
+    for (const worker of this.workers.all) {
+      if (worker.state.lane) busy.push(this.#claimOf(worker, worker.state.lane));
+      else if (worker === candidate) continue;
+      else if (worker.isFree(this.workers.size)) idleCount++;
+      else leavingCount++;
+    }
     return decideOnMemory({
       leftMb: this.#leftMb,
-      candidate: claim,
-      busy: busy.map((worker) => this.#claimOf(worker, this.#needOf(worker.state.lane!.action))),
+      candidate: lane ? this.#claimOf(candidate, lane) : NO_CLAIM,
+      busy,
       idleCount,
-      leavingCount: others - idleCount,
+      leavingCount,
       ceiling: this.#kills.ceilingAt(this.surroundings.clock.now()),
     });
   }
 
-  #claimOf(worker: WorkerHandle | undefined, need: MemoryNeed): Claim {
+  #claimOf(worker: WorkerHandle | undefined, lane: Lane): Claim {
+    const need = this.#needOf(lane.action);
     const gauge = worker && this.#gauges.get(worker);
     return {
       needMb: Math.min(need.mb, this.surroundings.limits.maxMemoryMb),

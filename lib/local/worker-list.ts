@@ -32,15 +32,18 @@ export class WorkerList {
     return this.#size;
   }
 
+  /** How many are starting, loading or running a batch for some lane. */
+  get busyCount(): number {
+    let count = 0;
+    for (const { state } of this.#workers) if (state.lane) count++;
+    return count;
+  }
+
   /** Whether a lane could be given a worker now. */
   get canServe(): boolean {
-    let busy = 0;
-    let anyFree = false;
-    for (const worker of this.#workers) {
-      if (worker.state.lane) busy++;
-      else anyFree ||= worker.isFree(this.#size);
-    }
-    return busy < this.#size && (anyFree || this.#hasRoom());
+    if (this.busyCount >= this.#size) return false;
+    for (const worker of this.#workers) if (worker.isFree(this.#size)) return true;
+    return this.#hasRoom();
   }
 
   resize(size: number): void {

@@ -1,8 +1,9 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { Quota } from '../../lib/executor/quota.js';
+import { CallEnvironment } from '../../lib/local/call-environment.js';
 import { range, rejection } from '../support/helpers.js';
-import { World } from '../support/stepped.js';
+import { SteppedClock, World } from '../support/stepped.js';
 
 const counts = (world) => Object.values(world.executor.statistics());
 const runnerOf = (world, index) => world.live.find(({ running }) => running === index);
@@ -13,6 +14,16 @@ describe('the dispatcher, stepped', () => {
     [0, 0, 5, -1, 5, 0].forEach((priority) => world.call(priority));
     await world.settle(world.executor.quit());
     expect(world.started).to.eql([0, 2, 4, 1, 5, 3]);
+  });
+
+  it('reads the environment for every single call, and once a millisecond after a thousand that found no change', () => {
+    let [environment, readCount] = [{ variables: { MODE: 'a' } }, 0];
+    const clock = new SteppedClock();
+    const calls = new CallEnvironment({ clock, cpuCount: 1, environment: () => (readCount++, environment) });
+    range(2000).forEach(() => calls.current(1));
+    expect(readCount).to.equal(1001);
+    const modeAfter = (MODE, ms) => ((environment = { variables: { MODE } }), clock.advance(ms), calls.current(1).variables.MODE);
+    expect([modeAfter('b', 1), modeAfter('c', 0)]).to.eql(['b', 'c']);
   });
 
   it('lets runs take turns, also under one quota', async () => {

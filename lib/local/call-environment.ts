@@ -1,0 +1,36 @@
+import type { Environment } from '../protocol/messages.js';
+import type { Surroundings } from './surroundings.js';
+import { withThreadShare } from './threads.js';
+
+/**
+ * Node can tell that a variable has changed only by reading them all, which takes a third as long as a small call.
+ * So once this many calls in a row have found no change, a reading serves for the calls of one millisecond.
+ */
+const CAREFUL_CALLS = 1000;
+const READING_MS = 1;
+
+/** Gives single calls their environment, with the threads shared among all of the pool's workers. */
+export class CallEnvironment {
+  #last: { plain: Environment; poolSize: number; shared: Environment } | undefined;
+  #unchangedCount = 0;
+  #readAt = -Infinity;
+
+  constructor(private readonly surroundings: Surroundings) {}
+
+  /** It is the same object while nothing has changed. */
+  current(poolSize: number): Environment {
+    const { clock, cpuCount } = this.surroundings;
+    const last = this.#last?.poolSize === poolSize ? this.#last : undefined;
+    const now = clock.now();
+    if (last && this.#unchangedCount >= CAREFUL_CALLS && now - this.#readAt < READING_MS) return last.shared;
+    this.#readAt = now;
+    const plain = this.surroundings.environment();
+    if (last?.plain === plain) {
+      this.#unchangedCount++;
+      return last.shared;
+    }
+    this.#unchangedCount = 0;
+    this.#last = { plain, poolSize, shared: withThreadShare(plain, { cpuCount, workerCount: poolSize }) };
+    return this.#last.shared;
+  }
+}
