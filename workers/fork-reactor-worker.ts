@@ -2,13 +2,7 @@ import { encodeThrown, summarize } from '../lib/codec/thrown.js';
 import { type Command, type ConfigureCommand, type OpenCommand, scopeOf } from '../lib/protocol/messages.js';
 import { BatchRunner } from './batch-runner.js';
 import { Channel } from './channel.js';
-import {
-  enterEnvironment,
-  forgetEnvironment,
-  keepingEnvironment,
-  noteLaunch,
-  setEnvironment,
-} from './environment.js';
+import { enterEnvironment, forgetEnvironment, noteLaunch, setEnvironment } from './environment.js';
 import { exitWhenFlushed, watchThreads } from './exit.js';
 import { watchDefinitions } from './load/find-defined.js';
 import { ImportError, LoadError, StaleModuleError } from './load/load-error.js';
@@ -123,7 +117,7 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
   if (command.marksOutput) markedActions.add(command.actionId);
   markOutputOf(command.actionId);
   try {
-    const action = await keepingEnvironment(() => loadAction(command, payload, settings));
+    const action = await loadAction(command, payload, settings);
     actions.set(command.actionId, { action, scopeId });
     const { teardown, exportName, version, code } = action;
     reports.send({

@@ -71,7 +71,12 @@ export class LocalExecutor implements Executor {
     listener: OutcomeListener,
   ): OrderedBatch {
     const { surroundings } = this.#dispatcher;
-    const environment = this.#hostedEnvironments.get(action) ?? withThreadShare(surroundings.environment(), { cpuCount: surroundings.cpuCount, workerCount: this.size });
+    const environment =
+      this.#hostedEnvironments.get(action) ??
+      withThreadShare(surroundings.environment(), {
+        cpuCount: surroundings.cpuCount,
+        workerCount: this.size,
+      });
     this.#hostedEnvironments.set(action, environment);
     const lane = new Lane(
       action,

@@ -27,7 +27,8 @@ export function inheritedFlags(execArgv: readonly string[]): string[] {
 }
 
 export function inheritedEnv(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
-  const words = env.NODE_OPTIONS?.match(/(?:[^\s"]|"(?:\\.|[^"\\])*")+/g);
+  // As in Node, only a space parts two words, and a backslash escapes only inside quotes.
+  const words = env.NODE_OPTIONS?.match(/(?:[^ "]|"(?:\\.|[^"\\])*")+/g);
   // A flag can be quoted as a whole. Moving the quote past its name changes nothing for Node.
   const flags = words?.map((word) => word.replace(/^"(-[\w-]+)"$/, '$1').replace(/^"(-[\w-]+=)/, '$1"'));
   return {

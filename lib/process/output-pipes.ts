@@ -34,7 +34,7 @@ export function makeOutputPipes(): [stdout: Pipe, stderr: Pipe] | undefined {
         stdio: 'ignore',
         env: { PATH: '/usr/bin:/bin' },
       });
-    isWanted = error?.code !== 'ENOENT';
+    isWanted = !(error && 'code' in error && error.code === 'ENOENT');
     return [openPipe(paths[0]), openPipe(paths[1])];
   } catch {
     for (const fd of opened) closeSync(fd);

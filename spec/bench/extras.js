@@ -1,6 +1,7 @@
 // The figures beside the comparison: each is a ratio within one run, or a size.
+import { spawnSync } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { availableParallelism, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Redis } from 'ioredis';
@@ -159,6 +160,41 @@ async function script() {
   );
 }
 
+/** NumPy stands for any threaded library. A variable that is given as `undefined` leaves it all its threads. */
+async function threads() {
+  const python = process.env.PYTHON ?? 'python3';
+  if (spawnSync(python, ['-c', 'import numpy']).status !== 0)
+    return console.log(
+      '\nThe row for threads is left out: it needs NumPy in python3, or in the Python that PYTHON names.',
+    );
+  const { Reactor } = await import('fork-reactor');
+  const shared = [
+    python,
+    `import numpy as np, sys
+a = np.random.default_rng(int(sys.argv[1])).random((300, 300)) + 300 * np.eye(300)
+print(all(np.allclose(a @ np.linalg.inv(a), np.eye(300)) for _ in range(100)))`,
+  ];
+  const action = (seed, { shared: [program, code] }) =>
+    String(process.getBuiltinModule('child_process').execFileSync(program, ['-c', code, String(seed)]));
+  async function run(env) {
+    const tasks = Array.from({ length: 2 * availableParallelism() }, (_, seed) => seed);
+    const startedAt = performance.now();
+    const results = await new Reactor({ env }).run({ action, tasks, shared });
+    if (results.some((text) => text.trim() !== 'True')) throw new Error('NumPy gave wrong results');
+    return { ms: performance.now() - startedAt };
+  }
+  const unshared = {
+    OMP_NUM_THREADS: undefined,
+    OPENBLAS_NUM_THREADS: undefined,
+    MKL_NUM_THREADS: undefined,
+  };
+  const { all, share } = await inTurns({ all: unshared, share: {} }, { run, rounds: Math.min(ROUNDS, 3) });
+  printTable(
+    ['NumPy inverting matrices, with all threads', "With each worker's share", 'Gain'],
+    [[`${whole(all.ms)} ms`, `${whole(share.ms)} ms`, `${whole(all.ms / share.ms)}×`]],
+  );
+}
+
 async function keys() {
   const rows = await withCheckpoints(async (_run, folder) => {
     const found = [];
@@ -255,4 +291,4 @@ async function bullmq() {
   }
 }
 
-export const extras = { unmapped, memory, scale, checkpoint, keys, views, fed, script, bullmq };
+export const extras = { unmapped, memory, scale, checkpoint, keys, views, fed, script, threads, bullmq };

@@ -22,7 +22,11 @@ describe('the dispatcher, stepped', () => {
     const calls = new CallEnvironment({ clock, cpuCount: 1, environment: () => (readCount++, environment) });
     range(2000).forEach(() => calls.current(1));
     expect(readCount).to.equal(1001);
-    const modeAfter = (MODE, ms) => ((environment = { variables: { MODE } }), clock.advance(ms), calls.current(1).variables.MODE);
+    const modeAfter = (MODE, ms) => (
+      (environment = { variables: { MODE } }),
+      clock.advance(ms),
+      calls.current(1).variables.MODE
+    );
     expect([modeAfter('b', 1), modeAfter('c', 0)]).to.eql(['b', 'c']);
   });
 

@@ -44,9 +44,9 @@ describe('however the parent was started', () => {
       '-r a --watch-path src --import=b --test-reporter spec -pe code --inspect-brk --expose-gc --env-file .env';
     expect(inheritedFlags(flags.split(' '))).to.eql(['-r', 'a', '--import=b', '--expose-gc']);
     const { NODE_OPTIONS } = inheritedEnv({
-      NODE_OPTIONS: '"--inspect=9229" --require "/a b/c.js" --inspect-port 1',
+      NODE_OPTIONS: '"--inspect=9229" --require "/a b/c.js" --inspect_port 1 --title=a\tb',
     });
-    expect(NODE_OPTIONS).to.equal('--require "/a b/c.js"');
+    expect(NODE_OPTIONS).to.equal('--require "/a b/c.js" --title=a\tb');
   });
 
   it('gives workers their own flags, environment and folder', async () => {
