@@ -12,7 +12,9 @@ import { dirname, join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { expect } from 'chai';
 import { CheckpointError, Reactor } from 'fork-reactor';
+import { InProcessPool } from 'fork-reactor/testing';
 import { add1, add2, add5, bytes, echo, logged, Money, perform } from '../fixtures/actions.js';
+import * as refilled from '../fixtures/stored-refilled.js';
 import * as stored from '../fixtures/stored.js';
 import {
   collect,
@@ -40,8 +42,10 @@ describe('checkpoint', () => {
   beforeEach(() => {
     checkpoint = tempFile('job.checkpoint');
     shared = { log: tempFile() };
-    reactor = new Reactor({ pool: newPool() });
+    // The file is the parent's business, so most of these specs need no workers.
+    reactor = new Reactor({ pool: new InProcessPool() });
   });
+  const useWorkers = () => (reactor = new Reactor({ pool: newPool() }));
 
   async function expectRefusal(job, message) {
     const [before, ran] = [readFileSync(checkpoint), linesOf(shared.log).length];
@@ -53,6 +57,7 @@ describe('checkpoint', () => {
   }
 
   it('runs only tasks that were added at the end, and leaves no other file', async () => {
+    useWorkers();
     await run({ tasks: range(9000) });
     expect(await run({ tasks: range(20_000).values() })).to.eql(range(20_000));
     expect(numbersIn(shared.log)).to.eql(range(20_000));
@@ -60,6 +65,7 @@ describe('checkpoint', () => {
   });
 
   it('finds results that were written far out of order', async () => {
+    useWorkers();
     const tasks = range(20_000);
     for (const only of [tasks.filter((n) => n % 3 === 2), '15000:*', tasks.filter((n) => n % 1000 === 0)]) {
       await run({ tasks, only, correlateTasksToResults: true });
@@ -70,7 +76,6 @@ describe('checkpoint', () => {
 
   it('drops a tail that is torn at any byte', async () => {
     const job = { action: fixture('math.js'), tasks: [1, 2, 3] };
-    reactor = new Reactor({ pool: newPool({ size: 1 }) });
     await run(job);
     const whole = readFileSync(checkpoint);
     for (let length = 0; length <= whole.length; length++) {
@@ -142,6 +147,7 @@ describe('checkpoint', () => {
   });
 
   it('warns once of the results that another function made, with their number', async () => {
+    useWorkers();
     const warnings = watchWarnings();
     const versions = [{ work: (x) => x * 2 }, { work: (x) => x * x }].map(({ work }) => work);
     await run({ action: versions[0], tasks: range(7) });
@@ -282,6 +288,7 @@ describe('checkpoint', () => {
   });
 
   it('refuses a file that a live run is using, but not one that a killed run was', async () => {
+    useWorkers();
     const gate = tempFile();
     const tasks = [[], ['say', ['gate', gate]]];
     const other = script(
@@ -316,11 +323,11 @@ describe('checkpoint', () => {
   });
 
   it('is still good after the module is edited and the project is moved', async () => {
-    const source = (before, body) => `import { defineAction } from 'fork-reactor';
+    const text = (before, body) => `import { defineAction } from 'fork-reactor';
       ${before} export const work = defineAction(import.meta.url, (x) => ${body});`;
     const folder = project({
       'package.json': '{}',
-      'work.mjs': source('', "x === 1 ? x.y.z : 'old'"),
+      'work.mjs': text('', "x === 1 ? x.y.z : 'old'"),
       'main.mjs': `import { Reactor } from 'fork-reactor'; import { work } from './work.mjs';
         console.log(...await new Reactor({ stopOnError: false }).run({ action: work, tasks: [0, 1], checkpoint: 'job.checkpoint' }));`,
     });
@@ -329,7 +336,7 @@ describe('checkpoint', () => {
     renameSync(folder, cwd);
     writeFileSync(
       join(cwd, 'work.mjs'),
-      source('export const added = defineAction(import.meta.url, () => 0);', "'new'"),
+      text('export const added = defineAction(import.meta.url, () => 0);', "'new'"),
     );
     const { stdout, stderr } = await node(['main.mjs'], { cwd }).done;
     expect(stdout).to.equal('old new\n');
@@ -405,7 +412,7 @@ describe('checkpoint', () => {
     expect(await warnings()).to.have.length(runsAgain ? 1 : 0);
   });
 
-  for (const name of ['node-20', 'node-24', 'keyed']) {
+  for (const name of ['node-20', 'node-24', 'keyed', '1ef86f1']) {
     it(`opens the version 2 file ${name}`, async () => {
       copyFileSync(fixture(`version-2-${name}.checkpoint`), checkpoint);
       const tasks = [...stored.tasks, ...stored.newTasks];
@@ -417,14 +424,51 @@ describe('checkpoint', () => {
     });
   }
 
+  const refilledJob = { action: refilled.refuse, tasks: refilled.tasks, shared: refilled.shared };
+  for (const name of ['version-2-refilled', 'version-3']) {
+    it(`opens the file ${name}, whose tasks have an \`encode\` that fills one object again`, async () => {
+      useWorkers();
+      copyFileSync(fixture(`${name}.checkpoint`), checkpoint);
+      const warnings = watchWarnings();
+      deepStrictEqual(await run(refilledJob), refilled.tasks);
+      // The file of version 3 was written on Node 24. A worker on this Node has to report the same code.
+      reactor = new Reactor({ env: { WRITE_FIXTURE: '1' } });
+      const tasks = [...refilled.tasks, 'new'];
+      deepStrictEqual(await run({ ...refilledJob, tasks }), tasks);
+      expect(await warnings()).to.eql([]);
+    });
+  }
+
+  it('does not take the fingerprints of version 2 for results that it has written itself', async () => {
+    const job = { action: (all) => all.length, shared: refilled.gauges(1, 1) };
+    await run({ ...job, tasks: [refilled.gauges(1, 1)] });
+    await expectRefusal({ ...job, tasks: [refilled.gauges(1, 999)] }, /task 0 is different/);
+    await expectRefusal({ ...job, shared: refilled.gauges(1, 999), tasks: [] }, /another "shared"/);
+  });
+
+  it('warns when the module of a version 2 file has been edited since', async () => {
+    const warnings = watchWarnings();
+    const folder = project({
+      'package.json': '{ "name": "fork-reactor", "type": "module" }',
+      'spec/fixtures/stored-refilled.js': `${readFileSync(fixture('stored-refilled.js'))}// An edit.`,
+    });
+    copyFileSync(fixture('version-2-refilled.checkpoint'), checkpoint);
+    await run({
+      ...refilledJob,
+      action: { module: join(folder, 'spec/fixtures/stored-refilled.js'), export: 'refuse' },
+    });
+    expect((await warnings()).join()).to.match(/4 results .* differs in stored-refilled.js/);
+  });
+
   it('is laid out as its documentation says', async () => {
+    useWorkers();
     await run({ action: add1, tasks: [41] });
     const file = readFileSync(checkpoint);
     expect(file.toString('latin1', 0, 12)).to.equal('\x89FRCKPT\n\x03\0\0\0');
-    const source = file.subarray(24 + file.readUInt32LE(12));
-    const record = source.subarray(12 + source.readUInt32LE(0));
-    expect(source.readDoubleLE(12)).to.equal(-1);
-    expect(JSON.parse(source.subarray(20, -record.length))).to.have.keys('code', 'shared');
+    const stretch = file.subarray(24 + file.readUInt32LE(12));
+    const record = stretch.subarray(12 + stretch.readUInt32LE(0));
+    expect(stretch.readDoubleLE(12)).to.equal(-1);
+    expect(JSON.parse(stretch.subarray(20, -record.length))).to.have.keys('code', 'shared');
     const header = [0, 4, 8].map((at) => record.readUInt32LE(at));
     expect(header).to.eql([21, crc32(record.subarray(0, 4)), crc32(record.subarray(12))]);
     expect([record.readDoubleLE(12), ...record.subarray(28)]).to.eql([0, 4, 42, 0, 0, 0]);

@@ -1,15 +1,20 @@
 import { readFileSync } from 'node:fs';
 import { expect } from 'chai';
 import { CheckpointError, Reactor } from 'fork-reactor';
+import { InProcessPool } from 'fork-reactor/testing';
 import { echo, logged } from '../fixtures/actions.js';
-import { jsonOf, linesOf, newPool, range, rejection, script, tempFile } from '../support/helpers.js';
+import { jsonOf, linesOf, range, rejection, script, tempFile } from '../support/helpers.js';
 
 describe('a checkpoint with keys', () => {
   let checkpoint, shared, reactor;
   const run = (job) => reactor.run({ action: logged, shared, checkpoint, key: String, ...job });
 
   beforeEach(() => {
-    [checkpoint, shared, reactor] = [tempFile(), { log: tempFile() }, new Reactor({ pool: newPool() })];
+    [checkpoint, shared, reactor] = [
+      tempFile(),
+      { log: tempFile() },
+      new Reactor({ pool: new InProcessPool() }),
+    ];
   });
 
   it('finds each of many results, in any order, and keeps those that a run does not use', async () => {
