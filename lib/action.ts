@@ -25,20 +25,33 @@ export type ActionLocation = string | URL | { module: string | URL; export?: str
 export type Action<Task = unknown, Result = unknown, Shared = unknown, State = unknown> =
   ((task: Task, context: Context<Shared, State>) => Result | PromiseLike<Result>) | ActionLocation;
 
-/** True inside a worker, and false elsewhere, also in the programs that a task starts. */
+/**
+ * True inside a worker, and false elsewhere, also in the programs that a task starts.
+ *
+ * It lets one file hold both an action and its run, but every worker then runs all of that file that is not guarded.
+ * A `createWriteStream('out.csv')` above `if (!isWorker)` is truncated by each worker, and the run still succeeds.
+ * Prefer a module of its own for the action.
+ */
 export const isWorker: boolean = basename(process.argv[1] ?? '') === WORKER_FILE;
 
 const EMPTIED_BY_BUNDLER =
   'A bundler empties import.meta.url when it writes CommonJS. Bundle to an ES module, or pass ' +
   '`import.meta.url ?? __filename`.';
 
-const modules = new Map<string, { instance: unknown; file: ModuleFile | undefined; sources: string[] }>();
+const modules = new Map<string, { instance: unknown; file: ModuleFile | undefined; texts: string[] }>();
 
 /**
  * Marks a function as an action that workers find by importing its module, so that its imports and
  * module state work. Export what this returns; it can still be called directly.
  *
  * @param module `import.meta.url`, or `__filename` in CommonJS.
+ * @example
+ * // square.mjs
+ * export const square = defineAction(import.meta.url, (x) => x * x);
+ *
+ * // job.mjs
+ * import { square } from './square.mjs';
+ * await new Reactor().run({ action: square, tasks: [1, 2, 3] }); // [1, 4, 9]
  */
 export function defineAction<F extends (task: never, context: Context) => unknown>(
   module: string | URL,
@@ -67,13 +80,18 @@ export function defineAction(module: unknown, fn: unknown): AnyFunction {
   const file = readModuleFile(url);
   const known = modules.get(url);
   const isKnown = known && known.instance === instance && known.file?.version === file?.version;
-  const loaded = isKnown ? known : { instance, file, sources: [] };
+  const loaded = isKnown ? known : { instance, file, texts: [] };
   modules.set(url, loaded);
 
   const original = fn as AnyFunction;
-  const { sources } = loaded;
-  const ordinal = sources.push(sourceOf(original)) - 1;
-  const definition: ActionDefinition = { module: url, original, sources, ordinal, file: loaded.file };
+  const ordinal = loaded.texts.push(textOf(original)) - 1;
+  const definition: ActionDefinition = {
+    module: url,
+    original,
+    sources: loaded.texts,
+    ordinal,
+    file: loaded.file,
+  };
   (globalThis as { [ON_DEFINITION]?: (definition: ActionDefinition) => void })[ON_DEFINITION]?.(definition);
   // A wrapper, since one function can be defined as an action in several modules.
   return Object.defineProperties((...args: unknown[]) => original(...args), {
@@ -83,7 +101,7 @@ export function defineAction(module: unknown, fn: unknown): AnyFunction {
   });
 }
 
-function sourceOf(fn: object): string {
+function textOf(fn: object): string {
   return Function.prototype.toString.call(fn);
 }
 
@@ -101,10 +119,10 @@ export function toActionRef(action: unknown): ActionRef {
   if (definition)
     return { kind: 'defined', module: definition.module, definition: toDefinitionRef(definition) };
   if (typeof action === 'function') {
-    const source = sourceOf(action);
-    if (!/\{\s*\[native code\]\s*\}$/.test(source)) return { kind: 'source', source, name: action.name };
+    const text = textOf(action);
+    if (!/\{\s*\[native code\]\s*\}$/.test(text)) return { kind: 'source', source: text, name: action.name };
     throw new TypeError(
-      '"action" is a bound or built-in function, which has no source to send. Wrap it in defineAction and export it.',
+      '"action" is a bound or built-in function, which has no text to send. Wrap it in defineAction and export it.',
     );
   }
   if (rules.location.accepts(action))

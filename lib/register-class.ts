@@ -18,6 +18,9 @@ export interface ClassCodec<Instance, Data> {
  * load, usually the action's. Classes are known by name, and a subclass needs a call of its own.
  *
  * @param codec Without it, own fields travel and the prototype is put back; no constructor runs.
+ * @example
+ * registerClass(Point);
+ * registerClass(Money, { encode: (money) => money.cents, decode: (cents) => new Money(cents) });
  */
 export function registerClass<Instance extends object, Data = unknown>(
   Class: { readonly prototype: Instance; readonly name: string },

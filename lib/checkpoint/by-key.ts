@@ -8,7 +8,7 @@ import { KeyTable } from './key-table.js';
 import type { Found, Lookup } from './lookup.js';
 import { refusal } from './refusal.js';
 
-/** Results are mostly asked for in the order of the file. Where they are not, little of this is wasted. */
+/** How much is read at once. It serves several results if they are asked for in order, and wastes little if not. */
 const WINDOW_BYTES = 4096;
 const HEAD_LENGTH = 24;
 const HALF_A_PAIR = /\p{Surrogate}/u;
@@ -79,7 +79,7 @@ export class LookupByKey implements Lookup {
     if (typeof key !== 'string') {
       throw new TypeError(`"key" must give a string, but for task ${index} it gave ${describeValue(key)}.`);
     }
-    // UTF-8 cannot hold half a surrogate pair, and never has the byte 255.
+    // UTF-8 cannot hold half a surrogate pair. Such a key starts with the byte 255, as no key in UTF-8 does.
     const text = HALF_A_PAIR.test(key) ? Buffer.from(`\uffff${key}`, 'utf16le') : key;
     this.#hash.write(hash('sha256', text, 'binary'), 'latin1');
     const row = this.#table.rowOf(this.#hashView, 0);

@@ -80,7 +80,7 @@ export class RecordScanner {
     return later !== undefined && this.#hasLostSector(this.position, later) && this.#take(later);
   }
 
-  /** Once `next` has given false: whether a good record follows the bad bytes, so that they are no torn tail. */
+  /** Ask this once `next` has given false. Bad bytes are damage, and not a torn tail, if a good record follows them. */
   get isDamaged(): boolean {
     return this.#findLaterRecord() !== undefined;
   }

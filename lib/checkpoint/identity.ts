@@ -8,7 +8,7 @@ import { fingerprint, matchesInVersion } from './fingerprint.js';
 
 /** What a checkpoint was made with. It leaves out what changes when code is mended or a project moves. */
 export interface Identity {
-  /** The name of the action's export or function, or else a fingerprint of its source. */
+  /** The name of the action's export or function, or else a fingerprint of its text. */
   action: string;
   /** The module's path without its extension: from the checkpoint's folder, and from its package's. */
   module?: { fromCheckpoint: string; fromPackage: string };

@@ -2,7 +2,7 @@ import { readAt, RECORD_HEADER } from './format.js';
 
 const SEGMENT_BYTES = 64 * 1024;
 
-/** A stretch of the file, and the lowest and highest index in it. */
+/** A part of the file, and the lowest and highest index in it. */
 interface Segment {
   start: number;
   end: number;
@@ -19,7 +19,7 @@ interface Loaded {
 
 /**
  * Finds recorded results by index. Results are written nearly in order, so it is enough to know
- * which indexes each stretch of the file spans, and to have just the current stretches in memory.
+ * which indexes each segment of the file spans, and to have just the current segments in memory.
  */
 export class Records {
   readonly #fd: number;

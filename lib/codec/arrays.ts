@@ -6,7 +6,7 @@ import { GraphTag } from './tags.js';
 
 const LONG = 500;
 const MIN_PACKED_LENGTH = 8;
-/** V8 makes a slow dictionary of an array that is longer from the start. */
+/** If an array is created with a greater length than this, V8 stores it as a dictionary, which is slow. */
 const MAX_PRESIZED_LENGTH = 30_000_000;
 
 /** Whether an array has no holes and no named properties. */
@@ -19,7 +19,7 @@ export function isDense(array: unknown[]): boolean {
     );
   if (length > LONG && isBare() && !Array.prototype.includes.call(array, undefined)) return true;
   if (Object.values(array).length !== length) return false;
-  // A hole and a named property cancel out in the count.
+  // The count is also right for an array with one hole and one named property.
   for (let i = 0; i < length; i++) if (array[i] === undefined && !(i in array)) return false;
   return true;
 }
@@ -48,7 +48,7 @@ export function newArray(length: number): unknown[] {
   return new Array<unknown>(length > MAX_PRESIZED_LENGTH ? 0 : length);
 }
 
-// Each makes its own array, so that V8 keeps the numbers unboxed.
+// These two do not call `newArray`. V8 learns the kind of items for each place that creates arrays, and would box the numbers.
 
 export function readInt32s(view: DataView, start: number, length: number): number[] {
   const array = new Array<number>(length > MAX_PRESIZED_LENGTH ? 0 : length);

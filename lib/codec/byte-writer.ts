@@ -42,9 +42,9 @@ export class ByteWriter {
     if (this.end + count > this.bytes.length) this.#move(count);
   }
 
-  append(source: Buffer, start = 0, end = source.length): void {
+  append(from: Buffer, start = 0, end = from.length): void {
     const offset = this.claim(end - start);
-    source.copy(this.bytes, offset, start, end);
+    from.copy(this.bytes, offset, start, end);
   }
 
   written(): Buffer {

@@ -38,7 +38,7 @@ function inspect(prototype: object): ClassTraits {
     const members: Record<string | symbol, { value?: unknown; get?: unknown; enumerable?: boolean }> =
       Object.getOwnPropertyDescriptors(link);
     const maker = Object.hasOwn(members, 'constructor') ? members['constructor' as string]?.value : undefined;
-    // Not by identity, since each realm has its own.
+    // `Object` is known by its name, since a sandbox such as Jest's has an `Object` of its own.
     if (isNative(maker) && maker.name === 'Object') break;
     if (typeof maker === 'function') names.push(maker.name);
     // Iterators have no constructor.
@@ -46,7 +46,7 @@ function inspect(prototype: object): ClassTraits {
       nativeBase = isNative(maker) ? maker.name : String(members[Symbol.toStringTag]?.value);
       break;
     }
-    hasPrivateFields ||= typeof maker === 'function' && declaresPrivateFields(sourceOf(maker));
+    hasPrivateFields ||= typeof maker === 'function' && declaresPrivateFields(textOf(maker));
     for (const key of Reflect.ownKeys(link).filter((each) => each !== 'constructor')) {
       const { value, get, enumerable } = members[key] ?? {};
       if (typeof value === 'function') methods.push(String(key));
@@ -58,17 +58,17 @@ function inspect(prototype: object): ClassTraits {
   return { name, names, nativeBase, hasPrivateFields, inheritedValues, methods };
 }
 
-function sourceOf(fn: object): string {
+function textOf(fn: object): string {
   return Function.prototype.toString.call(fn);
 }
 
 function isNative(value: unknown): value is { name: string } {
-  return typeof value === 'function' && NATIVE.test(sourceOf(value));
+  return typeof value === 'function' && NATIVE.test(textOf(value));
 }
 
-/** The language hides them from everything but the source. Methods and static fields are no state of an instance. */
-function declaresPrivateFields(source: string): boolean {
-  const code = source.replace(COMMENTS_AND_STRINGS, '""');
+/** Only the text of a class shows its #private fields. Methods and static fields are no state of an instance. */
+function declaresPrivateFields(text: string): boolean {
+  const code = text.replace(COMMENTS_AND_STRINGS, '""');
   const declared = [...code.matchAll(/(?<![.\w$]|static\s+)(#[\w$]+)(?=[ \t]*[=;}\r\n])/g)];
   return declared.some(([name]) => code.includes(`.${name}`)) || COMPILED_PRIVATE_FIELD.test(code);
 }

@@ -29,7 +29,7 @@ export function headOf(value: object): ErrorHead {
     return { ...head, base: 'DOMException', name: String(value.name), message: String(value.message) };
   }
   const base = traits.nativeBase ?? 'Error';
-  // Node's own errors hide their subclass in this way.
+  // It asks `constructor` and not the prototype, since that is how Node's own errors pass for their base class.
   const { name: className } = Object(value.constructor) as { name?: unknown };
   const isUnnamed = value.name === base && typeof className === 'string' && className !== base;
   return { ...head, base, subclass: isUnnamed ? className : '' };
@@ -54,7 +54,7 @@ export function createError(head: ErrorHead): object {
   if (base === 'DOMException') return new DOMException(head.message, head.name);
   const Base = Object.hasOwn(BASES, base) ? BASES[base as 'Error'] : Error;
   const error = base === 'AggregateError' ? new AggregateError([]) : new Base();
-  // Its own comes with its fields, if it had one.
+  // This stack points here. The original's stack arrives with its fields, if it had one.
   delete error.stack;
   return subclass ? (Object.setPrototypeOf(error, standInFor(head, error)) as Error) : error;
 }

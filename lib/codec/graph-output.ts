@@ -5,11 +5,11 @@ import { GRAPH_HEADER, GraphTag, Tag } from './tags.js';
 
 /** A string that is read from a chunk keeps the whole chunk alive, so chunks are small. */
 const CHUNK_LENGTH = 8192;
-/** Past these, objects are taken to be dictionaries, whose keys do not repeat. */
+/** An object with more keys, or one that comes after so many shapes, is taken for a dictionary, whose keys do not repeat. */
 const MAX_SHAPE_KEYS = 64;
 const MAX_SHAPE_NODES = 16_384;
 
-/** A list of keys, and the longer ones that begin with it. */
+/** A list of keys that objects may have in common. It links to the lists that are one key longer. */
 class Shape {
   id = -1;
   lastKey: string | undefined;
@@ -128,7 +128,7 @@ export class GraphOutput {
     if (this.#chunkAt >= 0) this.#tail[this.#chunkAt] = chunk;
     this.#chunk = '';
     this.#grow(chunk.length);
-    // Looking at it makes V8 join its pieces now, while they are still cheap to collect.
+    // Scanning the chunk makes V8 flatten it now, so that its many small pieces are freed while they are young.
     if (chunk.length <= CHUNK_LENGTH) byteLengthOf(chunk);
   }
 

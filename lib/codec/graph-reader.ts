@@ -5,7 +5,7 @@ import { createError, setErrorField } from './error-parts.js';
 import { viewOf } from './integers.js';
 import { CloneError, explainDepth } from './refusal.js';
 import { summarize } from './summary.js';
-import { GRAPH_HEADER, GraphTag, Tag } from './tags.js';
+import { constantOf, GRAPH_HEADER, GraphTag, Tag } from './tags.js';
 import { createView } from './views.js';
 
 const ResizableBuffer = ArrayBuffer as new (
@@ -57,23 +57,16 @@ class GraphReader {
   #value(): unknown {
     const view = this.#view;
     const tag = view.getUint8(this.#at++);
-    // The commonest first, in a method that is small enough to be inlined.
+    // The commonest tags are handled here, in a method that is small enough for V8 to inline.
     if (tag === Tag.Int32) return view.getInt32((this.#at += 4) - 4, true);
     if (tag === GraphTag.ShortText) return this.#text(view.getUint8(this.#at++));
     if (tag === Tag.Float64) return view.getFloat64((this.#at += 8) - 8, true);
+    if (tag <= Tag.True) return constantOf(tag);
     return tag === GraphTag.KnownShape ? this.#shaped(this.#shapes[this.#count()]!) : this.#other(tag);
   }
 
   #other(tag: number): unknown {
     switch (tag) {
-      case Tag.Undefined:
-        return undefined;
-      case Tag.Null:
-        return null;
-      case Tag.False:
-        return false;
-      case Tag.True:
-        return true;
       case GraphTag.Text:
         return this.#text(this.#count());
       case GraphTag.Reference:
@@ -99,13 +92,6 @@ class GraphReader {
       }
       case GraphTag.Members:
         return this.#members(this.#keep({}));
-      default:
-        return this.#builtIn(tag);
-    }
-  }
-
-  #builtIn(tag: number): unknown {
-    switch (tag) {
       case GraphTag.BigInt: {
         const digits = this.#string();
         return digits.startsWith('-') ? -BigInt(`0x${digits.slice(1)}`) : BigInt(`0x${digits}`);
@@ -143,7 +129,7 @@ class GraphReader {
       case GraphTag.EncodedInstance:
         return this.#keepLater(() => this.#decoded(this.#class(true)));
       default:
-        throw new Error(`the encoded value has an unknown tag, ${tag}`);
+        return constantOf(tag);
     }
   }
 
@@ -176,7 +162,7 @@ class GraphReader {
     return this.bytes.subarray(start, this.#tailAt);
   }
 
-  /** A copy, since the memory of a message is used again. */
+  /** It copies the bytes, since the next message may overwrite those of this one. */
   #arrayBuffer(maxByteLength?: number): ArrayBuffer {
     const bytes = this.#nextOfTail();
     if (maxByteLength === undefined) return new Uint8Array(bytes).buffer;
@@ -221,7 +207,7 @@ class GraphReader {
       message: this.#string(),
     };
     const error = this.#keep(createError(head));
-    // Before the fields, which are left out where the class has the same.
+    // The prototype comes before the fields, since a field is left out if the class already gives that value.
     if (prototype) Object.setPrototypeOf(error, prototype);
     if (this.#value()) this.#postponedErrors.push(error);
     else this.#errorFields(error);

@@ -27,7 +27,7 @@ type Fields = Record<string, unknown>;
 export class GraphWriter {
   readonly #output: GraphOutput;
   readonly #ids = new ObjectIds();
-  /** The steps from the root. Each method is given how many of them lead to its value. */
+  /** The keys that lead from the root to the current value, for messages. A method's `depth` says how many of them count. */
   readonly #path: PathStep[] = [];
   readonly #losses = new Map<string, Loss>();
   readonly #postponedErrors: (() => void)[] = [];
@@ -37,7 +37,7 @@ export class GraphWriter {
   #lastTraits: ClassTraits | undefined;
   #flags = 0;
 
-  /** With `trialFor`, it only finds out whether that writer could take a field of an error. */
+  /** A writer with `trialFor` makes a trial run: it finds out whether that other writer could take a field of an error. */
   constructor(
     private readonly out: ByteWriter,
     private readonly purpose: 'value' | 'thrown',
@@ -255,7 +255,7 @@ export class GraphWriter {
     }
     this.#output.tag(GraphTag.View);
     this.#output.text(name);
-    // Views of a whole buffer go on sharing it. A slice takes only its own bytes along.
+    // Views of a whole buffer still share it on arrival. A view of a part takes only its own bytes along.
     if (!isShared && byteLength === buffer.byteLength) return this.#value(buffer, depth);
     this.#value(undefined, depth);
     this.#bytes(buffer, byteOffset, byteLength, depth);

@@ -40,7 +40,7 @@ export function writeNumber(out: ByteWriter, value: number): void {
   }
 }
 
-/** Not in UTF-8, which cannot hold half a surrogate pair. */
+/** In Latin-1 or else UTF-16. UTF-8 is no choice, since it cannot hold half a surrogate pair. */
 export function byteLengthOf(text: string): number {
   return BEYOND_LATIN1.test(text) ? 2 * text.length : text.length;
 }

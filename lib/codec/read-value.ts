@@ -1,16 +1,13 @@
-import { ByteWriter } from './byte-writer.js';
 import { readGraph } from './graph-reader.js';
-import { GraphWriter } from './graph-writer.js';
-import { Tag } from './tags.js';
+import { decodeShortString, decodeWord, MAX_WORD } from './short-strings.js';
+import { constantOf, Tag } from './tags.js';
 import { deserialize } from './v8-values.js';
+import { encodeValue } from './write-value.js';
 
-// Reading a tree runs no foreign code, so one cursor serves every call.
+// This file decodes small trees of plain data itself, and hands a graph to `readGraph`.
+
+/** The next byte to read. Decoding a tree runs none of the user's code, so no other call can move it meanwhile. */
 let cursor = 0;
-
-// Tasks repeat their keys and short words. One that is known needs no memory, and is far quicker as a key.
-const MAX_WORD = 7;
-const knownWords = new Array<string>(512).fill('');
-const wordCodes = new Int32Array(2 * knownWords.length);
 
 /** Decodes the value at `offset`. The result shares no memory with `bytes`. */
 export function readValue(bytes: Buffer, offset = 0): unknown {
@@ -18,12 +15,14 @@ export function readValue(bytes: Buffer, offset = 0): unknown {
   return read(bytes);
 }
 
+/** Moves the cursor over `count` bytes, and gives the offset of the first. */
 function skip(count: number): number {
   const offset = cursor;
   cursor += count;
   return offset;
 }
 
+/** Past the end it gives a number that is no tag, so that a value which is cut off fails to decode. */
 function readByte(bytes: Buffer): number {
   return bytes[cursor++] ?? 255;
 }
@@ -58,7 +57,8 @@ function read(bytes: Buffer): unknown {
       return readInt32(bytes);
     case Tag.ShortLatin1: {
       const length = readByte(bytes);
-      return length <= MAX_WORD ? readWord(bytes, length) : readShortString(bytes, length);
+      const start = skip(length);
+      return length <= MAX_WORD ? decodeWord(bytes, start, length) : decodeShortString(bytes, start, length);
     }
     case Tag.Object: {
       const object: Record<string, unknown> = {};
@@ -72,14 +72,6 @@ function read(bytes: Buffer): unknown {
     }
     case Tag.Float64:
       return bytes.readDoubleLE(skip(8));
-    case Tag.Undefined:
-      return undefined;
-    case Tag.Null:
-      return null;
-    case Tag.False:
-      return false;
-    case Tag.True:
-      return true;
     case Tag.Latin1:
       return readText(bytes, 'latin1');
     case Tag.Utf16:
@@ -91,58 +83,21 @@ function read(bytes: Buffer): unknown {
     case Tag.V8:
       return inThisRealm(deserialize(readSized(bytes)));
     default:
-      throw new Error(`the encoded value has an unknown tag, ${tag}`);
+      return constantOf(tag);
   }
 }
 
-/** Under Jest this code runs in a sandbox, and V8 makes objects of the classes outside it. */
+/**
+ * Under Jest this code runs in a sandbox, but V8's deserializer makes objects of the classes outside it, which
+ * fail `instanceof` there. Such a value is copied once more, by code within the sandbox.
+ */
 function inThisRealm(value: unknown): unknown {
-  return typeof value !== 'object' || value instanceof Object || value === null
-    ? value
-    : readGraph(encodeGraph(value), 1);
-}
-
-function encodeGraph(value: unknown): Buffer {
-  const out = new ByteWriter(1024);
-  new GraphWriter(out, 'value').writeRoot(value);
-  return out.written();
-}
-
-// One array for each length: building a short string from codes avoids a call into C++.
-const codeLists = Array.from({ length: 25 }, (_, length) => new Array<number>(length).fill(0));
-
-function readShortString(bytes: Buffer, length: number): string {
-  const start = skip(length);
-  const codes = codeLists[length];
-  if (!codes) return bytes.toString('latin1', start, cursor);
-  for (let i = 0; i < length; i++) codes[i] = bytes[start + i] ?? 0;
-  return String.fromCharCode(...codes);
+  return typeof value !== 'object' || value instanceof Object ? value : readValue(encodeValue(value));
 }
 
 function readKey(bytes: Buffer): string {
   if (bytes[cursor] !== Tag.ShortLatin1) return read(bytes) as string;
   cursor++;
-  return readWord(bytes, readByte(bytes));
-}
-
-function readWord(bytes: Buffer, length: number): string {
-  // Up to MAX_WORD letters fit into these two whole, behind their number. Of more they are a hash.
-  let low = length;
-  let high = 0;
-  for (let i = 0; i < length; i++) {
-    high = ((high << 8) | (high >>> 24)) ^ (low >>> 24);
-    low = (low << 8) | bytes[cursor + i]!;
-  }
-  const slot = Math.imul(low ^ Math.imul(high, 31), 0x9e3779b1) >>> 23;
-  const known = knownWords[slot]!;
-  let same = wordCodes[2 * slot] === low && wordCodes[2 * slot + 1] === high && known.length === length;
-  if (length > MAX_WORD)
-    for (let i = 0; same && i < length; i++) same = known.charCodeAt(i) === bytes[cursor + i];
-  if (same) {
-    cursor += length;
-    return known;
-  }
-  wordCodes[2 * slot] = low;
-  wordCodes[2 * slot + 1] = high;
-  return (knownWords[slot] = readShortString(bytes, length));
+  const length = readByte(bytes);
+  return decodeWord(bytes, skip(length), length);
 }

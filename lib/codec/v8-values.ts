@@ -22,7 +22,7 @@ export function serialize(value: unknown): Buffer {
 
 export function deserialize(bytes: Buffer): unknown {
   const deserializer = new (v8().Deserializer)(bytes);
-  // Node's own gives views into the message, whose memory is used again.
+  // Node's default would give views into the message, which the next message may overwrite.
   const _readHostObject = (): ArrayBufferView => {
     const name = deserializer.readValue() as string;
     const content = deserializer.readValue() as ArrayBuffer | number;

@@ -9,7 +9,7 @@ import { Tag } from './tags.js';
 // Anything else is written by `GraphWriter`, which also explains why a value is refused.
 const MAX_OBJECTS = 64;
 const MAX_MEMBERS = 64;
-/** A graph adds up its size before it copies anything large. */
+/** A larger value is left to the graph, which refuses one that is too large before it has copied it. */
 const MAX_TREE_BYTES = 16 * 1024 * 1024;
 const MAX_SHORT_STRING = 48;
 const { isProxy, isSharedArrayBuffer } = types;
@@ -92,7 +92,7 @@ function writeArray(out: ByteWriter, array: unknown[], seen: object[], base: num
   out.bytes[offset] = length;
   for (let i = 0; i < length; i++) {
     const item = array[i];
-    // A hole and a named property cancel out in the count above.
+    // The count above is also right for an array with one hole and one named property.
     if (item === undefined && !(i in array)) return false;
     if (!writeMember(out, item, seen, base)) return false;
   }

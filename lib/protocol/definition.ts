@@ -20,8 +20,9 @@ export type AnyFunction = (...args: unknown[]) => unknown;
 export interface ActionDefinition {
   readonly module: string;
   readonly original: AnyFunction;
-  /** The source of each action that the module has defined, and this one's place among them. */
+  /** The text of each action that the module has defined. Other releases in the same process read it by this name. */
   readonly sources: readonly string[];
+  /** This action's place among those. */
   readonly ordinal: number;
   /** The module's file as it was when the module was loaded. Unknown if it has none, or an older release defined this. */
   readonly file?: ModuleFile | undefined;
@@ -39,10 +40,10 @@ export function definitionOf(value: unknown): ActionDefinition | undefined {
 }
 
 export function toDefinitionRef({ sources, ordinal, file }: ActionDefinition): DefinitionRef {
-  const source = sources[ordinal] ?? '';
-  const countSame = (list: readonly string[]): number => list.filter((other) => other === source).length;
+  const text = sources[ordinal] ?? '';
+  const countSame = (list: readonly string[]): number => list.filter((other) => other === text).length;
   return {
-    source,
+    source: text,
     sameSourceOrdinal: countSame(sources.slice(0, ordinal)),
     sameSourceTotal: countSame(sources),
     ordinal,

@@ -176,7 +176,7 @@ describe('a value', () => {
     });
   }
 
-  it('is refused with the path of what cannot travel, and without its source', () => {
+  it('is refused with the path of what cannot travel, and without its text', () => {
     for (const [value, path] of [
       [{ rows: [1, { render() {} }] }, 'the function at rows[1].render could'],
       [{ 'a b': new Map([['key', [Symbol()]]]) }, `the symbol at ['a b'].get('key')[0] could`],

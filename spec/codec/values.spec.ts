@@ -121,12 +121,18 @@ describe('the encoding of what is thrown', () => {
   it('keeps a chain of causes that is long or circular', () => {
     const first = new Error('0');
     let last = first;
-    for (let depth = 1; depth <= 5000; depth++) last = new TypeError(String(depth), { cause: last });
+    // The specs' loader would take seconds to map so many stacks to their TypeScript.
+    for (let depth = 1; depth <= 5000; depth++)
+      last = Object.assign(new TypeError(String(depth), { cause: last }), { stack: `at ${depth}` });
     first.cause = last;
     const copied = copyThrown(last);
     let link = copied;
-    for (let depth = 5000; depth >= 0; depth--, link = link.cause)
-      expect(link.message).to.equal(String(depth));
+    const messages = [];
+    for (; messages.length <= 5000; link = link.cause) messages.push(link.message);
+    deepStrictEqual(
+      messages,
+      Array.from({ length: 5001 }, (_, n) => String(5000 - n)),
+    );
     expect(link).to.equal(copied);
     expect(copied.stack).to.equal(last.stack);
   });

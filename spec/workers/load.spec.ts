@@ -47,13 +47,13 @@ describe('the code that a worker runs', () => {
     const edits = [
       ['reworded and moved', plain, line('purge', "'purge'") + line('preview', "'preview, reworded'")],
       [
-        'swapped with one of the same source',
+        'swapped with one of the same text',
         made,
         `export const purge = make('purge'), preview = make('preview');`,
       ],
     ];
     const removal = [
-      'replaced by one of the same source',
+      'replaced by one of the same text',
       `export const preview = make('preview');`,
       `export const purge = make('purge');`,
     ];
@@ -85,16 +85,16 @@ describe('the code that a worker runs', () => {
 
     it('is warned of, once, when the workers of a run load two versions', async () => {
       const warnings = watchWarnings();
-      const source = (n) => `import { writeFileSync } from 'node:fs';
+      const text = (n) => `import { writeFileSync } from 'node:fs';
         export default (next) => (next && writeFileSync(new URL(import.meta.url), next), ${n});`;
-      const action = join(project({ 'a.mjs': source(1) }), 'a.mjs');
+      const action = join(project({ 'a.mjs': text(1) }), 'a.mjs');
       const reactor = new Reactor({ parallelism: 1, maxTasksPerWorker: 1 });
-      expect(await reactor.run({ action, tasks: [source(2), '', ''] })).to.eql([1, 2, 2]);
+      expect(await reactor.run({ action, tasks: [text(2), '', ''] })).to.eql([1, 2, 2]);
       expect(await warnings()).to.have.length(1);
     });
   });
 
-  for (const [name, source, mend] of [
+  for (const [name, text, mend] of [
     ['an import was missing', `export { default } from './b.mjs';`, 'b.mjs'],
     [
       'a file that it reads was missing',
@@ -105,7 +105,7 @@ describe('the code that a worker runs', () => {
     ['it lacked the export', 'export const other = () => 0;', 'a.mjs'],
   ]) {
     it(`is loaded afresh by a warm pool after ${name}`, async () => {
-      const [pool, folder] = [newPool(), project({ 'a.mjs': source })];
+      const [pool, folder] = [newPool(), project({ 'a.mjs': text })];
       const calls = () => range(2).map(() => pool.run(join(folder, 'a.mjs'), 0));
       await pool.grow(2);
       for (const error of await Promise.all(calls().map(rejection)))

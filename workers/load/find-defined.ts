@@ -60,15 +60,15 @@ export function findDefined(candidates: Candidate[], wanted: Wanted): Candidate 
 
 function isSame({ name, definition }: Candidate, wanted: Wanted): boolean {
   const own = toDefinitionRef(definition);
-  const hasSameSource = own.source === wanted.source && own.sameSourceOrdinal === wanted.sameSourceOrdinal;
+  const hasSameText = own.source === wanted.source && own.sameSourceOrdinal === wanted.sameSourceOrdinal;
   if (name === undefined)
-    return wanted.mayBeUnexported && hasSameSource && own.sameSourceTotal === wanted.sameSourceTotal;
+    return wanted.mayBeUnexported && hasSameText && own.sameSourceTotal === wanted.sameSourceTotal;
   // A bundle can be older than the source file that it names, so there only the text will do.
-  if (definition.sources.includes(wanted.source) || wanted.isBundled) return hasSameSource;
+  if (definition.sources.includes(wanted.source) || wanted.isBundled) return hasSameText;
   return own.ordinal === wanted.ordinal && own.total === wanted.total;
 }
 
-/** In another version of the file, places mean nothing. It takes the known name, or an unchanged text that no other has. */
+/** After an edit, an action's place in the file says nothing. It is known by its name, or by a text that is unchanged and unique. */
 function survivesEdit({ name, definition }: Candidate, wanted: Wanted): boolean {
   if (wanted.exportName !== undefined) return name === wanted.exportName;
   const own = toDefinitionRef(definition);

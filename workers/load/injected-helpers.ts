@@ -47,9 +47,9 @@ export function rewriterOf(name: string): string | undefined {
   return REWRITERS.find(([pattern]) => pattern.test(name))?.[1];
 }
 
-/** Stand-ins for the helpers that `source` names, where their meaning is certain. */
-export function helpersFor(source: string, evaluate: (code: string) => unknown): Record<string, unknown> {
-  const counters = source.match(/\bcov_\w+(?=\(\)\.[sfb]\[|\.[sfb]\[)/g) ?? [];
+/** Stand-ins for the helpers that `text` names, where their meaning is certain. */
+export function helpersFor(text: string, evaluate: (code: string) => unknown): Record<string, unknown> {
+  const counters = text.match(/\bcov_\w+(?=\(\)\.[sfb]\[|\.[sfb]\[)/g) ?? [];
   const withDefault = (value: { __esModule?: boolean }): unknown =>
     value.__esModule ? value : { ...value, default: value };
   const known: Record<string, unknown> = {
@@ -60,5 +60,5 @@ export function helpersFor(source: string, evaluate: (code: string) => unknown):
     __vite_ssr_dynamic_import__: evaluate('(name) => import(name)'),
     ...Object.fromEntries(counters.map((name) => [name, counter])),
   };
-  return Object.fromEntries(Object.entries(known).filter(([name]) => source.includes(name)));
+  return Object.fromEntries(Object.entries(known).filter(([name]) => text.includes(name)));
 }

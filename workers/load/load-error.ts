@@ -4,5 +4,5 @@ export class LoadError extends Error {}
 /** The module itself did not load. Node remembers that, so only a new worker can try again. */
 export class ImportError extends LoadError {}
 
-/** This worker holds an older version of the module than a new worker would load, and that one may do. */
+/** This worker holds an older version of the module than a new worker would load, so a new one may succeed. */
 export class StaleModuleError extends Error {}

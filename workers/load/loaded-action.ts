@@ -6,7 +6,7 @@ import { keepingEnvironment } from '../environment.js';
 import { LoadError } from './load-error.js';
 import { markLoading } from './loaded-scripts.js';
 import { loadModuleAction, type ModuleAction } from './module-action.js';
-import type { Diagnosis } from './source-action.js';
+import type { Diagnosis } from './plain-function.js';
 
 /** An action, loaded and set up, with the values that its tasks have in common. */
 export interface LoadedAction extends Callable {
@@ -65,7 +65,7 @@ async function loadAndSetUp(
   if (settings.typescript.preload)
     await keepingEnvironment(async () => (await import('./typescript.js')).preload(settings.typescript));
   if (action.kind === 'source') {
-    const { compile } = await import('./source-action.js');
+    const { compile } = await import('./plain-function.js');
     const { run, ...checks } = compile(action.source, callers[0]);
     return { ...decodeShared(payload), call: run, ...checks };
   }

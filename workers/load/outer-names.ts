@@ -3,8 +3,8 @@
 /** Bound once, since a name that is looked up through `with` is slow. */
 const CONSTANT_GLOBAL = /^([A-Z]\w*|undefined|parseInt|parseFloat|isNaN|isFinite)$/;
 
-export function wordsIn(source: string): Set<string> {
-  return new Set(source.split(/[^\p{ID_Continue}$]+/u));
+export function wordsIn(text: string): Set<string> {
+  return new Set(text.split(/[^\p{ID_Continue}$]+/u));
 }
 
 /** Watches the names that a function looks up outside itself. It changes none of them. */
@@ -14,12 +14,12 @@ export class OuterNames {
   /** For a `with` statement around the function. */
   readonly scope: object;
 
-  constructor(source: string) {
-    const words = wordsIn(source);
+  constructor(text: string) {
+    const words = wordsIn(text);
     const known = [...words].filter((word) => CONSTANT_GLOBAL.test(word) && Object.hasOwn(globalThis, word));
     this.constants = Object.fromEntries(known.map((name) => [name, Reflect.get(globalThis, name)]));
     // Asking whether a name exists is no mistake.
-    for (const [, name = ''] of source.matchAll(/\btypeof[\s(]+([\w$]+)/g)) words.delete(name);
+    for (const [, name = ''] of text.matchAll(/\btypeof[\s(]+([\w$]+)/g)) words.delete(name);
     const has = (_target: object, name: string): boolean => {
       if (this.#missing === undefined && !(name in globalThis) && words.delete(name)) this.#missing = name;
       return false;

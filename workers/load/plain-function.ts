@@ -17,39 +17,39 @@ export interface Diagnosis {
   isFatal: boolean;
 }
 
-export interface SourceAction {
+export interface PlainFunction {
   run: AnyFunction;
   diagnose: (error: unknown) => Diagnosis | undefined;
   takeDoubt: (() => Warning | undefined) | undefined;
 }
 
 const REMEDY =
-  'A plain function reaches the worker as source text, without its imports and outer variables. ' +
+  'A plain function reaches the worker as text, without its imports and outer variables. ' +
   'Export it from a module, wrapped in defineAction(import.meta.url, ...).';
 
 /** Globals whose names are often given to imports. */
 const LOOKALIKES =
   /(?<![.\w$])(crypto|setTimeout|setInterval|setImmediate|performance|fetch|navigator|Blob|File|WebSocket)\b/;
 
-/** Evaluates a function's source so that `import()` and `require()` in it start from `caller`. */
-export function compile(source: string, caller = resolve('action.js')): SourceAction {
+/** Evaluates a function's text so that `import()` and `require()` in it start from `caller`. */
+export function compile(text: string, caller = resolve('action.js')): PlainFunction {
   const evaluate = evaluatorFor(caller) as (
     code: string,
   ) => (scope: unknown) => (...helpers: unknown[]) => AnyFunction;
-  const { padding, url } = locate(source, caller);
-  const outer = /\b(catch|allSettled|finally)\b/.test(source) ? new OuterNames(source) : undefined;
-  const helpers = { ...outer?.constants, require: createRequire(caller), ...helpersFor(source, evaluate) };
+  const { padding, url } = locate(text, caller);
+  const outer = /\b(catch|allSettled|finally)\b/.test(text) ? new OuterNames(text) : undefined;
+  const helpers = { ...outer?.constants, require: createRequire(caller), ...helpersFor(text, evaluate) };
 
   let cause: unknown;
   for (const mode of ['"use strict";', '']) {
-    // The source of a method is no expression.
-    for (const expression of [`(${padding}${source})`, `Object.values({${padding}${source}})[0]`]) {
+    // The text of a method is no expression.
+    for (const expression of [`(${padding}${text})`, `Object.values({${padding}${text}})[0]`]) {
       try {
         const maker = `(${Object.keys(helpers).join()}) => { ${mode} return ${expression}\n}`;
         const code = `(__scope) => { ${outer ? 'with (__scope)' : ''} return ${maker} }\n//# sourceURL=${url}`;
         return {
           run: evaluate(code)(outer?.scope)(...Object.values(helpers)),
-          diagnose: (error) => diagnose(source, url, error),
+          diagnose: (error) => diagnose(text, url, error),
           takeDoubt: outer && (() => takeDoubt(outer)),
         };
       } catch (error) {
@@ -57,7 +57,7 @@ export function compile(source: string, caller = resolve('action.js')): SourceAc
       }
     }
   }
-  throw new LoadError(`its source does not stand alone (${summarize(cause)}). ${REMEDY}`, { cause });
+  throw new LoadError(`its text does not stand alone (${summarize(cause)}). ${REMEDY}`, { cause });
 }
 
 function takeDoubt(outer: OuterNames): Warning | undefined {
@@ -67,12 +67,12 @@ function takeDoubt(outer: OuterNames): Warning | undefined {
   return { cause: `outer ${name}`, message };
 }
 
-/** Lets stacks name the true file and line, where the caller's file holds the source. */
-function locate(source: string, caller: string): { padding: string; url: string } {
+/** Lets stacks name the true file and line, where the caller's file holds the text. */
+function locate(text: string, caller: string): { padding: string; url: string } {
   try {
-    const text = readFileSync(caller, 'utf8');
-    const offset = text.indexOf(source);
-    const padding = text.slice(0, offset).replace(/[^\n]/g, ' ');
+    const file = readFileSync(caller, 'utf8');
+    const offset = file.indexOf(text);
+    const padding = file.slice(0, offset).replace(/[^\n]/g, ' ');
     if (offset >= 0) return { padding, url: pathToFileURL(caller).href };
   } catch {
     // Code from `node -e` has no file.
@@ -81,19 +81,19 @@ function locate(source: string, caller: string): { padding: string; url: string 
 }
 
 /** Whether the function's own code looked the name up, and not code that it evaluated or called. */
-function usesName(source: string, url: string, name: string, stack = ''): boolean {
+function usesName(text: string, url: string, name: string, stack = ''): boolean {
   const topFrame = /^ +at .*/m.exec(stack)?.[0];
-  const isInSource = wordsIn(source).has(name);
-  const isThrownByHand = /new ReferenceError/.test(source);
-  // Bun and Deno name no source URL.
+  const isInText = wordsIn(text).has(name);
+  const isThrownByHand = /new ReferenceError/.test(text);
+  // Bun and Deno name no `sourceURL`.
   const isOwnFrame =
     topFrame === undefined || !isPlainNode || (topFrame.includes(url) && !topFrame.includes('eval at '));
-  return isInSource && isOwnFrame && !isThrownByHand;
+  return isInText && isOwnFrame && !isThrownByHand;
 }
 
-function diagnose(source: string, url: string, error: unknown): Diagnosis | undefined {
+function diagnose(text: string, url: string, error: unknown): Diagnosis | undefined {
   const missing = error instanceof ReferenceError && /^(\S+) is not defined/.exec(error.message)?.[1];
-  if (missing && usesName(source, url, missing, error.stack)) {
+  if (missing && usesName(text, url, missing, error.stack)) {
     const tool = rewriterOf(missing);
     const origin = tool ? `${tool} has put into it, and which is not defined` : 'is not defined';
     return { isFatal: true, text: `it uses "${missing}", which ${origin} in the worker. ${REMEDY}` };
@@ -104,9 +104,7 @@ function diagnose(source: string, url: string, error: unknown): Diagnosis | unde
       text: `If "${missing}" is an outer variable, the worker does not have it. ${REMEDY}`,
     };
   const name =
-    error instanceof TypeError && !source.includes('new TypeError')
-      ? LOOKALIKES.exec(source)?.[1]
-      : undefined;
+    error instanceof TypeError && !text.includes('new TypeError') ? LOOKALIKES.exec(text)?.[1] : undefined;
   if (!name) return undefined;
   return {
     isFatal: false,
