@@ -6,7 +6,7 @@ import { isBuiltin } from 'node:module';
 import { dirname } from 'node:path';
 import { build } from 'rolldown';
 
-const ENTRIES = ['index', 'status/index', 'bullmq/index', 'testing/index'];
+const ENTRIES = ['index', 'files/index', 'status/index', 'bullmq/index', 'testing/index'];
 
 /** A user's bundle can be an ES module, where `require` does not exist. */
 const builtinsWithoutRequire = {
@@ -25,7 +25,7 @@ const CHUNKS = [
   {
     name: 'base',
     priority: 2,
-    test: /lib[\\/](action|errors|index-set|register-class|support[\\/]call-site|executor[\\/]executor|run[\\/]run-log)\.ts$/,
+    test: /lib[\\/](action|errors|index-set|register-class|support[\\/]call-site|executor[\\/]executor|run[\\/](run-log|file-access))\.ts$/,
   },
   { name: 'engine', priority: 1, test: /lib[\\/](run|local|executor)[\\/][\w-]+\.ts$/ },
 ];

@@ -14,6 +14,15 @@ export type Outcome<Task = unknown, Result = unknown> =
 export class ReactorError extends Error {
   /** Stays the same from release to release, unlike the message. */
   readonly code: string = 'ERR_REACTOR';
+  /** On the error that ends `run` or `runSettled`: the outcome of every task that had finished, in input order. */
+  declare readonly partialResults?: Outcome[];
+}
+
+/** Where a record of a file starts. */
+export interface Location {
+  readonly file: string;
+  /** The physical line, from 1. */
+  readonly line: number;
 }
 
 export interface TaskErrorDetails {
@@ -21,6 +30,7 @@ export interface TaskErrorDetails {
   task: unknown;
   attempts: number;
   pid: number | undefined;
+  location?: Location | undefined;
   cause?: unknown;
 }
 
@@ -33,8 +43,8 @@ export class TaskError extends ReactorError {
   readonly attempts: number;
   /** The worker's process id, unless the task never reached one. */
   readonly pid: number | undefined;
-  /** On the error that stops a `run`: the outcome of every task that had finished, in input order. */
-  declare readonly partialResults?: Outcome[];
+  /** Only for a task that is a record of a file. */
+  declare readonly location?: Location;
 
   constructor(message: string, details: TaskErrorDetails) {
     super(message, details);
@@ -42,6 +52,7 @@ export class TaskError extends ReactorError {
     this.task = details.task;
     this.attempts = details.attempts;
     this.pid = details.pid;
+    if (details.location) this.location = details.location;
   }
 }
 
@@ -66,7 +77,7 @@ export class WorkerCrashError extends TaskError {
   }
 }
 
-/** The task or its result cannot be cloned. */
+/** The task or its result cannot be cloned, its record is malformed, or the output's format cannot hold its result. */
 export class SerializationError extends TaskError {
   override readonly code: string = 'ERR_SERIALIZATION';
 }
@@ -91,6 +102,16 @@ export class CheckpointError extends ReactorError {
   override readonly code: string = 'ERR_CHECKPOINT';
 }
 
+/** A file of records cannot be read as a whole. */
+export class InputError extends ReactorError {
+  override readonly code: string = 'ERR_INPUT';
+}
+
+/** The output of `write`, or its rejects, cannot be written. */
+export class OutputError extends ReactorError {
+  override readonly code: string = 'ERR_OUTPUT';
+}
+
 // On the prototypes, as for built-in errors, so that the name is in place when the stack is taken.
 for (const [value, { prototype }] of Object.entries({
   ReactorError,
@@ -102,6 +123,8 @@ for (const [value, { prototype }] of Object.entries({
   WorkerStartError,
   AlreadyQuitError,
   CheckpointError,
+  InputError,
+  OutputError,
 })) {
   Object.defineProperty(prototype, 'name', { value, writable: true, configurable: true });
 }

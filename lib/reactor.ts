@@ -1,23 +1,37 @@
 import { checkNesting } from './action.js';
-import { type Outcome, TaskError } from './errors.js';
+import { type Outcome, ReactorError } from './errors.js';
 import { EXECUTOR, type Executor, type Statistics } from './executor/executor.js';
 import { DEFAULT_TIMEOUT_MS } from './executor/options.js';
 import { Quota } from './executor/quota.js';
 import { createLocalExecutor, type LocalExecutor } from './local/index.js';
 import { Collector } from './run/collector.js';
-import { checkReactorOptions, type Job, type ReactorOptions } from './run/options.js';
+import type { CheckedJob, FieldOf, RunResult, StreamOutcome } from './run/job-types.js';
+import type { Ledger, LedgerOwner } from './run/ledger.js';
+import {
+  checkReactorOptions,
+  type Job,
+  type ReactorOptions,
+  type WriteFields,
+  type WriteSummary,
+} from './run/options.js';
 import { OutcomeStream, type Producer } from './run/outcome-stream.js';
 import { type Plan, planJob, type RunSettings } from './run/plan.js';
 import { Run } from './run/run.js';
 import { RUN_LOG, RunLog, type WatchedReactor } from './run/run-log.js';
-import type { Sink } from './run/sink.js';
+import { ValueLedger } from './run/value-ledger.js';
 import { CallSite } from './support/call-site.js';
 import { checkValue, rules } from './support/check.js';
 import { systemClock } from './support/clock.js';
 
-/** What `run` gives for one task: `null` stands for a failure, unless the first one ends the run. */
-export type RunResult<Result, StopOnError extends boolean> =
-  Awaited<Result> | (StopOnError extends false ? null : never);
+interface Correlated {
+  /** Gives `[task, result]` pairs in the place of results. @defaultValue false */
+  correlateTasksToResults?: boolean | undefined;
+}
+
+interface Ordered {
+  /** Input order, or else the order of finishing. @defaultValue true */
+  ordered?: boolean | undefined;
+}
 
 /**
  * Runs an action over tasks in forked processes. It can be used again, and for several runs at once.
@@ -63,59 +77,134 @@ export class Reactor<StopOnError extends boolean = true> {
   }
 
   /** Gives `[task, result]` pairs, in input order. */
-  run<Task, Result = unknown, Shared = unknown, State = unknown>(
-    job: Job<Task, Result, Shared, State> & { correlateTasksToResults: true },
+  run<
+    Task,
+    Result = unknown,
+    Shared = unknown,
+    State = unknown,
+    Given extends FieldOf<Correlated> = FieldOf<Correlated>,
+  >(
+    job: CheckedJob<Task, Result, Shared, State, Given> & { correlateTasksToResults: true },
   ): Promise<[Task, RunResult<Result, StopOnError>][]>;
-  /** Gives the results, in input order. */
-  run<Task, Result = unknown, Shared = unknown, State = unknown>(
-    job: Job<Task, Result, Shared, State> & { correlateTasksToResults?: false | undefined; only?: undefined },
+  /**
+   * Gives the results, in input order.
+   *
+   * @example
+   * const doubled = await new Reactor().run({ action: (n) => 2 * n, tasks: [1, 2, 3] });
+   */
+  run<
+    Task,
+    Result = unknown,
+    Shared = unknown,
+    State = unknown,
+    Given extends FieldOf<Correlated> = FieldOf<Correlated>,
+  >(
+    job: CheckedJob<Task, Result, Shared, State, Given> & {
+      correlateTasksToResults?: false | undefined;
+      only?: undefined;
+    },
   ): Promise<RunResult<Result, StopOnError>[]>;
-  run<Task, Result = unknown, Shared = unknown, State = unknown>(
-    job: Job<Task, Result, Shared, State> & { correlateTasksToResults: boolean },
+  run<
+    Task,
+    Result = unknown,
+    Shared = unknown,
+    State = unknown,
+    Given extends FieldOf<Correlated> = FieldOf<Correlated>,
+  >(
+    job: CheckedJob<Task, Result, Shared, State, Given> & { correlateTasksToResults: boolean },
   ): Promise<RunResult<Result, StopOnError>[] | [Task, RunResult<Result, StopOnError>][]>;
-  async run(job: Job & { correlateTasksToResults?: boolean | undefined }): Promise<unknown[]> {
+  async run(job: Job & Correlated): Promise<unknown[]> {
     const plan = planJob('run', job, this.#settings, new CallSite(Reactor.prototype.run));
     const correlates = job.correlateTasksToResults === true;
-    const collector = new Collector(plan.source, correlates || plan.stopOnError);
-    try {
-      await this.#start(plan, collector, job.progress).ended;
-    } catch (error) {
-      if (plan.stopOnError && error instanceof TaskError) attachOutcomes(error, collector.outcomes());
-      throw error;
-    }
+    const collector = await this.#collect(plan, job, correlates || plan.stopOnError);
     return correlates ? collector.pairs() : collector.results();
   }
 
-  /** Gives every task's outcome, in input order. It carries on past failures, whatever `stopOnError` says. */
-  async runSettled<Task, Result = unknown, Shared = unknown, State = unknown>(
-    job: Job<Task, Result, Shared, State>,
-  ): Promise<Outcome<Task, Awaited<Result>>[]> {
+  /**
+   * Gives every task's outcome, in input order. It carries on past failures, whatever `stopOnError` says.
+   *
+   * @example
+   * for (const outcome of await reactor.runSettled({ action: (text) => JSON.parse(text), tasks: ['1', '{'] }))
+   *   if (outcome.status === 'rejected') console.error(outcome.task, outcome.reason.message);
+   */
+  async runSettled<
+    Task,
+    Result = unknown,
+    Shared = unknown,
+    State = unknown,
+    Given extends FieldOf = FieldOf,
+  >(job: CheckedJob<Task, Result, Shared, State, Given>): Promise<Outcome<Task, Awaited<Result>>[]> {
     const settings = { ...this.#settings, stopOnError: false };
     const plan = planJob('runSettled', job as Job, settings, new CallSite(Reactor.prototype.runSettled));
-    const collector = new Collector(plan.source, true);
-    await this.#start(plan, collector, job.progress).ended;
-    return collector.outcomes() as Outcome<Task, Awaited<Result>>[];
+    return (await this.#collect(plan, job as Job, true)).outcomes() as Outcome<Task, Awaited<Result>>[];
   }
 
   /**
    * Gives outcomes as they are read, in bounded memory. The run starts with the first read, and
    * leaving the loop stops it. With `stopOnError` it throws the first failure.
+   *
+   * @example
+   * for await (const { task, value } of reactor.stream({ action: (n) => n ** 2, tasks: [1, 2, 3] })) console.log(task, value);
    */
-  stream<Task, Result = unknown, Shared = unknown, State = unknown>(
-    job: Job<Task, Result, Shared, State> & {
-      /** Input order, or else the order of finishing. @defaultValue true */
-      ordered?: boolean | undefined;
-    },
-  ): AsyncIterableIterator<Outcome<Task, Awaited<Result>>> {
+  stream<
+    Task,
+    Result = unknown,
+    Shared = unknown,
+    State = unknown,
+    Given extends FieldOf<Ordered> = FieldOf<Ordered>,
+  >(
+    job: CheckedJob<Task, Result, Shared, State, Given> & Ordered,
+  ): AsyncIterableIterator<StreamOutcome<Task, Awaited<Result>, StopOnError>> {
     const plan = planJob('stream', job as Job, this.#settings, new CallSite(Reactor.prototype.stream));
-    const stream = new OutcomeStream({
-      isOrdered: job.ordered ?? true,
-      stopOnError: plan.stopOnError,
-      signal: plan.signal,
-      start: (sink): Producer => plan.inCallerContext(() => this.#start(plan, sink, job.progress)),
-      abandon: (): Promise<void> => plan.inCallerContext(() => plan.source.close()),
-    });
-    return stream.iterator() as AsyncIterableIterator<Outcome<Task, Awaited<Result>>>;
+    return this.#stream(plan, job as Job, 'outcomes') as AsyncIterableIterator<never>;
+  }
+
+  /**
+   * As `stream`, but it gives the results themselves, so it can be the `tasks` of another run.
+   * Without `stopOnError`, failed tasks are left out.
+   *
+   * @example
+   * let total = 0;
+   * for await (const square of reactor.results({ action: (n) => n ** 2, tasks: [1, 2, 3] })) total += square;
+   */
+  results<
+    Task,
+    Result = unknown,
+    Shared = unknown,
+    State = unknown,
+    Given extends FieldOf<Ordered> = FieldOf<Ordered>,
+  >(job: CheckedJob<Task, Result, Shared, State, Given> & Ordered): AsyncIterableIterator<Awaited<Result>> {
+    const plan = planJob('results', job as Job, this.#settings, new CallSite(Reactor.prototype.results));
+    return this.#stream(plan, job as Job, 'results') as AsyncIterableIterator<Awaited<Result>>;
+  }
+
+  /**
+   * Writes the results to a file, in input order. `undefined` writes no record, and a generator one for each `yield`.
+   * With a `checkpoint`, each is written exactly once, however often the job is killed and run again.
+   *
+   * @example
+   * const { written } = await reactor.write({
+   *   action: (row) => ({ id: row.id, total: Number(row.price) * Number(row.count) }),
+   *   tasks: csv('orders.csv'),
+   *   to: jsonLines('totals.jsonl'),
+   *   checkpoint: 'totals.checkpoint',
+   * });
+   */
+  async write<
+    Task,
+    Result = unknown,
+    Shared = unknown,
+    State = unknown,
+    Given extends FieldOf<WriteFields> = FieldOf<WriteFields>,
+  >(job: CheckedJob<Task, Result, Shared, State, Given> & WriteFields): Promise<WriteSummary> {
+    const plan = planJob('write', job as Job, this.#settings, new CallSite(Reactor.prototype.write));
+    // A stream that fails while the code below is loading would have no listener. The ledger finds out for itself.
+    const { place } = plan.output!;
+    const stopListening = typeof place === 'string' ? undefined : ignoreErrors(place);
+    const { WriteLedger } = await import('./write/write-ledger.js').finally(stopListening);
+    let ledger: InstanceType<typeof WriteLedger> | undefined;
+    await this.#start(plan, (run) => (ledger = new WriteLedger(run)), job.progress).ended;
+    return ledger!.summary;
   }
 
   /** Changes `parallelism`, also during a run. No task fails because of it. */
@@ -145,12 +234,36 @@ export class Reactor<StopOnError extends boolean = true> {
     return this.#executor.statistics();
   }
 
-  #start(plan: Plan, sink: Sink, showsProgress = false): Producer {
+  async #collect(plan: Plan, job: Job, needsTasks: boolean): Promise<Collector> {
+    const collector = new Collector(plan.source, needsTasks);
+    try {
+      await this.#start(plan, (run) => new ValueLedger(run, collector), job.progress).ended;
+    } catch (error) {
+      if (error instanceof ReactorError) attachOutcomes(error, collector.outcomes());
+      throw error;
+    }
+    return collector;
+  }
+
+  #stream(plan: Plan, job: Job & Ordered, gives: 'outcomes' | 'results'): AsyncIterableIterator<unknown> {
+    const stream: OutcomeStream = new OutcomeStream({
+      gives,
+      isOrdered: job.ordered ?? true,
+      stopOnError: plan.stopOnError,
+      signal: plan.signal,
+      start: () =>
+        plan.inCallerContext(() => this.#start(plan, (run) => new ValueLedger(run, stream), job.progress)),
+      abandon: () => plan.inCallerContext(() => plan.source.close()),
+    });
+    return stream.iterator();
+  }
+
+  #start(plan: Plan, createLedger: (run: LedgerOwner) => Ledger, showsProgress = false): Producer {
     let run: Run | undefined;
     const execute = async (): Promise<void> => {
       try {
         checkNesting();
-        run = new Run(plan, this.#executor, sink, systemClock);
+        run = new Run(plan, this.#executor, createLedger, systemClock);
       } catch (error) {
         await plan.source.close().catch(() => undefined);
         throw error;
@@ -186,6 +299,13 @@ export class Reactor<StopOnError extends boolean = true> {
 }
 
 /** An error that a source or a callback passes on from another run keeps that run's outcomes. */
-function attachOutcomes(error: TaskError, value: Outcome[]): void {
-  if (!Object.hasOwn(error, 'partialResults')) Object.defineProperty(error, 'partialResults', { value });
+function attachOutcomes(error: ReactorError, value: Outcome[]): void {
+  if (value.length > 0 && !Object.hasOwn(error, 'partialResults'))
+    Object.defineProperty(error, 'partialResults', { value });
+}
+
+function ignoreErrors(stream: NodeJS.EventEmitter): () => void {
+  const ignore = (): void => undefined;
+  stream.on('error', ignore);
+  return () => stream.off('error', ignore);
 }

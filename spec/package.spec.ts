@@ -17,7 +17,7 @@ describe('the package', function () {
 
   it('exports the same things by import and by require, and only those that the reference names', async () => {
     const reference = readFileSync(join(root, 'docs/api.md'), 'utf8');
-    for (const entry of ['', '/status', '/bullmq', '/testing']) {
+    for (const entry of ['', '/files', '/status', '/bullmq', '/testing']) {
       const [imported, required] = [
         await import(`fork-reactor${entry}`),
         createRequire(import.meta.url)(`fork-reactor${entry}`),
@@ -67,7 +67,9 @@ describe('the package', function () {
 
     writeFileSync(
       join(cwd, 'old.cts'),
-      ['', '/status', '/bullmq', '/testing'].map((entry) => `import 'fork-reactor${entry}';`).join(''),
+      ['', '/files', '/status', '/bullmq', '/testing']
+        .map((entry) => `import 'fork-reactor${entry}';`)
+        .join(''),
     );
     copyFileSync(fixture('types.ts'), join(cwd, 'types.ts'));
     const types = ['--types', 'node', '--typeRoots', join(root, 'node_modules/@types')];

@@ -50,7 +50,7 @@ export interface RunSpec extends TaskLimits {
   readonly callers: string[];
   /** The action as it was given, if that was a function. */
   readonly fn: AnyFunction | undefined;
-  /** Whether a failure before `stopAtAttempt` can stop the run too, because of `retryIf`. */
+  /** Whether a failure before `stopAtAttempt` can stop the run too, as with `retryIf`. */
   readonly mayStopSooner: boolean;
   readonly warn: Warn;
   readonly onOutput: OnOutput | undefined;

@@ -1,7 +1,13 @@
 import { missingMethodHint } from '../codec/class-traits.js';
 import { describeUnknownClass } from '../codec/classes.js';
 import { decodeThrown, encodeThrown, summarize } from '../codec/thrown.js';
-import { SerializationError, TaskError, TaskTimeoutError, WorkerCrashError } from '../errors.js';
+import {
+  type Location,
+  SerializationError,
+  TaskError,
+  TaskTimeoutError,
+  WorkerCrashError,
+} from '../errors.js';
 import type { Whereabouts } from '../protocol/messages.js';
 import type { Failure } from './executor.js';
 
@@ -14,9 +20,16 @@ export function unclonable(
 }
 
 /** The message leaves out the task's value, which may be large or private. */
-export function toTaskError(failure: Failure, index: number, task: unknown, attempts: number): TaskError {
-  const details = { index, task, attempts, pid: failure.pid };
-  const subject = attempts > 1 ? `Task ${index}, tried ${attempts} times,` : `Task ${index}`;
+export function toTaskError(
+  failure: Failure,
+  index: number,
+  task: unknown,
+  attempts: number,
+  location?: Location,
+): TaskError {
+  const details = { index, task, attempts, pid: failure.pid, location };
+  const label = location ? `${index} (${location.file}:${location.line})` : index;
+  const subject = attempts > 1 ? `Task ${label}, tried ${attempts} times,` : `Task ${label}`;
   switch (failure.kind) {
     case 'threw': {
       let unknownClass: string | undefined;
@@ -45,11 +58,11 @@ export function toTaskError(failure: Failure, index: number, task: unknown, atte
     case 'unclonable': {
       const cause = decodeThrown(failure.thrown);
       const what = {
-        task: `Task ${index} cannot be cloned`,
-        result: `The result of task ${index} cannot be cloned`,
-        shared: `"shared" for task ${index} cannot be cloned`,
-        record: `Task ${index} is a malformed record`,
-        output: `The result of task ${index} cannot be written`,
+        task: `Task ${label} cannot be cloned`,
+        result: `The result of task ${label} cannot be cloned`,
+        shared: `"shared" for task ${label} cannot be cloned`,
+        record: `Task ${label} is a malformed record`,
+        output: `The result of task ${label} cannot be written`,
       };
       const reason = summarize(cause instanceof Error ? cause.message : cause);
       const message = `${what[failure.what]}: ${reason.replace(/\.?$/, '.')}`;

@@ -4,13 +4,16 @@ import type { Warning } from '../protocol/messages.js';
 export type Warn = (warning: Warning) => void;
 
 /** Gives a function that emits a `ForkReactorWarning` once for each cause. A run has one, and so has a pool for its calls. */
-export function createWarn(): Warn {
+export function createWarn(runName?: string): Warn {
   const causes = new Set<string>();
   return ({ cause, message, thrown }) => {
     if (causes.has(cause)) return;
     causes.add(cause);
     const error = thrown && decodeThrown(thrown);
-    const warning = new Error(message, thrown && { cause: error });
+    const warning = new Error(
+      runName === undefined ? message : `In the run ${JSON.stringify(runName)}: ${message}`,
+      thrown && { cause: error },
+    );
     // Node prints `detail` below the message.
     process.emitWarning(Object.assign(warning, { name: 'ForkReactorWarning', detail: stackOf(error) }));
   };

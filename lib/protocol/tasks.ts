@@ -75,6 +75,11 @@ export function valueOf(task: EncodedTask): unknown {
   return readValue(task.bytes, task.start + TASK_HEADER);
 }
 
+/** A task that could not be encoded has no bytes, and can only fail. */
+export function isUnclonable(task: EncodedTask): boolean {
+  return task.end === 0;
+}
+
 export function attemptOf(task: EncodedTask): number {
   return task.view.getUint32(task.start + 4, true);
 }
@@ -117,7 +122,13 @@ export function splitOff(tasks: EncodedTasks, maxCount: number, maxBytes: number
 }
 
 export function* eachTaskOf(groups: readonly EncodedTasks[]): Generator<EncodedTask> {
-  for (const rest of groups.map(copyOf)) while (rest.count > 0) yield firstOf(splitOff(rest, 1, Infinity));
+  for (const { bytes, view, start, count, position, layout } of groups.map(copyOf)) {
+    for (let i = 0, at = start; i < count; i++) {
+      const task = taskAt(bytes, view, at, position + i, layout);
+      at = task.end;
+      yield task;
+    }
+  }
 }
 
 /** What is sent for these tasks, without copying. They must have the same layout. */

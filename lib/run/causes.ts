@@ -1,5 +1,6 @@
 import { summarize } from '../codec/thrown.js';
 import type { TaskError } from '../errors.js';
+import { preview } from '../support/preview.js';
 
 /** Failures that read alike. */
 export interface FailureCause {
@@ -8,6 +9,8 @@ export interface FailureCause {
   count: number;
   /** The index of that first one. */
   index: number;
+  /** That task in a few words. The status page never gets it. */
+  task: string;
 }
 
 /** Later ones are not counted, so that failures which are all different take no more memory. */
@@ -15,13 +18,17 @@ const MAX_CAUSES = 200;
 /** What differs from task to task: quoted text, paths and numbers. */
 const PARTICULARS = /(?<!\w)(["'`]).*?\1|\S*[/\\]\S*|\d+/g;
 
+function describeTask({ location, task }: TaskError): string {
+  return location ? preview(`${location.file}:${location.line}`) : preview(task);
+}
+
 export class FailureCauses {
   readonly #causes = new Map<string, FailureCause>();
 
   add(error: TaskError): void {
     const isThrown = error.code === 'ERR_TASK_FAILED';
     const reason = error.message
-      .replace(/^(The result of task|Task) \d+(, tried \d+ times,)? (failed: )?/, '')
+      .replace(/^(The result of task|Task) \d+( \(.*?:\d+\))?(, tried \d+ times,)? (failed: )?/, '')
       .replace(/\. (It was|If it needs).*/s, '');
     const [text = ''] = (isThrown ? summarize(error.cause) : `${error.name}: ${reason}`)
       .slice(0, 300)
@@ -29,7 +36,8 @@ export class FailureCauses {
     const key = text.replace(PARTICULARS, '');
     const cause = this.#causes.get(key);
     if (cause) cause.count++;
-    else if (this.#causes.size < MAX_CAUSES) this.#causes.set(key, { text, count: 1, index: error.index });
+    else if (this.#causes.size < MAX_CAUSES)
+      this.#causes.set(key, { text, count: 1, index: error.index, task: describeTask(error) });
   }
 
   commonest(count: number): FailureCause[] {

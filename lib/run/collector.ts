@@ -1,6 +1,10 @@
 import type { Outcome } from '../errors.js';
-import { putAt, type Settled, type Sink, STATUSES, toOutcome } from './sink.js';
+import { resolveLate } from './pending-tasks.js';
+import { MAX_AHEAD_BYTES, putAt, type Settled, type Sink, STATUSES, toOutcome } from './sink.js';
 import type { Source } from './source.js';
+
+/** How many tasks may be pulled and have no outcome, such as those that wait for a retry. */
+const MAX_AHEAD_TASKS = 160_000;
 
 /** Keeps every outcome of a run, in columns, since an object for each would cost more than a small task. */
 export class Collector implements Sink {
@@ -22,6 +26,14 @@ export class Collector implements Sink {
     this.#values = new Array<unknown>(Math.min(source.total ?? 0, 30_000_000));
     if (source.isPartial) this.#indexes = [];
     if (needsTasks && !source.items) this.#tasks = [];
+  }
+
+  get needsTasks(): boolean {
+    return this.#tasks !== undefined;
+  }
+
+  lookAhead(): { count: number; bytes: number } {
+    return { count: MAX_AHEAD_TASKS, bytes: MAX_AHEAD_BYTES };
   }
 
   accept({ index, position, task, status, value }: Settled): void {
@@ -48,7 +60,7 @@ export class Collector implements Sink {
   }
 
   pairs(): [unknown, unknown][] {
-    return this.#values.map((value, position) => [this.#taskAt(position), value]);
+    return this.#values.map((value, position) => [resolveLate(this.#taskAt(position)), value]);
   }
 
   /** Those of the tasks that have finished. */

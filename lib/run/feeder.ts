@@ -1,19 +1,15 @@
 import { ReactorError } from '../errors.js';
 import type { Session } from '../executor/executor.js';
-import type { EncodedTask } from '../protocol/tasks.js';
+import { eachTaskOf, type EncodedTask, type EncodedTasks } from '../protocol/tasks.js';
 import { type Clock, setImmediate } from '../support/clock.js';
 import { onProgramEnd } from '../support/program-end.js';
+import type { Ledger } from './ledger.js';
 import type { PendingTasks } from './pending-tasks.js';
 import type { Plan } from './plan.js';
-import type { Sink } from './sink.js';
 import { END, PENDING, SKIPPED } from './source.js';
 
-/** How many tasks may be pulled and have no outcome, such as those that wait for a retry. */
-const MAX_AHEAD_TASKS = 160_000;
-/** How far a stream pulls ahead of its reader. More would outlive V8's young generation, and raise its peak memory. */
-const MAX_STREAM_AHEAD = 24_000;
-const STREAM_AHEAD_PER_WORKER = 6000;
-const MAX_AHEAD_BYTES = 16 * 1024 * 1024;
+/** A fleet of hosts has several long batches out for each worker. With fewer tasks, its batches would shrink. */
+const MIN_AHEAD_PER_WORKER = 500;
 /** How long a source may hold the event loop. */
 const PULL_MS = 4;
 
@@ -24,7 +20,7 @@ export interface FeederListener {
   unclonable(task: EncodedTask, error: unknown): void;
   sourceFailed(error: unknown): void;
   /** A round of pulling is over. */
-  pulled(): void;
+  endIfDone(): void;
 }
 
 /** Pulls tasks as the session needs them and the look-ahead allows, and submits them. */
@@ -37,7 +33,8 @@ export class Feeder {
   #stride = 1;
   #pullsUntilClock = 0;
   #clockReadAt = 0;
-  #maxAhead = 0;
+  #maxAhead = { count: 0, bytes: 0 };
+  #lastPosition = Infinity;
   /** How many more tasks the session wants from this round, which can be waiting for an async source. */
   #wantedCount = 0;
   #stopListening: (() => void) | undefined;
@@ -48,7 +45,7 @@ export class Feeder {
     private readonly plan: Pick<Plan, 'source' | 'inCallerContext'>,
     private readonly pending: PendingTasks,
     private readonly session: Session,
-    private readonly sink: Sink,
+    private readonly ledger: Pick<Ledger, 'backpressure' | 'mayRestore'>,
     private readonly clock: Clock,
     private readonly listener: FeederListener,
   ) {}
@@ -70,6 +67,11 @@ export class Feeder {
     this.#stopListening?.();
   }
 
+  /** Pulls no more, and lets no batch begin past this position. */
+  stopAfter(position: number): void {
+    this.session.holdAfter((this.#lastPosition = position));
+  }
+
   fillSoon(): void {
     if (this.#isScheduled) return;
     this.#isScheduled = true;
@@ -82,22 +84,22 @@ export class Feeder {
   fill(): void {
     // The source's own code can cause outcomes, by ending the pool for one.
     if (this.#isFilling || this.#state === 'stopped') return;
-    const { session, sink } = this;
+    const { session } = this;
+    const held = this.ledger.backpressure;
     this.#pullUntil = this.clock.now() + PULL_MS;
-    this.#maxAhead = sink.isStreaming
-      ? Math.min(MAX_STREAM_AHEAD, STREAM_AHEAD_PER_WORKER * session.parallelism)
-      : MAX_AHEAD_TASKS;
+    const { count, bytes } = held.lookAhead(session.parallelism);
+    this.#maxAhead = { count: Math.max(count, MIN_AHEAD_PER_WORKER * session.parallelism), bytes };
     this.#wantedCount = session.demand - this.pending.unsubmittedCount;
     this.plan.inCallerContext(() => this.#pull());
     // Results can outgrow their tasks, so pulling less is not enough to bound them.
-    const isFull = sink.heldBytes > MAX_AHEAD_BYTES && sink.heldCount >= session.parallelism;
-    session.holdAfter(isFull ? sink.awaitedPosition : Infinity);
+    const isFull = held.heldBytes > this.#maxAhead.bytes && held.heldCount >= session.parallelism;
+    session.holdAfter(Math.min(this.#lastPosition, isFull ? held.awaitedPosition : Infinity));
     const tasks = this.pending.takeUnsubmitted();
     if (tasks.length > 0) {
       session.submit(tasks);
       if (session.demand > 0) this.fillSoon();
     }
-    this.listener.pulled();
+    this.listener.endIfDone();
   }
 
   /** An async source has answered. What it gives in one turn of the event loop is submitted together. */
@@ -116,6 +118,7 @@ export class Feeder {
         const value = source.pull(this.#wake);
         if (value === PENDING) break;
         if (value === END) this.#finishPulling();
+        else if (source.records) this.#takeRecords(value as EncodedTasks);
         else if (value !== SKIPPED) this.#capture(value);
         if (this.#isOutOfTime()) return this.fillSoon();
       }
@@ -153,7 +156,7 @@ export class Feeder {
       `"tasks" can never give another task or end: after ${pulledCount} of them it is waiting, and nothing else ` +
       'is going on in this program. Make it end, and check that it had not ended before the run began.';
     this.listener.sourceFailed(new ReactorError(message));
-    this.listener.pulled();
+    this.listener.endIfDone();
   }
 
   #finishPulling(): void {
@@ -161,9 +164,10 @@ export class Feeder {
   }
 
   #hasRoom(): boolean {
-    if (this.#wantedCount <= 0) return false;
-    const count = this.pending.count + this.sink.heldCount;
-    if (count < this.#maxAhead && this.pending.bytes + this.sink.heldBytes < MAX_AHEAD_BYTES) return true;
+    if (this.#wantedCount <= 0 || this.#lastPosition < Infinity) return false;
+    const { heldCount, heldBytes } = this.ledger.backpressure;
+    const count = this.pending.count + heldCount;
+    if (count < this.#maxAhead.count && this.pending.bytes + heldBytes < this.#maxAhead.bytes) return true;
     // However large the tasks, every worker gets one.
     return count < this.session.parallelism;
   }
@@ -175,10 +179,21 @@ export class Feeder {
     try {
       task = pending.add(source.index, value);
     } catch (error) {
-      return listener.unclonable(pending.addUnclonable(source.index, value), error);
+      task = pending.addUnclonable(source.index, value);
+      return listener.needsRunning(task, value) ? listener.unclonable(task, error) : undefined;
     }
-    if (!listener.needsRunning(task, value)) return;
-    pending.queue(task);
-    this.#wantedCount--;
+    if (listener.needsRunning(task, value)) this.#queue(task);
+  }
+
+  #takeRecords(records: EncodedTasks): void {
+    this.pending.addRecords(records);
+    if (!this.ledger.mayRestore()) return this.#queue(records);
+    for (const task of eachTaskOf([records]))
+      if (this.#state === 'pulling' && this.listener.needsRunning(task, undefined)) this.#queue(task);
+  }
+
+  #queue(tasks: Readonly<EncodedTasks>): void {
+    this.pending.queue(tasks);
+    this.#wantedCount -= tasks.count;
   }
 }

@@ -4,6 +4,7 @@ import { EXECUTOR, type OutputSource, type ReactorPool } from '../executor/execu
 import { type WorkerOptions, workerRules } from '../executor/options.js';
 import type { IndexSet } from '../index-set.js';
 import { checkOptions, isObject, type Rule, rules } from '../support/check.js';
+import type { RecordFile } from './file-access.js';
 import type { Progress } from './progress.js';
 
 export interface ReactorOptions<StopOnError extends boolean = boolean> extends WorkerOptions {
@@ -26,7 +27,7 @@ export interface ReactorOptions<StopOnError extends boolean = boolean> extends W
 export interface Job<Task = unknown, Result = unknown, Shared = unknown, State = unknown> {
   /** What is called with each task. */
   action: Action<Task, Result, Shared, State>;
-  /** Any iterable or async iterable, except a string. It is pulled only as needed. */
+  /** Any iterable or async iterable, except a string; or a file from `fork-reactor/files`. It is pulled only as needed. */
   tasks: Iterable<Task> | AsyncIterable<Task>;
   /** Sent once to each worker, where it is `context.shared`. @defaultValue undefined */
   shared?: Shared;
@@ -43,16 +44,44 @@ export interface Job<Task = unknown, Result = unknown, Shared = unknown, State =
   key?(task: Task): string;
   /** How many tasks a lazy source will give. It serves progress only, so a wrong one costs no result. @defaultValue unknown */
   total?: number | undefined;
+  /** Labels the run in the terminal, on the status page and in warnings. @defaultValue none */
+  name?: string | undefined;
   /** Shows the run on stderr. @defaultValue false */
   progress?: boolean | undefined;
   /** Called about ten times a second, and once at the end. */
   onProgress?: ((progress: Progress) => unknown) | undefined;
   /** Called for each task that has failed for the last time. */
-  onTaskError?: ((error: TaskError) => unknown) | undefined;
+  onTaskError?: ((error: TaskError & { readonly task: Task }) => unknown) | undefined;
   /** Called for each `context.notify(message)`. */
   onMessage?(message: unknown, index: number): unknown;
   /** Takes what the tasks print, piece by piece. @defaultValue it is passed on to this process's stdout and stderr */
   onOutput?: ((text: string, source: OutputSource) => unknown) | undefined;
+}
+
+/** What `write` takes beside the usual fields. */
+export interface WriteFields {
+  /** The output: a file from `fork-reactor/files`. It appears under its name only when it is whole. */
+  to: RecordFile;
+  /** Without `stopOnError`, this file gets a JSON line for each failed task. @defaultValue none */
+  rejects?: string | URL | undefined;
+  /** The output has the order of the input, so a task is known by its place. */
+  key?: never;
+}
+
+export type WriteJob<Task = unknown, Result = unknown, Shared = unknown, State = unknown> = Omit<
+  Job<Task, Result, Shared, State>,
+  'key'
+> &
+  WriteFields;
+
+/** What a `write` came to, over the whole input: runs before it that its checkpoint knows of count too. */
+export interface WriteSummary {
+  succeeded: number;
+  failed: number;
+  /** How many of `succeeded` came from the checkpoint. */
+  restored: number;
+  /** Records in the output, without a header. */
+  written: number;
 }
 
 const poolRule: Rule = {

@@ -1,5 +1,4 @@
-import type { Outcome } from '../errors.js';
-import { putAt, READER_LEFT, type Settled, type Sink, toOutcome } from './sink.js';
+import { MAX_AHEAD_BYTES, putAt, READER_LEFT, type Settled, type Sink, toOutcome } from './sink.js';
 
 /** What a stream needs from its run. */
 export interface Producer {
@@ -11,13 +10,19 @@ export interface Producer {
 }
 
 export interface StreamOptions {
+  /** Whether the reader gets outcomes, or only the results of the tasks that succeed. */
+  gives: 'outcomes' | 'results';
   isOrdered: boolean;
   stopOnError: boolean;
   signal: AbortSignal | undefined;
-  start(sink: Sink): Producer;
+  start(): Producer;
   /** Called instead, if the reader leaves before its first read. */
   abandon(): Promise<void>;
 }
+
+/** How far a stream pulls ahead of its reader. More would outlive V8's young generation, and raise its peak memory. */
+const MAX_AHEAD_TASKS = 24_000;
+const AHEAD_PER_WORKER = 6000;
 
 const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined });
 
@@ -35,7 +40,7 @@ export class OutcomeStream implements Sink {
   /** How many outcomes were read before the first slot, and the slot of the next. */
   #base = 0;
   #head = 0;
-  readonly #readers: ((step: Promise<IteratorResult<Outcome>>) => void)[] = [];
+  readonly #readers: ((step: Promise<IteratorResult<unknown>>) => void)[] = [];
   #producer: Producer | undefined;
   #state: 'open' | 'complete' | 'closed' | { error: unknown } = 'open';
 
@@ -45,6 +50,14 @@ export class OutcomeStream implements Sink {
 
   get awaitedPosition(): number {
     return this.#options.isOrdered && !this.#slots[this.#head] ? this.#base + this.#head : -1;
+  }
+
+  get needsTasks(): boolean {
+    return this.#options.gives === 'outcomes';
+  }
+
+  lookAhead(parallelism: number): { count: number; bytes: number } {
+    return { count: Math.min(MAX_AHEAD_TASKS, AHEAD_PER_WORKER * parallelism), bytes: MAX_AHEAD_BYTES };
   }
 
   accept(settled: Settled): void {
@@ -61,17 +74,17 @@ export class OutcomeStream implements Sink {
   }
 
   /** The only part that the user sees. */
-  iterator(): AsyncIterableIterator<Outcome> {
+  iterator(): AsyncIterableIterator<unknown> {
     return {
       next: () => this.#next(),
       return: () => this.#leave(),
-      [Symbol.asyncIterator](): AsyncIterableIterator<Outcome> {
+      [Symbol.asyncIterator](): AsyncIterableIterator<unknown> {
         return this;
       },
     };
   }
 
-  #next(): Promise<IteratorResult<Outcome>> {
+  #next(): Promise<IteratorResult<unknown>> {
     if (!this.#producer && this.#state === 'open') this.#start();
     const step = this.#readers.length === 0 ? this.#read() : undefined;
     return step ?? new Promise((resolve) => this.#readers.push(resolve));
@@ -82,14 +95,14 @@ export class OutcomeStream implements Sink {
       if (this.#state === 'open') this.#state = state;
       this.flush();
     };
-    this.#producer = this.#options.start(this);
+    this.#producer = this.#options.start();
     this.#producer.ended.then(
       () => end('complete'),
       (error: unknown) => end({ error }),
     );
   }
 
-  async #leave(): Promise<IteratorResult<Outcome>> {
+  async #leave(): Promise<IteratorResult<unknown>> {
     const wasOpen = this.#state === 'open';
     this.#close();
     this.flush();
@@ -107,15 +120,17 @@ export class OutcomeStream implements Sink {
   }
 
   /** Gives nothing if the reader has to wait. */
-  #read(): Promise<IteratorResult<Outcome>> | undefined {
-    const head = this.#slots[this.#head];
-    const { signal } = this.#options;
-    if (head && !this.#isWithheld(head) && !signal?.aborted) {
+  #read(): Promise<IteratorResult<unknown>> | undefined {
+    const { signal, gives } = this.#options;
+    let head = this.#slots[this.#head];
+    for (; head && !this.#isWithheld(head) && !signal?.aborted; head = this.#slots[this.#head]) {
       this.#advance();
       this.heldCount--;
       this.heldBytes -= head.weight;
       this.#producer?.refillSoon();
-      const value = toOutcome(head.index, head.task, head.status, head.value);
+      if (gives === 'results' && head.status === 'rejected') continue;
+      const value =
+        gives === 'results' ? head.value : toOutcome(head.index, head.task, head.status, head.value);
       return Promise.resolve({ done: false, value });
     }
     // The run may have been complete before the abort, with outcomes still unread.

@@ -1,25 +1,43 @@
 import { ByteWriter } from '../codec/byte-writer.js';
+import { traitsOf } from '../codec/class-traits.js';
 import { type Loss, lossWarning } from '../codec/loss.js';
 import type { Warn } from '../executor/warnings.js';
 import { copyOf, type EncodedTask, type EncodedTasks, valueOf, writeTask } from '../protocol/tasks.js';
 import { SparseList } from '../support/sparse-list.js';
+import type { Source } from './source.js';
 
 const SLAB_BYTES = 64 * 1024;
 const NO_BYTES = new ByteWriter(0);
 
+/** The built-in classes that Node writes in JavaScript. */
+const NODE_CLASSES = ['URL', 'URLSearchParams', 'DOMException'];
+
 /**
- * Whether an outcome should show the user's own value, and not a copy. A string cannot change, and the copy
- * of an instance would lack its methods. But a generator may fill the same plain object again.
+ * Whether an outcome should show the user's own value, and not a copy. A string cannot change, and the copy of an
+ * instance of their own class would lack its methods. Anything else a generator may fill again for its next task.
  */
 function isWorthKeeping(value: unknown): boolean {
   if (typeof value !== 'object' || value === null) return typeof value === 'string';
-  const kind: unknown = (Object.getPrototypeOf(value) as object | null)?.constructor ?? Object;
-  const isPlain = kind === Object || kind === Array || kind === Map || kind === Set || kind === Date;
-  return !isPlain && !ArrayBuffer.isView(value);
+  const prototype = Object.getPrototypeOf(value) as object | null;
+  if (prototype === Object.prototype || prototype === null || ArrayBuffer.isView(value)) return false;
+  const { name, nativeBase = 'Object' } = traitsOf(prototype);
+  return name !== nativeBase && !NODE_CLASSES.includes(name);
 }
 
-function ownsBuffer({ start, end }: EncodedTask): boolean {
-  return start === 0 && end > SLAB_BYTES;
+function ownsBuffer({ start, end, layout }: EncodedTask): boolean {
+  return start === 0 && end > SLAB_BYTES && !layout;
+}
+
+/** A record that is parsed only if someone asks for its task. */
+class LateValue {
+  constructor(
+    readonly pending: PendingTasks,
+    readonly task: EncodedTask,
+  ) {}
+}
+
+export function resolveLate(task: unknown): unknown {
+  return task instanceof LateValue ? task.pending.userValueOf(task.task) : task;
 }
 
 /** The tasks that a run has pulled and that have no outcome yet. It encodes them, and knows their values. */
@@ -35,11 +53,14 @@ export class PendingTasks {
   #index = 0;
   readonly #onLoss = (loss: Loss): void => this.warn(lossWarning(`Task ${this.#index}`, loss));
 
-  /** `items` is the source, if that is a list. */
+  private readonly items: Source['items'];
+
   constructor(
-    private readonly items: readonly unknown[] | undefined,
+    private readonly source: Pick<Source, 'items' | 'records'>,
     private readonly warn: Warn,
-  ) {}
+  ) {
+    this.items = source.items;
+  }
 
   /** Includes those that have their outcome. */
   get pulledCount(): number {
@@ -75,27 +96,42 @@ export class PendingTasks {
     return this.#register(index, NO_BYTES);
   }
 
-  /** The task that was added last is to run. */
-  queue(task: EncodedTask): void {
+  /** Gives them their positions. */
+  addRecords(records: EncodedTasks): EncodedTasks {
+    records.position = this.#pulledCount;
+    this.#pulledCount += records.count;
+    this.#count += records.count;
+    this.#bytes += records.end - records.start;
+    return records;
+  }
+
+  /** What was added last is to run. */
+  queue(task: Readonly<EncodedTasks>): void {
     const last = this.#unsubmitted.at(-1);
     const follows =
       last?.bytes === task.bytes && last.end === task.start && last.position + last.count === task.position;
     if (!follows) return void this.#unsubmitted.push(copyOf(task));
     last.end = task.end;
-    last.count++;
+    last.count += task.count;
   }
 
   takeUnsubmitted(): EncodedTasks[] {
     return this.#unsubmitted.splice(0);
   }
 
+  /** As `userValueOf`, for a caller that may never look at it. It has to go through `resolveLate`. */
+  lateValueOf(task: EncodedTask): unknown {
+    return task.layout ? new LateValue(this, task) : this.userValueOf(task);
+  }
+
   userValueOf(task: EncodedTask): unknown {
+    const { records } = this.source;
     if (this.items) return this.items[task.index];
     try {
-      return this.#kept.get(task.position) ?? valueOf(task);
+      return records ? records.parse(task) : (this.#kept.get(task.position) ?? valueOf(task));
     } catch {
       // What cannot be decoded here has failed in its worker too, with an error that says why.
-      return undefined;
+      return records?.textOf(task);
     }
   }
 
@@ -103,7 +139,7 @@ export class PendingTasks {
   remove(task: EncodedTask): void {
     this.#count--;
     this.#bytes -= task.end - task.start;
-    if (!this.items) this.#kept.take(task.position);
+    if (!this.items && !task.layout) this.#kept.take(task.position);
     if (ownsBuffer(task)) this.#out.recycle(task.bytes);
   }
 

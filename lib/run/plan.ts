@@ -10,7 +10,8 @@ import type { CallSite } from '../support/call-site.js';
 import { checkOptions, describeValue, type Rule, rules } from '../support/check.js';
 import { toPath } from '../support/paths.js';
 import { countMembers, parseSequence, type Sequence } from '../support/ranges.js';
-import type { Job, ReactorOptions } from './options.js';
+import { fileAccessOf, type Output } from './file-access.js';
+import type { Job, ReactorOptions, WriteFields } from './options.js';
 import { openSource, type Source } from './source.js';
 
 const isIterable = (value: unknown): boolean => typeof value === 'object' && Symbol.iterator in Object(value);
@@ -31,6 +32,7 @@ const jobRules: Record<keyof Job, Rule> = {
   checkpoint: rules.location,
   key: rules.callback,
   total: rules.count,
+  name: rules.text,
   onOutput: rules.callback,
   progress: rules.boolean,
   onProgress: rules.callback,
@@ -42,6 +44,19 @@ const rulesOfMethod = {
   run: { ...jobRules, correlateTasksToResults: rules.boolean },
   runSettled: jobRules,
   stream: { ...jobRules, ordered: rules.boolean },
+  results: { ...jobRules, ordered: rules.boolean },
+  write: {
+    ...jobRules,
+    key: {
+      expected: 'left out of write, which knows a task by its place in the input',
+      accepts: () => false,
+    },
+    to: {
+      expected: "a file from 'fork-reactor/files', such as jsonLines('out.jsonl')",
+      accepts: (value: unknown) => fileAccessOf(value) !== undefined,
+    },
+    rejects: rules.location,
+  },
 };
 
 export interface RunSettings {
@@ -56,7 +71,7 @@ export interface RunSettings {
 /** All that one run is to do: the user's job, checked and with its defaults filled in. */
 export interface Plan extends Pick<
   Job,
-  'signal' | 'key' | 'onProgress' | 'onTaskError' | 'onMessage' | 'onOutput'
+  'name' | 'signal' | 'key' | 'onProgress' | 'onTaskError' | 'onMessage' | 'onOutput'
 > {
   readonly spec: Omit<RunSpec, 'onOutput' | 'onVersion' | 'unpulledCount'>;
   readonly source: Source;
@@ -68,6 +83,9 @@ export interface Plan extends Pick<
   /** How many tasks will be selected, as far as is known at the start. */
   readonly expectedTotal: number | undefined;
   readonly checkpoint: string | undefined;
+  /** Only for `write`. */
+  readonly output: Output | undefined;
+  readonly rejects: string | undefined;
   /** Runs the user's code in the async context that the run was asked for in. A shared pool's events are in another run's. */
   inCallerContext<T>(fn: () => T): T;
 }
@@ -75,11 +93,11 @@ export interface Plan extends Pick<
 /** Checks a job and captures what it holds. It pulls no task. */
 export function planJob(
   method: keyof typeof rulesOfMethod,
-  job: Job,
+  job: Job & Partial<Omit<WriteFields, 'key'>>,
   settings: RunSettings,
   site: CallSite,
 ): Plan {
-  checkOptions(method, job, rulesOfMethod[method], ['action', 'tasks']);
+  checkOptions(method, job, rulesOfMethod[method], ['action', 'tasks', 'to']);
   if (method === 'run' && job.only !== undefined && !Reflect.get(job, 'correlateTasksToResults')) {
     throw new TypeError(
       'With "only", bare results would not line up with the tasks. Set "correlateTasksToResults: true", or use runSettled.',
@@ -94,9 +112,11 @@ export function planJob(
   const { signal, onProgress, onTaskError, onMessage } = job;
   site.capture();
   const action = toActionRef(job.action);
-  const warn = createWarn();
+  const warn = createWarn(job.name);
+  const output = fileAccessOf(job.to)?.asOutput();
   const callerContext = new AsyncResource('fork-reactor.run');
-  const stopAtAttempt = stopOnError ? Math.min(retries + 1, Number.MAX_SAFE_INTEGER) : Infinity;
+  // A `write` finishes the tasks before a failure, so no executor may take that for the end of the run.
+  const stopAtAttempt = stopOnError && !output ? Math.min(retries + 1, Number.MAX_SAFE_INTEGER) : Infinity;
   const shared = encodeShared(job.shared, warn);
   const only = job.only === undefined ? undefined : toSequence(job.only);
   const source = openSource(job.tasks, only, warn);
@@ -104,17 +124,20 @@ export function planJob(
     spec: {
       action,
       fn: typeof job.action === 'function' ? (job.action as AnyFunction) : undefined,
-      mayStopSooner: stopOnError && retryIf !== undefined,
+      mayStopSooner: stopOnError && (retryIf !== undefined || output !== undefined),
       shared,
       warn,
       callers: site.files(),
       timeoutMs,
       stopAtAttempt,
       quota,
-      formats: undefined,
+      formats: (output ?? source.records) && { output: output?.format },
       needsVersion: job.checkpoint !== undefined,
     },
     checkpoint: job.checkpoint && toPath(job.checkpoint),
+    output,
+    rejects: job.rejects && toPath(job.rejects),
+    name: job.name,
     source,
     site,
     key: job.key,

@@ -5,6 +5,7 @@ import { noteTiming } from '../protocol/slowest.js';
 import type { Clock } from '../support/clock.js';
 import { FailureCauses } from './causes.js';
 import { History } from './history.js';
+import type { Plan } from './plan.js';
 
 /** How far a run is. */
 export interface Progress {
@@ -12,12 +13,15 @@ export interface Progress {
   total: number | undefined;
   /** Includes the results that came from a checkpoint. */
   succeeded: number;
+  /** How many of `succeeded` came from the checkpoint. */
+  restored: number;
   failed: number;
+  /** A resumed `write` lists only the failures of this run. Its `rejects` has them all. */
   failedIndexes: IndexSet;
   elapsedMs: number;
   /** Over the whole run, without its pauses and the results that came from a checkpoint. */
   tasksPerSecond: number;
-  /** Known once `total` is, and a task has finished. */
+  /** Known once a task has finished, if `total` is known or the tasks come from files. */
   etaMs: number | undefined;
   /** Up to ten tasks, longest first. Those under a millisecond are left out. */
   slowest: { index: number; durationMs: number }[];
@@ -37,21 +41,26 @@ export class ProgressCounter {
   #pausedAt: number | undefined;
   #total: number | undefined;
   #succeeded = 0;
-  /** How many of the successes came from a checkpoint, and how many will have in the end. */
   #restored = 0;
+  /** How many outcomes came from a checkpoint, and how many will have in the end. Only that of `write` has failures. */
+  #earlier = 0;
   #restorable = 0;
   #failed = 0;
   #failedIndexes = IndexSet.from([]);
   #newlyFailed: number[] = [];
 
-  constructor(total: number | undefined, clock: Clock) {
-    this.#total = total;
+  constructor(
+    private readonly plan: Pick<Plan, 'expectedTotal' | 'source'>,
+    clock: Clock,
+  ) {
+    this.#total = plan.expectedTotal;
     this.#clock = clock;
     this.#startedAt = clock.now();
   }
 
-  get total(): number | undefined {
-    return this.#total;
+  /** For files it is estimated from their bytes, until they have been read to the end. */
+  get likelyTotal(): number | undefined {
+    return this.#total ?? this.plan.source.records?.estimatedTotal;
   }
 
   get latestFailures(): readonly TaskError[] {
@@ -67,7 +76,7 @@ export class ProgressCounter {
   }
 
   get #runCount(): number {
-    return this.#succeeded + this.#failed - this.#restored;
+    return this.#succeeded + this.#failed - this.#earlier;
   }
 
   setPaused(isPaused: boolean): void {
@@ -92,9 +101,15 @@ export class ProgressCounter {
     this.#restorable = count;
   }
 
-  succeed(isRestored: boolean): void {
+  succeed(): void {
     this.#succeeded++;
-    if (isRestored) this.#restored++;
+  }
+
+  restore(succeeded: number, failed: number): void {
+    this.#succeeded += succeeded;
+    this.#restored += succeeded;
+    this.#failed += failed;
+    this.#earlier += succeeded + failed;
   }
 
   fail(error: TaskError): void {
@@ -111,12 +126,14 @@ export class ProgressCounter {
     const elapsedMs = now - this.#startedAt;
     const activeMs = (this.#pausedAt ?? now) - this.#startedAt - this.#pausedMs;
     const tasksPerSecond = (1000 * this.#runCount) / (activeMs || 1);
-    const left = (total ?? NaN) - succeeded - failed - Math.max(0, this.#restorable - this.#restored);
+    const likelyTotal = total ?? this.plan.source.records?.estimatedTotal ?? NaN;
+    const left = likelyTotal - succeeded - failed - Math.max(0, this.#restorable - this.#earlier);
     const etaMs = left <= 0 ? 0 : (1000 * left) / tasksPerSecond;
     const failedIndexes = this.#mergeFailed();
     return {
       total,
       succeeded,
+      restored: this.#restored,
       failed,
       failedIndexes,
       elapsedMs,

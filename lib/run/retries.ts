@@ -1,4 +1,4 @@
-import { attemptOf, countAttempt, type EncodedTask } from '../protocol/tasks.js';
+import { countAttempt, type EncodedTask } from '../protocol/tasks.js';
 import type { Clock } from '../support/clock.js';
 
 /** Holds failed tasks, away from any worker, until their next attempt is due. */
@@ -13,8 +13,8 @@ export class Retries {
     private readonly resubmit: (tasks: EncodedTask[]) => void,
   ) {}
 
-  add(task: EncodedTask): void {
-    const attempt = attemptOf(task);
+  /** `attempt` counts only those that used up one of `retries`. */
+  add(task: EncodedTask, attempt: number): void {
     const group = this.#gathering.get(attempt) ?? [];
     this.#gathering.set(attempt, group);
     group.push(task);

@@ -1,5 +1,6 @@
 import { stackOf } from '../codec/thrown.js';
-import type { Statistics } from '../executor/executor.js';
+import type { Hindrance, Statistics } from '../executor/executor.js';
+import { clip } from '../support/preview.js';
 import type { FailureCause } from './causes.js';
 import type { Progress } from './progress.js';
 import type { Run } from './run.js';
@@ -8,7 +9,12 @@ import type { Run } from './run.js';
 export interface RunSnapshot {
   id: number;
   state: 'running' | 'paused' | 'finished' | 'stopped';
+  name: string | undefined;
+  checkpoint: string | undefined;
   progress: Progress;
+  /** How much of it is done, from 0 to 1. For files that is known before the total is. */
+  share: number | undefined;
+  hindrance: Hindrance | undefined;
   workers: {
     workerId: number;
     pid: number | undefined;
@@ -29,10 +35,6 @@ export interface RunSnapshot {
 const KEPT_RUNS = 10;
 const KEPT_CAUSES = 8;
 
-export function clip(text: string, length: number): string {
-  return text.length > length ? `${text.slice(0, length - 1)}…` : text;
-}
-
 /** The runs of a reactor: those under way, and the last few that have ended. */
 export class RunLog {
   readonly #active = new Map<Run, number>();
@@ -49,7 +51,7 @@ export class RunLog {
 
   /** Keeps a snapshot, which holds no task or result. */
   end(run: Run, state: 'finished' | 'stopped'): RunSnapshot {
-    const snapshot = { ...this.snapshot(run), state, workers: [] };
+    const snapshot = { ...this.snapshot(run), state, workers: [], hindrance: undefined };
     this.#active.delete(run);
     if (this.#ended.push(snapshot) > KEPT_RUNS) this.#ended.shift();
     return snapshot;
@@ -60,12 +62,20 @@ export class RunLog {
   }
 
   snapshot(run: Run): RunSnapshot {
+    const progress = run.counter.progress();
+    const share =
+      (progress.succeeded + progress.failed) /
+      (progress.total ?? run.plan.source.records?.estimatedTotal ?? NaN);
     return {
       id: this.#active.get(run) ?? 0,
       state: run.counter.isPaused ? 'paused' : 'running',
       causes: run.counter.causes.commonest(KEPT_CAUSES),
       history: run.counter.history,
-      progress: run.counter.progress(),
+      name: run.plan.name,
+      checkpoint: run.plan.checkpoint,
+      progress,
+      share: share >= 0 ? Math.min(1, share) : undefined,
+      hindrance: run.hindrance,
       workers: run
         .activity()
         .sort((a, b) => (a.host ?? '').localeCompare(b.host ?? '') || a.workerId - b.workerId),

@@ -1,4 +1,6 @@
 import type { Outcome, TaskError } from '../errors.js';
+import type { Backpressure } from './ledger.js';
+import { resolveLate } from './pending-tasks.js';
 
 export const STATUSES = ['fulfilled', 'restored', 'rejected'] as const;
 
@@ -7,6 +9,7 @@ export interface Settled {
   readonly index: number;
   /** Its place among the tasks that were selected. */
   readonly position: number;
+  /** It may have to go through `resolveLate`. */
   readonly task: unknown;
   /** `restored` is a success that came from the checkpoint. */
   readonly status: (typeof STATUSES)[number];
@@ -18,7 +21,8 @@ export interface Settled {
 
 const RESTORED = { value: true, configurable: true, writable: true };
 
-export function toOutcome(index: number, task: unknown, status: Settled['status'], value: unknown): Outcome {
+export function toOutcome(index: number, late: unknown, status: Settled['status'], value: unknown): Outcome {
+  const task = resolveLate(late);
   if (status === 'rejected') return { index, task, status, reason: value as TaskError };
   const outcome: Outcome = { index, task, status: 'fulfilled', value };
   return status === 'restored' ? Object.defineProperty(outcome, 'restored', RESTORED) : outcome;
@@ -33,15 +37,13 @@ export function putAt<T>(column: (T | undefined)[], at: number, value: T): void 
 /** The reason for a stop that is no failure. An error in cleaning up takes its place. */
 export const READER_LEFT: unique symbol = Symbol('reader left');
 
-/** Where the outcomes of a run go. */
-export interface Sink {
-  /** How many it is holding for a reader, and their weight. */
-  readonly heldCount: number;
-  readonly heldBytes: number;
-  /** The position that the reader cannot get past, or -1 if it has outcomes to read. */
-  readonly awaitedPosition: number;
-  /** Whether it has a reader, who should get the tasks that a failing source gave before. */
-  readonly isStreaming: boolean;
+/** How far a run pulls ahead, whatever the size of its tasks. */
+export const MAX_AHEAD_BYTES = 16 * 1024 * 1024;
+
+/** Where the decoded outcomes of a run go. */
+export interface Sink extends Backpressure {
+  /** If not, `task` is left out of what it is given. */
+  readonly needsTasks: boolean;
   accept(settled: Settled): void;
   /** A group of outcomes has been accepted. */
   flush(): void;

@@ -1,6 +1,7 @@
 import { Readable } from 'node:stream';
 import type { Warn } from '../executor/warnings.js';
 import { countMembers, nextMember, type Ranges, type Sequence, unite } from '../support/ranges.js';
+import { fileAccessOf, type RecordReader } from './file-access.js';
 import { LineReader } from './line-reader.js';
 import { iterateAsync } from './readline.js';
 
@@ -14,6 +15,8 @@ export interface Source {
   /** The tasks, if they are all known. */
   readonly items: readonly unknown[] | undefined;
   readonly total: number | undefined;
+  /** Set if the tasks come from a file. `pull` then gives `EncodedTasks`, which carry their own indexes. */
+  readonly records?: RecordReader;
   /** Whether `only` leaves out any. */
   readonly isPartial: boolean;
   /** The index of the task that was given last. */
@@ -48,7 +51,10 @@ export function openSource(
       '"only" has a lone "*", but the last of these tasks is not known. Write "n:*", or pass an array.',
     );
   }
-  return new LazySource(tasks, only?.ranges, warn);
+  const records = fileAccessOf(tasks)?.read(only?.ranges, warn);
+  return records
+    ? new RecordSource(records, only !== undefined, warn)
+    : new LazySource(tasks, only?.ranges, warn);
 }
 
 class ListSource implements Source {
@@ -153,5 +159,19 @@ class LazySource implements Source {
     if (this.#state !== 'pulling') return;
     this.#state = arrival;
     this.#wake?.();
+  }
+}
+
+class RecordSource extends LazySource {
+  constructor(
+    readonly records: RecordReader,
+    override readonly isPartial: boolean,
+    warn: Warn,
+  ) {
+    super(records, undefined, warn);
+  }
+
+  override async close(): Promise<void> {
+    await Promise.all([super.close(), this.records.close()]);
   }
 }

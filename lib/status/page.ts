@@ -54,7 +54,7 @@ function drawChart(chart, history) {
   label('.x', ['start', time(end / 2), time(end)]);
 }
 
-function drawRun({ id, state, progress: p, workers, failures, causes, history }) {
+function drawRun({ id, name, state, share, hindrance, progress: p, workers, failures, causes, history }) {
   if (!sections.has(id)) {
     sections.set(id, byId('run').content.firstElementChild.cloneNode(true));
     byId('runs').prepend(sections.get(id));
@@ -62,16 +62,19 @@ function drawRun({ id, state, progress: p, workers, failures, causes, history })
   const [title, bar, figures, chart, busy, slowest, grouped, latest] = sections.get(id).children;
   const done = p.succeeded + p.failed;
   sections.get(id).className = state;
-  title.textContent = 'Run ' + id + ': ' + state;
-  bar.hidden = p.total === null && state !== 'running';
-  if (p.total !== null) bar.value = p.total ? done / p.total : 1;
+  title.textContent = (name ?? 'Run ' + id) + ': ' + state;
+  bar.hidden = share === null && p.total === null && state !== 'running';
+  if (share !== null || p.total !== null) bar.value = share ?? 1;
   else bar.removeAttribute('value');
   figures.textContent = [
     count(done) + (p.total === null ? '' : ' of ' + count(p.total)) + ' done',
+    ...(p.restored > 0 ? [count(p.restored) + ' restored'] : []),
     count(p.failed) + ' failed',
     count(p.tasksPerSecond) + ' tasks/s',
     time(p.elapsedMs) + ' elapsed',
     ...(state === 'running' && p.etaMs !== null ? [time(p.etaMs) + ' left'] : []),
+    ...(hindrance?.kind === 'loading' ? ['workers are loading'] : []),
+    ...(hindrance?.kind === 'memory' ? ['only ' + hindrance.workerCount + ' of the workers, for lack of memory'] : []),
   ].join(' · ');
   drawChart(chart, history);
   fill(busy, ['Worker', 'Process', 'Memory', 'Task', 'For'], workers.map((w) =>

@@ -1,5 +1,6 @@
 import type { RunSnapshot } from '../run/run-log.js';
-import { count, duration, figures, preview, printable } from './text.js';
+import { preview, printable } from '../support/preview.js';
+import { count, duration, figures, labelOf } from './text.js';
 
 export interface Space {
   columns: number;
@@ -11,16 +12,21 @@ export interface Space {
 export function drawPanel(snapshot: RunSnapshot, { columns, rows, hasColor }: Space): string[] {
   const paint = (code: number, text: string): string =>
     hasColor && text ? `\x1b[${code}m${text}\x1b[39m` : text;
-  const { succeeded, failed, total } = snapshot.progress;
+  const {
+    share,
+    progress: { failed },
+  } = snapshot;
+  const label = labelOf(snapshot);
+  const width = columns - label.length;
 
   const parts = figures(snapshot);
-  while (parts.length > 1 && parts.join('  ').length > columns) parts.pop();
-  const barWidth = total ? Math.min(30, columns - parts.join('  ').length - 1) : 0;
-  const filled = Math.floor((barWidth * (succeeded + failed)) / (total || 1));
+  while (parts.length > 1 && parts.join('  ').length > width) parts.pop();
+  const barWidth = share !== undefined ? Math.min(30, width - parts.join('  ').length - 1) : 0;
+  const filled = Math.floor(barWidth * (share ?? 0));
   const bar =
     barWidth < 5 ? '' : `${paint(32, '█'.repeat(filled))}${paint(90, '░'.repeat(barWidth - filled))} `;
   const headline =
-    bar + parts.map((part, place) => (place === 1 && failed ? paint(31, part) : part)).join('  ');
+    label + bar + parts.map((part, place) => (place === 1 && failed ? paint(31, part) : part)).join('  ');
 
   const latest = snapshot.failures.at(-1);
   const failure = latest && rows > 2 ? [paint(31, `  ${printable(latest.message)}`)] : [];

@@ -2,7 +2,7 @@ import type { RunSnapshot } from '../run/run-log.js';
 import { systemClock } from '../support/clock.js';
 import { print } from '../support/print.js';
 import type { Screen } from './screen.js';
-import { figures, summary } from './text.js';
+import { figures, labelOf, summary } from './text.js';
 
 const PLAIN_LINE_MS = 3000;
 
@@ -13,7 +13,7 @@ export async function show(snapshot: () => RunSnapshot): Promise<(last: RunSnaps
   const isLive = process.stderr.isTTY && process.env.TERM !== 'dumb';
   const stop = isLive
     ? await showLive(snapshot)
-    : systemClock.every(PLAIN_LINE_MS, () => printLine(figures(snapshot()).join(', ')));
+    : systemClock.every(PLAIN_LINE_MS, () => printLine(plainLine(snapshot())));
   return (last) => {
     stop();
     printLine(summary(last));
@@ -31,6 +31,10 @@ async function showLive(snapshot: () => RunSnapshot): Promise<() => void> {
     shared.close();
     screen = undefined;
   };
+}
+
+function plainLine(snapshot: RunSnapshot): string {
+  return labelOf(snapshot) + figures(snapshot).join(', ');
 }
 
 function printLine(line: string): void {

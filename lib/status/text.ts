@@ -1,29 +1,8 @@
-import { inspect } from 'node:util';
+import { sep } from 'node:path';
+import { attempt } from '../codec/refusal.js';
 import type { IndexSet } from '../index-set.js';
-import { clip, type RunSnapshot } from '../run/run-log.js';
-
-/** Spells out control characters, and those that turn the direction of text, so that none is obeyed. */
-export function printable(text: string): string {
-  return text.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, (character) => {
-    const code = character.charCodeAt(0);
-    return code === 10 ? '\\n' : `\\${code < 256 ? 'x' : 'u'}${code.toString(16).padStart(2, '0')}`;
-  });
-}
-
-export function preview(task: unknown): string {
-  try {
-    const options = {
-      depth: 1,
-      maxArrayLength: 8,
-      maxStringLength: 200,
-      breakLength: Infinity,
-      compact: true,
-    };
-    return printable(clip(typeof task === 'string' ? task : inspect(task, options), 300));
-  } catch {
-    return '?';
-  }
-}
+import type { RunSnapshot } from '../run/run-log.js';
+import { clip, printable } from '../support/preview.js';
 
 /** Without `toLocaleString`, whose first call takes many milliseconds. */
 export function count(value: number): string {
@@ -50,10 +29,20 @@ function rate({ tasksPerSecond }: RunSnapshot['progress']): string {
 }
 
 /** The figures of a run, the most wanted first. */
-export function figures({ state, progress }: RunSnapshot): string[] {
+export function figures({ state, progress, hindrance }: RunSnapshot): string[] {
   if (state === 'paused') return [done(progress), `${count(progress.failed)} failed`, 'paused'];
   const left = progress.etaMs === undefined ? [] : [`${duration(progress.etaMs)} left`];
-  return [done(progress), `${count(progress.failed)} failed`, rate(progress), ...left];
+  const head = [done(progress), `${count(progress.failed)} failed`];
+  if (hindrance?.kind === 'loading') return [...head, 'workers are loading'];
+  const short = hindrance
+    ? [`${hindrance.workerCount} worker${hindrance.workerCount === 1 ? '' : 's'} for lack of memory`]
+    : [];
+  return [...head, rate(progress), ...left, ...short];
+}
+
+/** What begins each line about a run that has a name. */
+export function labelOf({ name }: RunSnapshot): string {
+  return name === undefined ? '' : `${printable(clip(name, 40))}: `;
 }
 
 /** Cuts at a comma, so that what is left can still be given to `only`. */
@@ -65,21 +54,31 @@ export function clipIndexes(indexes: IndexSet, length: number): { text: string; 
 
 const SUMMARY_CAUSES = 3;
 
+function nearestPath(path: string): string {
+  const folder = `${attempt(() => process.cwd())}${sep}`;
+  return path.startsWith(folder) ? path.slice(folder.length) : path;
+}
+
 /** One line, and one more for each of the commonest causes of failure. */
-export function summary({ state, progress, causes }: RunSnapshot): string {
-  const { failed } = progress;
-  const head = `${state === 'finished' ? 'Finished' : 'Stopped at'} ${done(progress)}`;
+export function summary(snapshot: RunSnapshot): string {
+  const { state, progress, causes, checkpoint = '' } = snapshot;
+  const { failed, restored } = progress;
+  const earlier =
+    restored > 0 ? `, ${count(restored)} restored from ${printable(nearestPath(checkpoint))}` : '';
+  const head = `${labelOf(snapshot)}${state === 'finished' ? 'Finished' : 'Stopped at'} ${done(progress)}`;
   const indexes = clipIndexes(progress.failedIndexes, 500);
   const shown = indexes.isWhole ? indexes.text : `${indexes.text} and more`;
-  const where = failed > 0 ? `, at ${failed === 1 ? 'index' : 'indexes'} ${shown}` : '';
+  const where = shown ? `, at ${failed === 1 ? 'index' : 'indexes'} ${shown}` : '';
   const listed = causes.slice(0, SUMMARY_CAUSES);
-  const otherCount = listed.reduce((left, cause) => left - cause.count, failed);
+  const ownCount = progress.failedIndexes.size;
+  const otherCount = listed.reduce((left, cause) => left - cause.count, ownCount);
   return [
-    `${head} in ${duration(progress.elapsedMs)} (${rate(progress)}), ${count(failed)} failed${where}`,
+    `${head} in ${duration(progress.elapsedMs)} (${rate(progress)})${earlier}, ${count(failed)} failed${where}`,
     ...listed.map(
-      ({ count: n, index, text }) =>
-        `  ${count(n)} × ${printable(clip(text, 160))} (${n > 1 ? 'such as ' : ''}task ${index})`,
+      ({ count: n, index, task, text }) =>
+        `  ${count(n)} × ${printable(clip(text, 160))} (${n > 1 ? 'such as ' : ''}task ${index}: ${clip(task, 80)})`,
     ),
     ...(otherCount > 0 ? [`  ${count(otherCount)} for other reasons`] : []),
+    ...(failed > ownCount ? [`  ${count(failed - ownCount)} in an earlier run`] : []),
   ].join('\n');
 }

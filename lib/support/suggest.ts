@@ -7,6 +7,10 @@ const SYNONYMS: [RegExp, string[]][] = [
   [/^(fn|func|function|handler)$/, ['action']],
   [/^(items|inputs?|data)$/, ['tasks']],
   [/^abortsignal$/, ['signal']],
+  [/^keyprefix$/, ['prefix']],
+  [/^(out(put)?|dest(ination)?)$/, ['to']],
+  [/^(sep(arator)?)$/, ['delimiter']],
+  [/^(skip(rows)?|fromline)$/, ['skipLines']],
 ];
 
 /** Where each of the library's own options is given. */
@@ -14,11 +18,11 @@ const HOMES: [names: string, home: string][] = [
   ['stopOnError resultTimeoutMs retries retryDelayMs retryIf pool', 'in new Reactor({ ... })'],
   ['parallelism', 'in new Reactor({ ... }), or in startHost({ ... })'],
   [
-    'gracePeriodMs startTimeoutMs maxHeapMb maxMemoryMb maxTasksPerWorker recycleAboveMb execArgv env cwd',
+    'gracePeriodMs startTimeoutMs maxHeapMb maxMemoryMb maxTasksPerWorker recycleAboveMb recycleOnError execArgv env cwd',
     'where the workers are made: in new Reactor({ ... }), new Pool({ ... }) or startHost({ ... })',
   ],
   [
-    'action tasks only checkpoint key total progress onProgress onTaskError onMessage onOutput',
+    'action tasks only checkpoint key total name progress onProgress onTaskError onMessage onOutput',
     'in the job: reactor.run({ ... })',
   ],
   ['shared', 'in the job, or for single calls in new Pool({ ... })'],
@@ -27,11 +31,15 @@ const HOMES: [names: string, home: string][] = [
     'correlateTasksToResults',
     'in the job of reactor.run. The outcomes of runSettled and stream have their task anyway',
   ],
-  ['ordered', 'in the job of reactor.stream'],
+  ['ordered', 'in the job of reactor.stream or reactor.results'],
+  ['to rejects', 'in the job of reactor.write'],
+  ['delimiter header columns escapeFormulas', 'in csv(where, { ... })'],
+  ['encoding skipLines maxRecordMb', 'in the options of lines, jsonLines or csv'],
   ['priority', 'in the options of a single call: pool.run(action, task, { ... })'],
   ['timeoutMs', 'in the options of a single call. For a run, give "resultTimeoutMs" to new Reactor({ ... })'],
   ['size', 'in new Pool({ ... })'],
-  ['connection queue actions', 'in new BullMQPool({ ... }) and startHost({ ... })'],
+  ['lostHostRetries', 'in new BullMQPool({ ... })'],
+  ['connection queue prefix actions', 'in new BullMQPool({ ... }) and startHost({ ... })'],
   ['onError', 'in startHost({ ... }). For the failures of tasks, give "onTaskError" in the job'],
 ];
 

@@ -1,1 +1,2 @@
+export { createContext } from './context.js';
 export { InProcessPool } from './pool.js';

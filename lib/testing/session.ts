@@ -1,6 +1,7 @@
+import { ByteWriter } from '../codec/byte-writer.js';
 import { lossWarning, type OnLoss } from '../codec/loss.js';
 import { encodeThrown, summarize } from '../codec/thrown.js';
-import { encodeValue } from '../codec/write-value.js';
+import { encodeValue, writeValue } from '../codec/write-value.js';
 import type { ReactorError } from '../errors.js';
 import {
   type Activity,
@@ -13,8 +14,9 @@ import {
 import { DEFAULT_GRACE_PERIOD_MS } from '../executor/options.js';
 import { unclonable } from '../executor/task-error.js';
 import { TaskQueue } from '../executor/task-queue.js';
-import type { Context } from '../protocol/context.js';
+import type { Callable } from '../protocol/callable.js';
 import { MIN_TIMED_MS } from '../protocol/slowest.js';
+import { type ContextOwner, controllerOf, forAction, TaskContext } from '../protocol/task-context.js';
 import { attemptOf, type EncodedTask, type EncodedTasks, valueOf } from '../protocol/tasks.js';
 import { systemClock as clock } from '../support/clock.js';
 import { captureOutput } from './capture.js';
@@ -43,7 +45,7 @@ type Ending = { value: Buffer } | { failure: Failure } | undefined;
 export class InProcessSession implements Session {
   readonly parallelism = 1;
   readonly queue = new TaskQueue();
-  #loaded: { action: FoundAction; lifetime: SetUpAction } | undefined;
+  #loaded: { action: Callable; lifetime: SetUpAction } | undefined;
   #running: { task: EncodedTask; startedAt: number; stop(): void } | undefined;
   #step: Promise<void> = Promise.resolve();
   #closing: Promise<void> | undefined;
@@ -121,8 +123,13 @@ export class InProcessSession implements Session {
   async #load(): Promise<void> {
     try {
       this.#loaded = await captureOutput(this.spec.onOutput, undefined, async () => {
-        const action = await findAction(this.spec);
-        return { action, lifetime: await this.lifetimes.open(action) };
+        const { formats } = this.spec;
+        const found = await findAction(this.spec);
+        const plain: Callable = { call: found.run };
+        const action = formats
+          ? (await import('../formats/formatted-action.js')).withFormats(plain, formats)
+          : plain;
+        return { action, lifetime: await this.lifetimes.open(found) };
       });
     } catch (error) {
       this.queue.clear();
@@ -130,10 +137,11 @@ export class InProcessSession implements Session {
     }
   }
 
-  async #runNext(action: FoundAction, lifetime: SetUpAction): Promise<void> {
+  async #runNext(action: Callable, lifetime: SetUpAction): Promise<void> {
     const task = this.queue.shift(this.queue.first!.index)!;
     const { listener, spec } = this;
-    const controller = new AbortController();
+    const context = new TaskContext(this.#ownerOf(task, lifetime), task.index, attemptOf(task));
+    const controller = controllerOf(context);
     const startedAt = clock.now();
     const timeout: Ending = { failure: { kind: 'timeout', timeoutMs: spec.timeoutMs, pid: process.pid } };
     const cancels: (() => void)[] = [];
@@ -149,7 +157,7 @@ export class InProcessSession implements Session {
           };
           this.#running = { task, startedAt, stop };
           cancels.push(clock.after(spec.timeoutMs, () => resolve(timeout)));
-          void this.#call(task, action, lifetime, controller.signal).then(resolve);
+          void this.#call(task, action, context).then(resolve);
         }),
     );
     this.#running = undefined;
@@ -165,39 +173,40 @@ export class InProcessSession implements Session {
     listener.progressed();
   }
 
-  async #call(
-    task: EncodedTask,
-    { run }: FoundAction,
-    { shared, state }: SetUpAction,
-    signal: AbortSignal,
-  ): Promise<Ending> {
-    const { index } = task;
-    const warnOf =
-      (subject: string): OnLoss =>
-      (loss) =>
-        this.spec.warn(lossWarning(`${subject} of task ${index}`, loss));
-    const notify = (message: unknown): void => {
+  #ownerOf(task: EncodedTask, { shared, state }: SetUpAction): ContextOwner {
+    const notify = (_context: TaskContext, message: unknown): void => {
       if (this.#running?.task !== task) return;
       let bytes: Buffer;
       try {
-        bytes = encodeValue(message, warnOf('A message'));
+        bytes = encodeValue(message, this.#onLoss(`A message of task ${task.index}`));
       } catch (cause) {
         throw new TypeError(`The message for notify() cannot be cloned: ${summarize(cause)}`, { cause });
       }
       this.listener.notified(task, bytes);
     };
-    const context: Context = { index, attempt: attemptOf(task), workerId: 1, shared, state, notify, signal };
-    let phase: 'task' | 'action' | 'result' = 'task';
+    return { workerId: 1, shared, state, notify, poll: () => undefined, warn: this.spec.warn };
+  }
+
+  #onLoss(subject: string): OnLoss {
+    return (loss) => this.spec.warn(lossWarning(subject, loss));
+  }
+
+  async #call(task: EncodedTask, action: Callable, context: TaskContext): Promise<Ending> {
+    const { call, readRecord, writeOutput, takeDoubt } = action;
+    let phase: Parameters<typeof unclonable>[0] | 'action' = task.layout ? 'record' : 'task';
     try {
-      const value = valueOf(task);
+      const value = task.layout ? readRecord!(task) : valueOf(task);
       phase = 'action';
-      const result = await run(value, context);
-      phase = 'result';
-      return { value: encodeValue(result, warnOf('The result')) };
+      const result = await call(value, forAction(context));
+      phase = writeOutput ? 'output' : 'result';
+      for (let doubt; (doubt = takeDoubt?.());) this.spec.warn(doubt);
+      const out = new ByteWriter(128);
+      (writeOutput ?? writeValue)(out, result, this.#onLoss(`The result of task ${task.index}`));
+      return { value: out.written() };
     } catch (error) {
       if (phase !== 'action') return { failure: unclonable(phase, error, process.pid) };
       // Giving up when asked to is no failure of the task.
-      return signal.aborted
+      return context.signal.aborted
         ? undefined
         : { failure: { kind: 'threw', thrown: encodeThrown(error), hint: undefined, pid: process.pid } };
     }

@@ -26,6 +26,7 @@ import {
   watchWarnings,
 } from './helpers.js';
 import { itKeepsControl } from './contract-control.js';
+import { itServesFiles } from './contract-files.js';
 import { isAlive } from './processes.js';
 
 const { add5, echo, logged, perform } = actions;
@@ -36,6 +37,7 @@ const { add5, echo, logged, perform } = actions;
 export function itKeepsTheContract(create, { hasProcesses = true } = {}) {
   const itWithProcesses = hasProcesses ? it : () => {};
   itKeepsControl(create, itWithProcesses);
+  itServesFiles(create, itWithProcesses);
 
   it('gives results in input order, whatever order they finish in', async () => {
     const tasks = range(20_000);

@@ -1,0 +1,79 @@
+import type { Layout } from '../protocol/formats.js';
+import { detectTable, type Row } from './csv-table.js';
+import { InputFault } from './fault.js';
+import type { Head, JudgeHead, Line } from './head.js';
+import type { Description } from './options.js';
+
+/** Enough to tell the delimiter, and to see the table below a title of several lines. */
+const SAMPLE_LINES = 24;
+/** Excel's way to name the delimiter, which it pads like any other row when it saves the file again. */
+const SEP_LINE = /^"?sep=(?!["\r\n])(\p{ASCII})"?[,;\t|]*$/iu;
+const OTHER_FORMATS: [start: RegExp, what: string][] = [
+  [
+    /^\s*(\[\s*([{["]|$)|\{\s*("[^"]*"\s*:|$))/,
+    'JSON, not CSV. If it has a value on each line, use jsonLines()',
+  ],
+  [
+    /^\s*<(\?xml|!doctype|html|table)\b/i,
+    'XML or HTML, as some programs export a spreadsheet. Save it as CSV',
+  ],
+];
+
+export function csvJudge(file: string, options: Description): JudgeHead {
+  let [quoteCount, filledCount] = [0, 0];
+  return (lines, isAll) => {
+    const last = lines.at(-1)?.text ?? '';
+    quoteCount += last.split('"').length - 1;
+    if (/[^\s,;|]/.test(last)) filledCount++;
+    // While a quote may be open, the first row may not be whole.
+    const isEnough = filledCount >= SAMPLE_LINES * (quoteCount % 2 === 0 ? 1 : 40);
+    return isAll || isEnough ? headOf(file, lines, options) : undefined;
+  };
+}
+
+function headOf(file: string, lines: readonly Line[], options: Description): Head {
+  const { header = true, columns, skipLines = 0 } = options;
+  const [, otherFormat] = OTHER_FORMATS.find(([start]) => start.test(lines[0]?.text ?? '')) ?? [];
+  if (otherFormat && options.delimiter === undefined)
+    throw new InputFault(`it is ${otherFormat}.`, lines[0]?.number);
+
+  const stated = SEP_LINE.exec(lines[0]?.text ?? '')?.[1];
+  const { delimiter, top } = detectTable(file, lines.slice(stated ? 1 : 0), options.delimiter ?? stated);
+  const common = { kind: 'csv', file, delimiter, padding: 0 } as const;
+  if (header && top) return { layout: { ...common, ...columnsOf(top, columns) }, skipLines: top.lastLine };
+
+  const width = columns?.length ?? top?.fields?.length ?? 1;
+  const layout: Layout = { ...common, width, columns: columns?.map((name, place) => [name, place]) };
+  return { layout, skipLines: stated ? lines[0]!.number : skipLines };
+}
+
+function columnsOf(
+  { fields, line }: Row,
+  wanted: readonly string[] | undefined,
+): Pick<Layout & { kind: 'csv' }, 'width' | 'padding' | 'columns'> {
+  if (!fields)
+    throw new InputFault(
+      'in the header, text follows a closing quote. Write each quote inside quotes twice.',
+      line,
+    );
+  // Spreadsheets add columns without a name on the right.
+  const width = fields.findLastIndex((name) => name !== '') + 1;
+  const names = fields.slice(0, width);
+  const places = new Map(names.map((name, place) => [name, place]));
+  const twice = new Set(names.filter((name, place) => places.get(name) !== place));
+
+  const columns = (wanted ?? names).map((name): [string, number] => {
+    const [place, shown] = [places.get(name), JSON.stringify(name)];
+    if (place === undefined) {
+      const remedy = 'Check "columns", or set "header: false" if the file has no header';
+      throw new InputFault(`the header has no column ${shown}. ${remedy}.`, line);
+    }
+    if (!twice.has(name)) return [name, place];
+    const remedy = `Rename one, or name them all yourself with "columns", "header: false" and "skipLines: ${line}"`;
+    throw new InputFault(
+      `the header has two columns ${name ? `named ${shown}` : 'without a name'}. ${remedy}.`,
+      line,
+    );
+  });
+  return { width, padding: fields.length - width, columns };
+}

@@ -1,0 +1,118 @@
+import { attempt } from '../codec/refusal.js';
+import { rowParser } from '../formats/csv-rows.js';
+import { Cutter } from './cutter.js';
+import { InputFault } from './fault.js';
+import type { Line } from './head.js';
+import { isTsv } from './output.js';
+
+const DELIMITERS = [',', ';', '\t', '|'];
+
+export interface Row {
+  /** Nothing if its quotes are misplaced. */
+  readonly fields: string[] | undefined;
+  readonly line: number;
+  readonly lastLine: number;
+}
+
+/** The first lines of a file, as they read with one delimiter. */
+interface Reading {
+  readonly delimiter: string;
+  readonly top: Row | undefined;
+  readonly body: Row[];
+  /** What ended the reading early, which may be only that the sample ends inside quotes. */
+  readonly fault: InputFault | undefined;
+}
+
+/** Finds the delimiter and the first row. Throws an `InputFault` rather than guess. */
+export function detectTable(
+  file: string,
+  lines: readonly Line[],
+  delimiter: string | undefined,
+): Pick<Reading, 'delimiter' | 'top'> {
+  const candidates = delimiter === undefined ? DELIMITERS : [delimiter];
+  const readings = candidates.map((each) => read(lines, each));
+  const usual = readings.find((each) => each.delimiter === (isTsv(file) ? '\t' : ',')) ?? readings[0]!;
+
+  const splitting = readings.filter(({ top }) => widthOf(top) > 1);
+  // With the wrong delimiter, the quotes around a name are left in the fields.
+  const best = leaders(
+    leaders(splitting, fittingCount),
+    ({ top }) => -top!.fields!.join('').split('"').length,
+  );
+  const chosen = best.length === 0 || best.includes(usual) ? usual : best[0]!;
+
+  const unclosed = (best.length === 0 ? readings : []).find(({ top, fault }) => !top && fault);
+  if (unclosed) throw unclosed.fault!;
+  checkForTitle(chosen, readings);
+  if (best.length > 1 && chosen.delimiter !== '\t') {
+    const names = best.map((each) => JSON.stringify(each.delimiter)).join(' or ');
+    throw new InputFault(
+      `its delimiter is unclear, since it reads as well with ${names}. Set "delimiter".`,
+      chosen.top?.line,
+    );
+  }
+  return chosen;
+}
+
+function read(lines: readonly Line[], delimiter: string): Reading {
+  const parse = rowParser(delimiter);
+  const cutter = new Cutter(
+    { delimiter, skipsBlank: true, skipLines: 0, maxRecordMb: Infinity },
+    lines[0]?.number,
+  );
+  const rows: Row[] = [];
+  const take = (bytes: Buffer, start: number, end: number, line: number): void => {
+    const fields = attempt(() => parse(bytes.toString('utf8', start, end))[0]);
+    rows.push({ fields, line, lastLine: cutter.line });
+  };
+  let fault: InputFault | undefined;
+  try {
+    // Blank lines are put back, so that lines keep their numbers and a quoted name its line breaks.
+    for (const { text, number } of lines)
+      cutter.push(Buffer.from(`${'\n'.repeat(number - cutter.line)}${text}\n`), take);
+    cutter.end(take);
+  } catch (error) {
+    fault = error as InputFault;
+  }
+  return { delimiter, top: rows[0], body: rows.slice(1), fault };
+}
+
+function leaders(readings: Reading[], scoreOf: (reading: Reading) => number): Reading[] {
+  const most = Math.max(...readings.map(scoreOf));
+  return readings.filter((reading) => scoreOf(reading) === most);
+}
+
+function widthOf(row: Row | undefined): number {
+  return row?.fields?.length ?? 0;
+}
+
+/** Without the empty fields with which a spreadsheet pads a row. */
+function usedWidthOf(row: Row | undefined): number {
+  return (row?.fields?.findLastIndex((field) => field !== '') ?? -1) + 1;
+}
+
+function fittingCount({ top, body }: Reading): number {
+  return body.filter((row) => widthOf(row) >= usedWidthOf(top) && widthOf(row) <= widthOf(top)).length;
+}
+
+/** A title is a first row that is narrower than a table below it, or has another delimiter. */
+function checkForTitle({ top, delimiter: own }: Reading, readings: Reading[]): void {
+  for (const { delimiter, top: first, body } of readings) {
+    const topWidth = usedWidthOf(first);
+    const at = body.findIndex((row) => usedWidthOf(row) > topWidth && widthOf(row) === widthOf(body.at(-1)));
+    const table = at < 0 ? [] : body.slice(at);
+    const isTable = table.length > 1 && table.every((row) => widthOf(row) === widthOf(table[0]));
+    if (!top || !isTable || table.filter((row) => usedWidthOf(row) > topWidth).length <= table.length / 2)
+      continue;
+    // Cells may well hold another delimiter, as long as the rows fit the header.
+    const chosen = readings.find((each) => each.delimiter === own)!;
+    if (delimiter !== own && widthOf(top) > 1 && fittingCount(chosen) > chosen.body.length / 2) continue;
+
+    const { line } = table[0]!;
+    throw new InputFault(
+      `this looks like a title, since the rows from line ${line} on have ${widthOf(table[0])} fields, and it has ${topWidth}. ` +
+        `If the table begins there, set "skipLines" to ${line - 1}. Otherwise set "delimiter", or name every column in the header.`,
+      top.line,
+    );
+  }
+}

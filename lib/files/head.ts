@@ -1,0 +1,68 @@
+import { isUtf8 } from 'node:buffer';
+import type { Warn } from '../executor/warnings.js';
+import type { Layout } from '../protocol/formats.js';
+import { notUtf8 } from './block.js';
+import { Cutter, type CutRules, type Rest } from './cutter.js';
+
+export interface Line {
+  readonly text: string;
+  readonly number: number;
+}
+
+/** What the top of a file says about the rest. */
+export interface Head {
+  readonly layout: Layout;
+  /** How many physical lines come before its records. */
+  readonly skipLines: number;
+}
+
+/** Is given the lines so far, from after `skipLines`. Gives nothing if it needs more, which it may not if `isAll`. */
+export type JudgeHead = (lines: readonly Line[], isAll: boolean, warn: Warn) => Head | undefined;
+
+/** A judge gets no more text than this, unless that is a single line. */
+const MAX_SAMPLE_LENGTH = 4 * 1024 * 1024;
+const MAX_SAMPLE_LINES = 10_000;
+
+/** Shows a judge the first lines of a file, one by one, so that its answer does not depend on how the bytes arrive. */
+export class HeadSampler {
+  /** From before the first line that the judge was shown, which may be far down the file. */
+  sampled: Rest = { line: 1, chunks: [] };
+  readonly #cutter: Cutter;
+  readonly #lines: Line[] = [];
+  #length = 0;
+  #head: Head | undefined;
+
+  constructor(
+    rules: Pick<CutRules, 'skipLines' | 'maxRecordMb'>,
+    private readonly judge: JudgeHead,
+    private readonly warn: Warn,
+  ) {
+    this.#cutter = new Cutter({ ...rules, skipsBlank: true });
+    this.#head = judge([], false, warn);
+  }
+
+  /** Without a chunk, the file has ended, and there is an answer. */
+  push(chunk: Buffer | undefined): Head | undefined {
+    if (this.#lines.length === 0) this.sampled = this.#cutter.rest;
+    if (chunk) this.sampled.chunks.push(Buffer.from(chunk));
+    if (this.#head) return this.#head;
+    try {
+      if (chunk) this.#cutter.push(chunk, this.#take);
+      else this.#cutter.end(this.#take);
+    } catch (error) {
+      // A fault below the head is met again in its turn.
+      if (!this.#head) throw error;
+    }
+    const isAll = !chunk || this.#cutter.line > (this.#lines[0]?.number ?? Infinity) + MAX_SAMPLE_LINES;
+    return this.#head ?? (isAll ? this.judge(this.#lines, true, this.warn) : undefined);
+  }
+
+  readonly #take = (bytes: Buffer, start: number, end: number, number: number): void => {
+    if (this.#head) return;
+    if (!isUtf8(bytes.subarray(start, end))) throw notUtf8(number);
+    const count = this.#lines.push({ text: bytes.toString('utf8', start, end), number });
+    this.#length += end - start;
+    const isAll = count > 1 && this.#length > MAX_SAMPLE_LENGTH;
+    this.#head = this.judge(this.#lines, isAll, this.warn);
+  };
+}

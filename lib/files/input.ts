@@ -1,0 +1,113 @@
+import { createReadStream, type Stats, statSync } from 'node:fs';
+import { Readable } from 'node:stream';
+import { finished } from 'node:stream/promises';
+import { fileURLToPath } from 'node:url';
+import { summarize } from '../codec/thrown.js';
+import { InputError } from '../errors.js';
+import { toPath } from '../support/paths.js';
+import { CHUNK_BYTES, type Chunks, decode } from './decoding.js';
+import { InputFault } from './fault.js';
+import { isPathPlace, type Place } from './options.js';
+
+const REMEDIES: Record<string, string> = {
+  ENOENT: 'there is no such file. Check the path',
+  EACCES: 'this user may not read it. Check its permissions',
+  EISDIR: 'it is a folder. Pass a list of the files in it',
+};
+
+/** One file or stream, from its check to its closing. */
+export class Input {
+  /** As errors give it. */
+  readonly name: string;
+  readonly path: string | undefined;
+  #bytesRead = 0;
+  #unzipper: { bytesWritten: number } | undefined;
+  #stream: Readable | undefined;
+  #stats: Stats | undefined;
+  readonly #wasUsed: boolean = false;
+
+  constructor(place: Place) {
+    if (isPathPlace(place)) {
+      this.path = toPath(place);
+      this.name = place instanceof URL || place.startsWith('file:') ? fileURLToPath(place) : place;
+      return;
+    }
+    const { path, fd, locked } = place as { path?: unknown; fd?: unknown; locked?: unknown };
+    this.name = typeof path === 'string' ? path : fd === 0 ? 'stdin' : 'the stream';
+    if (!('getReader' in place || Symbol.asyncIterator in place))
+      throw new TypeError('"tasks" has a stream that cannot be read.');
+    this.#wasUsed =
+      locked === true || (Readable.isDisturbed(place as Readable) && !(place as Readable).readable);
+    if (this.#wasUsed) return;
+    this.#stream =
+      'getReader' in place
+        ? Readable.fromWeb(place as Parameters<typeof Readable.fromWeb>[0])
+        : (place as Readable);
+    // An error before the first read would be uncaught. Reading throws it again.
+    this.#stream.on('error', () => undefined);
+  }
+
+  /** Unknown for a stream or a pipe. */
+  get size(): number | undefined {
+    return this.#stats?.isFile() ? this.#stats.size : undefined;
+  }
+
+  /** How many of its bytes the text so far has taken. */
+  get bytesUsed(): number {
+    return this.#unzipper?.bytesWritten ?? this.#bytesRead;
+  }
+
+  /** Throws an `InputError` if there is nothing to read. */
+  check(): void {
+    try {
+      if (this.#wasUsed)
+        throw new InputFault(
+          'it has been read already, and a stream gives its bytes only once. Pass a new one.',
+        );
+      this.#stats = this.path === undefined ? undefined : statSync(this.path);
+      if (this.#stats?.isDirectory()) throw new InputFault(`${REMEDIES.EISDIR}.`);
+    } catch (error) {
+      throw this.errorFor(error, undefined);
+    }
+  }
+
+  /** In UTF-8. */
+  text(encoding: string | undefined): Chunks {
+    return decode(this.#stored(), encoding, (unzipper) => (this.#unzipper = unzipper));
+  }
+
+  async *#stored(): Chunks {
+    this.#stream ??= createReadStream(this.path!, { highWaterMark: CHUNK_BYTES });
+    for await (const chunk of this.#stream as AsyncIterable<unknown>) {
+      const bytes = toBuffer(chunk);
+      for (let at = 0; at < bytes.length; at += CHUNK_BYTES) {
+        this.#bytesRead += Math.min(CHUNK_BYTES, bytes.length - at);
+        yield bytes.subarray(at, at + CHUNK_BYTES);
+      }
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#stream?.destroy();
+    // Only a regular file is sure to answer the read that is under way.
+    if (this.#stream && this.size !== undefined) await finished(this.#stream).catch(() => undefined);
+  }
+
+  errorFor(error: unknown, reachedLine: number | undefined): InputError {
+    const fault = error instanceof InputFault ? error : undefined;
+    const line = fault?.line ?? reachedLine;
+    const remedy = REMEDIES[(error as NodeJS.ErrnoException | undefined)?.code ?? ''];
+    const reason = fault?.message ?? (remedy ? `${remedy}, ${this.path ?? this.name}.` : summarize(error));
+    const cause = fault ? fault.cause : error;
+    return new InputError(
+      `Cannot read ${this.name}${line === undefined ? '' : `:${line}`}: ${reason}`,
+      cause === undefined ? {} : { cause },
+    );
+  }
+}
+
+function toBuffer(chunk: unknown): Buffer {
+  if (typeof chunk === 'string') return Buffer.from(chunk);
+  if (ArrayBuffer.isView(chunk)) return Buffer.from(chunk.buffer, chunk.byteOffset, chunk.byteLength);
+  throw new InputFault('it gives objects, not bytes. Pass such a stream as "tasks" itself.');
+}

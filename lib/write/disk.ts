@@ -1,0 +1,39 @@
+import { fdatasync, write } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { promisify } from 'node:util';
+import { crc32 } from 'node:zlib';
+import type { Extent } from './target.js';
+
+export async function writeAt(fd: number, bytes: Buffer, position: number): Promise<void> {
+  for (let sent = 0; sent < bytes.length;)
+    sent += (await promisify(write)(fd, bytes, sent, bytes.length - sent, position + sent)).bytesWritten;
+}
+
+export function syncFile(fd: number): Promise<void> {
+  return promisify(fdatasync)(fd);
+}
+
+/** A new name outlives a power cut only once its folder is synced. Not every system can do that. */
+export async function syncFolder(path: string): Promise<void> {
+  const folder = await open(path, 'r').catch(() => undefined);
+  await folder?.sync().catch(() => undefined);
+  await folder?.close();
+}
+
+/** Whether the file has bytes of this length and checksum at `start`. */
+export async function holds(path: string, start: number, { length, crc }: Extent): Promise<boolean> {
+  const file = await open(path, 'r');
+  try {
+    const chunk = Buffer.allocUnsafe(1024 * 1024);
+    let sum = 0;
+    for (let at = 0; at < length;) {
+      const { bytesRead } = await file.read(chunk, 0, Math.min(chunk.length, length - at), start + at);
+      if (bytesRead === 0) return false;
+      sum = crc32(chunk.subarray(0, bytesRead), sum);
+      at += bytesRead;
+    }
+    return sum === crc;
+  } finally {
+    await file.close();
+  }
+}

@@ -1,0 +1,18 @@
+import { summarize } from '../codec/thrown.js';
+import { OutputError, ReactorError } from '../errors.js';
+
+export function cannotWrite(name: string, reason: string, cause?: unknown): OutputError {
+  return new OutputError(`Cannot write ${name}: ${reason}`, cause === undefined ? {} : { cause });
+}
+
+/** Wraps an error of the system or of a stream. */
+export function toOutputError(name: string, error: unknown): ReactorError {
+  if (error instanceof ReactorError) return error;
+  const { code = '' } = Object(error) as NodeJS.ErrnoException;
+  const reason = ['ENOSPC', 'EDQUOT', 'EFBIG'].includes(code)
+    ? `the disk is full (${summarize(error)}). Make room and run the job again; with a checkpoint it goes on where it was.`
+    : /^E(ACCES|PERM|ROFS|NOTDIR|EXIST)$/.test(code)
+      ? `${summarize(error)}. Check that files can be created in its folder.`
+      : summarize(error);
+  return cannotWrite(name, reason, error);
+}

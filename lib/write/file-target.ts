@@ -1,0 +1,141 @@
+import * as fs from 'node:fs';
+import { dirname } from 'node:path';
+import { promisify } from 'node:util';
+import { crc32 } from 'node:zlib';
+import { isReplaced, type LockedFile, openLocked } from '../checkpoint/lock.js';
+import { attempt } from '../codec/refusal.js';
+import { CheckpointError } from '../errors.js';
+import { holds, syncFile, syncFolder, writeAt } from './disk.js';
+import { cannotWrite } from './fault.js';
+import type { Mark, Target } from './target.js';
+
+const NOTHING = Buffer.alloc(0);
+
+/** A regular file. It is written as `NAME.partial`, which takes the place of `NAME` only once it is whole. */
+export class FileTarget implements Target {
+  readonly partialPath: string;
+  #file: LockedFile | undefined;
+  #length = 0;
+  #crc = 0;
+  /** `published`: what has been written so far is in the finished file of an earlier run, and in no partial one. */
+  #state: 'untouched' | 'published' | 'writing' = 'untouched';
+  #isFoundPublished = false;
+  /** For `process.exit` and uncaught errors. */
+  readonly #onExit = (): void => this.#remove();
+
+  /** `path` has no symbolic link at its end, which a rename would replace. */
+  constructor(
+    readonly name: string,
+    private readonly path: string,
+    private readonly hasCheckpoint: boolean,
+  ) {
+    this.partialPath = `${path}.partial`;
+  }
+
+  async open(): Promise<void> {
+    if (fs.lstatSync(this.partialPath, { throwIfNoEntry: false })?.isFile() === false)
+      throw cannotWrite(
+        this.name,
+        `${this.partialPath} is in the way, and is not a regular file. Remove it.`,
+      );
+    this.#file = await openLocked(this.partialPath).catch((error: unknown) => {
+      if (error instanceof CheckpointError) return undefined;
+      throw error;
+    });
+    // The other run may have just given the file its final name, and let go of it.
+    if (!this.#file || isReplaced(this.#fd, this.partialPath))
+      throw cannotWrite(
+        this.name,
+        'a live run is writing it. Wait for that run to end, or use another path.',
+      );
+    // A private file must not become readable by being written again.
+    const mode = fs.statSync(this.path, { throwIfNoEntry: false })?.mode;
+    if (mode !== undefined) attempt(() => fs.fchmodSync(this.#fd, (mode & 0o777) | 0o600));
+  }
+
+  async has(mark: Mark, ending: Buffer = NOTHING): Promise<boolean> {
+    const whole = {
+      length: mark.length + ending.length,
+      crc: ending.length > 0 ? crc32(ending, mark.crc) : mark.crc,
+    };
+    const isPublished = fs.statSync(this.path, { throwIfNoEntry: false })?.size === whole.length;
+    this.#isFoundPublished = isPublished && (await holds(this.path, 0, whole));
+    return this.#isFoundPublished || holds(this.partialPath, 0, mark);
+  }
+
+  async begin(mark: Mark | undefined): Promise<void> {
+    [this.#length, this.#crc] = [mark?.length ?? 0, mark?.crc ?? 0];
+    this.#state = mark && this.#isFoundPublished ? 'published' : 'writing';
+    await promisify(fs.ftruncate)(this.#fd, this.#state === 'writing' ? this.#length : 0);
+    if (this.hasCheckpoint) await syncFolder(dirname(this.path));
+    else process.on('exit', this.#onExit);
+  }
+
+  async write(bytes: Buffer): Promise<void> {
+    if (this.#state === 'published') await this.#copyPublished();
+    await writeAt(this.#fd, bytes, this.#length);
+    this.#length += bytes.length;
+    if (this.hasCheckpoint) this.#crc = crc32(bytes, this.#crc);
+  }
+
+  end(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  async sync(): Promise<Mark> {
+    await syncFile(this.#fd);
+    const size = this.#state === 'writing' ? this.#length : 0;
+    if (isReplaced(this.#fd, this.partialPath) || fs.fstatSync(this.#fd).size !== size) {
+      const reason = `something else has deleted or changed ${this.partialPath} during the run. Run the job again.`;
+      throw cannotWrite(this.name, reason);
+    }
+    return { length: this.#length, crc: this.#crc };
+  }
+
+  async publish(ending: Buffer = NOTHING): Promise<void> {
+    if (this.#state === 'published') return;
+    if (ending.length > 0) await this.write(ending);
+    await this.sync();
+    attempt(() => fs.fchmodSync(this.#fd, fs.statSync(this.path).mode & 0o777));
+    fs.renameSync(this.partialPath, this.path);
+    this.#state = 'published';
+    await syncFolder(dirname(this.path));
+  }
+
+  abort(): void {
+    // A disk always answers.
+  }
+
+  async close(keepsPartial: boolean): Promise<void> {
+    process.off('exit', this.#onExit);
+    if (!this.#file) return;
+    const isOwn = this.#state === 'writing' && !keepsPartial;
+    if (isOwn || fs.fstatSync(this.#fd).size === 0) this.#remove();
+    await this.#file.release();
+  }
+
+  get #fd(): number {
+    return this.#file!.fd;
+  }
+
+  #remove(): void {
+    if (!isReplaced(this.#fd, this.partialPath)) attempt(() => fs.unlinkSync(this.partialPath));
+  }
+
+  /** The input has grown since the job was finished. The finished file stays as it is until the longer one is whole. */
+  async #copyPublished(): Promise<void> {
+    let [position, crc] = [0, 0];
+    const chunks =
+      this.#length > 0
+        ? fs.createReadStream(this.path, { end: this.#length - 1, highWaterMark: 1 << 20 })
+        : [];
+    for await (const chunk of chunks as AsyncIterable<Buffer>) {
+      await writeAt(this.#fd, chunk, position);
+      position += chunk.length;
+      crc = crc32(chunk, crc);
+    }
+    if (crc !== this.#crc)
+      throw cannotWrite(this.name, 'something else has changed it during the run. Run the job again.');
+    this.#state = 'writing';
+  }
+}

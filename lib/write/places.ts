@@ -1,0 +1,75 @@
+import { createWriteStream, readlinkSync, realpathSync, statSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
+import { attempt } from '../codec/refusal.js';
+import type { Output } from '../run/file-access.js';
+import { cannotWrite } from './fault.js';
+import { FileTarget } from './file-target.js';
+import { GzipTarget } from './gzip-target.js';
+import { StreamTarget } from './stream-target.js';
+import type { Target } from './target.js';
+
+/** These name an open descriptor. Even if that is a regular file, replacing the file would go past it. */
+const DESCRIPTOR = /^\/(dev\/(stdout|stderr|fd\/)|proc\/\w+\/fd\/)/;
+const MAX_LINKS = 40;
+
+export interface Places {
+  readonly to: Output['place'];
+  readonly rejects: string | undefined;
+  readonly checkpoint: string | undefined;
+  readonly inputs: readonly string[];
+}
+
+/** Gives the targets of the output and of the rejects, if there are any, and throws a `TypeError` if the places do not go together. It changes no file. */
+export function targetsFor({ to, rejects, checkpoint, inputs }: Places): Target[] {
+  const named = Object.entries({ to, rejects, checkpoint }).flatMap(([option, place]) =>
+    typeof place === 'string' && !isStream(place) ? { option, path: realPathOf(place) } : [],
+  );
+  const inputPaths = inputs.map(realPathOf);
+  for (const { option, path } of named) {
+    // `to` may be an input, since it is replaced only once that has been read.
+    const isInput = inputPaths.includes(`${path}.partial`) || (option !== 'to' && inputPaths.includes(path));
+    const other = named.find(
+      (each) => each.option !== option && [path, `${path}.partial`].includes(each.path),
+    );
+    if (other ?? isInput)
+      throw new TypeError(
+        `"${option}" and "${other?.option ?? 'tasks'}" need the same file, ${path}. Give each its own.`,
+      );
+  }
+  const hasCheckpoint = checkpoint !== undefined;
+  const output = targetFor('to', to, hasCheckpoint);
+  return rejects === undefined ? [output] : [output, targetFor('rejects', rejects, hasCheckpoint)];
+}
+
+function targetFor(option: string, place: Output['place'], hasCheckpoint: boolean): Target {
+  const isPath = typeof place === 'string';
+  if (isPath && attempt(() => statSync(place).isDirectory()))
+    throw cannotWrite(place, `it is a folder. Give "${option}" the path of a file.`);
+  if (hasCheckpoint && (!isPath || isStream(place))) {
+    throw new TypeError(
+      `"${option}" is a stream, which cannot take back what a stopped run gave it, so the job cannot have a "checkpoint". Write to a file.`,
+    );
+  }
+  if (!isPath) return new StreamTarget('the stream', place);
+
+  const target = isStream(place)
+    ? new StreamTarget(place, () => createWriteStream(place, { flags: 'a' }))
+    : new FileTarget(place, realPathOf(place), hasCheckpoint);
+  if (!/\.gz$/i.test(place)) return target;
+  return new GzipTarget(target, hasCheckpoint ? `${realPathOf(place)}.partial-tail` : undefined);
+}
+
+function isStream(path: string): boolean {
+  return DESCRIPTOR.test(path) || attempt(() => statSync(path))?.isFile() === false;
+}
+
+/** Also for a file that does not exist yet, or a link to one. */
+function realPathOf(path: string): string {
+  for (let count = 0; count < MAX_LINKS; count++) {
+    const folder = attempt(() => realpathSync(dirname(path))) ?? dirname(path);
+    const link = attempt(() => readlinkSync(path));
+    if (link === undefined) return join(folder, basename(path));
+    path = resolve(folder, link);
+  }
+  return path;
+}

@@ -1,0 +1,112 @@
+import type { CodeEntries } from '../checkpoint/code-entries.js';
+import { exactFingerprint } from '../checkpoint/fingerprint.js';
+import { difference, identify, type Identity, type Subject } from '../checkpoint/identity.js';
+import { refusal, START_OVER } from '../checkpoint/refusal.js';
+import { readValue } from '../codec/read-value.js';
+import { codeHashOf, FUNCTION_ENTRY } from '../protocol/code-version.js';
+import type { OutputFormat } from '../protocol/formats.js';
+import type { LedgerOwner } from '../run/ledger.js';
+import { CommitFile } from './commit-file.js';
+import { Tally } from './tally.js';
+import type { Mark } from './target.js';
+import type { Writer } from './writer.js';
+
+/** What the disk held at one moment: the outcomes of the first tasks, and nothing of any other. */
+export interface Commit {
+  readonly tally: Tally;
+  /** Of the output, and of the rejects if the job has those. */
+  readonly marks: readonly (Mark | undefined)[];
+  /** Those that the first record of a CSV output gave. */
+  readonly columns: readonly string[] | undefined;
+}
+
+interface StoredCommit extends Commit {
+  readonly identity: Identity;
+  /** Fingerprints of what else decides the output's bytes. */
+  readonly shared: number;
+  readonly format: number;
+  readonly versions: CodeEntries;
+}
+
+/** The checkpoint of a `write`: says whether an earlier run was the same job, and where this one can go on. */
+export class WriteCheckpoint {
+  readonly #file: CommitFile<StoredCommit>;
+  #job: Pick<StoredCommit, 'identity' | 'shared' | 'format'> | undefined;
+
+  constructor(
+    readonly path: string,
+    private readonly run: LedgerOwner,
+    private readonly format: OutputFormat,
+  ) {
+    this.#file = new CommitFile(path);
+  }
+
+  /** Gives the commit to go on from, if the files still hold what it counts. It changes none of them. */
+  async open(exportName: string, writer: Writer): Promise<Commit | undefined> {
+    const { spec } = this.run.plan;
+    const stored = await this.#file.open();
+    const subject = this.#subjectOf(exportName);
+    const format =
+      this.format.kind === 'csv'
+        ? { ...this.format, escapeFormulas: this.format.escapeFormulas ?? true }
+        : this.format;
+    this.#job = {
+      identity: identify(subject, this.path),
+      shared: exactFingerprint(readValue(spec.shared)),
+      format: exactFingerprint(format),
+    };
+    await writer.each((target) => target.open());
+    const tally = new Tally().add(stored?.tally ?? new Tally());
+    if (!stored || tally.count === 0) return undefined;
+
+    const reason =
+      difference(stored.identity, subject, this.path) ??
+      (stored.shared !== this.#job.shared ? 'it was made with another "shared" value' : undefined) ??
+      (stored.format !== this.#job.format ? 'it was made for another format of "to"' : undefined);
+    if (reason) throw refusal(this.path, reason, START_OVER);
+
+    // Rejects that hold nothing can be made again.
+    const marks = tally.failed > 0 ? stored.marks : stored.marks.slice(0, 1);
+    const missing = await writer.each(async (target, place) => {
+      const mark = marks[place];
+      if (!mark && tally.failed > 0)
+        throw refusal(
+          this.path,
+          `it was made without "rejects", and ${tally.failed} tasks have failed since`,
+          START_OVER,
+        );
+      return mark && !(await target.has(mark)) ? [target.name] : [];
+    });
+    const [name] = missing.flat();
+    if (name !== undefined) {
+      const message = `${name} no longer holds what the checkpoint ${this.path} counts as written, so the job starts over. To start over without this warning, delete the checkpoint too.`;
+      return void spec.warn({ cause: 'output gone', message });
+    }
+    this.run.versions.restore(stored.versions, this.path);
+    return { tally, marks, columns: stored.columns };
+  }
+
+  /** Elsewhere a function without a name is known by its text. Here it may be mended, which gives a warning. */
+  #subjectOf(exportName: string): Subject {
+    const { action, shared } = this.run.plan.spec;
+    const subject = { action, exportName, shared, isKeyed: false };
+    if (action.kind !== 'source') return subject;
+    this.run.versions.add({ [FUNCTION_ENTRY]: codeHashOf(action.source) }, { pid: undefined });
+    const isNamed = identify(subject, this.path).action === action.name;
+    return isNamed ? subject : { ...subject, action: { ...action, name: 'a function without a name' } };
+  }
+
+  save(commit: Commit): Promise<void> {
+    return this.#file.save({ ...this.#job!, ...commit, versions: this.run.versions.toJSON() });
+  }
+
+  otherInput(count: number, how: 'is different' | 'ends before'): Error {
+    const where = how === 'ends before' ? 'it ends before' : 'it is different somewhere before';
+    const reason = `the input has changed: ${where} task ${count}, up to which the output is written`;
+    return refusal(this.path, reason, `Put the input back as it was. ${START_OVER}`);
+  }
+
+  close(): Promise<void> {
+    return this.#file.close();
+  }
+}
