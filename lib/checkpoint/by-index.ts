@@ -1,6 +1,6 @@
 import type { ByteWriter } from '../codec/byte-writer.js';
 import { SparseList } from '../support/sparse-list.js';
-import { fingerprintsOf, type Fingerprints, matchesInVersion } from './fingerprint.js';
+import { contentOf, exactOf, fingerprintsOf, type Fingerprints, matchesInVersion } from './fingerprint.js';
 import type { RecordScanner } from './format.js';
 import type { Found, Lookup } from './lookup.js';
 import { Records } from './records.js';
@@ -26,7 +26,7 @@ export class LookupByIndex implements Lookup {
   /** The highest index that the input has to match, and the last that it has been compared at. */
   #lastConfirmed = -1;
   #lastPulled = -1;
-  #lastFingerprints = fingerprintsOf(undefined);
+  #lastFingerprints: Fingerprints = 0;
 
   constructor(
     fd: number,
@@ -59,7 +59,7 @@ export class LookupByIndex implements Lookup {
     const { position, payload } = record;
     if (!this.#matches(task, payload, 0, position)) return undefined;
     if (payload[HEAD_LENGTH] !== EXACT_FOLLOWS) return { position, payload, resultAt: HEAD_LENGTH };
-    const isInexact = payload.readDoubleLE(HEAD_LENGTH + 1) !== this.#lastFingerprints.exact;
+    const isInexact = payload.readDoubleLE(HEAD_LENGTH + 1) !== exactOf(this.#lastFingerprints);
     return { position, payload, resultAt: LONG_HEAD_LENGTH, isInexact };
   }
 
@@ -68,14 +68,15 @@ export class LookupByIndex implements Lookup {
   }
 
   writeHead(index: number, out: ByteWriter): void {
-    const { content, exact } = this.#fingerprints.take(index)!;
-    const at = out.claim(exact === content ? HEAD_LENGTH : LONG_HEAD_LENGTH);
+    const prints = this.#fingerprints.take(index)!;
+    const content = contentOf(prints);
+    const at = out.claim(typeof prints === 'number' ? HEAD_LENGTH : LONG_HEAD_LENGTH);
     const { view } = out;
     view.setFloat64(at, index, true);
     view.setFloat64(at + 8, this.#lastPulled < this.#lastConfirmed ? -content : content, true);
-    if (exact === content) return;
+    if (typeof prints === 'number') return;
     view.setUint8(at + HEAD_LENGTH, EXACT_FOLLOWS);
-    view.setFloat64(at + HEAD_LENGTH + 1, exact, true);
+    view.setFloat64(at + HEAD_LENGTH + 1, prints.exact, true);
   }
 
   forget(index: number): void {
@@ -87,7 +88,7 @@ export class LookupByIndex implements Lookup {
     const signed = bytes.readDoubleLE(start + 8);
     const recorded = Math.abs(signed);
     this.#lastFingerprints = fingerprintsOf(task);
-    if (this.#lastFingerprints.content === recorded) return true;
+    if (contentOf(this.#lastFingerprints) === recorded) return true;
     const format = this.stretches.formatAt(position);
     if (format !== 3 && matchesInVersion(format, task, recorded)) return true;
     if (signed < 0) return false;

@@ -11,7 +11,10 @@ import { Hash } from './hash.js';
 
 /** A number that is the same for values whose clones are equal, whatever the order of their keys. */
 export function fingerprint(value: unknown): number {
-  return new Walk(3).contentOf(value);
+  if (typeof value === 'object' && value !== null) return new Walk(3).run(value);
+  const hash = new Hash();
+  addPrimitive(hash, value);
+  return hash.value;
 }
 
 /**
@@ -19,26 +22,27 @@ export function fingerprint(value: unknown): number {
  * keys, by which of their parts are one object, by an error's class, or by how far a buffer can grow.
  */
 export function exactFingerprint(value: unknown): number {
-  return fingerprintsOf(value).exact;
+  return exactOf(fingerprintsOf(value));
 }
 
-export interface Fingerprints {
-  readonly content: number;
-  readonly exact: number;
-}
+/** A primitive has just one. */
+export type Fingerprints = number | { readonly content: number; readonly exact: number };
 
-/** Both fingerprints, for the cost of one. They are the same for a primitive. */
+export const contentOf = (prints: Fingerprints): number => (typeof prints === 'number' ? prints : prints.content);
+export const exactOf = (prints: Fingerprints): number => (typeof prints === 'number' ? prints : prints.exact);
+
+/** Both fingerprints, for the cost of one. */
 export function fingerprintsOf(value: unknown): Fingerprints {
+  if (typeof value !== 'object' || value === null) return fingerprint(value);
   const walk = new Walk(3);
-  const content = walk.contentOf(value);
-  if (!walk.details) return { content, exact: content };
+  const content = walk.run(value);
   walk.details.number(content);
   return { content, exact: walk.details.value };
 }
 
 /** Whether a checkpoint of an older format would have recorded this fingerprint for `value`. */
 export function matchesInVersion(version: 1 | 2, value: unknown, recorded: number): boolean {
-  const matches = (candidate: unknown): boolean => new Walk(version).contentOf(candidate) === recorded;
+  const matches = (candidate: unknown): boolean => new Walk(version).run(candidate) === recorded;
   // Version 1 took some values as they were, and others after V8 had copied them.
   return matches(value) || (version === 1 && attempt(() => matches(deserialize(serialize(value)))) === true);
 }
@@ -47,10 +51,10 @@ type Parts = [kind: string, parts: Uint8Array | unknown[]];
 
 /** Hashes one value, as the given version of the format does. */
 class Walk {
-  /** A hash of what the content leaves out. A primitive has none. */
-  details: Hash | undefined;
+  /** A hash of what the content leaves out. */
+  readonly details = new Hash();
   /** For each object that was met: its hash, and how many meetings came before its first. */
-  #known: Map<object, { hash: number; place: number }> | undefined;
+  readonly #known = new Map<object, { hash: number; place: number }>();
   /** The same count for each buffer that was met, itself or through a view of all of it. */
   #buffers: Map<object, number> | undefined;
   #meetingCount = 0;
@@ -58,31 +62,22 @@ class Walk {
 
   constructor(private readonly version: 1 | 2 | 3) {}
 
-  contentOf(value: unknown): number {
+  /** Gives the hash of the content. */
+  run(value: unknown): number {
     const hash = new Hash();
     this.#add(hash, value);
     return hash.value;
   }
 
   #add(hash: Hash, value: unknown): void {
-    if (typeof value === 'number') {
-      hash.word(1);
-      hash.number(value);
-    } else if (typeof value === 'string') {
-      hash.word(2);
-      hash.text(value);
-    } else if (typeof value === 'object' && value !== null) {
-      hash.word(3);
-      hash.number(this.#hashOf(this.#encodedData?.standInFor(value) ?? value));
-    } else {
-      hash.word(4);
-      hash.text(`${typeof value} ${String(value)}`);
-    }
+    if (typeof value !== 'object' || value === null) return addPrimitive(hash, value);
+    hash.word(3);
+    hash.number(this.#hashOf(this.#encodedData?.standInFor(value) ?? value));
   }
 
   #hashOf(value: object): number {
-    const known = (this.#known ??= new Map<object, { hash: number; place: number }>());
-    const details = (this.details ??= new Hash());
+    const known = this.#known;
+    const { details } = this;
     const place = this.#meetingCount++;
     const earlier = known.get(value);
     details.word(earlier?.place ?? place);
@@ -118,7 +113,7 @@ class Walk {
   /** Version 2 took an object that an `encode` had filled again for one that it knew. */
   #capture(data: unknown): unknown {
     if (this.version === 2) return data;
-    return (this.#encodedData ??= new EncodedData((object) => this.#known!.has(object))).capture(data);
+    return (this.#encodedData ??= new EncodedData((object) => this.#known.has(object))).capture(data);
   }
 
   /** Views of a whole buffer still share it when they arrive, and the buffer can still grow. */
@@ -130,6 +125,19 @@ class Walk {
     const earlier = (this.#buffers ??= new Map<object, number>()).get(buffer);
     if (earlier === undefined) this.#buffers.set(buffer, this.#meetingCount);
     else details.number(earlier);
+  }
+}
+
+function addPrimitive(hash: Hash, value: unknown): void {
+  if (typeof value === 'number') {
+    hash.word(1);
+    hash.number(value);
+  } else if (typeof value === 'string') {
+    hash.word(2);
+    hash.text(value);
+  } else {
+    hash.word(4);
+    hash.text(`${typeof value} ${String(value)}`);
   }
 }
 

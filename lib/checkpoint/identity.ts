@@ -4,7 +4,7 @@ import { fileURLToPath } from 'node:url';
 import { readValue } from '../codec/read-value.js';
 import type { ActionRef } from '../protocol/messages.js';
 import { packageOf } from '../protocol/package.js';
-import { fingerprint, matchesInVersion } from './fingerprint.js';
+import { contentOf, fingerprint, type Fingerprints, fingerprintsOf, matchesInVersion } from './fingerprint.js';
 
 /** What a checkpoint was made with. It leaves out what changes when code is mended or a project moves. */
 export interface Identity {
@@ -31,6 +31,15 @@ export interface Subject {
 const NO_NAME = /^(|action|anonymous|default(_\d+)?|\w*_default(__)?)$/;
 const NO_NAME_IN_VERSION_1 = /^(|action|anonymous)$/;
 
+const knownShared = new WeakMap<Buffer, Fingerprints>();
+
+/** Takes the encoded value. A large one takes seconds to decode and walk, so that is done only once. */
+export function fingerprintsOfShared(shared: Buffer): Fingerprints {
+  const prints = knownShared.get(shared) ?? fingerprintsOf(readValue(shared));
+  knownShared.set(shared, prints);
+  return prints;
+}
+
 export function identify(
   { action, exportName, shared, isKeyed }: Subject,
   checkpoint: string,
@@ -38,7 +47,7 @@ export function identify(
 ): Identity {
   const identity: Identity = {
     action: exportName,
-    shared: fingerprint(readValue(shared)),
+    shared: contentOf(fingerprintsOfShared(shared)),
     version: 3,
     ...(isKeyed && { isKeyed }),
   };

@@ -1,14 +1,14 @@
 import { readFileSync, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { readValue } from '../codec/read-value.js';
 import { attempt } from '../codec/refusal.js';
 import { codeHashOf, FUNCTION_ENTRY, MAIN_ENTRY } from '../protocol/code-version.js';
 import { versionOf } from '../protocol/definition.js';
 import type { ActionRef, Warning } from '../protocol/messages.js';
 import { type CodeEntries, differingNames, merge } from './code-entries.js';
-import { exactFingerprint, fingerprint } from './fingerprint.js';
+import { exactOf, fingerprint } from './fingerprint.js';
 import { RecordKind } from './format.js';
+import { fingerprintsOfShared } from './identity.js';
 import { inexactWarning } from './refusal.js';
 import { otherCodeWarning, type Versions } from './versions.js';
 
@@ -45,14 +45,15 @@ export interface StretchesJob {
  */
 export class Stretches {
   readonly #stretches: Stretch[] = [];
-  readonly #shared: number;
   /** How many of the file's results have not been restored. */
   #unrestoredCount = 0;
   /** The value of `versions.entries` for which the end of the file is known to be right. */
   #checkedFor: CodeEntries | undefined;
 
-  constructor(private readonly job: StretchesJob) {
-    this.#shared = exactFingerprint(readValue(job.shared));
+  constructor(private readonly job: StretchesJob) {}
+
+  get #shared(): number {
+    return exactOf(fingerprintsOfShared(this.job.shared));
   }
 
   /** Takes in the record that begins a stretch. Records come in the order of the file. */
