@@ -1,0 +1,36 @@
+// A copy of the project that holds all mutants at once. An environment variable chooses the one that is active.
+import { execFileSync } from 'node:child_process';
+import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { dirname, join, relative } from 'node:path';
+import { Instrumenter } from '@stryker-mutator/instrumenter';
+import { buildSync } from 'esbuild';
+
+const COPIED = ['lib', 'workers', 'spec', 'examples', 'build.js', 'package.json', 'tsconfig.json'];
+const SILENT = { debug() {}, info() {}, warn() {}, isDebugEnabled: () => false };
+
+export const typeScriptIn = (folder) =>
+  readdirSync(folder, { recursive: true })
+    .filter((name) => /(?<!\.d)\.ts$/.test(name))
+    .map((name) => join(folder, name));
+
+/** Fills and builds `sandbox`, and gives the mutants of `files`. */
+export async function createSandbox(sandbox, files) {
+  for (const name of COPIED) cpSync(name, join(sandbox, name), { recursive: true });
+  symlinkSync(join(process.cwd(), 'node_modules'), join(sandbox, 'node_modules'));
+  mkdirSync(join(sandbox, 'logs'));
+
+  const originals = files.map((name) => ({ name, content: readFileSync(name, 'utf8'), mutate: true }));
+  // Most strings are messages, whose wording is no promise.
+  const options = { plugins: null, ignorers: [], excludedMutations: ['StringLiteral'] };
+  const { files: mutated, mutants } = await new Instrumenter(SILENT).instrument(originals, options);
+  for (const { name, content } of mutated) {
+    const coverage = relative(dirname(name), 'spec/mutation/coverage.cjs');
+    writeFileSync(join(sandbox, name), `import '${coverage}';\n${content}`);
+  }
+
+  execFileSync(process.execPath, ['build.js'], { cwd: sandbox, stdio: 'inherit' });
+  // Mocha starts once or more for each mutant, and ts-node would add seconds each time.
+  const entryPoints = ['lib', 'workers', 'spec'].flatMap((name) => typeScriptIn(join(sandbox, name)));
+  buildSync({ entryPoints, outdir: sandbox, outbase: sandbox, target: 'node20', logLevel: 'error' });
+  return mutants.filter(({ status }) => status !== 'Ignored');
+}
