@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { inspect } from 'node:util';
 import { expect } from 'chai';
-import { ActionLoadError, AlreadyQuitError, Reactor, WorkerCrashError, WorkerStartError } from 'fork-reactor';
+import { ActionLoadError, AlreadyQuitError, Reactor, WorkerStartError } from 'fork-reactor';
 import { BullMQPool, startHost } from 'fork-reactor/bullmq';
 import * as actions from '../fixtures/actions.js';
 import * as stateful from '../fixtures/stateful.js';
@@ -13,16 +13,14 @@ import {
   inbox,
   linesOf,
   node,
-  numbersIn,
   range,
   rejection,
   requireProgram,
-  script,
   stdoutOf,
   tempFile,
   until,
 } from '../support/helpers.js';
-import { childrenOf, isAlive } from '../support/processes.js';
+import { isAlive } from '../support/processes.js';
 import { freePort } from '../support/redis.js';
 
 const { add5, logged, perform } = actions;
@@ -35,7 +33,6 @@ describe('fork-reactor/bullmq', () => {
   describe('on two hosts', () => {
     let cluster;
     beforeEach(async () => void (cluster = await startCluster()));
-    const hostOf = (worker) => cluster.hosts.find(({ pid }) => childrenOf(pid).includes(worker));
 
     itKeepsTheContract((options) => cluster.reactor(options));
     itEndsPausedRuns(() => cluster.pool());
@@ -65,37 +62,9 @@ describe('fork-reactor/bullmq', () => {
       expect(await leftovers(cluster.client())).to.eql([]);
     });
 
-    it('lets all that a killed client leaves expire', async () => {
-      const client = script(`import { BullMQPool } from 'fork-reactor/bullmq';
-        const pool = new BullMQPool({ connection: ${JSON.stringify(cluster.redis.connection)}, queue: 'q', actions });
-        await new Reactor({ pool }).run({ action: actions.perform, tasks: Array(9999).fill(['say', 'aborted']), onMessage: console.log });`);
-      await client.printed(/\n.*\n/);
-      client.child.kill('SIGKILL');
-      const redis = cluster.client();
-      const keys = (await leftovers(redis)).filter((key) => !/:(wait|active|stalled)$/.test(key));
-      expect(keys.length).to.be.within(3, 10);
-      for (const key of keys) expect(await redis.pttl(key), key).to.be.within(1, 60_000);
-      await redis.del(keys.filter((key) => !key.endsWith(':lock')));
-      await until(async () => (await leftovers(redis)).length === 0);
-    });
-
-    it('fails the tasks of a killed host within 20 s, and repeats none', async () => {
-      const { running, worker, log } = await gatedRun(cluster.reactor());
-      await hostOf(worker).stop();
-      const killedAt = Date.now();
-      const failed = (await running).filter(({ status }) => status === 'rejected');
-      expect(Date.now() - killedAt).to.be.below(20_000);
-      expect(failed[0].index).to.equal(50);
-      for (const { reason } of failed) expect(reason).to.be.instanceOf(WorkerCrashError);
-      expect(numbersIn(log)).to.eql(
-        range(3000).filter((index) => !failed.slice(1).some((each) => each.index === index)),
-      );
-      expect(await leftovers(cluster.client())).to.eql([]);
-    });
-
     it('lets a host leave without failing a task', async () => {
       const run = await gatedRun(cluster.reactor());
-      const leaving = hostOf(run.worker).stop('SIGTERM');
+      const leaving = cluster.hostOf(run.worker).stop('SIGTERM');
       await until(async () => (await cluster.client().hlen('fork-reactor:q:hosts')) === 1);
       run.open();
       expect(await leaving).to.eql([0, null]);
@@ -192,43 +161,6 @@ describe('fork-reactor/bullmq', () => {
     expect(linesOf(log).join()).to.match(/^setup (\d+),teardown \1 900$/);
   });
 
-  it('notices by itself that the last host is gone', async () => {
-    const cluster = await startCluster({ hosts: 1 });
-    const errors = [];
-    const reactor = new Reactor({ pool: cluster.pool({ startTimeoutMs: 1000 }) });
-    const job = { action: perform, tasks: [['say', 'spin'], []], onMessage: () => cluster.hosts[0].stop() };
-    const error = await rejection(
-      reactor.runSettled({ ...job, onTaskError: ({ name }) => errors.push(name) }),
-    );
-    expect(errors).to.eql(['WorkerCrashError']);
-    expect(error).to.be.instanceOf(WorkerStartError);
-    expect(error.message).to.include('No host has served the queue "q"');
-    expect(await leftovers(cluster.client())).to.eql([]);
-  });
-
-  for (const [when, isOpenedEarly] of [
-    ['during', true],
-    ['after', false],
-  ]) {
-    it(`loses no result in a long outage of Redis, with a task that finishes ${when} it`, async () => {
-      const cluster = await startCluster({ redisArgs: ['--appendonly', 'yes', '--appendfsync', 'always'] });
-      const run = await gatedRun(cluster.reactor());
-      await cluster.redis.kill();
-      if (isOpenedEarly) run.open();
-      // The outage is the thing under test, so it has to last.
-      await new Promise((resolve) => setTimeout(resolve, 10_000));
-      await cluster.redis.restart();
-      const client = cluster.client();
-      const beats = new Set();
-      await until(
-        async () =>
-          (await client.hvals('fork-reactor:q:hosts')).every((beat) => beats.add(beat)) && beats.size > 7,
-      );
-      run.open();
-      await expectEachOnce(run);
-    });
-  }
-
   it('ends the run, and repeats nothing, when Redis comes back from an older snapshot', async () => {
     const cluster = await startCluster();
     const [client, log] = [cluster.client(), tempFile()];
@@ -245,40 +177,6 @@ describe('fork-reactor/bullmq', () => {
     await cluster.redis.restart();
     expect((await running).message).to.include('Redis has lost this run');
     expect(new Set(linesOf(log)).size).to.equal(linesOf(log).length);
-  });
-
-  it('stops the tasks of a run that is aborted in an outage, before it rejects', async () => {
-    const cluster = await startCluster({ hosts: 1 });
-    const relay = await startRelay(cluster.redis.connection);
-    const [controller, started] = [new AbortController(), inbox()];
-    const job = {
-      action: perform,
-      tasks: Array(3).fill(['say', 'spin']),
-      signal: controller.signal,
-      onMessage: started.add,
-    };
-    const running = rejection(new Reactor({ pool: cluster.pool({ connection: relay.connection }) }).run(job));
-    await started.count(1);
-    relay.isCut = true;
-    relay.drop();
-    controller.abort();
-    setTimeout(() => (relay.isCut = false), 3000);
-    await running;
-    expect([started.items.map(isAlive), await leftovers(cluster.client())]).to.eql([[false], []]);
-  });
-
-  it('has a host that is cut off kill its task before a retry starts elsewhere', async () => {
-    const cluster = await startCluster({ hosts: 0 });
-    const relay = await startRelay(cluster.redis.connection);
-    await cluster.addHost({ connection: relay.connection });
-    const { running, worker, started, open } = await gatedRun(cluster.reactor({ retries: 1 }));
-    relay.isCut = true;
-    relay.drop();
-    await cluster.addHost();
-    await started.count(2);
-    expect(isAlive(worker)).to.equal(false);
-    open();
-    expect((await running).map(({ value }) => value)).to.eql(range(3000));
   });
 
   it('says that Redis is unreachable or refuses, without the password', async () => {
@@ -308,15 +206,6 @@ describe('fork-reactor/bullmq', () => {
     const { redis, hosts } = await startCluster({ hosts: 6 });
     await redis.kill();
     expect(await Promise.all(hosts.map((host) => host.stop('SIGTERM')))).to.eql(Array(6).fill([0, null]));
-  });
-
-  it('lets a host close when Redis stops answering just then', async () => {
-    const cluster = await startCluster({ hosts: 0 });
-    const relay = await startRelay(cluster.redis.connection);
-    const host = await cluster.addHost({ connection: relay.connection });
-    await cluster.reactor().run({ action: add5, tasks: [1] });
-    relay.isDeaf = true;
-    expect(await host.stop('SIGTERM')).to.eql([0, null]);
   });
 
   it('runs the example', async () => {

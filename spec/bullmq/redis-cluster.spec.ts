@@ -7,6 +7,7 @@ import { addHost, connectTo, expectEachOnce, gatedRun } from '../support/cluster
 import { linesOf, range, rejection, requireProgram, until } from '../support/helpers.js';
 import { afterSpec } from '../support/hooks.js';
 import { freePort, startRedis } from '../support/redis.js';
+import { sideBySide } from './side-by-side.js';
 
 const SLOT_COUNT = 16_384;
 
@@ -49,8 +50,10 @@ describe('fork-reactor/bullmq on a Redis Cluster', () => {
   before(function () {
     requireProgram(this, 'redis-server');
   });
+  const itWaits = sideBySide();
 
-  it('is reached through any node or a `Cluster`, and keeps a queue in one slot', async () => {
+  itWaits('is reached through any node or a `Cluster`, and keeps a queue in one slot', async (isUp) => {
+    isUp();
     const { nodes, slot } = await startRedisCluster();
     await addHost({ connection: nodes[1].connection });
     const dead = { host: '127.0.0.1', port: await freePort() };
@@ -75,7 +78,8 @@ describe('fork-reactor/bullmq on a Redis Cluster', () => {
     expect((await rejection(inDatabase.run(job))).message).to.include('only database 0');
   });
 
-  it("loses and repeats nothing when the queue's slot moves during a run", async () => {
+  itWaits("loses and repeats nothing when the queue's slot moves during a run", async (isUp) => {
+    isUp();
     const { nodes, slot } = await startRedisCluster();
     const [from, to, other] = nodes;
     const [host] = await Promise.all([from, other].map(({ connection }) => addHost({ connection })));
@@ -100,7 +104,7 @@ describe('fork-reactor/bullmq on a Redis Cluster', () => {
     expect([await started, await from.client.dbsize()]).to.eql([[6], 0]);
   });
 
-  it('follows a replica that takes over, also when the node that it was given is gone', async () => {
+  itWaits('follows a replica that takes over, also when the node that it was given is gone', async () => {
     const [{ nodes }, replica] = await Promise.all([startRedisCluster(), startNode()]);
     const [master] = nodes;
     await Promise.all(nodes.map(replica.meet));

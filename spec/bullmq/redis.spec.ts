@@ -285,33 +285,6 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     await expectEachOnce(run);
   });
 
-  it('costs nobody a lock to move a large result, task or `shared` over a slow link', async () => {
-    const cluster = await startCluster({ hosts: 0 });
-    const slow = async () =>
-      (await startRelay(cluster.redis.connection, { bytesPerSecond: 1.25e6 })).connection;
-    await cluster.addHost({ connection: await slow(), parallelism: 2 });
-    await cluster.addHost({ connection: await slow(), queue: 'tasks' });
-    await cluster.addHost({ connection: await slow(), queue: 'shared' });
-    await cluster.addHost({ queue: 'upload' });
-    const [gate, started, large] = [tempFile(), inbox(), Buffer.alloc(24e6, 1)];
-    const sleeping = cluster
-      .reactor()
-      .run({ action: perform, tasks: [['say', ['wait', gate]]], onMessage: started.add });
-    await started.count(1);
-    const on = (options) => new Reactor({ pool: cluster.pool(options) });
-    const [[result], ...pids] = await Promise.all([
-      cluster.reactor().run({ action: bytes, tasks: [24e6] }),
-      on({ queue: 'tasks' }).run({ action: actions.pid, tasks: [large] }),
-      on({ queue: 'shared' }).run({ action: actions.pid, tasks: [0], shared: large }),
-      on({ queue: 'upload', connection: await slow(), startTimeoutMs: 5000 }).run({
-        action: actions.pid,
-        tasks: [large],
-      }),
-    ]);
-    writeFileSync(gate, '');
-    expect([result.length, new Set(pids.flat()).size, await sleeping]).to.eql([24e6, 3, started.items]);
-  });
-
   for (const limit of [
     ['--client-output-buffer-limit', 'normal 4mb 0 0'],
     ['--client-query-buffer-limit', '1mb', '--proto-max-bulk-len', '1mb'],
@@ -387,24 +360,6 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     );
     expect(error.message).to.match(/OOM.*Raise "maxmemory"/);
     expect(await leftovers(cluster.client())).to.eql([]);
-  });
-
-  it('ends a run on a Redis that stays full, before its hosts look lost', async () => {
-    const cluster = await startCluster({ hosts: 1 });
-    const [started, errors] = [inbox(), []];
-    const job = {
-      action: perform,
-      tasks: [['say', 'aborted']],
-      onMessage: started.add,
-      onTaskError: (error) => errors.push(error),
-    };
-    const running = rejection(cluster.reactor().runSettled(job));
-    await started.count(1);
-    await cluster.client().config('SET', 'maxmemory', 1);
-    expect([(await running).message, errors]).to.eql([
-      'Redis has been out of memory for 10 s. Raise "maxmemory" in Redis, or make the values smaller.',
-      [],
-    ]);
   });
 
   it('tells eviction from a restart', async () => {

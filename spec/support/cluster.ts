@@ -9,6 +9,7 @@ import { Redis } from 'ioredis';
 import * as actions from '../fixtures/actions.js';
 import { fixture, inbox, numbersIn, range, tempFile } from './helpers.js';
 import { afterSpec } from './hooks.js';
+import { childrenOf } from './processes.js';
 import { startRedis, startUntil } from './redis.js';
 
 export function connectTo(connection, options = {}) {
@@ -64,7 +65,9 @@ export async function startCluster({ hosts = 2, redisArgs = [] } = {}) {
     reactor: (options = {}) => new Reactor({ pool: cluster.pool(), ...options }),
     client: () => connectTo(connection),
   };
-  return { ...cluster, hosts: await Promise.all(Array.from({ length: hosts }, () => cluster.addHost())) };
+  const started = await Promise.all(range(hosts).map(() => cluster.addHost()));
+  const hostOf = (worker) => started.find(({ pid }) => childrenOf(pid).includes(worker));
+  return { ...cluster, hosts: started, hostOf };
 }
 
 /** Passes on at most `bytesPerSecond`. */
