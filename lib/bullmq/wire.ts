@@ -107,7 +107,7 @@ export type HostEvent =
   | { type: 'active'; activity: HostActivity }
   /** No task past this many will start on the host. */
   | { type: 'kept'; count: number }
-  /** Comes before the first outcome of that worker. */
+  /** Comes before the first outcome of any worker of that host with that code. */
   | { type: 'loaded'; code: CodeVersion; pid: number | undefined; host: string }
   /** The run cannot go on. */
   | ({ type: 'broke' } & HostError)

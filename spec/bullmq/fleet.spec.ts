@@ -1,4 +1,5 @@
 import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect } from 'chai';
 import { ActionLoadError, Reactor, WorkerCrashError } from 'fork-reactor';
 import { queueStatistics, startHost } from 'fork-reactor/bullmq';
@@ -9,6 +10,7 @@ import {
   fixture,
   linesOf,
   numbersIn,
+  project,
   range,
   rejection,
   requireProgram,
@@ -81,6 +83,31 @@ describe('fork-reactor/bullmq on a fleet', () => {
       await cluster.addHost({ ...HEALTHY, parallelism: 2 });
       expect(await running).to.eql(range(400).map((task) => [task, 1]));
     });
+  });
+
+  it('warns when hosts have different versions of the action, and names them', async () => {
+    const warnings = watchWarnings();
+    const rated = `import { defineAction } from 'fork-reactor'; import { rate } from './rate.mjs';
+      export const price = defineAction(import.meta.url, () => new Promise((resolve) => setTimeout(resolve, 2, rate)));`;
+    const [first, same, other] = [1, 1, 2].map((rate) =>
+      join(
+        project({ 'package.json': '{}', 'actions.mjs': rated, 'rate.mjs': `export const rate = ${rate};` }),
+        'actions.mjs',
+      ),
+    );
+    const { price } = await import(first);
+    const hosts = await Promise.all([first, same].map((module) => cluster.addHost({ module })));
+    const reactor = reactorWith({ actions: { price } });
+    await reactor.run({ action: price, tasks: range(200) });
+    expect(await warnings()).to.eql([]);
+
+    await hosts[1].stop('SIGTERM');
+    const odd = await cluster.addHost({ module: other });
+    expect(new Set(await reactor.run({ action: price, tasks: range(200) }))).to.have.keys(1, 2);
+    const [{ message }, ...more] = await warnings();
+    for (const part of ['rate.mjs', `:${hosts[0].pid}`, `:${odd.pid}`, "queue's name"])
+      expect(message).to.include(part);
+    expect(more).to.eql([]);
   });
 
   describe('with a task that kills its host', () => {

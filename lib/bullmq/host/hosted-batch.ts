@@ -13,6 +13,7 @@ import {
 import { systemClock as clock } from '../../support/clock.js';
 import { lostWithHost, MAX_REMOTE_BYTES, type RemoteRunSpec, tooLarge } from '../wire.js';
 import { type Claim, HOST_NAME } from './claim.js';
+import type { CodeVersions } from './code-versions.js';
 import type { Reporter } from './reporter.js';
 
 /** How often a batch reports in the time that it is meant to take. */
@@ -32,8 +33,7 @@ export interface BatchInput {
 
 /** What a batch asks of its run. */
 export interface BatchOwner {
-  /** Tells the client which code this worker has loaded, unless it is sure to know. */
-  introduce(pid: number | undefined, reporter: Reporter): void;
+  readonly versions: CodeVersions;
   decline(error: ReactorError): void;
 }
 
@@ -48,7 +48,6 @@ export class HostedBatch implements OutcomeListener {
   #keptCount: number;
   #firstSeenAt = Infinity;
   #shownIndex: number | undefined;
-  #lastPid: number | undefined;
   #wasKilledInTask = false;
 
   constructor(
@@ -108,13 +107,13 @@ export class HostedBatch implements OutcomeListener {
 
   succeeded(task: EncodedTask, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
     if (end - start > MAX_REMOTE_BYTES) return this.failed(task, tooLarge('result', pid));
-    this.#count(pid);
+    this.#countOutcome();
     this.reporter.addResult(task.index, bytes, start, end, pid);
     if ((this.#resultBytes += end - start) > MAX_RESULT_BYTES) this.#batch.stop();
   }
 
   failed(task: EncodedTask, failure: Failure): void {
-    this.#count(failure.pid);
+    this.#countOutcome();
     this.reporter.add({ type: 'failed', index: task.index, failure });
     if (stopsRun(task, failure.kind, this.input.spec.haltFrom)) this.#stopRun();
     else if (this.input.spec.mayStopSooner) this.#batch.stop();
@@ -137,9 +136,9 @@ export class HostedBatch implements OutcomeListener {
     // All its tasks were submitted at the start.
   }
 
-  #count(pid: number | undefined): void {
+  #countOutcome(): void {
     this.#finished++;
-    if (pid !== this.#lastPid) this.owner.introduce((this.#lastPid = pid), this.reporter);
+    this.owner.versions.tell(this.reporter);
   }
 
   /** By now the dead worker's journal has been read, so the first task without an outcome is the one that it was at. */

@@ -3,7 +3,7 @@ import { ActionLoadError, ReactorError, WorkerStartError } from '../../errors.js
 import type { OnOutput } from '../../executor/executor.js';
 import { createWarn, type Warn } from '../../executor/warnings.js';
 import { ActionSpec, type LocalExecutor } from '../../local/index.js';
-import type { ActionRef, CodeVersion } from '../../protocol/messages.js';
+import type { ActionRef } from '../../protocol/messages.js';
 import { parseTasks } from '../../protocol/tasks.js';
 import { systemClock } from '../../support/clock.js';
 import { print } from '../../support/print.js';
@@ -16,7 +16,8 @@ import {
   versionError,
   WIRE_VERSION,
 } from '../wire.js';
-import { type Claim, HOST_NAME } from './claim.js';
+import type { Claim } from './claim.js';
+import { CodeVersions } from './code-versions.js';
 import { type BatchInput, type BatchOwner, HostedBatch } from './hosted-batch.js';
 import { Reporter, toHostError } from './reporter.js';
 
@@ -28,10 +29,9 @@ interface Holding {
 
 /** One client's run on a host: its action, and the batches of it that the host has claimed. */
 export class HostedRun implements BatchOwner {
+  readonly versions = new CodeVersions();
   readonly #holdings = new Map<Claim, Holding>();
   readonly #warnHere = createWarn();
-  /** What workers have loaded, by pid, until the client is sure to know. Each has the reporters that have said it. */
-  readonly #untold = new Map<number | undefined, { code: CodeVersion; reporters: WeakSet<Reporter> }>();
   #spec: Promise<RemoteRunSpec | undefined> | undefined;
   /** Why this host cannot serve the run. */
   #refusal: HostError | undefined;
@@ -94,18 +94,9 @@ export class HostedRun implements BatchOwner {
     if (this.#refusal) reporter.add({ type: 'declined', hostId: claim.hostId, ...this.#refusal });
     reporter.add({ type: 'ended', elapsedMs });
     await Promise.race([reporter.flush(), claim.ended]);
-    if (!claim.hasEnded)
-      for (const [pid, { reporters }] of this.#untold) if (reporters.has(reporter)) this.#untold.delete(pid);
+    if (!claim.hasEnded) this.versions.delivered(reporter);
     claim.end();
     this.#holdings.delete(claim);
-  }
-
-  /** Any batch of a worker may be the first whose report reaches the client, so each says it until one has. */
-  introduce(pid: number | undefined, reporter: Reporter): void {
-    const untold = this.#untold.get(pid);
-    if (!untold || untold.reporters.has(reporter)) return;
-    untold.reporters.add(reporter);
-    reporter.add({ type: 'loaded', code: untold.code, pid, host: HOST_NAME });
   }
 
   /** Steps aside for the rest of the run. Its client decides whether other hosts can do without this one. */
@@ -174,7 +165,7 @@ export class HostedRun implements BatchOwner {
         onOutput: takesOutput ? this.#printed : undefined,
         outputGoesFirst: true,
         formats,
-        onVersion: (code, { pid }) => this.#untold.set(pid, { code, reporters: new WeakSet() }),
+        onVersion: (code, { pid }) => this.versions.loaded(code, pid),
       },
       'run',
     );

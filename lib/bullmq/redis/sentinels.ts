@@ -12,6 +12,12 @@ const REPLICA_MS = 2000;
 /** Less than a lock lasts. */
 const MAX_HOLD_MS = 10_000;
 
+/** The master as Sentinel names it. Its id can be missing or out of date for ten seconds after a change. */
+interface Master {
+  address: string;
+  serverIds: (string | undefined)[];
+}
+
 export interface FailoverListener {
   began(): void;
   ended(): void;
@@ -30,6 +36,9 @@ export class Sentinels {
   readonly #askers: Redis[];
   /** The server that Sentinel has last vouched for, and how many replicas have followed it since. */
   #master: { serverId: string; replicaCount: number } | undefined;
+  /** The master's address when all links last connected, and the id of the server that had the role before. */
+  #address: string | undefined;
+  #replacedId: string | undefined;
   #isFailingOver = false;
   #isClosed = false;
 
@@ -99,14 +108,22 @@ export class Sentinels {
     // A replica that has stopped following is either down or promoted, and only Sentinel knows which.
     const known = this.#master;
     const isAsBefore = known?.serverId === serverId && replicaCount >= known.replicaCount;
-    if (serverId && !(isAsBefore && upToDateCount >= replicaCount)) {
-      const masterId = await this.#settledMasterId();
-      if (masterId !== undefined && masterId !== serverId) {
-        await this.#follow();
-        return false;
-      }
+    const isDoubtful = serverId && !(isAsBefore && upToDateCount >= replicaCount);
+    if (isDoubtful && !(await this.#isMaster(serverId))) {
+      await this.#follow();
+      return false;
     }
     this.#master = { serverId, replicaCount };
+    return true;
+  }
+
+  /** If Sentinel cannot tell, there is no better server to go to. */
+  async #isMaster(serverId: string): Promise<boolean> {
+    const master = await this.#settledMaster();
+    if (!master) return true;
+    if (master.address === this.#address && serverId !== this.#replacedId) return true;
+    if (!master.serverIds.includes(serverId)) return false;
+    this.#address ??= master.address;
     return true;
   }
 
@@ -114,13 +131,16 @@ export class Sentinels {
     if (this.#isFailingOver) return;
     this.#isFailingOver = true;
     this.listener.began();
-    await this.#settledMasterId();
+    const previousId = this.#master?.serverId;
+    const { address = this.#address } = (await this.#settledMaster()) ?? {};
+    if (this.#address && address !== this.#address) this.#replacedId = previousId;
+    this.#address = address;
     this.#isFailingOver = false;
     this.listener.ended();
   }
 
   /** Waits until all Sentinels that answer name the same master, and none is replacing it. Gives nothing if they never do. */
-  async #settledMasterId(): Promise<string | undefined> {
+  async #settledMaster(): Promise<Master | undefined> {
     for (const deadline = systemClock.now() + MAX_HOLD_MS; systemClock.now() < deadline;) {
       const answers = await Promise.allSettled(
         this.#askers.map((redis) => redis.call('SENTINEL', 'MASTER', this.#name)),
@@ -132,9 +152,10 @@ export class Sentinels {
       const masters = answers.flatMap((answer) =>
         answer.status === 'fulfilled' ? [fieldsOf(answer.value)] : [],
       );
-      const [id, ...others] = new Set(masters.map((master) => master.get('runid')));
+      const [address, ...others] = new Set(masters.map((each) => `${each.get('ip')}:${each.get('port')}`));
       const isReplacing = masters.some((master) => master.get('flags')?.includes('failover_in_progress'));
-      if (id && others.length === 0 && !isReplacing) return id;
+      if (address && others.length === 0 && !isReplacing)
+        return { address, serverIds: masters.map((master) => master.get('runid')) };
       await new Promise<void>((resolve) => systemClock.after(POLL_MS, resolve));
     }
     return undefined;
