@@ -54,7 +54,7 @@ export class MemoryGate {
     if (verdict === 'dismissIdle') this.#dismissIdle(candidate);
     if (verdict === 'hold') {
       this.#dismissIdle(undefined);
-      this.#warn(lane, this.workers.busyCount);
+      this.#warn(lane);
     }
     this.#isClosed = verdict !== 'start';
     return !this.#isClosed;
@@ -160,14 +160,17 @@ export class MemoryGate {
       worker.dismiss();
   }
 
-  #warn({ action, limits }: Lane, busyCount: number): void {
-    const wanted = Math.min(this.workers.size, limits.quota.limit);
+  #warn({ action, limits }: Lane): void {
+    const { busyCount, size } = this.workers;
+    const ceiling = this.#kills.ceilingAt(this.surroundings.clock.now());
+    const usedCount = Math.min(busyCount, ceiling);
+    const wantedCount = Math.max(usedCount + 1, Math.min(size, limits.quota.limit));
     const reason =
-      busyCount >= this.#kills.ceilingAt(this.surroundings.clock.now())
+      busyCount >= ceiling
         ? 'workers have been killed for it'
         : `a worker has needed ${Math.ceil(this.#needOf(action).mb)} MB, and there is no room for another`;
     const message =
-      `Using only ${busyCount} of ${Math.max(wanted, busyCount + 1)} workers for lack of memory: ${reason}. ` +
+      `Using only ${usedCount} of ${wantedCount} workers for lack of memory: ${reason}. ` +
       'More are used again when there is room. Give the job more memory, or lower "parallelism" (a pool\'s "size").';
     action.settings.warn({ cause: 'lack of memory', message });
   }

@@ -172,7 +172,7 @@ async function threads() {
     python,
     `import numpy as np, sys
 a = np.random.default_rng(int(sys.argv[1])).random((300, 300)) + 300 * np.eye(300)
-print(all(np.allclose(a @ np.linalg.inv(a), np.eye(300)) for _ in range(100)))`,
+print(all(np.allclose(a @ np.linalg.inv(a), np.eye(300)) for _ in range(50)))`,
   ];
   const action = (seed, { shared: [program, code] }) =>
     String(process.getBuiltinModule('child_process').execFileSync(program, ['-c', code, String(seed)]));

@@ -131,6 +131,43 @@ describe('the dispatcher, stepped', () => {
     }
   });
 
+  for (const [name, submit] of [
+    ['is sent a batch', (world) => world.call(0, 1000)],
+    ['is to open another action', (world) => world.run(1).indexes[0]],
+  ]) {
+    it(`fails nothing when a worker that got stuck while idle ${name}`, async () => {
+      const world = new World(1);
+      world.call();
+      await world.stepUntil(() => world.outcomes.length === 1 && counts(world)[0] === 1);
+      const [stuck] = world.live;
+      const index = submit(world);
+      world.clock.advance(2999);
+      expect(stuck.isDoomed).to.equal(undefined);
+      world.clock.advance(1);
+      expect(stuck.isDoomed).to.equal(true);
+      stuck.die();
+      await world.stepUntil(() => world.outcomes.length === 2);
+      expect([world.outcomes[1], world.workers.length]).to.eql([[index, 'ok'], 2]);
+    });
+  }
+
+  it('retries a task that met a leak only on a worker that is far from meeting it', async () => {
+    const world = new World(2);
+    const run = world.run(30);
+    await world.stepUntil(() => world.started.length > 12 && world.live[0].running !== undefined);
+    const [leaky, other] = world.live;
+    // The run would close with its last outcome, and the retry is one more.
+    run.open++;
+    leaky.retiresFor = 'shortage';
+    leaky.step({ fails: true });
+    await world.stepUntil(() => world.outcomes.length === 30 && leaky.hasExited);
+    const [index] = world.outcomes.find(([, kind]) => kind === 'threw');
+    run.retry(index);
+    await world.stepUntil(() => runnerOf(world, index));
+    expect(runnerOf(world, index).startedCount).to.be.at.most(leaky.startedCount / 2);
+    expect(runnerOf(world, index)).to.not.equal(other);
+  });
+
   it('applies a smaller size to workers that are still starting', async () => {
     const world = new World(4);
     const run = world.run(8);
@@ -279,7 +316,7 @@ describe('the dispatcher, stepped', () => {
           isDestroyed ||= name === 'destroy';
           await Promise.resolve();
           const ids = world.live.map(({ id }) => id);
-          expect(new Set(ids).size, 'worker ids are unique').to.equal(ids.length);
+          if (new Set(ids).size !== ids.length) throw new Error(`worker ids repeat: ${ids}`);
         }
 
         // 1: everything settles, and no task has two outcomes. A run closes only when each has one, or it was stopped.
@@ -295,10 +332,10 @@ describe('the dispatcher, stepped', () => {
         for (const [index, kind] of told) {
           seen.add(kind);
           if (kind === 'crash' || kind === 'timeout') expect(world.victims).to.include(index);
-          if (kind === 'ok') expect(world.finished).to.include(index);
         }
-        for (const index of isDestroyed ? [] : world.finished)
-          expect(told.get(index)).to.be.oneOf(['ok', 'threw']);
+        expect([...told].filter(([index, kind]) => kind === 'ok' && !world.finished.has(index))).to.eql([]);
+        const isKept = (index) => isDestroyed || ['ok', 'threw'].includes(told.get(index));
+        expect([...world.finished].filter((index) => !isKept(index))).to.eql([]);
       },
     );
     await fc.assert(property, {

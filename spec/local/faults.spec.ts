@@ -118,7 +118,7 @@ describe('a worker that dies or sticks', () => {
         script(
           `
         const tasks = Array.from({ length: 30000 }, (_, i) => i);
-        const reactor = new Reactor({ parallelism: 2, stopOnError: false, resultTimeoutMs: 1500 });
+        const reactor = new Reactor({ parallelism: 2, stopOnError: false, resultTimeoutMs: 800 });
         const results = await reactor.run({ action: actions.logged, tasks, shared: ${JSON.stringify(shared)} });
         console.log(JSON.stringify(tasks.filter((i) => results[i] !== i)));`,
           { env },
@@ -137,19 +137,6 @@ describe('a worker that dies or sticks', () => {
       if (round % 2) await until(() => pool.statistics().idleWorkerCount === 0);
       expect(await pool.run(actions.pid, null)).to.not.equal(pid);
     }
-  });
-
-  it('fails no task when it is stopped while idle', async () => {
-    const pool = newPool({ size: 1 });
-    const pid = await pool.run(actions.pid, null);
-    process.kill(pid, 'SIGSTOP');
-    expect(await pool.run(actions.pid, null, { timeoutMs: 1000 })).to.not.equal(pid);
-  });
-
-  it('does not blame the next action when it is stuck while idle', async () => {
-    const pool = newPool({ size: 1 });
-    process.kill(await pool.run(actions.pid, null), 'SIGSTOP');
-    expect(await pool.run((x) => x + 1, 1)).to.equal(2);
   });
 
   it("ignores an action's own messages, and what it does to its process", async () => {
@@ -236,7 +223,7 @@ describe('a worker that cannot start', () => {
     cwd: project({
       'main.mjs': `import { defineAction, isWorker, Reactor } from 'fork-reactor';
         export const wait = defineAction(import.meta.url, (ms) => new Promise((r) => setTimeout(r, ms, 'done')));
-        const run = (ms) => new Reactor().run({ action: wait, tasks: [ms] })
+        const run = (ms) => new Reactor({ gracePeriodMs: 0 }).run({ action: wait, tasks: [ms] })
           .then(String, (error) => error.name + error.message).then((text) => isWorker || console.log(text));
         ${startRun}`,
     }),

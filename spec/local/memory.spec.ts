@@ -1,11 +1,11 @@
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
 import { decideOnMemory } from '../../lib/local/memory-decision.js';
 import { MemoryKills } from '../../lib/local/memory-kills.js';
 import { MemoryNeed } from '../../lib/local/memory-need.js';
 import { perform, pid } from '../fixtures/actions.js';
-import { newPool, range, rejection, watchWarnings } from '../support/helpers.js';
+import { newPool, range, rejection, script, stdoutOf, tempFile, watchWarnings } from '../support/helpers.js';
 import { afterSpec } from '../support/hooks.js';
 import { workersOf } from '../support/processes.js';
 import { World } from '../support/stepped.js';
@@ -194,6 +194,17 @@ describe('the memory of real workers', () => {
     expect(
       (await warnings()).map(({ message }) => /only \d of 4 workers for lack of memory/.test(message)),
     ).to.eql([true]);
+  });
+
+  it('serves one task at a time, to the end, on a machine that has none left', async () => {
+    const meminfo = tempFile();
+    writeFileSync(meminfo, 'MemTotal: 1000000 kB\nMemAvailable: 0 kB\n');
+    const program = script(`const fs = process.getBuiltinModule('fs'), { openSync } = fs;
+      fs.openSync = (path, ...rest) => openSync(path === '/proc/meminfo' ? ${JSON.stringify(meminfo)} : path, ...rest);
+      const pids = await new Reactor({ parallelism: 4 }).run({ action: actions.perform, tasks: Array(20).fill([['sleep', 10]]) });
+      console.log(pids.length, new Set(pids).size);`);
+    expect(await stdoutOf(program)).to.equal('20 1\n');
+    expect(program.output.stderr.match(/only \d of \d workers/g)).to.eql(['only 1 of 4 workers']);
   });
 
   it("is the kernel's first choice for a kill", async () => {

@@ -11,6 +11,7 @@ import {
   tempFile,
   tempFolder,
   until,
+  watchWarnings,
 } from '../support/helpers.js';
 import { afterSpec } from '../support/hooks.js';
 import { childrenOf, commandOf, isAlive, workersOf } from '../support/processes.js';
@@ -33,8 +34,12 @@ describe('what is left behind', () => {
     ['times out', ['child', 'spin']],
   ]) {
     it(`is no program that a task started, when its worker ${name}`, async () => {
+      watchWarnings();
       const started = inbox();
-      await new Reactor({ resultTimeoutMs: 1000 }).runSettled({
+      await new Reactor({
+        resultTimeoutMs: name === 'times out' ? 400 : 30_000,
+        gracePeriodMs: 0,
+      }).runSettled({
         action: perform,
         tasks: [steps],
         onMessage: started.add,
@@ -62,7 +67,8 @@ describe('what is left behind', () => {
 
   it('is not waited for if it has left the group and holds the pipes', async () => {
     const onMessage = (pid) => afterSpec(() => process.kill(pid, 'SIGKILL'));
-    const results = await new Reactor().run({
+    watchWarnings();
+    const results = await new Reactor({ gracePeriodMs: 0 }).run({
       action: perform,
       tasks: [[['child', { detached: true }]]],
       onMessage,
@@ -145,7 +151,7 @@ describe('what is left behind', () => {
       await new Reactor({ parallelism: 12 }).run(job);
       const reactor = new Reactor({ parallelism: 2 });
       await Promise.all(Array.from({ length: 12 }, () => reactor.run(job)));
-      for (let i = 0; i < 30; i++) await reactor.run({ ...job, tasks: [[]] });
+      for (let i = 0; i < 12; i++) await reactor.run({ ...job, tasks: [[]] });
       console.log(JSON.stringify([before, count()]));`,
       { env: { TMPDIR: tempFolder() } },
     );

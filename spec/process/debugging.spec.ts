@@ -10,7 +10,7 @@ describe('debuggers and profilers', () => {
   it('suspend the timeout while one is attached, and no longer', async () => {
     const gate = tempFile();
     const parent =
-      script(`const reactor = new Reactor({ parallelism: 1, resultTimeoutMs: 500, execArgv: ['--inspect-brk=127.0.0.1:0'] });
+      script(`const reactor = new Reactor({ parallelism: 1, resultTimeoutMs: 300, execArgv: ['--inspect-brk=127.0.0.1:0'] });
       const tasks = [['say', ['gate', ${JSON.stringify(gate)}]], ['say', 'spin']];
       for await (const { status } of reactor.stream({ action: actions.perform, tasks, onMessage: () => console.log('began') })) console.log(status);`);
     const [url] = await until(() => /ws:\S+/.exec(parent.output.stderr));
@@ -23,7 +23,7 @@ describe('debuggers and profilers', () => {
     ]);
     await parent.printed(/began/);
     // The wait is the thing under test, so it has to outlast the timeout.
-    await pause(1500);
+    await pause(700);
     writeFileSync(gate, '');
     await parent.printed(/fulfilled/);
     attached.child.kill();

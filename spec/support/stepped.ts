@@ -4,7 +4,7 @@ import { encodeValue } from '../../lib/codec/write-value.js';
 import { Quota } from '../../lib/executor/quota.js';
 import { ActionSpec } from '../../lib/local/action-spec.js';
 import { LocalExecutor } from '../../lib/local/executor.js';
-import { eachTaskOf, parseTasks, writeTask } from '../../lib/protocol/tasks.js';
+import { countAttempt, eachTaskOf, parseTasks, writeTask } from '../../lib/protocol/tasks.js';
 
 const ENVIRONMENT = { folder: '/', variables: {} };
 
@@ -54,6 +54,7 @@ class SteppedWorker {
   death;
   hasExited = false;
   sizeMb = 10;
+  startedCount = 0;
 
   constructor(world, id, listener) {
     Object.assign(this, { world, id, listener, pid: 100 + world.workers.length });
@@ -149,6 +150,7 @@ class SteppedWorker {
       });
     }
     batch.count++;
+    this.startedCount++;
     this.running = batch.tasks.shift().index;
     this.world.started.push(this.running);
     this.unheard.push((listener) => listener.started());
@@ -221,12 +223,17 @@ export class World {
       spec,
       this.#listener(note, (error) => ((run.error = error), run.close())),
     );
+    run.retry = (index) => {
+      const task = [...eachTaskOf([tasks])].find((each) => each.index === index);
+      countAttempt(task);
+      session.submit([task]);
+    };
     session.submit([tasks]);
     return Object.assign(run, { session });
   }
 
   /** Submits a single call, and gives its task's index. */
-  call(priority = 0) {
+  call(priority = 0, timeoutMs = Infinity) {
     const [task] = eachTaskOf([this.#tasks(1)]);
     let isRejected = false;
     const note = (_task, kind) => {
@@ -239,7 +246,7 @@ export class World {
       { action: { kind: 'source' }, shared: encodeValue(0), warn: this.warn },
       'call',
     );
-    const limits = { timeoutMs: Infinity, stopAtAttempt: Infinity, quota: new Quota(Infinity) };
+    const limits = { timeoutMs, stopAtAttempt: Infinity, quota: new Quota(Infinity) };
     const listener = this.#listener(note, (error) => note(task, error.name));
     const cancel = this.executor.submitterOf(this.callAction, priority)(task, limits, listener);
     return task.index;

@@ -41,7 +41,7 @@ describe('work that a task leaves unfinished', () => {
       const again = () => process.getBuiltinModule('fs').writeFile('/dev/null', 'x', again);
       again();
     };
-    await new Reactor({ parallelism: 2, gracePeriodMs: 1000 }).run({ action, tasks: [0, 1] });
+    await new Reactor({ parallelism: 2, gracePeriodMs: 500 }).run({ action, tasks: [0, 1] });
     expect((await warnings()).map(({ message }) => /gracePeriodMs.*cut off/.test(message))).to.eql([true]);
   });
 
