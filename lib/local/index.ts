@@ -1,14 +1,12 @@
 import { workerLimitsOf, type WorkerOptions } from '../executor/options.js';
 import { createWarn } from '../executor/warnings.js';
-import { AwakeClock } from '../process/awake-clock.js';
 import { Child } from '../process/child.js';
 import { usableCpus } from '../process/cpus.js';
 import { environmentReader } from '../process/environment.js';
 import { planLaunch } from '../process/launch-plan.js';
 import { CAN_READ_MEMORY } from '../process/memory.js';
 import { readSystemMemory } from '../process/system-memory.js';
-import { systemEvidence } from '../process/witness.js';
-import { systemClock } from '../support/clock.js';
+import { awakeClock } from '../process/witness.js';
 import { onProgramEnd } from '../support/program-end.js';
 import { LocalExecutor } from './executor.js';
 
@@ -17,8 +15,6 @@ import { LocalExecutor } from './executor.js';
 export { ActionSpec } from './action-spec.js';
 export type { LocalExecutor } from './executor.js';
 export type { OrderedBatch } from './ordered-batch.js';
-
-const clock = new AwakeClock(systemClock, systemEvidence);
 
 /** An executor on real processes and the real clock. */
 export function createLocalExecutor(size: number | undefined, options: WorkerOptions): LocalExecutor {
@@ -33,7 +29,7 @@ export function createLocalExecutor(size: number | undefined, options: WorkerOpt
   const cpuCount = usableCpus();
   return new LocalExecutor(size ?? cpuCount, {
     launch: (workerId, listener) => new Child(workerId, plan, listener),
-    clock,
+    clock: awakeClock,
     cpuCount,
     environment,
     memory: readSystemMemory,

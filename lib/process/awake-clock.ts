@@ -10,7 +10,7 @@ const DOUBT_MS = 1000;
 export interface Witness {
   /** A running total of the time in which it has seen the process run. */
   awakeMs(): number;
-  dismiss(): void;
+  dismiss(): Promise<unknown>;
 }
 
 export interface Evidence {
@@ -31,6 +31,7 @@ export class AwakeClock implements Clock {
   /** Whether a timer has been set or has fired since the last tick. */
   #wasUsed = false;
   #witness: Witness | undefined;
+  #dismissal: Promise<unknown> | undefined;
   #stopTicking: (() => void) | undefined;
   /** The readings at the last tick. */
   #last = { at: Infinity, cpuMs: 0, awakeMs: 0 };
@@ -71,6 +72,15 @@ export class AwakeClock implements Clock {
     return this.real.every(ms, callback);
   }
 
+  /** Resolves once nothing is left of the witness, if there was one. Another is called when there is new doubt. */
+  async dismissWitness(): Promise<void> {
+    const witness = this.#witness;
+    this.#witness = undefined;
+    this.#doubtedMs = this.#last.awakeMs = 0;
+    if (witness) this.#dismissal = witness.dismiss();
+    await this.#dismissal;
+  }
+
   #startTicking(): void {
     this.#takeReadings(this.real.now());
     this.#stopTicking = this.real.every(TICK_MS, () => {
@@ -82,9 +92,8 @@ export class AwakeClock implements Clock {
 
   #rest(): void {
     this.#stopTicking?.();
-    this.#witness?.dismiss();
-    this.#stopTicking = this.#witness = undefined;
-    this.#doubtedMs = 0;
+    this.#stopTicking = undefined;
+    void this.dismissWitness();
     this.#last = { at: Infinity, cpuMs: 0, awakeMs: 0 };
   }
 

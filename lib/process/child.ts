@@ -13,9 +13,12 @@ import { ReportFeed } from './report-feed.js';
 import { ScratchFile } from './scratch-file.js';
 import { SharedSignals } from './shared-signals.js';
 import { stackIn, traceIfSilent } from './whereabouts.js';
+import { awakeClock } from './witness.js';
 
 /** A worker whose channel has closed is probably exiting, and a kill would hide its exit code. */
 const EXIT_WAIT_MS = 500;
+
+let childCount = 0;
 
 interface LiveProcess extends Forked {
   readonly outputs: Outputs;
@@ -40,10 +43,13 @@ export class Child implements WorkerProcess {
     plan: () => LaunchPlan,
     private readonly listener: ProcessListener,
   ) {
+    childCount++;
     void this.#live(workerId, plan)
       .catch((error: unknown): Exit => ({ exitCode: null, signal: null, stderr: '', error }))
-      .then((exit) => {
+      .then(async (exit) => {
         this.#scratch?.close();
+        // A run that has settled leaves no thread behind.
+        if (--childCount === 0) await awakeClock.dismissWitness();
         listener.exited(exit);
       });
   }

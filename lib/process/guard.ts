@@ -26,8 +26,7 @@ class Guard {
     const subprocess = execa.execa(file, args, {
       stdio: ['pipe', 'ignore', 'ignore'],
       cwd: '/',
-      env: { PATH: `/usr/bin:/bin:${process.env.PATH}` },
-      extendEnv: false,
+      env: { NODE_OPTIONS: undefined, PATH: `/usr/bin:/bin:${process.env.PATH}` },
       detached: this.isDetached,
       reject: false,
       cleanup: false,

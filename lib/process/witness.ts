@@ -1,6 +1,6 @@
 import { attempt } from '../codec/refusal.js';
 import { systemClock } from '../support/clock.js';
-import type { Evidence, Witness } from './awake-clock.js';
+import { AwakeClock, type Witness } from './awake-clock.js';
 
 /** Sleeps in short steps, and adds up those that were not drawn out. Nothing that blocks the main thread holds it up. */
 const THREAD = `const { workerData: total } = require('node:worker_threads');
@@ -17,7 +17,15 @@ function callWitness(): Witness {
   const thread = attempt(() => {
     const { Worker } = process.getBuiltinModule('node:worker_threads');
     const workerData = new BigInt64Array(new SharedArrayBuffer(8));
-    const started = new Worker(THREAD, { eval: true, workerData, execArgv: [], env: {} });
+    // Without `stdout` and `stderr`, Node would add listeners to this process's own.
+    const started = new Worker(THREAD, {
+      eval: true,
+      workerData,
+      execArgv: [],
+      env: {},
+      stdout: true,
+      stderr: true,
+    });
     started.on('error', () => (total = undefined)).unref();
     total = workerData;
     return started;
@@ -25,15 +33,14 @@ function callWitness(): Witness {
   return {
     // Where no thread can be had, all time counts, so that a task that hangs still times out.
     awakeMs: () => (total ? Number(Atomics.load(total, 0)) : systemClock.now() - calledAt),
-    dismiss: () => void thread?.terminate(),
+    dismiss: async () => thread?.terminate(),
   };
 }
 
-/** What shows that this process has been running. */
-export const systemEvidence: Evidence = {
-  cpuMs() {
-    const { user, system } = process.cpuUsage();
-    return (user + system) / 1000;
-  },
-  callWitness,
-};
+function cpuMs(): number {
+  const { user, system } = process.cpuUsage();
+  return (user + system) / 1000;
+}
+
+/** The clock of all local workers' deadlines. */
+export const awakeClock = new AwakeClock(systemClock, { cpuMs, callWitness });

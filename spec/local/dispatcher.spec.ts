@@ -277,6 +277,8 @@ describe('the dispatcher, stepped', () => {
       weighted(6, 'call', fc.nat(2)),
       weighted(5, 'throw', worker),
       weighted(5, 'die', worker),
+      weighted(2, 'spoil', worker),
+      weighted(3, 'swell', worker, fc.constantFrom(10, 300), fc.constantFrom(0, 400, Infinity), fc.nat(1)),
       weighted(2, 'abort', fc.nat(5)),
       weighted(2, 'resize', fc.integer({ min: 1, max: 4 })),
       weighted(2, 'shrink', fc.nat(3)),
@@ -302,6 +304,9 @@ describe('the dispatcher, stepped', () => {
             range(a).forEach(() => world.live.forEach((each) => (each.step(), each.deliver())));
           if (name === 'throw') target?.step({ fails: true });
           if (name === 'die') target?.die();
+          if (name === 'spoil' && target) target.retiresFor = 'shortage';
+          if (name === 'swell' && target)
+            [target.sizeMb, world.memoryMb, world.oomKills] = [b, c, world.oomKills + d];
           if (name === 'wait') world.clock.advance(a);
           if (name === 'run' && isOpen)
             runs.push(world.run(a, { timeoutMs: b, stopOnError: c, quota: d ? quota : undefined }));

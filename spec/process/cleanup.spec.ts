@@ -152,6 +152,9 @@ describe('what is left behind', () => {
       const reactor = new Reactor({ parallelism: 2 });
       await Promise.all(Array.from({ length: 12 }, () => reactor.run(job)));
       for (let i = 0; i < 12; i++) await reactor.run({ ...job, tasks: [[]] });
+      // A parent that waits this long in one call starts a thread, to tell that from being frozen.
+      const onMessage = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1100);
+      await reactor.run({ ...job, tasks: [['say']], onMessage });
       console.log(JSON.stringify([before, count()]));`,
       { env: { TMPDIR: tempFolder() } },
     );
