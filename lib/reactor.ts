@@ -5,7 +5,7 @@ import { DEFAULT_TIMEOUT_MS } from './executor/options.js';
 import { Quota } from './executor/quota.js';
 import { createLocalExecutor, type LocalExecutor } from './local/index.js';
 import { Collector } from './run/collector.js';
-import type { CheckedJob, FieldOf, RunResult, StreamOutcome } from './run/job-types.js';
+import type { CheckedJob, FieldOf, RunResult, Setting, StreamOutcome } from './run/job-types.js';
 import type { Ledger, LedgerOwner } from './run/ledger.js';
 import {
   checkReactorOptions,
@@ -36,8 +36,11 @@ interface Ordered {
 /**
  * Runs an action over tasks in forked processes. It can be used again, and for several runs at once.
  * Its own workers start with its first run, and have exited before its last run settles.
+ *
+ * As a parameter's type, a plain `Reactor` takes any reactor, and gives results the type that they have by default.
+ * Write `Reactor<boolean>` to be reminded that one may be `null`, or `Reactor<true>` to insist on `stopOnError`.
  */
-export class Reactor<StopOnError extends boolean = true> {
+export class Reactor<StopOnError extends boolean = never> {
   readonly #settings: RunSettings;
   readonly #executor: Executor;
   /** Its own workers, unless it was given a pool. */
@@ -63,8 +66,8 @@ export class Reactor<StopOnError extends boolean = true> {
     return this.#log;
   }
 
-  get stopOnError(): StopOnError {
-    return this.#settings.stopOnError as StopOnError;
+  get stopOnError(): Setting<StopOnError> {
+    return this.#settings.stopOnError as Setting<StopOnError>;
   }
 
   get parallelism(): number {

@@ -3,6 +3,16 @@ import type { Job } from './options.js';
 
 // Types that only the methods of `Reactor` need.
 
+/**
+ * `StopOnError` is `never` where it was not stated, which means `true`. `Reactor` uses it only in conditions like
+ * this one, and so TypeScript lets a reactor of either kind pass for one whose kind is not stated.
+ */
+export type Setting<StopOnError extends boolean> = [StopOnError] extends [true]
+  ? true
+  : [StopOnError] extends [false]
+    ? false
+    : boolean;
+
 /** What `run` gives for one task: `null` stands for a failure, unless the first one ends the run. */
 export type RunResult<Result, StopOnError extends boolean> =
   Awaited<Result> | (StopOnError extends false ? null : never);

@@ -4,12 +4,14 @@ import { cpus } from 'node:os';
 import { drawChart } from './chart.js';
 import { compare, printComparison } from './comparison.js';
 import { extras } from './extras.js';
+import { files } from './files.js';
 import { calibrate, ROUNDS } from './harness.js';
 import { jobs } from './jobs.js';
 import { compareJobs } from './real-jobs.js';
 import { workloads } from './workloads.js';
 
-const known = [...Object.keys(jobs), ...Object.keys(workloads), ...Object.keys(extras)];
+const others = { files, ...extras };
+const known = [...Object.keys(jobs), ...Object.keys(workloads), ...Object.keys(others)];
 const asked = process.argv.slice(2);
 const unknown = asked.find((name) => !known.includes(name));
 if (unknown) {
@@ -27,4 +29,4 @@ if (jobRows.length === Object.keys(jobs).length)
 const rows = [];
 for (const key of Object.keys(workloads).filter(isWanted)) rows.push(await compare(key));
 if (rows.length > 0) printComparison(rows);
-for (const [name, run] of Object.entries(extras)) if (isWanted(name)) await run();
+for (const [name, run] of Object.entries(others)) if (isWanted(name)) await run();

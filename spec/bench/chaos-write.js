@@ -1,0 +1,100 @@
+// npm run chaos -- write [SEED]: kills the workers and the parent of a `write` at random, and compares its files with a loop's.
+import { equal, ok } from 'node:assert/strict';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { gunzipSync } from 'node:zlib';
+import { parse } from 'csv-parse/sync';
+import { workersOf } from '../support/processes.js';
+import { writeRows } from './files.js';
+
+const RECORDS = 300_000;
+
+/** Gives no record, one or two, or fails. It computes for 50 microseconds. */
+function* itemsOf({ id, count, note }) {
+  for (const end = performance.now() + 0.05; performance.now() < end;);
+  for (let item = 1; item < count; item++) yield { id, item, note };
+  if (id % 1009 === 0) throw new Error('a bad order');
+}
+
+const program = (to) => `
+  import { Reactor } from 'fork-reactor';
+  import { csv, jsonLines } from 'fork-reactor/files';
+  const reactor = new Reactor({ parallelism: 4, stopOnError: false, retries: 20, retryDelayMs: 0, retryIf: (error) => error.name === 'WorkerCrashError' });
+  const paths = (name) => process.argv[1] + '/' + name;
+  const summary = await reactor.write({
+    action: ${itemsOf},
+    tasks: csv(paths('orders.csv')),
+    to: jsonLines(paths('${to}')),
+    rejects: paths('${to}.rejects'),
+    checkpoint: paths('${to}.checkpoint'),
+  });
+  console.log(JSON.stringify(summary));`;
+
+let seed = Number(process.argv[3] ?? 1);
+const random = () => (seed = (seed * 48_271 + 11) % 2_147_483_647) / 2_147_483_647;
+
+/** Runs the program until it is killed, or gives its summary. */
+async function attempt(folder, to, blows) {
+  const child = spawn(process.execPath, ['--input-type=module', '-e', program(to), folder], {
+    stdio: ['ignore', 'pipe', 'inherit'],
+  });
+  const killParent = setTimeout(() => child.kill('SIGKILL') && blows.parents++, 200 + random() * 2500);
+  const killWorkers = setInterval(() => {
+    try {
+      const workers = workersOf(child.pid);
+      if (workers.length > 0 && process.kill(workers[Math.floor(random() * workers.length)], 'SIGKILL'))
+        blows.workers++;
+    } catch {
+      // It has just ended.
+    }
+  }, 400);
+  const [output, [code, signal]] = await Promise.all([child.stdout.toArray(), once(child, 'exit')]);
+  clearTimeout(killParent);
+  clearInterval(killWorkers);
+  ok(code === 0 || signal === 'SIGKILL', 'only a kill ends the job early');
+  return code === 0 ? JSON.parse(output.join('')) : undefined;
+}
+
+const folder = mkdtempSync(join(tmpdir(), 'fork-reactor-chaos-'));
+try {
+  await writeRows(join(folder, 'orders.csv'), RECORDS);
+  const [lines, failed] = [[], []];
+  parse(readFileSync(join(folder, 'orders.csv')), { columns: true }).forEach((row, index) => {
+    try {
+      lines.push(...[...itemsOf(row)].map((item) => `${JSON.stringify(item)}\n`));
+    } catch {
+      failed.push(index);
+    }
+  });
+  const expected = lines.join('');
+
+  for (const to of ['items.jsonl', 'items.jsonl.gz']) {
+    const [path, blows] = [join(folder, to), { parents: 0, workers: 0 }];
+    const isRight = () => String((to.endsWith('.gz') ? gunzipSync : String)(readFileSync(path))) === expected;
+    let summary;
+    while (!(summary = await attempt(folder, to, blows)))
+      ok(!existsSync(path) || isRight(), 'the output appears only when it is whole');
+
+    ok(isRight(), "the output is the loop's");
+    const rejects = readFileSync(`${path}.rejects`, 'utf8').trim().split('\n');
+    equal(
+      String(rejects.map((line) => JSON.parse(line).index)),
+      String(failed),
+      'each failure is rejected once',
+    );
+    equal(
+      String([summary.succeeded, summary.failed, summary.written]),
+      String([RECORDS - failed.length, failed.length, lines.length]),
+    );
+    ok(statSync(`${path}.checkpoint`).size < 64_000, 'the checkpoint is small');
+    ok(!readdirSync(folder).some((name) => name.includes('.partial')), 'no partial file is left');
+    console.log(
+      `${to}: ${RECORDS} records, ${blows.parents} parents and ${blows.workers} workers killed; the output and the rejects are a loop's`,
+    );
+  }
+} finally {
+  rmSync(folder, { recursive: true });
+}

@@ -1,0 +1,40 @@
+// The work of the benchmark of files, and each contestant's way to do it for a piece of a file.
+import { hash } from 'node:crypto';
+import { closeSync, openSync, readSync } from 'node:fs';
+
+const DAYS = ['Sun', 'Mon', 'Tue', 'Wed', 'Thu', 'Fri', 'Sat'];
+
+function summarize({ id, customer, placedAt }, total) {
+  const placed = new Date(placedAt);
+  return {
+    id: Number(id),
+    customer: hash('sha1', customer.trim().toLowerCase()).slice(0, 12),
+    day: DAYS[placed.getUTCDay()],
+    due: new Date(placed.getTime() + 30 * 86_400_000).toISOString().slice(0, 10),
+    total: total.toFixed(2),
+  };
+}
+
+export const ofJson = (order) =>
+  summarize(
+    order,
+    order.items.reduce((sum, { price, count }) => sum + price * count, 0),
+  );
+export const ofRow = (row) => summarize(row, Number(row.price) * Number(row.count));
+
+/** The same, repeated until it takes about 100 µs. */
+export function ofJsonSlowly(order) {
+  for (let round = 1; round < 30; round++) ofJson(order);
+  return ofJson(order);
+}
+
+/** For piscina: the output for a range of whole lines, which the worker reads for itself. */
+export function ofPiece({ path, start, end }) {
+  const [fd, bytes] = [openSync(path), Buffer.allocUnsafe(end - start)];
+  readSync(fd, bytes, 0, bytes.length, start);
+  closeSync(fd);
+  let text = '';
+  for (const line of bytes.toString().split('\n'))
+    if (line) text += `${JSON.stringify(ofJson(JSON.parse(line)))}\n`;
+  return text;
+}
