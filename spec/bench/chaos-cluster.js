@@ -1,4 +1,5 @@
 // npm run chaos -- cluster [SEED]: kills and cuts off three hosts, and fails Redis over, during one run.
+// Then it goes on to chaos-fleet.js.
 import { equal, ok } from 'node:assert/strict';
 import { once } from 'node:events';
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
@@ -12,14 +13,12 @@ import { BullMQPool } from 'fork-reactor/bullmq';
 import { Redis } from 'ioredis';
 import { startRedis, startUntil } from '../support/redis.js';
 import * as actions from './chaos-action.js';
+import { random, seed } from './chaos-random.js';
 import { BRIDGE_ADDRESS, createBridge, createMachine } from './network.js';
 
 const BLOWS = 24;
 const MAX_TASKS = 5_000_000;
 const here = (name) => fileURLToPath(new URL(name, import.meta.url));
-const seed = Number(process.argv[2] ?? 1);
-let state = seed;
-const random = () => (state = (Math.imul(state, 1664525) + 1013904223) >>> 0) / 2 ** 32;
 
 const cleanUps = [];
 const folder = mkdtempSync(join(tmpdir(), 'fork-reactor-chaos-'));
@@ -153,3 +152,5 @@ try {
   for (const cleanUp of cleanUps.reverse()) await cleanUp();
   rmSync(folder, { recursive: true });
 }
+
+await import('./chaos-fleet.js');

@@ -1,8 +1,9 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { ActionLoadError, Reactor, WorkerCrashError } from 'fork-reactor';
+import { ActionLoadError, Reactor, WorkerCrashError, WorkerStartError } from 'fork-reactor';
 import { queueStatistics, startHost } from 'fork-reactor/bullmq';
+import { jsonLines } from 'fork-reactor/files';
 import * as actions from '../fixtures/actions.js';
 import * as fleet from '../fixtures/fleet.js';
 import { gatedRun, leftovers, startCluster, startRelay } from '../support/cluster.js';
@@ -219,6 +220,32 @@ describe('fork-reactor/bullmq on a fleet', () => {
       open();
       expect(await client.done).to.include({ code: 0, stdout: `${worker}\n[ ${worker} ]\n` });
     });
+  });
+
+  it('keeps the finished results when the last host has left', async () => {
+    const host = await cluster.addHost({ closeOptions: { timeoutMs: 0 } });
+    const { running } = await gatedRun(reactorWith({ startTimeoutMs: 1000, lostHostRetries: 1 }));
+    await host.stop('SIGTERM');
+    const error = await rejection(running);
+    expect(error).to.be.instanceOf(WorkerStartError);
+    expect(error.partialResults.map(({ value }) => value)).to.eql(range(50));
+  });
+
+  it('writes each record of a file once and in order, on hosts that break, close and are killed', async () => {
+    const warnings = watchWarnings();
+    const [input, output, log] = [tempFile('in.jsonl'), tempFile('out.jsonl'), tempFile()];
+    writeFileSync(input, `${range(1200).join('\n')}\n`);
+    const closing = { ...HEALTHY, closeOptions: { timeoutMs: 0 } };
+    const [closed, killed] = await Promise.all([closing, HEALTHY, BROKEN].map(cluster.addHost));
+    const job = { action: work, tasks: jsonLines(input), to: jsonLines(output), shared: { log, ms: 2 } };
+    const writing = reactorWith({ lostHostRetries: 2 }).write(job);
+    await until(() => linesOf(log).length > 200);
+    await Promise.all([closed.stop('SIGTERM'), killed.stop()]);
+    await cluster.forget(killed);
+    await cluster.addHost({ ...HEALTHY, parallelism: 2 });
+    expect(await writing).to.eql({ succeeded: 1200, failed: 0, restored: 0, written: 1200 });
+    expect(linesOf(output).map((line) => JSON.parse(line)[0])).to.eql(range(1200));
+    expect(await warnings()).to.have.length(1);
   });
 
   describe('for an autoscaler', () => {

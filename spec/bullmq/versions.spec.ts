@@ -1,10 +1,11 @@
 import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { copyFileSync, symlinkSync } from 'node:fs';
+import { copyFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { Reactor, WorkerStartError } from 'fork-reactor';
 import { BullMQPool } from 'fork-reactor/bullmq';
+import { jsonLines } from 'fork-reactor/files';
 import * as actions from '../fixtures/portable.js';
 import { gatedRun, leftovers, startCluster } from '../support/cluster.js';
 import {
@@ -133,6 +134,24 @@ describe('fork-reactor/bullmq across versions', () => {
   });
 
   for (const version of [1, 2]) {
+    it(`keeps records of files from a host of version ${version}, and names both if there is no other`, async () => {
+      const { cluster, reactor, echo } = await startPair(current, await loadRelease(version));
+      const [input, shared] = [tempFile('in.jsonl'), { log: tempFile() }];
+      writeFileSync(input, `${range(300).join('\n')}\n`);
+      const write = (tasks) =>
+        reactor.write({ action: echo, tasks, to: jsonLines(tempFile('out.jsonl')), shared });
+      const read = () => reactor.run({ action: echo, tasks: jsonLines(input), shared });
+      for (const error of await Promise.all([write([1]), read()].map(rejection))) {
+        expect(error).to.be.instanceOf(WorkerStartError);
+        expect(error.message).to.include(
+          `client speaks version 3 of fork-reactor's wire and a host speaks version ${version}`,
+        );
+      }
+      const host = await cluster.addHost(current.host);
+      expect(await read()).to.eql(range(300));
+      expect(linesOf(shared.log)).to.have.members(range(300).map((index) => `${index} ${host.pid}`));
+    });
+
     it(`ends the run of a client of version ${version} when a new host cannot serve it`, async () => {
       const { reactor, echo } = await startPair(await loadRelease(version), {
         host: { module: fixture('fleet.js') },
