@@ -156,10 +156,7 @@ export class Dispatcher implements WorkerListener {
     // A failure that stops the run must be heard before any of its tasks goes to another worker.
     this.#atomically(() => {
       this.workers.remove(worker);
-      this.#memoryGate.died(
-        worker,
-        death.exit.signal === 'SIGKILL' && !death.killReason && !death.exit.error,
-      );
+      this.#memoryGate.died(worker, death);
       if (state.kind === 'running' && state.batch.running) {
         state.lane.listener.timed?.(
           state.batch.running.index,

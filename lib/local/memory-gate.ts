@@ -6,6 +6,7 @@ import { MemoryNeed } from './memory-need.js';
 import type { Surroundings } from './surroundings.js';
 import type { WorkerHandle } from './worker-handle.js';
 import type { WorkerList } from './worker-list.js';
+import type { Death } from './worker-state.js';
 
 const READING_MS = 100;
 /** A task is not refused on a reading that is older than this. */
@@ -71,13 +72,15 @@ export class MemoryGate {
   }
 
   /** Call it for each death, once the worker is off the list. */
-  died(worker: WorkerHandle, wasKilledFromOutside: boolean): void {
-    if (wasKilledFromOutside) {
+  died(worker: WorkerHandle, { exit, killReason }: Death): void {
+    if (exit.signal === 'SIGKILL' && !killReason && !exit.error) {
       this.#readIfOlder(0);
       // It may have grown since its last reading, and then the others of its run tell its size better.
       const gauge = this.#gauges.get(worker);
       const sizeMb = gauge ? Math.max(gauge.ownMb, gauge.need.mb) : 0;
-      const survivors = this.workers.filter(({ state }) => state.kind === 'running');
+      const survivors = this.workers.filter(
+        ({ state }) => state.kind === 'running' || state.kind === 'opening',
+      );
       this.#kills.killed(sizeMb, survivors.length, this.surroundings.clock.now());
     }
     if (this.workers.all.size === 0) this.#rest();

@@ -7,6 +7,7 @@ const COUNTER_MS = 2000;
 /** The wait before one more worker is tried. Each try can cost a task an attempt, so the wait doubles when one fails. */
 const FIRST_WAIT_MS = 10_000;
 const MAX_WAIT_MS = 600_000;
+const CALM_WAITS = 10;
 
 /** Tells which kills from outside were for memory, and how many workers may be busy because of them. */
 export class MemoryKills {
@@ -26,14 +27,15 @@ export class MemoryKills {
     this.#counter = killCount;
   }
 
-  /** Something else has sent a worker `SIGKILL`, and `survivorCount` others were running tasks beside it. */
+  /** Something else has sent a worker `SIGKILL`, and `survivorCount` others were at work beside it. */
   killed(sizeMb: number, survivorCount: number, now: number): void {
     const isLarge = sizeMb >= LARGE_WORKER_MB;
     const isForMemory =
       now - this.#counterRoseAt <= COUNTER_MS || (isLarge && now - this.#largeKillAt <= REPEAT_MS);
     if (isLarge) this.#largeKillAt = now;
     if (!isForMemory) return;
-    const last = this.#last;
+    // After a long calm, the earlier kills say nothing about this one.
+    const last = this.#last && now - this.#last.at < CALM_WAITS * this.#last.waitMs ? this.#last : undefined;
     const hadGrown = last !== undefined && this.ceilingAt(now) > last.ceiling;
     this.#last = {
       at: now,

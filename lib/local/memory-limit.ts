@@ -3,6 +3,8 @@ import type { WorkerProcess } from '../process/process.js';
 import type { Clock } from '../support/clock.js';
 
 const POLL_MS = 20;
+/** An exact reading is slow, so what it has shown to be counted twice is trusted for this long. */
+const EXACT_MS = 1000;
 
 export interface MemoryLimitListener {
   /** What the worker is occupied with, as an object that stays the same meanwhile. Nothing if it is idle. */
@@ -18,6 +20,7 @@ export interface MemoryLimitListener {
 export class MemoryLimit {
   readonly stop: () => void;
   #wasOverIn: object | undefined;
+  #countedTwice = { mb: 0, at: -Infinity };
   #excess: string | undefined;
   /** Set if the worker was over the limit before it had done anything. */
   #tooLow: string | undefined;
@@ -25,7 +28,7 @@ export class MemoryLimit {
   constructor(
     private readonly process: WorkerProcess,
     private readonly limitMb: number,
-    clock: Clock,
+    private readonly clock: Clock,
     private readonly listener: MemoryLimitListener,
   ) {
     this.stop = limitMb === Infinity ? () => undefined : clock.every(POLL_MS, () => this.#check());
@@ -56,8 +59,12 @@ export class MemoryLimit {
   }
 
   #sizeIfOver(): number | undefined {
-    if ((this.process.memoryUse()?.residentMb ?? 0) <= this.limitMb) return undefined;
+    const now = this.clock.now();
+    const roughMb = this.process.memoryUse()?.residentMb ?? 0;
+    const { mb, at } = this.#countedTwice;
+    if (roughMb - (now - at < EXACT_MS ? mb : 0) <= this.limitMb) return undefined;
     const exactMb = this.process.exactResidentMb();
+    this.#countedTwice = { mb: Math.max(0, roughMb - exactMb), at: now };
     return exactMb > this.limitMb ? Math.ceil(exactMb) : undefined;
   }
 }

@@ -1,7 +1,8 @@
 import type { Failure } from '../executor/executor.js';
 import { TaskQueue } from '../executor/task-queue.js';
+import type { WorkerProcess } from '../process/process.js';
 import type { Report } from '../protocol/messages.js';
-import { attemptOf, type EncodedTask, type EncodedTasks } from '../protocol/tasks.js';
+import { attemptOf, bytesOf, type EncodedTask, type EncodedTasks } from '../protocol/tasks.js';
 import type { BatchTally } from './failure-rows.js';
 import type { Lane } from './lane.js';
 
@@ -33,7 +34,23 @@ export class SentBatch implements BatchTally {
   #resultBytes = 0;
   #isTaskRunning = false;
 
-  constructor(
+  /** Takes as many tasks from `lane` as suit one of `parallelism` workers, up to `maxCount`, and sends them. */
+  static send(
+    process: WorkerProcess,
+    lane: Lane,
+    parallelism: number,
+    maxCount: number,
+    now: number,
+  ): SentBatch {
+    const tasks = lane.action.sizer.take(lane.queue, parallelism, maxCount);
+    const batch = new SentBatch(lane, tasks, now, parallelism);
+    const { startWithinMs } = batch;
+    const { stopAtAttempt } = lane.limits;
+    process.send({ type: 'batch', actionId: lane.action.id, startWithinMs, stopAtAttempt }, bytesOf(tasks));
+    return batch;
+  }
+
+  private constructor(
     readonly lane: Lane,
     tasks: readonly EncodedTasks[],
     readonly sentAt: number,

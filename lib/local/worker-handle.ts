@@ -1,14 +1,14 @@
 import { decodeThrown, summarize } from '../codec/thrown.js';
 import type { Warn } from '../executor/warnings.js';
 import type { Exit, MemoryUse, ProcessListener, WorkerProcess } from '../process/process.js';
-import type { Environment, Report } from '../protocol/messages.js';
+import type { Report } from '../protocol/messages.js';
 import type { Printer } from '../protocol/output-marker.js';
-import { bytesOf } from '../protocol/tasks.js';
 import { debug } from '../support/debug.js';
 import type { ActionSpec } from './action-spec.js';
 import { Deadline } from './deadline.js';
 import type { Lane } from './lane.js';
 import { MemoryLimit } from './memory-limit.js';
+import { OpenActions } from './open-actions.js';
 import { Recycling } from './recycling.js';
 import { SentBatch } from './sent-batch.js';
 import type { Surroundings } from './surroundings.js';
@@ -27,13 +27,10 @@ export interface WorkerListener {
   died(worker: WorkerHandle, death: Death): void;
 }
 
-/** The parent's handle on one worker, and the owner of its state: gives it commands, and reads its reports. */
+/** The parent's handle on one worker. It owns the worker's state, which the dispatcher's orders and the worker's reports move on. */
 export class WorkerHandle implements ProcessListener {
   #state: WorkerState = { kind: 'starting' };
-  /** The actions that it has open. */
-  readonly #actions = new Map<ActionSpec, { answersClose: boolean }>();
-  /** The environment that it was last sent for single calls. */
-  #environmentOfCalls: Environment | undefined;
+  readonly #actions: OpenActions;
   readonly #process: WorkerProcess;
   readonly #recycling: Recycling;
   #killReason: KillReason | undefined;
@@ -52,6 +49,7 @@ export class WorkerHandle implements ProcessListener {
   ) {
     const { clock, limits } = surroundings;
     this.#process = surroundings.launch(id, this);
+    this.#actions = new OpenActions(this.#process);
     this.#deadline = new Deadline(clock, this.#process);
     this.#recycling = new Recycling(limits.maxTasksPerWorker);
     this.#memoryLimit = new MemoryLimit(this.#process, limits.maxMemoryMb, clock, {
@@ -101,17 +99,16 @@ export class WorkerHandle implements ProcessListener {
   }
 
   owesClosing(action: ActionSpec): boolean {
-    return this.#actions.get(action)?.answersClose === true;
+    return this.#actions.owesClosing(action);
   }
 
   /** Takes a free worker one step towards the tasks of `lane`, of which `parallelism` can run at once. */
   serve(lane: Lane, parallelism: number): void {
     this.#warn = lane.action.settings.warn;
     if (this.#state.kind === 'starting') return void (this.#state = { kind: 'starting', lane });
-    if (this.#recycling.isFresh && this.#actions.size === 0) this.#memoryLimit.workerStarted(this.#warn);
-    this.#sendEnvironment(lane);
-    if (this.hasOpen(lane.action)) this.#run(lane, parallelism);
-    else this.#open(lane);
+    if (this.#recycling.isFresh && this.#actions.isEmpty) this.#memoryLimit.workerStarted(this.#warn);
+    if (this.#actions.prepareFor(lane)) this.#run(lane, parallelism);
+    else this.#enter({ kind: 'opening', lane, hasBegun: false });
   }
 
   /** A worker that is still starting forgets its lane. */
@@ -147,22 +144,22 @@ export class WorkerHandle implements ProcessListener {
     this.tidy(Infinity);
   }
 
-  /** Before other work, a worker without a lane tears down what has ended, and leaves if it is to. */
+  /** Has a worker without a lane close the actions of runs that have ended, and exit if it is not staying. */
   tidy(poolSize: number): void {
     if (this.#killReason || this.#state.lane) return;
     if (this.id > poolSize) this.askToLeave();
     const isLeaving = !this.#recycling.isStaying;
     if (isLeaving && this.#state.kind === 'starting') return this.kill('unwanted');
-    for (const action of this.#actions.keys()) {
-      if (this.#state.kind === 'idle' && (isLeaving || action.isClosed)) this.#close(action);
+    for (const action of this.#actions) {
+      const isDue = this.#state.kind === 'idle' && (isLeaving || action.isClosed);
+      if (isDue && !this.#actions.close(action)) this.#enter({ kind: 'closing', action });
     }
     if (isLeaving && this.#state.kind === 'idle') this.#exit();
   }
 
-  /** The pool is quitting. Only a run that is waiting for its source keeps a free worker that it has set up. */
+  /** For a pool that is quitting. A free worker stays only if it is set up for a run, which may get more tasks. */
   leaveIfUnneeded(poolSize: number): void {
-    if (this.isFree(poolSize) && ![...this.#actions.keys()].some(({ mode }) => mode === 'run'))
-      this.dismiss();
+    if (this.isFree(poolSize) && ![...this.#actions].some(({ mode }) => mode === 'run')) this.dismiss();
   }
 
   /** It stays in its state until it has exited, and outcomes that were on their way still count. */
@@ -196,10 +193,7 @@ export class WorkerHandle implements ProcessListener {
       case 'notOpened':
       case 'opened':
         if (report.type === 'notOpened' && report.mustRetire) this.#recycling.declareUnfit();
-        if (report.type === 'opened' && state.lane) {
-          this.#actions.set(state.lane.action, report);
-          state.lane.action.opened(report, this.pid);
-        }
+        if (report.type === 'opened' && state.lane) this.#actions.opened(state.lane.action, report);
         if (this.#becomeIdle() && state.lane) this.listener.prepared(this, state.lane);
         return;
       case 'unusable':
@@ -265,34 +259,19 @@ export class WorkerHandle implements ProcessListener {
     this.listener.changed(undefined);
   }
 
-  /** A run's environment never changes, so it is sent only before the run's action is opened. */
-  #sendEnvironment(lane: Lane): void {
-    const { scopeId } = lane.action;
-    const environment = lane.environment();
-    if (scopeId === 0 ? environment === this.#environmentOfCalls : this.hasOpen(lane.action)) return;
-    if (scopeId === 0) this.#environmentOfCalls = environment;
-    this.#process.send({ type: 'environment', scopeId, environment });
-  }
-
-  #open(lane: Lane): void {
-    this.#enter({ kind: 'opening', lane, hasBegun: false });
-    this.#process.send(lane.action.command, [lane.action.settings.shared]);
-  }
-
   #run(lane: Lane, parallelism: number): void {
     const { clock, limits } = this.surroundings;
-    const { action } = lane;
-    const tasks = action.sizer.take(lane.queue, parallelism, this.#recycling.allowanceFor(lane));
-    const batch = new SentBatch(lane, tasks, clock.now(), parallelism);
-    const { stopAtAttempt } = lane.limits;
-    this.#process.send(
-      { type: 'batch', actionId: action.id, startWithinMs: batch.startWithinMs, stopAtAttempt },
-      bytesOf(tasks),
+    const batch = SentBatch.send(
+      this.#process,
+      lane,
+      parallelism,
+      this.#recycling.allowanceFor(lane),
+      clock.now(),
     );
     const watchdog = new Watchdog(batch, this.#process, clock, limits.startTimeoutMs, {
       overran: () => {
-        // Lets other workers have the tasks that wait behind a slow one.
-        action.sizer.observe(1, 1, 0);
+        // A task is slow, so batches go back to one task, and other workers get the tasks that wait behind it.
+        lane.action.sizer.observe(1, 1, 0);
         batch.handBack();
         this.listener.changed(lane);
       },
@@ -305,12 +284,6 @@ export class WorkerHandle implements ProcessListener {
     this.#enter({ kind: 'running', lane, batch, watchdog });
   }
 
-  #close(action: ActionSpec): void {
-    this.#process.send({ type: 'close', actionId: action.id });
-    if (!this.owesClosing(action)) return void this.#actions.delete(action);
-    this.#enter({ kind: 'closing', action });
-  }
-
   #exit(): void {
     debug('worker %d (pid %s) stopping', this.id, this.pid);
     this.#enter({ kind: 'exiting', isFlushing: false });
@@ -319,7 +292,7 @@ export class WorkerHandle implements ProcessListener {
 
   #actionOf(id: number): ActionSpec | undefined {
     const action = this.#state.lane?.action;
-    return action?.id === id ? action : [...this.#actions.keys()].find((each) => each.id === id);
+    return action?.id === id ? action : this.#actions.withId(id);
   }
 
   #batch(): SentBatch {
@@ -338,7 +311,7 @@ export class WorkerHandle implements ProcessListener {
 
   #closed(action: ActionSpec, thrown: Buffer | undefined): void {
     if (!this.#becomeIdle()) return;
-    this.#actions.delete(action);
+    this.#actions.closed(action);
     if (!thrown) return;
     this.askToLeave();
     action.settings.warn(action.teardownWarning(summarize(decodeThrown(thrown))));

@@ -57,6 +57,10 @@ describe('the decision on memory', () => {
     expect([9999, 10_000, 20_000].map((now) => kills.ceilingAt(now))).to.eql([2, 3, 4]);
     kills.killed(200, 2, 11_000);
     expect([30_999, 31_000].map((now) => kills.ceilingAt(now))).to.eql([2, 3]);
+    kills.counted(0, 1e7);
+    kills.counted(1, 1e7);
+    kills.killed(200, 2, 1e7);
+    expect(kills.ceilingAt(1e7 + 10_000), 'after a long calm').to.equal(3);
   });
 });
 
@@ -228,6 +232,19 @@ describe('the memory of real workers', () => {
       expect(error.message).to.include('which is over "maxMemoryMb" (150)');
     });
   }
+
+  it('counts what forked programs share only once', async () => {
+    // Nine shells each show the 30 MB that the first has read.
+    const action = () =>
+      String(
+        process
+          .getBuiltinModule('child_process')
+          .execSync(
+            'text=$(head -c 30000000 /dev/zero | tr "\\\\0" x); for n in 1 2 3 4 5 6 7 8; do (sleep 0.3; :) & done; wait; echo ${#text}',
+          ),
+      );
+    expect(await new Reactor({ maxMemoryMb: 220 }).run({ action, tasks: [0] })).to.eql(['30000000\n']);
+  });
 
   it('names a `maxMemoryMb` that no worker can start under', async () => {
     const warnings = watchWarnings();

@@ -4,7 +4,16 @@ import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
 import { FailureRows } from '../../lib/local/failure-rows.js';
 import { spoilageIn } from '../../workers/spoilage.js';
-import { jsonOf, newPool, project, range, rejection, start, watchWarnings } from '../support/helpers.js';
+import {
+  jsonOf,
+  newPool,
+  project,
+  range,
+  rejection,
+  start,
+  tempFolder,
+  watchWarnings,
+} from '../support/helpers.js';
 
 /** A module whose one function, `trap`, is the instruction `unreachable`. */
 const WASM = '0061736d0100000001040160000003020100070801047472617000000a05010300000b';
@@ -114,9 +123,14 @@ describe('a spoilt worker', () => {
 
   it('is warned of, with the option that helps, when an ordinary error has spoilt it', async () => {
     const warnings = watchWarnings();
-    const pool = newPool();
-    await pool.grow(2);
-    await new Reactor({ pool }).runSettled({ action: brittle, tasks: range(400) });
+    // The first two tasks wait for each other, so that both workers are at work when one breaks.
+    const source = `import { readdirSync, writeFileSync } from 'node:fs';
+      export default (task, { shared }) => {
+        if (task < 2) for (writeFileSync(shared + '/' + task, ''); readdirSync(shared).length < 2; );
+        return (${brittle})(task, {});
+      };`;
+    const action = join(project({ 'action.mjs': source }), 'action.mjs');
+    await new Reactor({ parallelism: 2 }).runSettled({ action, tasks: range(400), shared: tempFolder() });
     expect((await warnings()).map(({ message }) => message.includes('recycleOnError'))).to.eql([true]);
   });
 

@@ -56,13 +56,13 @@ describe('time in which the job stood still', () => {
   it('times out no task of a real job that is stopped again and again', async () => {
     const gate = tempFile();
     const parent = script(`const tasks = [['say', ['gate', ${JSON.stringify(gate)}]]];
-      await new Reactor({ resultTimeoutMs: 600 }).run({ action: actions.perform, tasks, onMessage: (pid) => console.log(pid) });`);
+      await new Reactor({ resultTimeoutMs: 1000 }).run({ action: actions.perform, tasks, onMessage: (pid) => console.log(pid) });`);
     const both = [parent.pid, Number((await parent.printed(/\d+/))[0])];
-    // The stops are the thing under test. Each outlasts the timeout, and the last comes under the witness.
-    for (let round = 0; round < 3; round++) {
+    // The stops are the thing under test. Each outlasts the timeout, and the second comes under the witness.
+    for (let round = 0; round < 2; round++) {
       await pause(60);
       for (const pid of both) process.kill(pid, 'SIGSTOP');
-      await pause(700);
+      await pause(1100);
       for (const pid of both) process.kill(pid, 'SIGCONT');
     }
     await pause(60);

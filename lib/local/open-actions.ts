@@ -1,0 +1,63 @@
+import type { WorkerProcess } from '../process/process.js';
+import type { Environment, Report } from '../protocol/messages.js';
+import type { ActionSpec } from './action-spec.js';
+import type { Lane } from './lane.js';
+
+/** The actions that one worker has open. It sends the commands that open and close them, and their environments. */
+export class OpenActions implements Iterable<ActionSpec> {
+  readonly #actions = new Map<ActionSpec, { answersClose: boolean }>();
+  /** The environment that the worker was last sent for single calls. */
+  #environmentOfCalls: Environment | undefined;
+
+  constructor(private readonly process: WorkerProcess) {}
+
+  [Symbol.iterator](): Iterator<ActionSpec> {
+    return this.#actions.keys();
+  }
+
+  get isEmpty(): boolean {
+    return this.#actions.size === 0;
+  }
+
+  has(action: ActionSpec): boolean {
+    return this.#actions.has(action);
+  }
+
+  /** Whether the worker has a teardown to run for it, or output to pass on, and will report when that is done. */
+  owesClosing(action: ActionSpec): boolean {
+    return this.#actions.get(action)?.answersClose === true;
+  }
+
+  withId(id: number): ActionSpec | undefined {
+    return [...this].find((action) => action.id === id);
+  }
+
+  /** Sends what the worker lacks for the tasks of `lane`. Gives false if it has to open the action first. */
+  prepareFor(lane: Lane): boolean {
+    const { action } = lane;
+    const { scopeId } = action;
+    const isOpen = this.has(action);
+    const environment = lane.environment();
+    // A run's environment never changes.
+    if (scopeId === 0 ? environment !== this.#environmentOfCalls : !isOpen)
+      this.process.send({ type: 'environment', scopeId, environment });
+    if (scopeId === 0) this.#environmentOfCalls = environment;
+    if (!isOpen) this.process.send(action.command, [action.settings.shared]);
+    return isOpen;
+  }
+
+  opened(action: ActionSpec, report: Report & { type: 'opened' }): void {
+    this.#actions.set(action, report);
+    action.opened(report, this.process.pid);
+  }
+
+  /** Gives true if that is the end of it, and false if the worker's `closed` report has to be awaited. */
+  close(action: ActionSpec): boolean {
+    this.process.send({ type: 'close', actionId: action.id });
+    return !this.owesClosing(action) && this.#actions.delete(action);
+  }
+
+  closed(action: ActionSpec): void {
+    this.#actions.delete(action);
+  }
+}
