@@ -29,7 +29,7 @@ export interface CheckpointRequest {
   path: string;
   action: ActionRef;
   /** The files that started the run. The imports of a plain function start from the first. */
-  callers?: string[];
+  callers: string[];
   /** Encoded. */
   shared: Buffer;
   key: ((task: unknown) => unknown) | undefined;

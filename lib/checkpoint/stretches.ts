@@ -32,7 +32,7 @@ interface Stretch {
 export interface StretchesJob {
   path: string;
   action: ActionRef;
-  callers?: string[];
+  callers: string[];
   /** Encoded. */
   shared: Buffer;
   versions: Versions;
@@ -140,7 +140,7 @@ export class Stretches {
   /** For a run in which no worker loads the action, because all is restored: the recorded files as they are now. */
   #codeOnDisk(stretches: Stretch[]): CodeEntries {
     const { action, callers } = this.job;
-    const main = action.kind === 'source' ? callers?.[0] : fileOf(action.module);
+    const main = action.kind === 'source' ? callers[0] : fileOf(action.module);
     const own = this.#ownCode();
     if (main === undefined) return own;
     const names = new Set(stretches.flatMap(({ record }) => record.code ?? []).map(([name]) => name));

@@ -103,9 +103,10 @@ describe('the version of the code that made a result', () => {
     });
     await node(['main.mjs', '1'], { cwd: folder }).done;
     edit('rate.cjs', 'exports.rate = () => 3;');
-    expect((await node(['main.mjs', '2'], { cwd: folder }).done).stderr).to.match(
-      /1 result .* differs in rate.cjs\. /,
-    );
+    for (const count of ['1', '2']) {
+      const { stderr } = await node(['main.mjs', count], { cwd: folder }).done;
+      expect(stderr).to.match(/1 result .* differs in rate.cjs\. /);
+    }
   });
 
   it("sees the query of a module's URL, if the module reads it", async () => {
