@@ -6,7 +6,7 @@ import { expect } from 'chai';
 import { root, start, until } from './support/helpers.js';
 import { packedProject } from './support/packed.js';
 
-const PAGES = ['README.md', 'docs/tutorial.md', 'docs/recipes.md', 'docs/debugging.md'];
+const PAGES = ['README.md', 'docs/tutorial.md', 'docs/files.md', 'docs/recipes.md', 'docs/debugging.md'];
 const PATH = [dirname(process.execPath), join(root, 'node_modules/.bin'), process.env.PATH].join(':');
 const read = (page) => readFileSync(join(root, page), 'utf8');
 
@@ -82,7 +82,8 @@ describe('the manual', () => {
     });
   }
 
-  it('has no link that leads nowhere', () => {
+  it('has no link that leads nowhere in the installed package', () => {
+    const installed = join(packedProject({}), 'node_modules/fork-reactor');
     const pages = [
       'README.md',
       'CONTRIBUTING.md',
@@ -90,7 +91,7 @@ describe('the manual', () => {
     ];
     for (const page of pages.filter((name) => name.endsWith('.md'))) {
       for (const [link, file, anchor] of read(page).matchAll(/\]\((?!https:)([^)#]*)#?([^)]*)\)/g)) {
-        const target = resolve(root, file ? join(dirname(page), file) : page);
+        const target = resolve(installed, file ? join(dirname(page), file) : page);
         expect(statSync(target, { throwIfNoEntry: false }), `${page}: ${link}`).to.not.equal(undefined);
         if (!anchor) continue;
         const headings = [...readFileSync(target, 'utf8').matchAll(/^#+ (.*)/gm)];

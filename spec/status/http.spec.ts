@@ -61,6 +61,12 @@ describe('fork-reactor/status', () => {
     expect((await read()).runs[0]).to.deep.include({ state: 'finished', workers: [] });
   });
 
+  it("gives a run's name, and how much of it is done", async () => {
+    const { reactor, read } = await serve();
+    await reactor.run({ name: '<b>photos', action: perform, tasks: [[]] });
+    expect((await read()).runs[0]).to.include({ name: '<b>photos', share: 1, hindrance: null });
+  });
+
   it('gives the history of a run to a reader that comes late', async () => {
     const { reactor, read } = await serve();
     await reactor.run({ action: perform, tasks: Array(40).fill([['block', 50]]) });

@@ -63,7 +63,7 @@ describe('progress: true', () => {
     expect(screen.output.stdout).to.include('\x1b[32m');
     open();
     expect((await screen.final()).join('\n')).to.match(
-      /^Finished 6\/6 in [\d.]+s \([\d.]+\/s\), 2 failed, at indexes 1:2\n {2}2 × RangeError: failed on attempt 1 \(such as task [12]\)$/,
+      /^Finished 6\/6 in [\d.]+s \([\d.]+\/s\), 2 failed, at indexes 1:2\n {2}2 × RangeError: failed on attempt 1 \(such as task [12]: \[ 'fail' \]\)$/,
     );
   });
 
@@ -161,11 +161,54 @@ describe('progress: true', () => {
     const [head, ...causes] = stderr.trimEnd().split('\n').slice(-5);
     expect(head).to.match(/11 failed, at indexes 0:10$/);
     expect(causes).to.eql([
-      '  5 × TypeError: row 0 of "file-0" has no price (such as task 0)',
-      '  3 × WorkerCrashError: its worker exited with code 3 (such as task 5)',
-      '  2 × RangeError: too far (such as task 8)',
+      '  5 × TypeError: row 0 of "file-0" has no price (such as task 0: 0)',
+      '  3 × WorkerCrashError: its worker exited with code 3 (such as task 5: 5)',
+      '  2 × RangeError: too far (such as task 8: 8)',
       '  1 for other reasons',
     ]);
+  });
+
+  it('shows each run under its name, and says while workers are loading', async () => {
+    const [module, second] = [tempFile('slow.mjs'), tempFile()];
+    const waitFor = (path) => `while (!process.getBuiltinModule('fs').existsSync(${JSON.stringify(path)}));`;
+    writeFileSync(module, `${waitFor(gate)} export default (n) => { ${waitFor(second)} }`);
+    const screen = inTerminal(`const reactor = new Reactor({ parallelism: 2 });
+      const run = (name) => reactor.run({ name, action: ${JSON.stringify(module)}, tasks: [0], progress: true });
+      await Promise.all([run('small'), run('large\\x07')]);`);
+    await screen.showing(/^small: ░+ 0\/1 .*workers are loading\nlarge\\x07: ░+ 0\/1 .*workers are loading$/);
+    open();
+    await screen.showing(/^small: .*\/s\n {2}worker.*\nlarge.*\/s\n {2}worker/);
+    writeFileSync(second, '');
+    expect((await screen.final()).sort().join('\n')).to.match(
+      /^large\\x07: Finished 1\/1.*\nsmall: Finished 1\/1.*$/,
+    );
+  });
+
+  it('has a bar for a file before its total is known, and names a failed record by its line', async () => {
+    const input = tempFile('many.txt');
+    writeFileSync(input, `${'x'.repeat(99)}\n`.repeat(20_000));
+    const screen = inTerminal(
+      `import { lines } from 'fork-reactor/files';
+      const action = (_line, { index, shared }) => {
+        while (index === 3 && !process.getBuiltinModule('fs').existsSync(shared));
+        if (index === 1) throw new Error('bad');
+      };
+      const job = { action, tasks: lines(${JSON.stringify(input)}), shared: ${JSON.stringify(gate)}, progress: true };
+      await new Reactor({ parallelism: 1 }).runSettled(job);`,
+      { cols: 160 },
+    );
+    await screen.showing(/^░+ 3 done .* left/);
+    open();
+    expect((await screen.final()).at(-1)).to.equal(`  1 × Error: bad (task 1: ${input}:2)`);
+  });
+
+  it('says how many results were restored, and from where', async () => {
+    const code = `const job = { action: add5, tasks: [1, 2, 3, 4], checkpoint: 'out/job.checkpoint' };
+      await new Reactor().run(job);
+      await new Reactor().run({ ...job, progress: true });`;
+    expect((await inTerminal(code, { cols: 120 }).final()).join()).to.match(
+      /^Finished 4\/4 .*, 4 restored from out\/job.checkpoint, 0 failed$/,
+    );
   });
 
   it('lets workers print in colour when the parent would, and not in a pipe', async () => {
