@@ -16,6 +16,16 @@ const AMBIENT = `import * as library from 'fork-reactor';
     const reactor: library.Reactor, pool: library.Pool;
   }`;
 
+/** The types of Node 20 lack it. */
+const SQLITE = `declare module 'node:sqlite' {
+    class DatabaseSync {
+      constructor(path: string, options?: { readOnly?: boolean });
+      prepare(sql: string): { get(...values: unknown[]): Record<string, unknown> | undefined };
+      exec(sql: string): void;
+      close(): void;
+    }
+  }`;
+
 const filesIn = (folder, pattern) =>
   readdirSync(join(root, folder), { recursive: true })
     .filter((name) => pattern.test(name))
@@ -62,6 +72,7 @@ describe('the code of the manual and of the tooltips', () => {
         'package.json': '{ "type": "module" }',
         'tsconfig.json': JSON.stringify({ compilerOptions }),
         'ambient.ts': AMBIENT,
+        'sqlite.d.ts': SQLITE,
       },
       ['ioredis'],
     );
@@ -70,6 +81,7 @@ describe('the code of the manual and of the tooltips', () => {
       writeFileSync(join(cwd, path), code);
     }
     expect(pieces.length).to.be.above(40);
-    expect((await tool('tsc', [], { cwd }).done).stdout).to.equal('');
+    const { code, stdout } = await tool('tsc', [], { cwd }).done;
+    expect(code, stdout.replace(/^ .*\n/gm, '')).to.equal(0);
   });
 });
