@@ -1,3 +1,4 @@
+import type { Warn } from '../executor/warnings.js';
 import type { Layout } from '../protocol/formats.js';
 import { detectTable, type Row } from './csv-table.js';
 import { InputFault } from './fault.js';
@@ -21,17 +22,17 @@ const OTHER_FORMATS: [start: RegExp, what: string][] = [
 
 export function csvJudge(file: string, options: Description): JudgeHead {
   let [quoteCount, filledCount] = [0, 0];
-  return (lines, isAll) => {
+  return (lines, isAll, warn) => {
     const last = lines.at(-1)?.text ?? '';
     quoteCount += last.split('"').length - 1;
     if (/[^\s,;|]/.test(last)) filledCount++;
     // While a quote may be open, the first row may not be whole.
     const isEnough = filledCount >= SAMPLE_LINES * (quoteCount % 2 === 0 ? 1 : 40);
-    return isAll || isEnough ? headOf(file, lines, options) : undefined;
+    return isAll || isEnough ? headOf(file, lines, options, warn) : undefined;
   };
 }
 
-function headOf(file: string, lines: readonly Line[], options: Description): Head {
+function headOf(file: string, lines: readonly Line[], options: Description, warn: Warn): Head {
   const { header = true, columns, skipLines = 0 } = options;
   const [, otherFormat] = OTHER_FORMATS.find(([start]) => start.test(lines[0]?.text ?? '')) ?? [];
   if (otherFormat && options.delimiter === undefined)
@@ -40,6 +41,13 @@ function headOf(file: string, lines: readonly Line[], options: Description): Hea
   const stated = SEP_LINE.exec(lines[0]?.text ?? '')?.[1];
   const { delimiter, top } = detectTable(file, lines.slice(stated ? 1 : 0), options.delimiter ?? stated);
   const common = { kind: 'csv', file, delimiter, padding: 0 } as const;
+  const spaced = top?.fields?.find((name) => name !== name.trim());
+  if (header && spaced && !columns && options.delimiter === undefined) {
+    const message =
+      `${file}:${top!.line} has the column ${JSON.stringify(spaced)}. Spaces around names and cells are kept, so a field without ` +
+      'them is undefined. Take them out of the file, or set "delimiter" to say that it is right as it is.';
+    warn({ cause: 'spaces in a header', message });
+  }
   if (header && top) return { layout: { ...common, ...columnsOf(top, columns) }, skipLines: top.lastLine };
 
   const width = columns?.length ?? top?.fields?.length ?? 1;

@@ -96,23 +96,27 @@ function fittingCount({ top, body }: Reading): number {
 }
 
 /** A title is a first row that is narrower than a table below it, or has another delimiter. */
-function checkForTitle({ top, delimiter: own }: Reading, readings: Reading[]): void {
-  for (const { delimiter, top: first, body } of readings) {
-    const topWidth = usedWidthOf(first);
-    const at = body.findIndex((row) => usedWidthOf(row) > topWidth && widthOf(row) === widthOf(body.at(-1)));
-    const table = at < 0 ? [] : body.slice(at);
-    const isTable = table.length > 1 && table.every((row) => widthOf(row) === widthOf(table[0]));
-    if (!top || !isTable || table.filter((row) => usedWidthOf(row) > topWidth).length <= table.length / 2)
-      continue;
-    // Cells may well hold another delimiter, as long as the rows fit the header.
-    const chosen = readings.find((each) => each.delimiter === own)!;
-    if (delimiter !== own && widthOf(top) > 1 && fittingCount(chosen) > chosen.body.length / 2) continue;
-
-    const { line } = table[0]!;
+function checkForTitle(chosen: Reading, readings: Reading[]): void {
+  // Cells may well hold another delimiter, as long as the rows fit the header.
+  const isFitting = widthOf(chosen.top) > 1 && fittingCount(chosen) > chosen.body.length / 2;
+  for (const reading of isFitting ? [chosen] : readings) {
+    const start = startOfWiderTable(reading);
+    if (!start) continue;
     throw new InputFault(
-      `this looks like a title, since the rows from line ${line} on have ${widthOf(table[0])} fields, and it has ${topWidth}. ` +
-        `If the table begins there, set "skipLines" to ${line - 1}. Otherwise set "delimiter", or name every column in the header.`,
-      top.line,
+      `this looks like a title, since the rows from line ${start.line} on have ${widthOf(start)} fields, and it has ${usedWidthOf(reading.top)}. ` +
+        `If the table begins there, set "skipLines" to ${start.line - 1}. Otherwise set "delimiter", or name every column in the header.`,
+      chosen.top?.line,
     );
   }
+}
+
+function startOfWiderTable({ top, body }: Reading): Row | undefined {
+  const topWidth = usedWidthOf(top);
+  const wider = body.filter((row) => usedWidthOf(row) > topWidth);
+  const usualWidth = wider.map(widthOf).sort((a, b) => a - b)[wider.length >> 1];
+  const table = wider.filter((row) => widthOf(row) === usualWidth);
+  const rest = body.slice(body.indexOf(table[0]!));
+  // If the first row's width comes again, the wider rows are only malformed.
+  const comesAgain = topWidth > 1 && rest.some((row) => widthOf(row) === topWidth);
+  return table.length > 1 && table.length > rest.length / 2 && !comesAgain ? table[0] : undefined;
 }

@@ -96,6 +96,14 @@ describe('reading a file as people save it', () => {
     expect(await read(csv, 'agent\na; b\nc\n')).to.eql([{ agent: 'a; b' }, { agent: 'c' }]);
   });
 
+  it("keeps spaces around a column's name, and warns of them unless the delimiter is stated", async () => {
+    const warnings = watchWarnings();
+    expect(await read(csv, 'a, b\n1, 2\n', { delimiter: ',' })).to.eql([{ a: '1', ' b': ' 2' }]);
+    expect(await warnings()).to.eql([]);
+    await read(csv, 'a, b\n1, 2\n');
+    expect((await warnings()).map(({ message }) => message)).to.match(/orders.txt:1 has the column " b"/);
+  });
+
   it('reads a URL, Node and web streams, and a list of files with skipLines for each', async () => {
     const path = fileWith('a.txt', 'title\none\n');
     for (const where of [
@@ -125,6 +133,7 @@ describe('a file that cannot be read as a whole', () => {
     .join('');
   for (const [name, reader, content, message, options] of [
     ['a title', csv, `Orders of May\n\n${CLEAN}`, /:1: .*title.*"skipLines" to 2/],
+    ['a title and a footer', csv, `Orders\n${CLEAN}End of report\n`, /:1: .*"skipLines" to 1/],
     ['a title with a comma', csv, `Orders, May\n${withDelimiter(';')}`, /:1: .*"skipLines" to 1/],
     ['a title that a spreadsheet has padded', csv, `Orders,,\n,,\n${CLEAN}`, /:1: .*"skipLines" to 2/],
     ['bytes that are not UTF-8', csv, Buffer.from(CLEAN, 'latin1'), /:2: .*not UTF-8.*"encoding"/],
