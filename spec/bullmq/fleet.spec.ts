@@ -4,11 +4,13 @@ import { expect } from 'chai';
 import { ActionLoadError, Reactor, WorkerCrashError, WorkerStartError } from 'fork-reactor';
 import { queueStatistics, startHost } from 'fork-reactor/bullmq';
 import { jsonLines } from 'fork-reactor/files';
+import { serveStatus } from 'fork-reactor/status';
 import * as actions from '../fixtures/actions.js';
 import * as fleet from '../fixtures/fleet.js';
 import { gatedRun, leftovers, startCluster, startRelay } from '../support/cluster.js';
 import {
   fixture,
+  inbox,
   linesOf,
   numbersIn,
   project,
@@ -164,6 +166,31 @@ describe('fork-reactor/bullmq on a fleet', () => {
       expect(numbersIn(run.log)).to.eql([...range(51), ...range(3000).slice(50)]);
     });
 
+    it('runs the tasks that it killed side by side again, since none of them is to blame', async () => {
+      const host = await cluster.addHost({ parallelism: 2, closeOptions: { timeoutMs: 0 } });
+      const [gate, started] = [tempFile(), inbox()];
+      const tasks = Array(2).fill(['say', ['wait', gate]]);
+      const running = reactorWith({ lostHostRetries: 1 }).run({
+        action: perform,
+        tasks,
+        onMessage: started.add,
+      });
+      await started.count(2);
+      await Promise.all([host.stop('SIGTERM'), cluster.addHost({ parallelism: 2 })]);
+      await started.count(4);
+      writeFileSync(gate, '');
+      expect(await running).to.have.length(2);
+    });
+
+    it('can be a listener, and warns of a deadline that is given as a bare number', async () => {
+      const warnings = watchWarnings();
+      const host = await startHost({ connection: cluster.redis.connection, queue: 'q', actions });
+      await Promise.all(['SIGTERM', new Event('abort'), new Error('over'), null, 25_000].map(host.close));
+      const [{ message }, ...more] = await warnings();
+      expect([message.includes('close({ timeoutMs: 25000 })'), more]).to.eql([true, []]);
+      expect((await rejection(host.close({ timeout: 1 }))).message).to.include('"timeoutMs"');
+    });
+
     it('does not wait for the deadline once its tasks are done', async () => {
       const host = await cluster.addHost({ closeOptions: { timeoutMs: 600_000 } });
       await cluster.reactor().run({ action: actions.add5, tasks: [1] });
@@ -192,7 +219,6 @@ describe('fork-reactor/bullmq on a fleet', () => {
         console.log(await new Reactor({ pool }).run({ action: actions.perform, tasks, onMessage: (pid) => console.log(pid) }));`);
       const worker = Number((await client.printed(/\d+/))[0]);
       const [run] = await redis.keys('fork-reactor:q:run:*');
-      await until(async () => (await redis.hget(run, 'connected')) === '1');
       client.child.kill(signal);
       const beats = new Set();
       const untilHostBeats = (count) =>
@@ -224,7 +250,7 @@ describe('fork-reactor/bullmq on a fleet', () => {
 
   it('keeps the finished results when the last host has left', async () => {
     const host = await cluster.addHost({ closeOptions: { timeoutMs: 0 } });
-    const { running } = await gatedRun(reactorWith({ startTimeoutMs: 1000, lostHostRetries: 1 }));
+    const { running } = await gatedRun(reactorWith({ startTimeoutMs: 2500, lostHostRetries: 1 }));
     await host.stop('SIGTERM');
     const error = await rejection(running);
     expect(error).to.be.instanceOf(WorkerStartError);
@@ -246,6 +272,19 @@ describe('fork-reactor/bullmq on a fleet', () => {
     expect(await writing).to.eql({ succeeded: 1200, failed: 0, restored: 0, written: 1200 });
     expect(linesOf(output).map((line) => JSON.parse(line)[0])).to.eql(range(1200));
     expect(await warnings()).to.have.length(1);
+  });
+
+  it('shows that workers are loading until a host has started a task', async () => {
+    await cluster.addHost(HEALTHY);
+    const [reactor, gate] = [reactorWith(), tempFile()];
+    const server = await serveStatus(reactor);
+    afterSpec(server.close);
+    const hindrance = async () =>
+      (await (await fetch(new URL('status.json', server.url))).json()).runs[0].hindrance;
+    reactor.run({ action: work, tasks: [0], shared: { setupGate: gate, ms: 60_000 } }).catch(() => {});
+    expect(await until(hindrance)).to.eql({ kind: 'loading' });
+    writeFileSync(gate, '');
+    await until(async () => !(await hindrance()));
   });
 
   describe('for an autoscaler', () => {

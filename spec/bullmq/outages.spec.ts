@@ -197,9 +197,6 @@ describe('fork-reactor/bullmq through outages of their real length', () => {
       const pool = new BullMQPool({ connection: ${JSON.stringify(cluster.redis.connection)}, queue: 'q', actions });
       await new Reactor({ pool }).run({ action: actions.perform, tasks: Array(9).fill(['say', 'aborted']), onMessage: console.log });`);
     await client.printed(/\d+/);
-    const redis = cluster.client();
-    const [run] = await redis.keys('fork-reactor:q:run:*');
-    await until(async () => (await redis.hget(run, 'connected')) === '1');
     client.child.kill('SIGKILL');
     const killedAt = Date.now();
     isUp();

@@ -269,7 +269,7 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     await queue.pause();
     const job = { action: add5, tasks: [1] };
     const patient = cluster.reactor().run(job);
-    const error = await rejection(new Reactor({ pool: cluster.pool({ startTimeoutMs: 500 }) }).run(job));
+    const error = await rejection(new Reactor({ pool: cluster.pool({ startTimeoutMs: 2000 }) }).run(job));
     expect(error).to.be.instanceOf(WorkerStartError).with.property('message').that.includes('is paused');
     await queue.resume();
     expect([await patient, await leftovers(cluster.client())]).to.eql([[6], []]);

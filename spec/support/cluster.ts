@@ -122,8 +122,7 @@ export async function gatedRun(reactor, { taskMs = 0 } = {}) {
     shared,
     onMessage: started.add,
   });
-  running.catch(() => {});
-  const [worker] = await started.count(1);
+  const [worker] = await Promise.race([started.count(1), running]);
   return { running, worker, started, log: shared.log, open: () => writeFileSync(gate, '') };
 }
 

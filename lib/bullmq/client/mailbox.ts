@@ -157,8 +157,8 @@ export class Mailbox {
     const [reader, subscriber] = [links.open('reader'), links.open('subscriber')];
     await links.reach(startTimeoutMs, async () => {
       // If Redis refuses this, hosts merely take longer to notice that the client has been killed.
-      subscriber.patiently(() => subscriber.redis.subscribe(links.keys.run(runId))).catch(() => undefined);
-      await queue.check();
+      const subscribing = subscriber.patiently(() => subscriber.redis.subscribe(links.keys.run(runId)));
+      await Promise.all([subscribing.catch(() => undefined), queue.check()]);
       if (this.#isParting) return;
       this.#hasBegun = true;
       await this.#link.run('begin', [links.keys.run(runId), links.keys.runs]);

@@ -33,7 +33,7 @@ import { HostWatch } from './host-watch.js';
 import type { Mail } from './inbox.js';
 import { type Endpoint, Mailbox, type MailListener, type QueueState } from './mailbox.js';
 import { RemoteBatch } from './remote-batch.js';
-import { WaitingTasks } from './waiting-tasks.js';
+import { type Loss, WaitingTasks } from './waiting-tasks.js';
 
 /** A lost host can fail all of a batch, so these are smaller than for local workers. */
 const BATCH_LIMITS = { maxTasks: 8192, maxBytes: 256 * 1024 };
@@ -216,11 +216,11 @@ export class RemoteSession implements Session, MailListener {
       ? 'was lost while it ran by itself, after an earlier loss, so the task may be what kills hosts'
       : `was lost${others > 0 ? ` with ${others} more of its batch` : ''}, so the task may or may not have run`;
     const failure = lostWithHost(host, how + (this.#mailbox?.server.lossHint ?? ''));
-    for (const task of eachTaskOf(batch.keep(0))) this.#failed(task, failure, true);
+    for (const task of eachTaskOf(batch.keep(0))) this.#failed(task, failure, 'died');
   }
 
-  #failed(task: EncodedTask, failure: Failure, isHostLost: boolean): void {
-    if (isHostLost) this.#waiting.lost(task);
+  #failed(task: EncodedTask, failure: Failure, loss: Loss | undefined): void {
+    if (loss) this.#waiting.lost(task, loss);
     this.listener.failed(task, { ...failure, freeAttempts: this.#waiting.freeAttemptsOf(task) });
   }
 
@@ -244,7 +244,11 @@ export class RemoteSession implements Session, MailListener {
         return;
       case 'failed':
         this.#noteServed();
-        return this.#failed(batch.finish(event.index, 0), event.failure, event.isHostLost === true);
+        return this.#failed(
+          batch.finish(event.index, 0),
+          event.failure,
+          event.isHostLost ? 'closed' : undefined,
+        );
       case 'notified':
         return batch.next && this.listener.notified(batch.next, event.message);
       case 'warned':

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Job, Worker } from 'bullmq';
 import { checkNesting } from '../../action.js';
 import { workerLimitsOf, type WorkerOptions, workerRules } from '../../executor/options.js';
+import { createWarn } from '../../executor/warnings.js';
 import { createLocalExecutor, type LocalExecutor } from '../../local/index.js';
 import type { ActionRef } from '../../protocol/messages.js';
 import { checkOptions, rules } from '../../support/check.js';
@@ -61,14 +62,18 @@ export async function startHost(options: HostOptions): Promise<Host> {
   checkNesting();
   const host = new QueueHost(options);
   await host.start(workerLimitsOf(options).startTimeoutMs);
-  return {
-    // A signal's name is no options, but `process.on('SIGTERM', host.close)` passes one.
-    async close(given: unknown = {}) {
-      const closeOptions = typeof given === 'string' ? {} : given;
-      checkOptions('close', closeOptions, { timeoutMs: deadlineRule });
-      await host.close((closeOptions as HostCloseOptions).timeoutMs ?? Infinity);
-    },
-  };
+  return { close: async (given) => host.close(timeoutOf(given)) };
+}
+
+/** `close` can serve as a listener, and is then given something that is not options, such as a signal's name. */
+function timeoutOf(given: unknown): number {
+  if (typeof given === 'number') {
+    const message = `close() ignores the number ${given}. For a deadline, call close({ timeoutMs: ${given} }).`;
+    createWarn()({ cause: 'close', message });
+  }
+  if (Object.prototype.toString.call(given) !== '[object Object]') return Infinity;
+  checkOptions('close', given, { timeoutMs: deadlineRule });
+  return (given as HostCloseOptions).timeoutMs ?? Infinity;
 }
 
 /** A host's life: takes jobs from BullMQ, hands them to their runs, and beats. */
