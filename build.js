@@ -54,11 +54,12 @@ function introOf(moduleIds) {
     .join('\n');
 }
 
-const bundle = (input, output, define) =>
+const bundle = (input, output, { define, plugins = [], write = true } = {}) =>
   build({
     input,
+    write,
     platform: 'node',
-    plugins: [builtinsWithoutRequire, engineOnDemand],
+    plugins: [builtinsWithoutRequire, engineOnDemand, ...plugins],
     transform: { define: { 'import.meta.url': 'OWN_FILE', ...define } },
     output: {
       format: 'cjs',
@@ -87,14 +88,21 @@ function licencesOf(chunks) {
 }
 
 rmSync('dist', { recursive: true, force: true });
-const worker = await bundle('./workers/fork-reactor-worker.ts', {
-  dir: 'dist/workers',
-  codeSplitting: false,
-});
+// A worker compiles the parsers for files only if its run has files. The parent knows a worker's own stack frames
+// by the name that both files end in.
+const [WORKER, FORMATS] = ['./workers/fork-reactor-worker.ts', 'formats.fork-reactor-worker.js'];
+const formatsApart = {
+  name: 'formats-apart',
+  resolveId: (id) => (id.endsWith('/formatted-action.js') ? { id: `./${FORMATS}`, external: true } : null),
+};
+await bundle(WORKER, { dir: 'dist/workers', codeSplitting: false }, { plugins: [formatsApart] });
+await bundle('./lib/formats/formatted-action.ts', { file: `dist/workers/${FORMATS}` });
+// A library that is part of a user's bundle has no files beside it, and sends its workers all their code in one piece.
+const worker = await bundle(WORKER, { codeSplitting: false }, { write: false });
 const { output } = await bundle(
   Object.fromEntries(ENTRIES.map((name) => [name, `./lib/${name}.ts`])),
   { dir: 'dist/lib', codeSplitting: { groups: CHUNKS } },
-  { BUILT_WORKER_CODE: JSON.stringify(worker.output[0].code), BUILT_REQUIRE: 'OWN_REQUIRE' },
+  { define: { BUILT_WORKER_CODE: JSON.stringify(worker.output[0].code), BUILT_REQUIRE: 'OWN_REQUIRE' } },
 );
 
 for (const { name, exports } of output.filter(({ isEntry }) => isEntry)) {

@@ -6,6 +6,7 @@ import process from 'node:process';
 import { setTimeout as pause } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { Reactor } from 'fork-reactor';
+import { csv } from 'fork-reactor/files';
 import { act } from './actions.mjs';
 
 const run = (tasks, options = {}) =>
@@ -31,6 +32,21 @@ function isAlive(pid) {
 }
 
 const checks = {
+  async 'writes a file, goes on with it, and reads it back'() {
+    const name = pathOf(`rows-${process.pid}`);
+    const job = {
+      action: (n) => ({ n, text: `é,${n}` }),
+      to: csv(`${name}.csv.gz`),
+      checkpoint: `${name}.checkpoint`,
+    };
+    await new Reactor().write({ ...job, tasks: [1, 2] });
+    equal((await new Reactor().write({ ...job, tasks: [1, 2, 3] })).restored, 2);
+    deepStrictEqual(await new Reactor().run({ action: (row) => row.text, tasks: job.to }), [
+      'é,1',
+      'é,2',
+      'é,3',
+    ]);
+  },
   async 'gives results in order'() {
     const values = [
       ...Array(20_000).keys(),

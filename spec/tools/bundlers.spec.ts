@@ -15,10 +15,13 @@ function sources({ url = 'import.meta.url', call = GUARDED, isCommonJs = false }
       const rate = Number('3');
       ${isCommonJs ? 'exports.' : 'export const '}price = defineAction(${url}, (n) => n * rate);`,
     'main.js': `${take('isWorker, Reactor', 'fork-reactor')} ${take('price', './actions.js')}
+      ${take('csv, lines', 'fork-reactor/files')}
       async function main() {
         const reactor = new Reactor({ parallelism: 1 });
         const prices = await reactor.run({ action: price, tasks: [1, 2], checkpoint: 'saved', progress: true });
-        console.log(prices, await reactor.run({ action: (n) => n + 1, tasks: [1] }));
+        await reactor.write({ action: (n) => ({ n }), tasks: [1], to: csv('n.csv'), checkpoint: 'written' });
+        for await (const line of lines('n.csv')) if (!/^[n1]$/.test(line)) throw new Error(line);
+        console.log(prices, await reactor.run({ action: ({ n }) => +n + 1, tasks: csv('n.csv') }));
       }
       ${call}`,
   };
