@@ -4,7 +4,6 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { availableParallelism, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { Redis } from 'ioredis';
 import { startRedis, startUntil } from '../support/redis.js';
 import { fastestSetup } from './comparison.js';
 import { inTurns, measure, percent, printTable, ROUNDS, verdict, whole } from './harness.js';
@@ -229,17 +228,6 @@ async function bullmq() {
   const hosts = await Promise.all(
     [1, 2].map(() => startUntil(/serving/, process.execPath, [script, JSON.stringify(connection)])),
   );
-  const redis = new Redis(connection);
-  const redisMicros = async () =>
-    [...(await redis.info('cpu')).matchAll(/^used_cpu_(?:sys|user):(.*)/gm)].reduce(
-      (sum, [, s]) => sum + 1e6 * s,
-      0,
-    );
-  const run = async (request) => {
-    const before = await redisMicros();
-    const figures = await measure(request);
-    return { ...figures, redisMicrosPerTask: ((await redisMicros()) - before) / figures.totalCount };
-  };
   const remote = (key, count, kind) => ({ contestant: 'remote', key, count, setup: { kind, connection } });
   try {
     const requests = {
@@ -249,7 +237,7 @@ async function bullmq() {
       long: remote('long', 1000),
       local: ours('long', 1000),
     };
-    const { ours: numbers, plain, chunked, long, local } = await inTurns(requests, { run });
+    const { ours: numbers, plain, chunked, long, local } = await inTurns(requests);
     const [gain, share] = [numbers.rate / plain.rate, long.rate / local.rate];
     printTable(
       ['Tasks a second', '`BullMQPool`', 'Compared with', 'Reached', 'Floor', ''],
@@ -280,13 +268,7 @@ async function bullmq() {
         ],
       ],
     );
-    const cost = (micros) => `${whole(micros)} µs, so ${Math.floor(10_000 / micros)} cores`;
-    printTable(
-      ["Redis's CPU time for a 10 ms task (estimate of cores fed)", "The client's"],
-      [[cost(long.redisMicrosPerTask), cost(long.cpuMicrosPerTask)]],
-    );
   } finally {
-    redis.disconnect();
     await Promise.all([...hosts.map((host) => host.stop()), stop()]);
   }
 }
