@@ -16,18 +16,22 @@ describe('the dispatcher, stepped', () => {
     expect(world.started).to.eql([0, 2, 4, 1, 5, 3]);
   });
 
-  it('reads the environment for every single call, and once a millisecond after a thousand that found no change', () => {
+  it('reads the environment for every single call, and less often in a long stream of calls that found no change', () => {
     let [environment, readCount] = [{ variables: { MODE: 'a' } }, 0];
     const clock = new SteppedClock();
     const calls = new CallEnvironment({ clock, cpuCount: 1, environment: () => (readCount++, environment) });
     range(2000).forEach(() => calls.current(1));
     expect(readCount).to.equal(1001);
+    // A break ends the stream.
+    clock.advance(10);
+    range(2000).forEach(() => calls.current(1));
+    expect(readCount).to.equal(2001);
     const modeAfter = (MODE, ms) => (
       (environment = { variables: { MODE } }),
       clock.advance(ms),
       calls.current(1).variables.MODE
     );
-    expect([modeAfter('b', 1), modeAfter('c', 0)]).to.eql(['b', 'c']);
+    expect([modeAfter('b', 5), modeAfter('b', 5), modeAfter('c', 0)]).to.eql(['a', 'b', 'c']);
   });
 
   it('lets runs take turns, also under one quota', async () => {
