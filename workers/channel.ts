@@ -4,7 +4,8 @@ import { type Command, decodeCommand, Fd, type Report } from '../lib/protocol/me
 import { ReportWriter } from '../lib/protocol/report-writer.js';
 import { type ScratchUses, BulkArea } from '../lib/protocol/scratch.js';
 import { Journal } from './journal.js';
-import { die } from './process.js';
+import { Linger } from './linger.js';
+import { die, now } from './process.js';
 
 // Taken before any action can replace them.
 const { readSync, writeSync } = process.getBuiltinModule('node:fs');
@@ -27,6 +28,7 @@ export class Channel {
   });
   #journal = new Journal();
   #bulk = new BulkArea(Fd.Scratch, 0);
+  readonly #linger = new Linger(now);
   readonly #chunk = Buffer.allocUnsafe(64 * 1024);
   readonly #frames: FrameReader;
 
@@ -52,6 +54,7 @@ export class Channel {
 
   /** The parent has read all frames of the batch before, so the scratch file is free. */
   beginBatch(): void {
+    this.#linger.batchArrived();
     this.#bulk.beginWriting();
     const mapping = this.#journal.mapIfDue();
     if (mapping) this.reports.buildFramesIn(mapping);
@@ -60,6 +63,7 @@ export class Channel {
   endBatch(report: Report): void {
     this.reports.send(report);
     this.#bulk.endWriting();
+    this.#linger.batchEnded();
   }
 
   /** Takes in waiting commands without the event loop. */

@@ -1,0 +1,34 @@
+const { setImmediate } = process.getBuiltinModule('node:timers');
+
+/** About as long as a caller takes to answer a result with its next call. */
+const LINGER_MS = 0.15;
+const MAX_SKIPS = 256;
+
+/**
+ * Keeps the event loop turning for a moment after a batch, since being woken from sleep is half the cost
+ * of a single call. Each time that no batch comes, it sits out twice as many batches as the time before.
+ */
+export class Linger {
+  #until: number | undefined;
+  #skips = 0;
+  #penalty = 1;
+
+  constructor(private readonly now: () => number) {}
+
+  batchEnded(): void {
+    if (this.#skips-- > 0) return;
+    const until = (this.#until = this.now() + LINGER_MS);
+    const turn = (): void => {
+      if (this.#until === until && this.now() < until) setImmediate(turn);
+    };
+    setImmediate(turn);
+  }
+
+  batchArrived(): void {
+    if (this.#until === undefined) return;
+    const wasInTime = this.now() < this.#until;
+    this.#until = undefined;
+    this.#skips = wasInTime ? 0 : this.#penalty;
+    this.#penalty = wasInTime ? Math.ceil(this.#penalty / 2) : Math.min(2 * this.#penalty, MAX_SKIPS);
+  }
+}
