@@ -23,7 +23,7 @@ function createProject() {
   const here = join(root, 'spec/runtimes');
   const scripts = readdirSync(here).filter((name) => name.endsWith('.mjs'));
   const files = Object.fromEntries(scripts.map((name) => [name, readFileSync(join(here, name))]));
-  return packedProject({ ...files, 'package.json': '{ "dependencies": { "fork-reactor": "*" } }' });
+  return packedProject({ ...files, 'package.json': '.......endencies": { "fork-reactor": "*" } }' });
 }
 
 /** Under Wine, stdout cannot be a pipe. */
@@ -36,7 +36,7 @@ async function outputOf(command, args, { cwd = createProject(), env = {} } = {})
   return readFileSync(join(cwd, 'log'), 'utf8');
 }
 
-const expectAllToHold = (output) => expect(output.replace(/^ok .*\n/gm, '.')).to.equal('......end\n');
+const expectAllToHold = (output) => expect(output.replace(/^ok .*\n/gm, '.')).to.equal('.......end\n');
 
 describe('other runtimes', function () {
   this.timeout(600_000);
