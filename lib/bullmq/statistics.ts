@@ -19,6 +19,9 @@ export interface QueueStatistics {
  * It connects for the one question, and rejects with a `WorkerStartError` if Redis does not answer in 10 s.
  *
  * @example
+ * import { queueStatistics } from 'fork-reactor/bullmq';
+ *
+ * const connection = { url: process.env.REDIS_URL };
  * const { waitingTaskCount, runningTaskCount } = await queueStatistics({ connection, queue: 'jobs' });
  * const wantedHosts = Math.min(20, Math.ceil((waitingTaskCount + runningTaskCount) / 1000));
  */

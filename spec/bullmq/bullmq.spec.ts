@@ -20,7 +20,8 @@ import {
   tempFile,
   until,
 } from '../support/helpers.js';
-import { isAlive } from '../support/processes.js';
+import { keepForSuite } from '../support/hooks.js';
+import { childrenOf, isAlive, workersOf } from '../support/processes.js';
 import { freePort } from '../support/redis.js';
 
 const { add5, logged, perform } = actions;
@@ -31,8 +32,20 @@ describe('fork-reactor/bullmq', () => {
   });
 
   describe('on two hosts', () => {
-    let cluster;
-    beforeEach(async () => void (cluster = await startCluster()));
+    let cluster, stopCluster;
+    before(async () => {
+      cluster = await startCluster();
+      stopCluster = keepForSuite();
+    });
+    after(() => stopCluster());
+    // Each spec gets new workers, since some leave a timer or a listener in theirs.
+    beforeEach(async () => {
+      const used = cluster.hosts.flatMap(({ pid }) => workersOf(pid));
+      for (const pid of used.filter(isAlive)) process.kill(pid, 'SIGKILL');
+      await until(() =>
+        cluster.hosts.every(({ pid }) => !childrenOf(pid).some((child) => used.includes(child))),
+      );
+    });
 
     itKeepsTheContract((options) => cluster.reactor(options));
     itEndsPausedRuns(() => cluster.pool());
@@ -60,24 +73,6 @@ describe('fork-reactor/bullmq', () => {
       await rejection(running);
       expect(started.items.map(isAlive)).to.eql([false, false]);
       expect(await leftovers(cluster.client())).to.eql([]);
-    });
-
-    it('lets a host leave without failing a task', async () => {
-      const run = await gatedRun(cluster.reactor());
-      const leaving = cluster.hostOf(run.worker).stop('SIGTERM');
-      await until(async () => (await cluster.client().hlen('fork-reactor:q:hosts')) === 1);
-      run.open();
-      expect(await leaving).to.eql([0, null]);
-      await expectEachOnce(run);
-    });
-
-    it('ends the run when Redis is restarted empty', async () => {
-      const { running, worker } = await gatedRun(cluster.reactor());
-      await cluster.redis.kill();
-      await cluster.redis.restart();
-      expect((await rejection(running)).message).to.include('Redis has lost this run');
-      await until(() => !isAlive(worker));
-      expect(await cluster.reactor().run({ action: add5, tasks: [1] })).to.eql([6]);
     });
 
     it("loses and repeats nothing when Redis's answers to the client are lost", async () => {
@@ -133,6 +128,26 @@ describe('fork-reactor/bullmq', () => {
     const cluster = await startCluster({ hosts: 0 });
     await cluster.addHost(options);
     return cluster.pool();
+  });
+
+  it('lets a host leave without failing a task', async () => {
+    const cluster = await startCluster();
+    const run = await gatedRun(cluster.reactor());
+    const leaving = cluster.hostOf(run.worker).stop('SIGTERM');
+    await until(async () => (await cluster.client().hlen('fork-reactor:q:hosts')) === 1);
+    run.open();
+    expect(await leaving).to.eql([0, null]);
+    await expectEachOnce(run);
+  });
+
+  it('ends the run when Redis is restarted empty', async () => {
+    const cluster = await startCluster();
+    const { running, worker } = await gatedRun(cluster.reactor());
+    await cluster.redis.kill();
+    await cluster.redis.restart();
+    expect((await rejection(running)).message).to.include('Redis has lost this run');
+    await until(() => !isAlive(worker));
+    expect(await cluster.reactor().run({ action: add5, tasks: [1] })).to.eql([6]);
   });
 
   it('waits for a host, and uses one that joins later', async () => {

@@ -35,9 +35,6 @@ export interface HostCloseOptions {
 export interface Host {
   /**
    * Finishes the tasks that are running, hands back the rest, and leaves. It can be repeated, also with a shorter time.
-   *
-   * @example
-   * process.once('SIGTERM', () => host.close({ timeoutMs: 25_000 }));
    */
   close(options?: HostCloseOptions): Promise<void>;
 }
@@ -55,7 +52,16 @@ const deadlineRule = {
   accepts: (value: unknown) => typeof value === 'number' && value >= 0,
 };
 
-/** Serves a queue with this machine's cores, until `close`. Resolves once it is connected. */
+/**
+ * Serves a queue with this machine's cores, until `close`. Resolves once it is connected.
+ *
+ * @example
+ * import { startHost } from 'fork-reactor/bullmq';
+ *
+ * const actions = { resize: new URL('./resize.js', import.meta.url) };
+ * const host = await startHost({ connection: { url: process.env.REDIS_URL }, queue: 'jobs', actions });
+ * process.once('SIGTERM', () => host.close({ timeoutMs: 25_000 }));
+ */
 export async function startHost(options: HostOptions): Promise<Host> {
   const known = { ...queueRules, parallelism: rules.size, onError: rules.callback, ...workerRules };
   checkOptions('startHost', options, known, REQUIRED);
