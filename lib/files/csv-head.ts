@@ -7,6 +7,7 @@ import type { Description } from './options.js';
 
 /** Enough to tell the delimiter, and to see the table below a title of several lines. */
 const SAMPLE_LINES = 24;
+const LONG_SAMPLE_LINES = 1000;
 /** Excel's way to name the delimiter, which it pads like any other row when it saves the file again. */
 const SEP_LINE = /^"?sep=(?!["\r\n])(\p{ASCII})"?[,;\t|]*$/iu;
 const OTHER_FORMATS: [start: RegExp, what: string][] = [
@@ -26,8 +27,10 @@ export function csvJudge(file: string, options: Description): JudgeHead {
     const last = lines.at(-1)?.text ?? '';
     quoteCount += last.split('"').length - 1;
     if (/[^\s,;|]/.test(last)) filledCount++;
-    // While a quote may be open, the first row may not be whole.
-    const isEnough = filledCount >= SAMPLE_LINES * (quoteCount % 2 === 0 ? 1 : 40);
+    // While a quote may be open, the first row may not be whole. And what looks like one column may be a long preamble.
+    const needsMore =
+      quoteCount % 2 === 1 || (options.delimiter === undefined && !/[,;\t|]/.test(lines[0]?.text ?? ''));
+    const isEnough = filledCount >= (needsMore ? LONG_SAMPLE_LINES : SAMPLE_LINES);
     return isAll || isEnough ? headOf(file, lines, options, warn) : undefined;
   };
 }
@@ -39,13 +42,18 @@ function headOf(file: string, lines: readonly Line[], options: Description, warn
     throw new InputFault(`it is ${otherFormat}.`, lines[0]?.number);
 
   const stated = SEP_LINE.exec(lines[0]?.text ?? '')?.[1];
-  const { delimiter, top } = detectTable(file, lines.slice(stated ? 1 : 0), options.delimiter ?? stated);
+  const { delimiter, top } = detectTable(
+    file,
+    lines.slice(stated ? 1 : 0),
+    options.delimiter ?? stated,
+    header,
+  );
   const common = { kind: 'csv', file, delimiter, padding: 0 } as const;
   const spaced = top?.fields?.find((name) => name !== name.trim());
   if (header && spaced && !columns && options.delimiter === undefined) {
     const message =
       `${file}:${top!.line} has the column ${JSON.stringify(spaced)}. Spaces around names and cells are kept, so a field without ` +
-      'them is undefined. Take them out of the file, or set "delimiter" to say that it is right as it is.';
+      'them is undefined. If that line is a title, set "skipLines". If it is right as it is, set "delimiter" to silence this.';
     warn({ cause: 'spaces in a header', message });
   }
   if (header && top) return { layout: { ...common, ...columnsOf(top, columns) }, skipLines: top.lastLine };

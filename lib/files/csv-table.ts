@@ -28,22 +28,23 @@ export function detectTable(
   file: string,
   lines: readonly Line[],
   delimiter: string | undefined,
+  hasHeader: boolean,
 ): Pick<Reading, 'delimiter' | 'top'> {
   const candidates = delimiter === undefined ? DELIMITERS : [delimiter];
   const readings = candidates.map((each) => read(lines, each));
   const usual = readings.find((each) => each.delimiter === (isTsv(file) ? '\t' : ',')) ?? readings[0]!;
 
   const splitting = readings.filter(({ top }) => widthOf(top) > 1);
+  // A few malformed rows must not tip the scales, so only a delimiter that fits far fewer rows is ruled out.
+  const mostFitting = Math.max(...splitting.map(fittingCount));
+  const fitting = splitting.filter((each) => mostFitting === 0 || 2 * fittingCount(each) > mostFitting);
   // With the wrong delimiter, the quotes around a name are left in the fields.
-  const best = leaders(
-    leaders(splitting, fittingCount),
-    ({ top }) => -top!.fields!.join('').split('"').length,
-  );
+  const best = fitting.filter((each) => quoteCountOf(each) === Math.min(...fitting.map(quoteCountOf)));
   const chosen = best.length === 0 || best.includes(usual) ? usual : best[0]!;
 
   const unclosed = (best.length === 0 ? readings : []).find(({ top, fault }) => !top && fault);
   if (unclosed) throw unclosed.fault!;
-  checkForTitle(chosen, readings);
+  checkForTitle(chosen, readings, hasHeader);
   if (best.length > 1 && chosen.delimiter !== '\t') {
     const names = best.map((each) => JSON.stringify(each.delimiter)).join(' or ');
     throw new InputFault(
@@ -77,9 +78,8 @@ function read(lines: readonly Line[], delimiter: string): Reading {
   return { delimiter, top: rows[0], body: rows.slice(1), fault };
 }
 
-function leaders(readings: Reading[], scoreOf: (reading: Reading) => number): Reading[] {
-  const most = Math.max(...readings.map(scoreOf));
-  return readings.filter((reading) => scoreOf(reading) === most);
+function quoteCountOf({ top }: Reading): number {
+  return top!.fields!.join('').split('"').length - 1;
 }
 
 function widthOf(row: Row | undefined): number {
@@ -96,11 +96,11 @@ function fittingCount({ top, body }: Reading): number {
 }
 
 /** A title is a first row that is narrower than a table below it, or has another delimiter. */
-function checkForTitle(chosen: Reading, readings: Reading[]): void {
+function checkForTitle(chosen: Reading, readings: Reading[], hasHeader: boolean): void {
   // Cells may well hold another delimiter, as long as the rows fit the header.
   const isFitting = widthOf(chosen.top) > 1 && fittingCount(chosen) > chosen.body.length / 2;
   for (const reading of isFitting ? [chosen] : readings) {
-    const start = startOfWiderTable(reading);
+    const start = startOfWiderTable(reading, hasHeader);
     if (!start) continue;
     throw new InputFault(
       `this looks like a title, since the rows from line ${start.line} on have ${widthOf(start)} fields, and it has ${usedWidthOf(reading.top)}. ` +
@@ -110,9 +110,10 @@ function checkForTitle(chosen: Reading, readings: Reading[]): void {
   }
 }
 
-function startOfWiderTable({ top, body }: Reading): Row | undefined {
-  const topWidth = usedWidthOf(top);
-  const wider = body.filter((row) => usedWidthOf(row) > topWidth);
+function startOfWiderTable({ top, body }: Reading, hasHeader: boolean): Row | undefined {
+  // Empty fields at the end are a spreadsheet's padding in a header, and ordinary cells in a record.
+  const topWidth = hasHeader ? usedWidthOf(top) : widthOf(top);
+  const wider = body.filter((row) => (widthOf(top) === 1 ? widthOf(row) : usedWidthOf(row)) > topWidth);
   const usualWidth = wider.map(widthOf).sort((a, b) => a - b)[wider.length >> 1];
   const table = wider.filter((row) => widthOf(row) === usualWidth);
   const rest = body.slice(body.indexOf(table[0]!));

@@ -25,7 +25,11 @@ const FOREIGN: [signature: RegExp, what: string, remedy: string][] = [
 const BYTE_ORDER_MARKS = { efbbbf: 'utf-8', fffe: 'utf-16le', feff: 'utf-16be' };
 
 /** Gives a file's text as UTF-8 without a byte-order mark, however it was stored. Bytes that claim to be UTF-8 are not checked. */
-export async function* decode(stored: Chunks, encoding: string | undefined, onGzip: (unzipper: Gunzip) => void): Chunks {
+export async function* decode(
+  stored: Chunks,
+  encoding: string | undefined,
+  onGzip: (unzipper: Gunzip) => void,
+): Chunks {
   let [signature, chunks] = await peek(stored);
   if (signature.startsWith('1f8b')) [signature, chunks] = await peek(gunzip(chunks, onGzip));
 
@@ -68,11 +72,20 @@ async function peek(chunks: Chunks): Promise<[signature: string, chunks: Chunks]
 async function* gunzip(chunks: Chunks, onGzip: (unzipper: Gunzip) => void): Chunks {
   const unzipper = createGunzip({ chunkSize: CHUNK_BYTES });
   onGzip(unzipper);
-  const source = Readable.from(chunks, { objectMode: false, highWaterMark: 1 });
+  let [length, dataLength] = [0, 0];
+  const next = async (): Promise<IteratorResult<Buffer, void>> => {
+    const step = await chunks.next();
+    const last = step.value?.findLastIndex((byte) => byte !== 0) ?? -1;
+    if (last >= 0) dataLength = length + last + 1;
+    length += step.value?.length ?? 0;
+    return step;
+  };
+  const source = Readable.from(
+    { [Symbol.asyncIterator]: () => ({ next }) },
+    { objectMode: false, highWaterMark: 1 },
+  );
   try {
-    yield* pipeline(source, unzipper,
-      () => undefined,
-    ) as AsyncIterable<Buffer>;
+    yield* pipeline(source, unzipper, () => undefined) as AsyncIterable<Buffer>;
   } catch (cause) {
     const { code = '', message } = cause as NodeJS.ErrnoException;
     if (!code.startsWith('Z_')) throw cause;
@@ -83,6 +96,11 @@ async function* gunzip(chunks: Chunks, onGzip: (unzipper: Gunzip) => void): Chun
       { cause },
     );
   }
+  // Node takes a zero byte after a member for padding, and ignores all that follows it.
+  while (dataLength <= unzipper.bytesWritten) if ((await next()).done) return;
+  throw new InputFault(
+    'its gzip data is damaged about here, where more follows a row of zeros. Get a whole copy of it.',
+  );
 }
 
 async function* transcode(chunks: Chunks, decoder: InstanceType<typeof TextDecoder>): Chunks {

@@ -73,12 +73,20 @@ export class Input {
 
   /** In UTF-8. */
   text(encoding: string | undefined): Chunks {
-    return decode(this.#stored(), encoding, (unzipper) => (this.#unzipper = unzipper));
+    return decode(this.#stored(encoding), encoding, (unzipper) => (this.#unzipper = unzipper));
   }
 
-  async *#stored(): Chunks {
+  async *#stored(encoding: string | undefined): Chunks {
     this.#stream ??= createReadStream(this.path!, { highWaterMark: CHUNK_BYTES });
     for await (const chunk of this.#stream as AsyncIterable<unknown>) {
+      const isDecoded = typeof chunk === 'string';
+      if (
+        isDecoded &&
+        (encoding !== undefined || (this.#stream.readableEncoding && chunk.includes('\ufffd')))
+      )
+        throw new InputFault(
+          'it decodes its bytes itself, which loses those that it does not know. Open it without an encoding, and set "encoding" here.',
+        );
       const bytes = toBuffer(chunk);
       for (let at = 0; at < bytes.length; at += CHUNK_BYTES) {
         this.#bytesRead += Math.min(CHUNK_BYTES, bytes.length - at);

@@ -11,7 +11,7 @@ export function jsonJudge(file: string, skipLines: number): JudgeHead {
   return ([first, second], isAll, warn) => {
     if (!first) return isAll ? head : undefined;
     const text = first.text.trim();
-    if (text === '{')
+    if (/^\{(.*[[{])?$/.test(text))
       throw new InputFault(`it is JSON that spans several lines, not JSON Lines. ${REMEDY}`, first.number);
     if (!text.startsWith('[')) return head;
     if (!second && !isAll) return undefined;

@@ -48,7 +48,9 @@ function csvFormatter(format: CsvOutputFormat, warn: (warning: Warning) => void)
     return sectionOf(toRow(Array.from(values, (value, place) => toCell(value, columns?.[place] ?? place))));
   };
 
-  return (value) => {
+  return (result) => {
+    const standIn = (result as { toJSON?: unknown } | null)?.toJSON;
+    const value: unknown = typeof standIn === 'function' ? standIn.call(result) : result;
     if (Array.isArray(value)) return ofArray(value);
     if (typeof value !== 'object' || value === null || (!columns && hasHiddenState(value)))
       throw new Unfit(`it is ${describeKind(value)}, and a CSV record is a plain object or an array`);

@@ -1,4 +1,4 @@
-import type { ByteWriter } from '../codec/byte-writer.js';
+import { ByteWriter } from '../codec/byte-writer.js';
 import { viewOf } from '../codec/integers.js';
 import { SECTION_HEADER } from '../formats/sections.js';
 import type { CsvOutputFormat, OutputFormat } from '../protocol/formats.js';
@@ -21,6 +21,17 @@ export class Assembly {
 
   setColumns(names: readonly string[]): Columns {
     return (this.columns = new Columns(names, this.format as CsvOutputFormat));
+  }
+
+  /** Takes the columns from the first result. Throws, and leaves them unknown, if that does not even fit its own first record. */
+  learnColumns(names: readonly string[], result: Buffer): void {
+    this.setColumns(names);
+    try {
+      this.append(new ByteWriter(0), result, 0, result.length);
+    } catch (error) {
+      this.columns = undefined;
+      throw error;
+    }
   }
 
   /** The keys of a result's first rows, if it cannot be written before the columns are known. */

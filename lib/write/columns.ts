@@ -46,7 +46,7 @@ export class Columns {
       const place = this.#places.get(name);
       if (place !== undefined) return place;
       throw new Unfit(
-        `it has the field ${JSON.stringify(name)}, which the first record lacks, and so do the file's columns. List them all in "columns"`,
+        `it has the field ${JSON.stringify(name)}, which the first record lacks, and so do the file's columns. List them all in "columns", and start over`,
       );
     });
     const arrange = (cells: string[]): string => {

@@ -5,11 +5,18 @@ import { crc32 } from 'node:zlib';
 import { isReplaced, type LockedFile, openLocked } from '../checkpoint/lock.js';
 import { attempt } from '../codec/refusal.js';
 import { CheckpointError } from '../errors.js';
+import { shareListener } from '../support/shared-listener.js';
 import { holds, syncFile, syncFolder, writeAt } from './disk.js';
 import { cannotWrite } from './fault.js';
 import type { Mark, Target } from './target.js';
 
 const NOTHING = Buffer.alloc(0);
+
+/** For `process.exit` and uncaught errors. */
+const onExit = shareListener((listener) => {
+  process.on('exit', listener);
+  return () => process.off('exit', listener);
+});
 
 /** A regular file. It is written as `NAME.partial`, which takes the place of `NAME` only once it is whole. */
 export class FileTarget implements Target {
@@ -20,8 +27,7 @@ export class FileTarget implements Target {
   /** `published`: what has been written so far is in the finished file of an earlier run, and in no partial one. */
   #state: 'untouched' | 'published' | 'writing' = 'untouched';
   #isFoundPublished = false;
-  /** For `process.exit` and uncaught errors. */
-  readonly #onExit = (): void => this.#remove();
+  #stopWatchingExit: (() => void) | undefined;
 
   /** `path` has no symbolic link at its end, which a rename would replace. */
   constructor(
@@ -68,7 +74,7 @@ export class FileTarget implements Target {
     this.#state = mark && this.#isFoundPublished ? 'published' : 'writing';
     await promisify(fs.ftruncate)(this.#fd, this.#state === 'writing' ? this.#length : 0);
     if (this.hasCheckpoint) await syncFolder(dirname(this.path));
-    else process.on('exit', this.#onExit);
+    else this.#stopWatchingExit = onExit(() => this.#remove());
   }
 
   async write(bytes: Buffer): Promise<void> {
@@ -107,7 +113,7 @@ export class FileTarget implements Target {
   }
 
   async close(keepsPartial: boolean): Promise<void> {
-    process.off('exit', this.#onExit);
+    this.#stopWatchingExit?.();
     if (!this.#file) return;
     const isOwn = this.#state === 'writing' && !keepsPartial;
     if (isOwn || fs.fstatSync(this.#fd).size === 0) this.#remove();

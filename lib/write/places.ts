@@ -26,11 +26,12 @@ export function targetsFor({ to, rejects, checkpoint, inputs }: Places): Target[
   );
   const inputPaths = inputs.map(realPathOf);
   for (const { option, path } of named) {
-    // `to` may be an input, since it is replaced only once that has been read.
-    const isInput = inputPaths.includes(`${path}.partial`) || (option !== 'to' && inputPaths.includes(path));
-    const other = named.find(
-      (each) => each.option !== option && [path, `${path}.partial`].includes(each.path),
-    );
+    const helpers = [`${path}.partial`, `${path}.partial-tail`];
+    const other = named.find((each) => each.option !== option && [path, ...helpers].includes(each.path));
+    // `to` may be an input, since it is replaced only once that has been read. But a later run could not tell
+    // from the checkpoint whether the file is the input or the output, and might apply the action twice.
+    const mayBeInput = option === 'to' && checkpoint === undefined;
+    const isInput = [...helpers, ...(mayBeInput ? [] : [path])].some((each) => inputPaths.includes(each));
     if (other ?? isInput)
       throw new TypeError(
         `"${option}" and "${other?.option ?? 'tasks'}" need the same file, ${path}. Give each its own.`,

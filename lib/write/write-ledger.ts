@@ -121,6 +121,7 @@ export class WriteLedger implements Ledger, Backpressure {
   succeeded(task: EncodedTask, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
     const keys = this.#assembly.awaitedKeysOf(bytes, start, end);
     if (keys) {
+      this.heldCount++;
       this.#spanBytes += end - start;
       return void this.#early.set(task.position, {
         task,
@@ -214,14 +215,22 @@ export class WriteLedger implements Ledger, Backpressure {
 
   /** The first task that has a record is next. */
   #learnColumns(): void {
-    this.#assembly.setColumns(this.#early.get(this.#tally.count)!.keys);
-    this.#writeHeader();
-    const early = [...this.#early.values()].sort((a, b) => a.task.position - b.task.position);
-    this.#early.clear();
-    for (const { task, bytes, pid } of early) {
-      this.#spanBytes -= bytes.length;
-      this.succeeded(task, bytes, 0, bytes.length, pid);
+    const first = this.#early.get(this.#tally.count)!;
+    try {
+      this.#assembly.learnColumns(first.keys, first.bytes);
+    } catch (error) {
+      return this.run.failed(this.#takeEarly(first), unclonable('output', error, first.pid));
     }
+    this.#writeHeader();
+    for (const early of [...this.#early.values()].sort((a, b) => a.task.position - b.task.position))
+      this.succeeded(this.#takeEarly(early), early.bytes, 0, early.bytes.length, early.pid);
+  }
+
+  #takeEarly({ task, bytes }: EarlyResult): EncodedTask {
+    this.#early.delete(task.position);
+    this.heldCount--;
+    this.#spanBytes -= bytes.length;
+    return task;
   }
 
   #writeHeader(): void {

@@ -51,6 +51,7 @@ describe('reading a file as people save it', () => {
     ['with a quote inside an unquoted field', CLEAN.replace('"5"" disk"', '5" disk')],
     ['below a title', `"Orders\nof May\n\n${CLEAN}`, { skipLines: 2 }],
     ['without a header', CLEAN.replace(/.*\n/, ''), { header: false, columns: ['id', 'name', 'note'] }],
+    ['compressed, and padded with zeros', Buffer.concat([gzipSync(CLEAN), Buffer.alloc(9)])],
     ['compressed, whatever its name', gzipSync(utf16(`\ufeff${CLEAN}`))],
     ['compressed in two members', Buffer.concat([gzipSync(CLEAN.slice(0, 20)), gzipSync(CLEAN.slice(20))])],
   ]) {
@@ -84,6 +85,14 @@ describe('reading a file as people save it', () => {
       ['', '0'],
       ['__proto__', 'x'],
       ['constructor', 'y'],
+    ]);
+  });
+
+  it('takes a first record whose last cell is empty for no title', async () => {
+    expect(await read(csv, '1,\n2,x\n3,y\n', { header: false })).to.eql([
+      ['1', ''],
+      ['2', 'x'],
+      ['3', 'y'],
     ]);
   });
 
@@ -134,6 +143,26 @@ describe('a file that cannot be read as a whole', () => {
   for (const [name, reader, content, message, options] of [
     ['a title', csv, `Orders of May\n\n${CLEAN}`, /:1: .*title.*"skipLines" to 2/],
     ['a title and a footer', csv, `Orders\n${CLEAN}End of report\n`, /:1: .*"skipLines" to 1/],
+    ['a long preamble', csv, `${'# note\n'.repeat(100)}${withDelimiter('\t')}`, /:1: .*"skipLines" to 100/],
+    [
+      'a title above rows that end in an empty cell',
+      csv,
+      'Orders\nid,note\n1,\n2,\n3,\n',
+      /"skipLines" to 1/,
+    ],
+    [
+      'a delimiter that only a malformed row speaks against',
+      csv,
+      'id;size (w,h)\n1;3,4\n2;5,6\n3;7,8;oops\n',
+      /unclear/,
+    ],
+    ['a JSON object around an array', jsonLines, '{"items":[\n{"a":1},\n{"a":2}\n]}', /:1: .*several lines/],
+    [
+      'gzip members with zeros between them',
+      lines,
+      Buffer.concat([gzipSync('a\n'), Buffer.alloc(300_000), gzipSync('b\n')]),
+      /:2: .*damaged/,
+    ],
     ['a title with a comma', csv, `Orders, May\n${withDelimiter(';')}`, /:1: .*"skipLines" to 1/],
     ['a title that a spreadsheet has padded', csv, `Orders,,\n,,\n${CLEAN}`, /:1: .*"skipLines" to 2/],
     ['bytes that are not UTF-8', csv, Buffer.from(CLEAN, 'latin1'), /:2: .*not UTF-8.*"encoding"/],
@@ -220,6 +249,14 @@ describe('a file that cannot be read as a whole', () => {
     expect(await rejection(running))
       .to.be.instanceOf(InputError)
       .and.nested.include({ 'cause.message': 'the network is down' });
+  });
+
+  it('refuses a stream that has decoded its bytes wrongly already', async () => {
+    const path = fileWith('a.txt', Buffer.from('café\n', 'latin1'));
+    for (const options of [{}, { encoding: 'latin1' }])
+      expect((await rejection(collect(lines(createReadStream(path, 'utf8'), options)))).message).to.include(
+        'without an encoding',
+      );
   });
 
   it('refuses bad options by name', () => {

@@ -118,6 +118,12 @@ describe('the formats of write', () => {
     expect((await written(csv, [])).text).to.equal('');
   });
 
+  it('takes the columns from no task that fails, and from what toJSON gives', async () => {
+    const user = { name: 'Ann', password: 'secret', toJSON: () => ({ name: 'Ann' }) };
+    const { text, messages } = await written(csv, [[{ x: 1 }, { y: 1 }].values(), user, { name: 'Bo' }]);
+    expect([text, messages.length]).to.eql(['name\nAnn\nBo\n', 1]);
+  });
+
   it('writes CSV that csv-parse and its own reader give back as it was', async () => {
     const cell = fc.string({ unit: fc.constantFrom(...'a" ,;\t\n\ré='), maxLength: 4 });
     const table = fc

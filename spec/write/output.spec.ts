@@ -71,6 +71,39 @@ describe("write's output", () => {
     expect(summary).to.include({ succeeded: 2, failed: 1, written: 2 });
   });
 
+  it('holds its tasks back while the first is slow, also before its columns are known', async () => {
+    const gate = tempFile();
+    const action = (n, { shared, notify }) => {
+      while (n === 0 && !process.getBuiltinModule('fs').existsSync(shared));
+      notify(n);
+      return { text: 'x'.repeat(2 ** 20) };
+    };
+    const seen = [];
+    let [quietTicks, heldCount] = [0, undefined];
+    const onMessage = (n) => ((quietTicks = 0), seen.push(n));
+    const onProgress = () => {
+      if (seen.length < 16 || ++quietTicks < 3) return;
+      heldCount ??= seen.length;
+      writeFileSync(gate, '');
+    };
+    const job = { action, tasks: range(60), shared: gate, onMessage, onProgress };
+    expect(await new Reactor({ parallelism: 2 }).write({ ...job, to: csv('/dev/null') })).to.include({
+      written: 60,
+    });
+    expect(heldCount).to.be.below(25);
+  });
+
+  it('adds one listener to the process, however many runs write at once, and takes it away', async () => {
+    const [before, counts] = [process.listenerCount('exit'), []];
+    const action = () => counts.push(process.listenerCount('exit'));
+    await Promise.all(
+      range(6).map(() =>
+        inProcess().write({ action, tasks: [0], to: lines(tempFile()), rejects: tempFile() }),
+      ),
+    );
+    expect([Math.max(...counts), process.listenerCount('exit')]).to.eql([before + 1, before]);
+  });
+
   it("leaves yesterday's file as it was, and no other, however the run fails", async () => {
     const path = fileWith('out.jsonl', 'yesterday');
     const job = { action: add5, tasks: range(100), to: jsonLines(path), rejects: `${path}.rejects` };
@@ -170,6 +203,8 @@ describe("write's output", () => {
       [{ key: String, checkpoint: tempFile() }, '"key" must be left out'],
       [{ to: lines(new PassThrough()), checkpoint: tempFile() }, 'cannot have a "checkpoint"'],
       [{ to: lines('/dev/null'), checkpoint: tempFile() }, 'cannot have a "checkpoint"'],
+      [{ to: lines(path), checkpoint: tempFile() }, '"to" and "tasks" need the same file'],
+      [{ to: lines(`${path}.gz`), checkpoint: `${path}.gz.partial-tail` }, 'need the same file'],
       [{ rejects: path }, '"rejects" and "tasks" need the same file'],
       [{ to: lines(`${path}.out`), checkpoint: `${path}.out` }, '"to" and "checkpoint" need the same file'],
     ]) {
