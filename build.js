@@ -30,16 +30,11 @@ const CHUNKS = [
   { name: 'engine', priority: 1, test: /lib[\\/](run|local|executor)[\\/][\w-]+\.ts$/ },
 ];
 
-/** Every worker imports the library again, and few start work of their own. So there the engine loads on first use. */
-const engineOnDemand = {
-  name: 'engine-on-demand',
-  renderChunk(code, { fileName }) {
-    if (fileName !== 'index.js') return null;
-    const [line, call] = /^const require_engine = (require\(.*\));$/m.exec(code);
-    const loader = `let engine; const loadEngine = () => (engine ??= ${call}); if (!require_base.isWorker) loadEngine();`;
-    return { code: code.replace(line, loader).replaceAll('require_engine.', '(loadEngine()).'), map: null };
-  },
-};
+/** Leaves an import as it is, for a file that is built by itself. */
+const keepApart = (isMeant, path) => ({
+  name: 'keep-apart',
+  resolveId: (id, importer = '') => (isMeant(id, importer) ? { id: path, external: true } : null),
+});
 
 /** What the source takes from the CommonJS wrapper. In a user's bundle there may be none. */
 const FROM_WRAPPER = {
@@ -59,7 +54,7 @@ const bundle = (input, output, { define, plugins = [], write = true } = {}) =>
     input,
     write,
     platform: 'node',
-    plugins: [builtinsWithoutRequire, engineOnDemand, ...plugins],
+    plugins: [builtinsWithoutRequire, ...plugins],
     transform: { define: { 'import.meta.url': 'OWN_FILE', ...define } },
     output: {
       format: 'cjs',
@@ -91,21 +86,23 @@ rmSync('dist', { recursive: true, force: true });
 // A worker compiles the parsers for files only if its run has files. The parent knows a worker's own stack frames
 // by the name that both files end in.
 const [WORKER, FORMATS] = ['./workers/fork-reactor-worker.ts', 'formats.fork-reactor-worker.js'];
-const formatsApart = {
-  name: 'formats-apart',
-  resolveId: (id) => (id.endsWith('/formatted-action.js') ? { id: `./${FORMATS}`, external: true } : null),
-};
+const formatsApart = keepApart((id) => id.endsWith('/formatted-action.js'), `./${FORMATS}`);
 await bundle(WORKER, { dir: 'dist/workers', codeSplitting: false }, { plugins: [formatsApart] });
 await bundle('./lib/formats/formatted-action.ts', { file: `dist/workers/${FORMATS}` });
 // A library that is part of a user's bundle has no files beside it, and sends its workers all their code in one piece.
 const worker = await bundle(WORKER, { codeSplitting: false }, { write: false });
 const { output } = await bundle(
-  Object.fromEntries(ENTRIES.map((name) => [name, `./lib/${name}.ts`])),
+  Object.fromEntries([...ENTRIES, 'engine'].map((name) => [name, `./lib/${name}.ts`])),
   { dir: 'dist/lib', codeSplitting: { groups: CHUNKS } },
-  { define: { BUILT_WORKER_CODE: JSON.stringify(worker.output[0].code), BUILT_REQUIRE: 'OWN_REQUIRE' } },
+  {
+    define: { BUILT_WORKER_CODE: JSON.stringify(worker.output[0].code), BUILT_REQUIRE: 'OWN_REQUIRE' },
+    plugins: [
+      keepApart((id, importer) => importer.endsWith('load-engine.ts') && id === './engine.js', './engine.js'),
+    ],
+  },
 );
 
-for (const { name, exports } of output.filter(({ isEntry }) => isEntry)) {
+for (const { name, exports } of output.filter(({ isEntry, name }) => isEntry && ENTRIES.includes(name))) {
   const folder = `dist/lib/${dirname(name)}`;
   writeFileSync(`${folder}/index.mjs`, `export { ${exports.join(', ')} } from './index.js';\n`);
   writeFileSync(`${folder}/index.d.mts`, `export * from './index.js';\n`);

@@ -5,7 +5,18 @@ import tseslint from 'typescript-eslint';
 /** The parts of lib/, from the top down. Each may import only those that are listed with it. */
 const BASE = ['action', 'errors', 'index-set', 'register-class', 'protocol/', 'codec/', 'support/'];
 const MAY_IMPORT = {
-  'index|reactor|pool': ['reactor', 'pool', 'status/', 'write/', 'run/', 'local/index', 'executor/', ...BASE],
+  'index|reactor|pool|engine|load-engine': [
+    'reactor',
+    'pool',
+    'engine',
+    'load-engine',
+    'status/',
+    'write/',
+    'run/',
+    'local/index',
+    'executor/',
+    ...BASE,
+  ],
   'status/': ['run/run-log', 'executor/', ...BASE],
   'files/': ['run/file-access', 'formats/', 'executor/warnings', ...BASE],
   'write/': ['run/', 'checkpoint/', 'formats/', 'executor/', ...BASE],

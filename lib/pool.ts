@@ -1,10 +1,8 @@
 import { type Action, checkNesting, moduleUrl, toActionRef } from './action.js';
-import { call } from './executor/call.js';
 import { EXECUTOR, type Executor, type ReactorPool, type Statistics } from './executor/executor.js';
-import { type CallOptions, callRules, type WorkerOptions, workerRules } from './executor/options.js';
-import { encodeShared } from './executor/shared.js';
-import { createWarn } from './executor/warnings.js';
-import { ActionSpec, createLocalExecutor, type LocalExecutor } from './local/index.js';
+import type { CallOptions, WorkerOptions } from './executor/options.js';
+import { engine } from './load-engine.js';
+import type { ActionSpec, LocalExecutor } from './local/index.js';
 import type { ActionRef } from './protocol/messages.js';
 import { CallSite } from './support/call-site.js';
 import { checkOptions, checkValue, rules } from './support/check.js';
@@ -43,12 +41,13 @@ export type Proxied<Module> = {
 /** Workers that stay warm between single calls and runs. They start on demand, and never keep the program alive. */
 export class Pool<Shared = undefined> implements ReactorPool {
   readonly #executor: LocalExecutor;
-  readonly #warn = createWarn();
+  readonly #warn = engine().createWarn();
   readonly #shared: Buffer;
   readonly #specs = new Map<string, ActionSpec>();
   readonly #specsOfFunctions = new WeakMap<object, ActionSpec>();
 
   constructor(options: PoolOptions<Shared> = {}) {
+    const { workerRules, encodeShared, createLocalExecutor } = engine();
     checkOptions('Pool', options, { size: rules.size, shared: rules.any, ...workerRules });
     this.#shared = encodeShared(options.shared, this.#warn);
     this.#executor = createLocalExecutor(options.size, options);
@@ -58,13 +57,18 @@ export class Pool<Shared = undefined> implements ReactorPool {
     return this.#executor;
   }
 
-  /** Runs one task in a worker. Rejects with a `TaskError` if it fails. */
+  /**
+   * Runs one task in a worker. Rejects with a `TaskError` if it fails.
+   *
+   * @example
+   * const square = await pool.run((n: number) => n ** 2, 12, { timeoutMs: 5000 });
+   */
   async run<Task, Result = unknown, State = unknown>(
     action: Action<Task, Result, Shared, State>,
     task: Task,
     options?: CallOptions,
   ): Promise<Awaited<Result>> {
-    if (options !== undefined) checkOptions('run', options, callRules);
+    if (options !== undefined) checkOptions('run', options, engine().callRules);
     const site = new CallSite(Pool.prototype.run);
     let spec = typeof action === 'function' ? this.#specsOfFunctions.get(action) : undefined;
     spec ??= this.#specOf(toActionRef(action), 'call', site);
@@ -140,10 +144,17 @@ export class Pool<Shared = undefined> implements ReactorPool {
   #call(spec: ActionSpec, task: unknown, options: CallOptions | undefined, site: CallSite): Promise<unknown> {
     this.#executor.checkOpen();
     checkNesting();
-    return call(this.#executor.submitterOf(spec, options?.priority), task, options ?? {}, site, this.#warn);
+    return engine().call(
+      this.#executor.submitterOf(spec, options?.priority),
+      task,
+      options ?? {},
+      site,
+      this.#warn,
+    );
   }
 
   #specOf(action: ActionRef, mode: 'call' | 'method', site: CallSite): ActionSpec {
+    const { ActionSpec } = engine();
     // What a function's source imports depends on the file that it is in.
     const key = JSON.stringify([action, mode, action.kind === 'source' && site.files()[0]]);
     const spec =

@@ -1,27 +1,18 @@
 import { checkNesting } from './action.js';
 import { type Outcome, ReactorError } from './errors.js';
 import { EXECUTOR, type Executor, type Statistics } from './executor/executor.js';
-import { DEFAULT_TIMEOUT_MS } from './executor/options.js';
-import { Quota } from './executor/quota.js';
-import { createLocalExecutor, type LocalExecutor } from './local/index.js';
-import { Collector } from './run/collector.js';
+import { engine } from './load-engine.js';
+import type { LocalExecutor } from './local/index.js';
+import type { Collector } from './run/collector.js';
 import type { CheckedJob, FieldOf, RunResult, Setting, StreamOutcome } from './run/job-types.js';
 import type { Ledger, LedgerOwner } from './run/ledger.js';
-import {
-  checkReactorOptions,
-  type Job,
-  type ReactorOptions,
-  type WriteFields,
-  type WriteSummary,
-} from './run/options.js';
-import { OutcomeStream, type Producer } from './run/outcome-stream.js';
-import { type Plan, planJob, type RunSettings } from './run/plan.js';
-import { Run } from './run/run.js';
+import type { Job, ReactorOptions, WriteFields, WriteSummary } from './run/options.js';
+import type { OutcomeStream, Producer } from './run/outcome-stream.js';
+import type { Plan, RunSettings } from './run/plan.js';
+import type { Run } from './run/run.js';
 import { RUN_LOG, RunLog, type WatchedReactor } from './run/run-log.js';
-import { ValueLedger } from './run/value-ledger.js';
 import { CallSite } from './support/call-site.js';
 import { checkValue, rules } from './support/check.js';
-import { systemClock } from './support/clock.js';
 
 interface Correlated {
   /** Gives `[task, result]` pairs in the place of results. @defaultValue false */
@@ -49,6 +40,7 @@ export class Reactor<StopOnError extends boolean = never> {
   #unsettledRuns = 0;
 
   constructor(options: ReactorOptions<StopOnError> = {}) {
+    const { checkReactorOptions, createLocalExecutor, DEFAULT_TIMEOUT_MS, Quota } = engine();
     checkReactorOptions(options);
     const {
       stopOnError = true,
@@ -117,7 +109,7 @@ export class Reactor<StopOnError extends boolean = never> {
     job: CheckedJob<Task, Result, Shared, State, Given> & { correlateTasksToResults: boolean },
   ): Promise<RunResult<Result, StopOnError>[] | [Task, RunResult<Result, StopOnError>][]>;
   async run(job: Job & Correlated): Promise<unknown[]> {
-    const plan = planJob('run', job, this.#settings, new CallSite(Reactor.prototype.run));
+    const plan = engine().planJob('run', job, this.#settings, new CallSite(Reactor.prototype.run));
     const correlates = job.correlateTasksToResults === true;
     const collector = await this.#collect(plan, job, correlates || plan.stopOnError);
     return correlates ? collector.pairs() : collector.results();
@@ -138,7 +130,12 @@ export class Reactor<StopOnError extends boolean = never> {
     Given extends FieldOf = FieldOf,
   >(job: CheckedJob<Task, Result, Shared, State, Given>): Promise<Outcome<Task, Awaited<Result>>[]> {
     const settings = { ...this.#settings, stopOnError: false };
-    const plan = planJob('runSettled', job as Job, settings, new CallSite(Reactor.prototype.runSettled));
+    const plan = engine().planJob(
+      'runSettled',
+      job as Job,
+      settings,
+      new CallSite(Reactor.prototype.runSettled),
+    );
     return (await this.#collect(plan, job as Job, true)).outcomes() as Outcome<Task, Awaited<Result>>[];
   }
 
@@ -158,7 +155,12 @@ export class Reactor<StopOnError extends boolean = never> {
   >(
     job: CheckedJob<Task, Result, Shared, State, Given> & Ordered,
   ): AsyncIterableIterator<StreamOutcome<Task, Awaited<Result>, StopOnError>> {
-    const plan = planJob('stream', job as Job, this.#settings, new CallSite(Reactor.prototype.stream));
+    const plan = engine().planJob(
+      'stream',
+      job as Job,
+      this.#settings,
+      new CallSite(Reactor.prototype.stream),
+    );
     return this.#stream(plan, job as Job, 'outcomes') as AsyncIterableIterator<never>;
   }
 
@@ -177,7 +179,12 @@ export class Reactor<StopOnError extends boolean = never> {
     State = unknown,
     Given extends FieldOf<Ordered> = FieldOf<Ordered>,
   >(job: CheckedJob<Task, Result, Shared, State, Given> & Ordered): AsyncIterableIterator<Awaited<Result>> {
-    const plan = planJob('results', job as Job, this.#settings, new CallSite(Reactor.prototype.results));
+    const plan = engine().planJob(
+      'results',
+      job as Job,
+      this.#settings,
+      new CallSite(Reactor.prototype.results),
+    );
     return this.#stream(plan, job as Job, 'results') as AsyncIterableIterator<Awaited<Result>>;
   }
 
@@ -200,7 +207,7 @@ export class Reactor<StopOnError extends boolean = never> {
     State = unknown,
     Given extends FieldOf<WriteFields> = FieldOf<WriteFields>,
   >(job: CheckedJob<Task, Result, Shared, State, Given> & WriteFields): Promise<WriteSummary> {
-    const plan = planJob('write', job as Job, this.#settings, new CallSite(Reactor.prototype.write));
+    const plan = engine().planJob('write', job as Job, this.#settings, new CallSite(Reactor.prototype.write));
     // A stream that fails while the code below is loading would have no listener. The ledger finds out for itself.
     const { place } = plan.output!;
     const stopListening = typeof place === 'string' ? undefined : ignoreErrors(place);
@@ -238,6 +245,7 @@ export class Reactor<StopOnError extends boolean = never> {
   }
 
   async #collect(plan: Plan, job: Job, needsTasks: boolean): Promise<Collector> {
+    const { Collector, ValueLedger } = engine();
     const collector = new Collector(plan.source, needsTasks);
     try {
       await this.#start(plan, (run) => new ValueLedger(run, collector), job.progress).ended;
@@ -249,6 +257,7 @@ export class Reactor<StopOnError extends boolean = never> {
   }
 
   #stream(plan: Plan, job: Job & Ordered, gives: 'outcomes' | 'results'): AsyncIterableIterator<unknown> {
+    const { OutcomeStream, ValueLedger } = engine();
     const stream: OutcomeStream = new OutcomeStream({
       gives,
       isOrdered: job.ordered ?? true,
@@ -262,6 +271,7 @@ export class Reactor<StopOnError extends boolean = never> {
   }
 
   #start(plan: Plan, createLedger: (run: LedgerOwner) => Ledger, showsProgress = false): Producer {
+    const { Run, systemClock } = engine();
     let run: Run | undefined;
     const execute = async (): Promise<void> => {
       try {

@@ -1,0 +1,15 @@
+// All that it takes to start work. `Reactor` and `Pool` get it through `load-engine.ts`, and import none of it themselves.
+
+export { call } from './executor/call.js';
+export { callRules, DEFAULT_TIMEOUT_MS, workerRules } from './executor/options.js';
+export { Quota } from './executor/quota.js';
+export { encodeShared } from './executor/shared.js';
+export { createWarn } from './executor/warnings.js';
+export { ActionSpec, createLocalExecutor } from './local/index.js';
+export { Collector } from './run/collector.js';
+export { checkReactorOptions } from './run/options.js';
+export { OutcomeStream } from './run/outcome-stream.js';
+export { planJob } from './run/plan.js';
+export { Run } from './run/run.js';
+export { ValueLedger } from './run/value-ledger.js';
+export { systemClock } from './support/clock.js';
