@@ -6,9 +6,13 @@ import { unclonable } from '../executor/task-error.js';
 import type { Formats } from '../protocol/formats.js';
 import type { CodeVersion, Warning } from '../protocol/messages.js';
 
-// What a client and its hosts say to each other through Redis.
+// What a client and its hosts say to each other through Redis. A batch takes this way:
+// 1. The client offers it, by setting a field in the run's hash, and adds a BullMQ job for it.
+// 2. BullMQ gives the job to a host, which claims the batch by writing its own value into that field.
+// 3. The host runs the tasks, and adds reports of them to the run's inbox. The last report deletes the field.
+// 4. The client reads the inbox. Twice a second it also beats, which ends any batch whose host has lost its lock.
 
-/** Peers of version 1 name none. `dialects/` translates for older peers. */
+/** A peer that names no version speaks version 1. `dialects/` translates for older peers. */
 export const WIRE_VERSION = 3;
 
 /** How long BullMQ's lock on a job lasts after its last renewal. A silent host is given up then. */
@@ -19,7 +23,7 @@ export const BEAT_MS = 500;
 export const PRESENCE_MS = 5000;
 /** How long the keys of a run outlive the last beat of its client. */
 export const EXPIRY_MS = 60_000;
-/** Older peers send a value whole, of which Redis takes 512 MiB, and version 1 sends tasks in base64. */
+/** Redis takes at most 512 MiB at once. Older peers send a value whole, and version 1 makes it a third longer with base64. */
 export const MAX_REMOTE_BYTES = 320 * 1024 * 1024;
 /** Anything larger goes over a connection of its own, and not inside a job. */
 export const MAX_SMALL_BYTES = 32 * 1024;
@@ -55,7 +59,7 @@ export interface RemoteRunSpec {
   action: string;
   shared: Buffer;
   timeoutMs: number;
-  /** The run's `stopAtAttempt`. Names on the wire cannot change. */
+  /** The attempt whose failure is sure to stop the run. Elsewhere it is `stopAtAttempt`, but names on the wire cannot change. */
   haltFrom: number;
   takesOutput?: boolean;
   mayStopSooner?: boolean;
@@ -105,7 +109,7 @@ export type HostEvent =
   | { type: 'printed'; text: string; source: OutputSource }
   | { type: 'timed'; index: number; durationMs: number }
   | { type: 'active'; activity: HostActivity }
-  /** No task past this many will start on the host. */
+  /** The host will start only the first `count` tasks of the batch, so the client can send the others elsewhere. */
   | { type: 'kept'; count: number }
   /** Comes before the first outcome of any worker of that host with that code. */
   | { type: 'loaded'; code: CodeVersion; pid: number | undefined; host: string }

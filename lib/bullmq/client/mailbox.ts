@@ -25,7 +25,7 @@ export interface Endpoint extends QueueAddress {
 export interface QueueState {
   /** By id. */
   hosts: Map<string, HostStatus>;
-  /** In BullMQ, so that no host is given a job. */
+  /** Whether someone has paused the queue in BullMQ, so that no host is given a job. */
   isPaused: boolean;
   /** How many of the run's batches a host has claimed. */
   claimedCount: number;
@@ -57,7 +57,7 @@ export class Mailbox {
   readonly #inbox: Inbox;
   readonly #outbox: Outbox;
   #hasBegun = false;
-  /** Whether a host has yet to tear down. */
+  /** Whether some host has yet to run the action's `teardown` for this run. */
   #isEngaged = true;
   #isDropping = false;
   #isParting = false;
@@ -81,7 +81,7 @@ export class Mailbox {
     this.#guard(this.#keepAlive());
   }
 
-  /** Call it only after the first beat. */
+  /** Gives the id of the batch's job. The run must exist in Redis, which it does after the first beat. */
   send(groups: readonly EncodedTasks[], dialect: Dialect, hints: BatchHints): string {
     return this.#outbox.send(groups, dialect, hints);
   }
@@ -96,7 +96,7 @@ export class Mailbox {
     this.#hurry?.();
   }
 
-  /** Every batch that is out ends, once the task that it is running has. */
+  /** For a pause. Hosts finish the tasks that they are running, and hand back the rest of their batches. */
   recall(): void {
     if (this.#hasBegun) this.#guard(this.#withdraw(false));
   }
@@ -105,14 +105,14 @@ export class Mailbox {
   async close(): Promise<void> {
     this.#isParting = true;
     try {
-      // After a lock's time without Redis, the hosts have stopped by themselves.
+      // Hosts that cannot reach Redis kill their tasks when their locks run out, so waiting longer would gain nothing.
       const patienceMs = this.#outbox.outIds.length > 0 && !this.#isBroken ? LOCK_MS : PARTING_MS;
       if (this.#hasBegun && (await this.#link.within(patienceMs, this.#withdraw(true)))) {
         await this.#awaitHosts();
         await this.#link.within(PARTING_MS, this.#clear());
       }
     } catch {
-      // What is left expires.
+      // The run's keys that could not be deleted expire by themselves.
     }
     this.#access.queue.close();
     await this.#access.links.close();

@@ -29,7 +29,7 @@ export class Outbox {
   readonly #ended = new Set<string>();
   readonly #unoffered: Unoffered[] = [];
   readonly #storedSpecs = new Map<Dialect, Promise<unknown>>();
-  /** One at a time, since Redis tells a repeated offer by its number. */
+  /** Offers go one at a time, since Redis ignores one whose number is not above the last as a repeat. */
   #offering: Promise<void> | undefined;
   #isPumping = false;
   #batchCount = 0;
@@ -40,7 +40,7 @@ export class Outbox {
     private readonly spec: RemoteRunSpec,
   ) {}
 
-  /** As Redis has confirmed it. */
+  /** How many batches Redis has confirmed. If it later knows of fewer, it has lost data. */
   get offeredCount(): number {
     return this.#offeredCount;
   }
@@ -89,7 +89,7 @@ export class Outbox {
     return this.#unoffered.splice(0).map(({ jobId }) => jobId);
   }
 
-  /** Those that nobody has claimed come back by mail. The hosts stop the others, or recall them for a pause. */
+  /** Unclaimed batches come back through the inbox. Hosts stop the claimed ones, or for a pause hand back what has not started. */
   async withdraw(isForGood: boolean): Promise<void> {
     const { runId, links } = this.access;
     const { keys } = links;

@@ -28,7 +28,7 @@ export interface BullMQPoolOptions extends QueueOptions {
   lostHostRetries?: number | undefined;
 }
 
-/** The count of a module's actions can grow after one of them was looked at. */
+/** Leaves out how many actions the module defines, since that can differ between two looks at the same action. */
 function identityOf(action: ActionRef): unknown {
   return action.kind === 'defined'
     ? [action.module, action.definition.version, action.definition.ordinal]

@@ -64,9 +64,9 @@ export class RemoteSession implements Session, MailListener {
   readonly #whenAtRest: (() => void)[] = [];
   /** Resolves when `onOutput` can take more. */
   #outputRead: Promise<void> | undefined;
-  /** Of hosts that have declined. They wait for an outcome, since otherwise the run's error says the same. */
+  /** Warnings about hosts that have declined. They wait until another host runs a task, since the run may yet fail with the same error. */
   readonly #heldWarnings: Warning[] = [];
-  /** As of the last beat. There is none before the first. */
+  /** How many batches hosts held at the last beat. It is undefined before the first, when nothing can be sent yet. */
   #claimedCount: number | undefined;
   #hasStartedTask = false;
   #isInLine = false;
@@ -85,7 +85,7 @@ export class RemoteSession implements Session, MailListener {
       action: name,
       shared,
       timeoutMs,
-      // A host cannot tell which of a task's attempts were free, so it is sure of a stop only past all of them.
+      // A host cannot tell how many of a task's attempts were `lostHostRetries`, so it has to assume that all were used.
       haltFrom: stopAtAttempt + lostHostRetries,
       mayStopSooner: mayStopSooner || (lostHostRetries > 0 && stopAtAttempt !== Infinity),
       takesOutput: !!onOutput,
@@ -160,7 +160,7 @@ export class RemoteSession implements Session, MailListener {
     const { isPaused } = this.spec.quota;
     if (isPaused && this.#batches.size > 0) return;
     for (const resolve of this.#whenAtRest.splice(0)) resolve();
-    // Later, since the outcomes that came with the last batch may be the run's last.
+    // The outcomes that came with the last batch may complete the run, so they get their turn before it is failed.
     if (isPaused && this.owner.hasQuit)
       setImmediate(() => this.spec.quota.isPaused && this.cannotContinue(quitWhilePaused()));
   }

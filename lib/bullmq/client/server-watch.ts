@@ -19,7 +19,7 @@ export class ServerWatch {
 
   constructor(private readonly warn: Warn) {}
 
-  /** For a batch whose lock is gone. */
+  /** A sentence for the error of a lost task, if Redis itself may have dropped the host's lock. */
   get lossHint(): string {
     return this.#hasEvicted
       ? `. Redis has been evicting keys, which may have included the host's lock. ${EVICTION_REMEDY}`

@@ -11,9 +11,9 @@ export const HOST_NAME = `${hostname()}:${process.pid}`;
 
 /** A host kills a task this long before its lock runs out. */
 const FENCE_MARGIN_MS = 500;
-/** Often, so that an outage begins with nearly the whole lock left. */
+/** Locks are renewed this often, so that an outage begins with nearly the whole lock left. */
 const RENEW_MS = 700;
-/** Of an entry in the inbox. One command carries a piece's worth of them. */
+/** The most that one entry of the inbox holds. A larger report is cut into parts, of which one command carries 16. */
 const PART_BYTES = PIECE_BYTES / 16;
 const MAX_UNREAD_ENTRIES = 64;
 const READ_POLL_MS = 10;
@@ -76,7 +76,7 @@ export class Claim {
     return this.#hasEnded;
   }
 
-  /** Gives nothing if the batch is not to be had. */
+  /** Gives nothing if the batch has been claimed or withdrawn, or if its client has gone silent. */
   async take(): Promise<{ mayStart: boolean } | undefined> {
     const { links, queue, hostId } = this.access;
     const askedAt = clock.now();
@@ -89,7 +89,7 @@ export class Claim {
     const [lockMs, isStopped, neededVersion, clientVersion] = answer;
     this.#neededVersion = neededVersion;
     this.#dialect = dialectOf(clientVersion);
-    // An answer that was held up by an outage makes the lock look shorter than it is.
+    // The lock's time is counted from the question. If an outage has used that up, the claim is kept only to hand the batch back.
     const isLate = askedAt + lockMs - FENCE_MARGIN_MS <= clock.now();
     this.#holdUntil((isLate ? clock.now() : askedAt) + lockMs);
     return { mayStart: !isStopped && !isLate };

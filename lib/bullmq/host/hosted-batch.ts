@@ -133,7 +133,7 @@ export class HostedBatch implements OutcomeListener {
   }
 
   progressed(): void {
-    // All its tasks were submitted at the start.
+    // There is nothing to submit, since the batch was given all its tasks at the start.
   }
 
   #countOutcome(): void {

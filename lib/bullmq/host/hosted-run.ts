@@ -82,7 +82,7 @@ export class HostedRun implements BatchOwner {
           : new WorkerStartError(`A batch cannot be read: ${String(error)}`),
       );
     }
-    // A killed task has no outcome and must not be handed back, so a batch without its claim ends by being lost.
+    // Without its claim the batch reports nothing more. The client finds it lost, and so does not take a killed task for unstarted.
     if (claim.hasEnded && holding.batch && !this.#isOver) {
       this.onTrouble(
         new WorkerStartError(

@@ -16,7 +16,7 @@ import {
 } from '../wire.js';
 import { type Claim, HOST_NAME } from './claim.js';
 
-/** The largest result can follow a batch's worth of others. */
+/** One report can hold a result of the largest size, after the other results of its batch. */
 const MAX_REPORT_BYTES = 1.5 * MAX_REMOTE_BYTES;
 
 export function toHostError(error: ReactorError): HostError {
