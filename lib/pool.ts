@@ -155,7 +155,7 @@ export class Pool<Shared = undefined> implements ReactorPool {
 
   #specOf(action: ActionRef, mode: 'call' | 'method', site: CallSite): ActionSpec {
     const { ActionSpec } = engine();
-    // What a function's source imports depends on the file that it is in.
+    // What a plain function imports depends on the file that it is in.
     const key = JSON.stringify([action, mode, action.kind === 'source' && site.files()[0]]);
     const spec =
       this.#specs.get(key) ??

@@ -36,7 +36,7 @@ export interface OutputSource {
 }
 
 /** Gives a promise if no more output should be read until it resolves. */
-export type OnOutput = (text: string, source: OutputSource) => Promise<void> | undefined;
+export type OnOutput = (text: string, from: OutputSource) => Promise<void> | undefined;
 
 /** Hears which code a worker has loaded, before any result of that worker. */
 export type OnVersion = (version: CodeVersion, origin: VersionOrigin) => void;

@@ -14,7 +14,7 @@ export class Block {
   /** Start, end, line and index of each record. */
   readonly #fields: number[] = [];
 
-  constructor(readonly source: Buffer) {}
+  constructor(readonly chunk: Buffer) {}
 
   add(start: number, end: number, line: number, index: number): void {
     this.#fields.push(start, end, line, index);
@@ -22,11 +22,11 @@ export class Block {
 
   /** Drops the first record that is not UTF-8 and all after it, and gives that record's line. */
   dropInvalid(): number | undefined {
-    const { source } = this;
+    const { chunk } = this;
     const fields = this.#fields;
-    if (isUtf8(source.subarray(fields[0], fields.at(-3)))) return undefined;
+    if (isUtf8(chunk.subarray(fields[0], fields.at(-3)))) return undefined;
     for (let i = 0; i < fields.length; i += 4)
-      if (!isUtf8(source.subarray(fields[i], fields[i + 1]))) return fields.splice(i)[2];
+      if (!isUtf8(chunk.subarray(fields[i], fields[i + 1]))) return fields.splice(i)[2];
     return undefined;
   }
 
@@ -38,7 +38,7 @@ export class Block {
     // The text is copied behind the room for the headers, since moving it within one buffer is the cheapest call.
     const bytes = Buffer.allocUnsafe(count * RECORD_HEADER + last - first);
     const shift = count * RECORD_HEADER - first;
-    this.source.copy(bytes, first + shift, first, last);
+    this.chunk.copy(bytes, first + shift, first, last);
 
     const view = viewOf(bytes);
     let at = 0;

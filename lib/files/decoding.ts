@@ -80,12 +80,12 @@ async function* gunzip(chunks: Chunks, onGzip: (unzipper: Gunzip) => void): Chun
     length += step.value?.length ?? 0;
     return step;
   };
-  const source = Readable.from(
+  const zipped = Readable.from(
     { [Symbol.asyncIterator]: () => ({ next }) },
     { objectMode: false, highWaterMark: 1 },
   );
   try {
-    yield* pipeline(source, unzipper, () => undefined) as AsyncIterable<Buffer>;
+    yield* pipeline(zipped, unzipper, () => undefined) as AsyncIterable<Buffer>;
   } catch (cause) {
     const { code = '', message } = cause as NodeJS.ErrnoException;
     if (!code.startsWith('Z_')) throw cause;

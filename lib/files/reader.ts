@@ -126,7 +126,7 @@ export class FileReader implements RecordReader {
       step((bytes, start, end, line) => {
         const index = this.#recordCount++;
         if (only && nextMember(only, index) !== index) return;
-        if (block?.source !== bytes) blocks.push((block = new Block(bytes)));
+        if (block?.chunk !== bytes) blocks.push((block = new Block(bytes)));
         block.add(start, end, line, index);
       });
     } catch (error) {

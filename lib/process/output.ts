@@ -31,7 +31,7 @@ export async function readRest(socket: Socket): Promise<void> {
 
 /** Passes on what a worker prints, in whole lines, so that the lines of several workers do not mix. */
 export class Output {
-  readonly #source: Socket;
+  readonly #socket: Socket;
   readonly #name: 'stdout' | 'stderr';
   #held: Buffer[] = [];
   #heldBytes = 0;
@@ -43,10 +43,10 @@ export class Output {
   #marked: MarkedOutput | undefined;
   #withheld: Buffer[] | undefined;
 
-  constructor(source: Socket, name: 'stdout' | 'stderr') {
-    this.#source = source;
+  constructor(socket: Socket, name: 'stdout' | 'stderr') {
+    this.#socket = socket;
     this.#name = name;
-    source.on('data', (chunk: Buffer) => this.#take(chunk));
+    socket.on('data', (chunk: Buffer) => this.#take(chunk));
   }
 
   /** The last few kilobytes. */
@@ -60,8 +60,8 @@ export class Output {
       const answer = take(text, printer);
       if (answer === false) print(process[printer.stream], text);
       if (typeof answer === 'boolean' || this.#isUrgent) return;
-      this.#source.pause();
-      void answer.then(() => this.#source.resume());
+      this.#socket.pause();
+      void answer.then(() => this.#socket.resume());
     };
     this.#marked ??= new MarkedOutput(onText, (bytes) => this.#passOn(bytes));
   }
@@ -69,7 +69,7 @@ export class Output {
   setUrgent(isUrgent: boolean): void {
     if (this.#isClosing) return;
     this.#isUrgent = isUrgent;
-    if (isUrgent) this.#source.resume();
+    if (isUrgent) this.#socket.resume();
   }
 
   /** Keeps back all that comes from now on, until `close`. */
@@ -80,7 +80,7 @@ export class Output {
   /** Gives what was withheld from `heading` on, and passes on the rest. */
   async close(heading = ''): Promise<string> {
     this.#isUrgent = this.#isClosing = true;
-    await readRest(this.#source);
+    await readRest(this.#socket);
     const withheld = Buffer.concat(this.#withheld ?? []);
     const at = heading && withheld.includes(heading) ? withheld.lastIndexOf(heading) : withheld.length;
     this.#withheld = undefined;
@@ -113,7 +113,7 @@ export class Output {
   #flushIfQuiet(): void {
     const timer = this.#timer;
     // The rest of the line may only be waiting for the parent to read it.
-    if (this.#source.isPaused()) timer?.refresh();
+    if (this.#socket.isPaused()) timer?.refresh();
     else afterPoll(() => this.#timer === timer && this.flush());
   }
 
@@ -126,8 +126,8 @@ export class Output {
     this.#held = [];
     this.#heldBytes = 0;
     const target = process[this.#name];
-    print(target, text, () => this.#source.resume());
+    print(target, text, () => this.#socket.resume());
     // A slow reader holds up the worker, instead of filling the parent's memory.
-    if (target.writableLength > MAX_UNREAD_BYTES && !this.#isUrgent) this.#source.pause();
+    if (target.writableLength > MAX_UNREAD_BYTES && !this.#isUrgent) this.#socket.pause();
   }
 }

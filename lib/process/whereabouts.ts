@@ -29,7 +29,7 @@ export function traceIfSilent(pid: number, beforeSignal: () => void, kill: () =>
 /** The frames of a printed stack, down to where the worker called the action. */
 export function stackIn(trace: string): string[] {
   const frames = [...trace.matchAll(/^ {4}at (.+)/gm)].map(([, frame = '']) =>
-    // A plain function's source has no file here.
+    // A plain function's text has no file here.
     frame.replace(/^\[eval\] \(:(\d+):\d+\)/, 'line $1, in the action'),
   );
   const ours = frames.findIndex((frame) => frame.includes(WORKER_FILE) || frame.includes('[stdin]'));

@@ -50,8 +50,8 @@ export class Callbacks {
   }
 
   /** Also while the run is stopping, since a task's last words may say why. */
-  readonly printed: OnOutput = (text, source) => {
-    const reading = this.#call(() => this.plan.onOutput?.(text, source));
+  readonly printed: OnOutput = (text, from) => {
+    const reading = this.#call(() => this.plan.onOutput?.(text, from));
     if (!reading || this.#isMuted) return undefined;
     const size = text.length + OUTPUT_OVERHEAD;
     this.#unreadOutput += size;

@@ -17,10 +17,10 @@ export class LineReader implements AsyncIterableIterator<string> {
   #state: 'flowing' | 'paused' | 'ended' | { error: unknown } = 'flowing';
   readonly #readers: ((step: Promise<Step>) => void)[] = [];
 
-  constructor(private readonly source: Interface) {
-    source.on('line', this.#onLine).on('close', this.#onClose).on('error', this.#onError);
+  constructor(private readonly readline: Interface) {
+    readline.on('line', this.#onLine).on('close', this.#onClose).on('error', this.#onError);
     // As with Node's own, all who iterate share one iterator, so that no line is given twice.
-    Object.defineProperty(source, Symbol.asyncIterator, {
+    Object.defineProperty(readline, Symbol.asyncIterator, {
       value: () => this,
       configurable: true,
       writable: true,
@@ -61,7 +61,7 @@ export class LineReader implements AsyncIterableIterator<string> {
     this.#head = 0;
     if (this.#state !== 'paused' || this.#weight > MAX_WAITING) return;
     this.#state = 'flowing';
-    this.source.resume();
+    this.readline.resume();
   }
 
   readonly #onLine = (line: string): void => {
@@ -71,7 +71,7 @@ export class LineReader implements AsyncIterableIterator<string> {
     this.#weight += line.length + LINE_WEIGHT;
     if (this.#state !== 'flowing' || this.#weight <= MAX_WAITING) return;
     this.#state = 'paused';
-    this.source.pause();
+    this.readline.pause();
   };
 
   readonly #onClose = (): void => this.#end('ended');
@@ -79,7 +79,7 @@ export class LineReader implements AsyncIterableIterator<string> {
 
   #end(state: 'ended' | { error: unknown }): void {
     this.#state = state;
-    this.source.off('line', this.#onLine).off('close', this.#onClose).off('error', this.#onError);
+    this.readline.off('line', this.#onLine).off('close', this.#onClose).off('error', this.#onError);
     for (const answer of this.#readers.splice(0)) answer(this.next());
   }
 }

@@ -55,7 +55,7 @@ export interface Job<Task = unknown, Result = unknown, Shared = unknown, State =
   /** Called for each `context.notify(message)`. */
   onMessage?(message: unknown, index: number): unknown;
   /** Takes what the tasks print, piece by piece. @defaultValue it is passed on to this process's stdout and stderr */
-  onOutput?: ((text: string, source: OutputSource) => unknown) | undefined;
+  onOutput?: ((text: string, from: OutputSource) => unknown) | undefined;
 }
 
 /** What `write` takes beside the usual fields. */

@@ -17,7 +17,7 @@ declare const BUILT_REQUIRE: ((id: string) => object) | undefined;
 /** A module that started the run with a top-level `await` cannot be imported until the run is over. */
 const CALLER_IMPORT_MS = 3000;
 
-export type ActionSource = Pick<RunSpec, 'action' | 'fn' | 'callers'>;
+export type WantedAction = Pick<RunSpec, 'action' | 'fn' | 'callers'>;
 
 export interface FoundAction {
   readonly run: AnyFunction;
@@ -32,18 +32,18 @@ export interface SetUpAction {
 }
 
 /** The function itself where one was given. Its module is looked at only if it may have `setup` or `teardown`. */
-export async function findAction(source: ActionSource): Promise<FoundAction> {
-  const { action, fn } = source;
+export async function findAction(wanted: WantedAction): Promise<FoundAction> {
+  const { action, fn } = wanted;
   if (action.kind === 'source') return { run: fn! };
   const text = fn && attempt(() => readFileSync(new URL(action.module), 'utf8'));
   if (fn && text !== undefined && !/\b(setup|teardown)\b|export \*/.test(text)) return { run: fn };
-  const exports = await exportsOf(action.module, source.callers);
+  const exports = await exportsOf(action.module, wanted.callers);
   const run = action.kind === 'export' ? exports.get(action.name)?.value : fn;
   if (!run) throw loadError(describeMissingExport(exports, action.kind === 'export' ? action.name : ''));
   return { run, setup: exports.get('setup')?.value, teardown: exports.get('teardown')?.value };
 }
 
-export async function exportNameOf({ action, fn, callers }: ActionSource): Promise<string> {
+export async function exportNameOf({ action, fn, callers }: WantedAction): Promise<string> {
   if (action.kind !== 'defined') return action.name;
   const isWanted = (value: unknown): boolean => {
     const definition = definitionOf(value);

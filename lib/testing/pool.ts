@@ -19,7 +19,7 @@ import { CallSite } from '../support/call-site.js';
 import { checkOptions, rules } from '../support/check.js';
 import { setImmediate } from '../support/clock.js';
 import { type SetUpAction, setUp } from './load.js';
-import { type InProcessOwner, InProcessSession, type LifetimeSource } from './session.js';
+import { type InProcessOwner, InProcessSession, type Lifetimes } from './session.js';
 
 /**
  * A pool for tests. It runs tasks one at a time in this process, so that mocks, breakpoints and coverage reach the
@@ -70,7 +70,7 @@ export class InProcessPool<Shared = undefined> implements ReactorPool {
     const [ref, shared, warn] = [toActionRef(action), this.#shared, this.#warn];
     const fn = typeof action === 'function' ? (action as AnyFunction) : undefined;
     const module = ref.kind === 'source' ? '' : ref.module;
-    const lifetimes: LifetimeSource = {
+    const lifetimes: Lifetimes = {
       open: async (found) =>
         this.#lifetimes.set(module, this.#lifetimes.get(module) ?? (await setUp(found, shared))).get(module)!,
       close: () => Promise.resolve(),
@@ -125,12 +125,7 @@ export class InProcessPool<Shared = undefined> implements ReactorPool {
     return this.#end();
   }
 
-  #open(
-    spec: RunSpec,
-    listener: OutcomeListener,
-    lifetimes: LifetimeSource,
-    priority?: number,
-  ): InProcessSession {
+  #open(spec: RunSpec, listener: OutcomeListener, lifetimes: Lifetimes, priority?: number): InProcessSession {
     if (this.#phase !== 'open') throw alreadyQuit();
     const session = new InProcessSession(spec, listener, lifetimes, this.#owner, priority);
     this.#sessions.add(session);

@@ -34,7 +34,7 @@ export interface InProcessOwner {
 }
 
 /** A run sets up for itself. Single calls share what their module set up, until the pool ends. */
-export interface LifetimeSource {
+export interface Lifetimes {
   open(action: FoundAction): Promise<SetUpAction>;
   close(lifetime: SetUpAction): Promise<void>;
 }
@@ -53,7 +53,7 @@ export class InProcessSession implements Session {
   constructor(
     private readonly spec: RunSpec,
     private readonly listener: OutcomeListener,
-    private readonly lifetimes: LifetimeSource,
+    private readonly lifetimes: Lifetimes,
     private readonly owner: InProcessOwner,
     readonly priority = 0,
   ) {}

@@ -12,14 +12,14 @@ export class StreamTarget implements Target {
 
   constructor(
     readonly name: string,
-    private readonly source: Writable | (() => Writable),
+    private readonly place: Writable | (() => Writable),
   ) {
     // At once, since a stream can fail before the run has anything to write.
-    if (typeof source !== 'function') this.#watch(source);
+    if (typeof place !== 'function') this.#watch(place);
   }
 
   open(): Promise<void> {
-    if (typeof this.source === 'function') this.#watch(this.source());
+    if (typeof this.place === 'function') this.#watch(this.place());
     if (this.#stream?.writable === false)
       this.#fail(this.#stream.errored ?? new Error('it has ended already'));
     return this.#wait((done) => done());
