@@ -46,11 +46,9 @@ const modules = new Map<string, { instance: unknown; file: ModuleFile | undefine
  *
  * @param module `import.meta.url`, or `__filename` in CommonJS.
  * @example
- * // square.mjs
- * export const square = defineAction(import.meta.url, (x) => x * x);
+ * export const square = defineAction(import.meta.url, (x: number) => x * x);
  *
- * // job.mjs
- * import { square } from './square.mjs';
+ * // In another module, which imports `square`:
  * await new Reactor().run({ action: square, tasks: [1, 2, 3] }); // [1, 4, 9]
  */
 export function defineAction<F extends (task: never, context: Context) => unknown>(

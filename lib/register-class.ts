@@ -19,7 +19,9 @@ export interface ClassCodec<Instance, Data> {
  *
  * @param codec Without it, own fields travel and the prototype is put back; no constructor runs.
  * @example
- * registerClass(Point);
+ * class Money {
+ *   constructor(readonly cents: number) {}
+ * }
  * registerClass(Money, { encode: (money) => money.cents, decode: (cents) => new Money(cents) });
  */
 export function registerClass<Instance extends object, Data = unknown>(

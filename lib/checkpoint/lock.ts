@@ -60,7 +60,9 @@ async function lockByName(fd: number): Promise<() => Promise<void>> {
   const { dev, ino } = fstatSync(fd, { bigint: true });
   const name = `fork-reactor-checkpoint-${dev}-${ino}`;
   // Node 20 pads a shorter name and later versions do not, so they would not see each other's lock.
-  const path = process.platform === 'win32' ? `\\\\.\\pipe\\${name}` : `\0${name}`.padEnd(108, '-');
+  // Bun refuses a name of that length.
+  const length = process.versions.bun ? 107 : 108;
+  const path = process.platform === 'win32' ? `\\\\.\\pipe\\${name}` : `\0${name}`.padEnd(length, '-');
   const server = createServer((socket) => socket.destroy()).unref();
   await new Promise<void>((resolve, reject) =>
     server.on('error', reject).listen({ path, exclusive: true }, resolve),

@@ -109,7 +109,8 @@ function inRounds(specs) {
 }
 
 async function verdictOn({ id }, specs) {
-  const rounds = inRounds(specs.filter(({ reached }) => reached.has(id)));
+  const reaching = specs.filter(({ reached }) => reached.has(id));
+  const rounds = inRounds(reaching);
   if (rounds.length === 0) return 'not reached';
   for (const round of rounds) {
     const config = {
@@ -122,7 +123,8 @@ async function verdictOn({ id }, specs) {
     const end = await mocha(config, { __STRYKER_ACTIVE_MUTANT__: id }, timeoutMs);
     if (end !== 'passed') return end;
   }
-  return 'survived';
+  const triedCount = rounds.flat().length;
+  return triedCount === reaching.length ? 'survived' : `survived ${triedCount} of ${reaching.length} specs`;
 }
 
 function describe({ fileName, location: { start, end }, replacement }) {
