@@ -1,7 +1,7 @@
 import { attempt } from '../codec/refusal.js';
 import { rowParser } from '../formats/csv-rows.js';
 import { Cutter } from './cutter.js';
-import { InputFault } from './fault.js';
+import { InputFault, unclosedQuote } from './fault.js';
 import type { Line } from './head.js';
 import { isTsv } from './output.js';
 
@@ -43,7 +43,7 @@ export function detectTable(
   const chosen = best.length === 0 || best.includes(usual) ? usual : best[0]!;
 
   const unclosed = (best.length === 0 ? readings : []).find(({ top, fault }) => !top && fault);
-  if (unclosed) throw unclosed.fault!;
+  if (unclosed) throw unclosedQuote(unclosed.fault!.line!, 'no quote near it ends that field');
   checkForTitle(chosen, readings, hasHeader);
   if (best.length > 1 && chosen.delimiter !== '\t') {
     const names = best.map((each) => JSON.stringify(each.delimiter)).join(' or ');
