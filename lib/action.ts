@@ -118,7 +118,7 @@ export function toActionRef(action: unknown): ActionRef {
     return { kind: 'defined', module: definition.module, definition: toDefinitionRef(definition) };
   if (typeof action === 'function') {
     const text = textOf(action);
-    if (!/\{\s*\[native code\]\s*\}$/.test(text)) return { kind: 'source', source: text, name: action.name };
+    if (!/\{\s*\[native code\]\s*\}$/.test(text)) return { kind: 'text', text, name: action.name };
     throw new TypeError(
       '"action" is a bound or built-in function, which has no text to send. Wrap it in defineAction and export it.',
     );

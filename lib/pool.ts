@@ -156,7 +156,7 @@ export class Pool<Shared = undefined> implements ReactorPool {
   #specOf(action: ActionRef, mode: 'call' | 'method', site: CallSite): ActionSpec {
     const { ActionSpec } = engine();
     // What a plain function imports depends on the file that it is in.
-    const key = JSON.stringify([action, mode, action.kind === 'source' && site.files()[0]]);
+    const key = JSON.stringify([action, mode, action.kind === 'text' && site.files()[0]]);
     const spec =
       this.#specs.get(key) ??
       new ActionSpec({ action, callers: site.files(), shared: this.#shared, warn: this.#warn }, mode);

@@ -4,7 +4,13 @@ import { fileURLToPath } from 'node:url';
 import { readValue } from '../codec/read-value.js';
 import type { ActionRef } from '../protocol/messages.js';
 import { packageOf } from '../protocol/package.js';
-import { contentOf, fingerprint, type Fingerprints, fingerprintsOf, matchesInVersion } from './fingerprint.js';
+import {
+  contentOf,
+  fingerprint,
+  type Fingerprints,
+  fingerprintsOf,
+  matchesInVersion,
+} from './fingerprint.js';
 
 /** What a checkpoint was made with. It leaves out what changes when code is mended or a project moves. */
 export interface Identity {
@@ -51,11 +57,11 @@ export function identify(
     version: 3,
     ...(isKeyed && { isKeyed }),
   };
-  if (action.kind === 'source') {
+  if (action.kind === 'text') {
     const isNamed = !(version === 1 ? NO_NAME_IN_VERSION_1 : NO_NAME).test(action.name);
     return {
       ...identity,
-      action: isNamed ? action.name : `function #${fingerprint(action.source).toString(36)}`,
+      action: isNamed ? action.name : `function #${fingerprint(action.text).toString(36)}`,
     };
   }
   if (!action.module.startsWith('file:')) {

@@ -125,14 +125,14 @@ export class Stretches {
   #codeOf({ code, function: print, file }: StretchRecord): CodeEntries {
     const { action } = this.job;
     if (code) return code;
-    if (action.kind !== 'source') return entriesOfModule(action.module, file);
-    return print === fingerprint(action.source) ? this.#ownCode() : [[FUNCTION_ENTRY, 'another']];
+    if (action.kind !== 'text') return entriesOfModule(action.module, file);
+    return print === fingerprint(action.text) ? this.#ownCode() : [[FUNCTION_ENTRY, 'another']];
   }
 
   /** What this process knows of the action. It serves where workers report nothing, as those of an older host do. */
   #ownCode(): CodeEntries {
     const { action } = this.job;
-    if (action.kind === 'source') return [[FUNCTION_ENTRY, codeHashOf(action.source)]];
+    if (action.kind === 'text') return [[FUNCTION_ENTRY, codeHashOf(action.text)]];
     const version = action.kind === 'defined' ? action.definition.version : versionOf(action.module);
     return entriesOfModule(action.module, version);
   }
@@ -140,7 +140,7 @@ export class Stretches {
   /** For a run in which no worker loads the action, because all is restored: the recorded files as they are now. */
   #codeOnDisk(stretches: Stretch[]): CodeEntries {
     const { action, callers } = this.job;
-    const main = action.kind === 'source' ? callers[0] : fileOf(action.module);
+    const main = action.kind === 'text' ? callers[0] : fileOf(action.module);
     const own = this.#ownCode();
     if (main === undefined) return own;
     const names = new Set(stretches.flatMap(({ record }) => record.code ?? []).map(([name]) => name));

@@ -89,7 +89,7 @@ export class ActionSpec {
 
   get label(): string {
     const { action } = this.settings;
-    if (action.kind === 'source') return 'the action';
+    if (action.kind === 'text') return 'the action';
     const module = action.module.startsWith('file:') ? fileURLToPath(action.module) : action.module;
     return `the action in ${module}`;
   }

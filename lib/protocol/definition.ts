@@ -43,9 +43,9 @@ export function toDefinitionRef({ sources, ordinal, file }: ActionDefinition): D
   const text = sources[ordinal] ?? '';
   const countSame = (list: readonly string[]): number => list.filter((other) => other === text).length;
   return {
-    source: text,
-    sameSourceOrdinal: countSame(sources.slice(0, ordinal)),
-    sameSourceTotal: countSame(sources),
+    text,
+    sameTextOrdinal: countSame(sources.slice(0, ordinal)),
+    sameTextTotal: countSame(sources),
     ordinal,
     total: sources.length,
     version: file?.version,

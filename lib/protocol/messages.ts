@@ -13,11 +13,11 @@ const MIN_UNCOPIED_BYTES = 2048;
 
 /** Tells apart the actions that one module defines, in any process that loads it. */
 export interface DefinitionRef {
-  source: string;
-  /** Its place among the module's actions of the same source, and their number. */
-  sameSourceOrdinal: number;
-  sameSourceTotal: number;
-  /** Its place among all the module's actions, and their number: for when the source was compiled differently. */
+  text: string;
+  /** Its place among the module's actions of the same text, and their number. */
+  sameTextOrdinal: number;
+  sameTextTotal: number;
+  /** Its place among all the module's actions, and their number: for when the text was compiled differently. */
   ordinal: number;
   total: number;
   /** Of the module's file, as this side loaded it. */
@@ -29,7 +29,7 @@ export interface DefinitionRef {
 export type ActionRef =
   | { kind: 'defined'; module: string; definition: DefinitionRef }
   | { kind: 'export'; module: string; name: string }
-  | { kind: 'source'; source: string; name: string };
+  | { kind: 'text'; text: string; name: string };
 
 /**
  * - `run`: an action with a state of its own.

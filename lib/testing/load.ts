@@ -34,7 +34,7 @@ export interface SetUpAction {
 /** The function itself where one was given. Its module is looked at only if it may have `setup` or `teardown`. */
 export async function findAction(wanted: WantedAction): Promise<FoundAction> {
   const { action, fn } = wanted;
-  if (action.kind === 'source') return { run: fn! };
+  if (action.kind === 'text') return { run: fn! };
   const text = fn && attempt(() => readFileSync(new URL(action.module), 'utf8'));
   if (fn && text !== undefined && !/\b(setup|teardown)\b|export \*/.test(text)) return { run: fn };
   const exports = await exportsOf(action.module, wanted.callers);

@@ -69,7 +69,7 @@ export class InProcessPool<Shared = undefined> implements ReactorPool {
     const site = new CallSite(InProcessPool.prototype.run);
     const [ref, shared, warn] = [toActionRef(action), this.#shared, this.#warn];
     const fn = typeof action === 'function' ? (action as AnyFunction) : undefined;
-    const module = ref.kind === 'source' ? '' : ref.module;
+    const module = ref.kind === 'text' ? '' : ref.module;
     const lifetimes: Lifetimes = {
       open: async (found) =>
         this.#lifetimes.set(module, this.#lifetimes.get(module) ?? (await setUp(found, shared))).get(module)!,

@@ -90,8 +90,8 @@ export class WriteCheckpoint {
   #subjectOf(exportName: string): Subject {
     const { action, shared } = this.run.plan.spec;
     const subject = { action, exportName, shared, isKeyed: false };
-    if (action.kind !== 'source') return subject;
-    this.run.versions.add({ [FUNCTION_ENTRY]: codeHashOf(action.source) }, { pid: undefined });
+    if (action.kind !== 'text') return subject;
+    this.run.versions.add({ [FUNCTION_ENTRY]: codeHashOf(action.text) }, { pid: undefined });
     const isNamed = identify(subject, this.path).action === action.name;
     return isNamed ? subject : { ...subject, action: { ...action, name: 'a function without a name' } };
   }

@@ -16,7 +16,7 @@ import { createSandbox, typeScriptIn } from './sandbox.js';
 /** The code that keeps the promises, and the specs that are meant to watch over it. */
 const SPECS_OF = {
   'lib/local': ['spec/local', 'spec/pool.spec.ts', 'spec/control.spec.ts'],
-  'lib/run': ['spec/run', 'spec/testing'],
+  'lib/run': ['spec/run', 'spec/testing', 'spec/write', 'spec/files/reading.spec.ts'],
   'lib/checkpoint': ['spec/checkpoint'],
   'lib/write': ['spec/write'],
 };

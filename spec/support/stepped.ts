@@ -210,7 +210,7 @@ export class World {
       if (--run.open === 0 || (stopOnError && kind !== 'ok')) run.close();
     };
     const spec = {
-      action: { kind: 'source' },
+      action: { kind: 'text' },
       shared: encodeValue(0),
       callers: [],
       warn: this.warn,
@@ -243,7 +243,7 @@ export class World {
       cancel();
     };
     this.callAction ??= new ActionSpec(
-      { action: { kind: 'source' }, shared: encodeValue(0), warn: this.warn },
+      { action: { kind: 'text' }, shared: encodeValue(0), warn: this.warn },
       'call',
     );
     const limits = { timeoutMs, stopAtAttempt: Infinity, quota: new Quota(Infinity) };

@@ -12,10 +12,10 @@ const versionsOfModules = new Map<string, CodeVersion>();
 
 /** The version of an action that has just been loaded and set up. */
 export function loadedVersionOf({ action, callers }: OpenCommand): CodeVersion {
-  if (action.kind === 'source') {
+  if (action.kind === 'text') {
     const files = new ProjectFiles(callers[0] ?? resolve('action.js'), undefined);
-    files.addImportsOf(action.source, files.main, false);
-    return { [FUNCTION_ENTRY]: codeHashOf(action.source), ...files.hashes };
+    files.addImportsOf(action.text, files.main, false);
+    return { [FUNCTION_ENTRY]: codeHashOf(action.text), ...files.hashes };
   }
   const version = versionsOfModules.get(action.module) ?? versionOfModule(action.module);
   versionsOfModules.set(action.module, version);

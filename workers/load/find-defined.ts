@@ -60,11 +60,11 @@ export function findDefined(candidates: Candidate[], wanted: Wanted): Candidate 
 
 function isSame({ name, definition }: Candidate, wanted: Wanted): boolean {
   const own = toDefinitionRef(definition);
-  const hasSameText = own.source === wanted.source && own.sameSourceOrdinal === wanted.sameSourceOrdinal;
+  const hasSameText = own.text === wanted.text && own.sameTextOrdinal === wanted.sameTextOrdinal;
   if (name === undefined)
-    return wanted.mayBeUnexported && hasSameText && own.sameSourceTotal === wanted.sameSourceTotal;
+    return wanted.mayBeUnexported && hasSameText && own.sameTextTotal === wanted.sameTextTotal;
   // A bundle can be older than the source file that it names, so there only the text will do.
-  if (definition.sources.includes(wanted.source) || wanted.isBundled) return hasSameText;
+  if (definition.sources.includes(wanted.text) || wanted.isBundled) return hasSameText;
   return own.ordinal === wanted.ordinal && own.total === wanted.total;
 }
 
@@ -72,7 +72,7 @@ function isSame({ name, definition }: Candidate, wanted: Wanted): boolean {
 function survivesEdit({ name, definition }: Candidate, wanted: Wanted): boolean {
   if (wanted.exportName !== undefined) return name === wanted.exportName;
   const own = toDefinitionRef(definition);
-  const isOnlyOne = own.source === wanted.source && own.sameSourceTotal === 1 && wanted.sameSourceTotal === 1;
+  const isOnlyOne = own.text === wanted.text && own.sameTextTotal === 1 && wanted.sameTextTotal === 1;
   return isOnlyOne && name !== undefined && wanted.declaredNames.includes(name);
 }
 

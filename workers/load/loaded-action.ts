@@ -50,7 +50,7 @@ export async function loadAction(
 
 /** A later run may ask this worker which files the module depends on. */
 async function markFirstLoad<T>({ action, mode }: OpenCommand, load: () => Promise<T>): Promise<T> {
-  if (action.kind === 'source' || openedModules.has(`${mode} ${action.module}`)) return load();
+  if (action.kind === 'text' || openedModules.has(`${mode} ${action.module}`)) return load();
   openedModules.add(`${mode} ${action.module}`);
   markLoading(action.module);
   return load().finally(() => markLoading(undefined));
@@ -64,9 +64,9 @@ async function loadAndSetUp(
   const { action, mode, callers } = command;
   if (settings.typescript.preload)
     await keepingEnvironment(async () => (await import('./typescript.js')).preload(settings.typescript));
-  if (action.kind === 'source') {
+  if (action.kind === 'text') {
     const { compile } = await import('./plain-function.js');
-    const { run, ...checks } = compile(action.source, callers[0]);
+    const { run, ...checks } = compile(action.text, callers[0]);
     return { ...decodeShared(payload), call: run, ...checks };
   }
 

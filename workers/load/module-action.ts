@@ -23,7 +23,7 @@ export interface ModuleAction {
   version: number | undefined;
 }
 
-type ModuleRef = Exclude<ActionRef, { kind: 'source' }>;
+type ModuleRef = Exclude<ActionRef, { kind: 'text' }>;
 
 const BAKED_PATH =
   'If this program is bundled, the bundler has put the path of a source file in the place of import.meta.url. ' +

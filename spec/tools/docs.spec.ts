@@ -3,8 +3,8 @@
 import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { expect } from 'chai';
-import { root, start, until } from './support/helpers.js';
-import { packedProject } from './support/packed.js';
+import { root, start, until } from '../support/helpers.js';
+import { packedProject } from '../support/packed.js';
 
 const PAGES = ['README.md', 'docs/tutorial.md', 'docs/files.md', 'docs/recipes.md', 'docs/debugging.md'];
 const PATH = [dirname(process.execPath), join(root, 'node_modules/.bin'), process.env.PATH].join(':');

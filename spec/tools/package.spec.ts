@@ -2,8 +2,8 @@ import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { fixture, node, root, start, stdoutOf, tempFolder } from './support/helpers.js';
-import { tarball, tool } from './support/packed.js';
+import { fixture, node, root, start, stdoutOf, tempFolder } from '../support/helpers.js';
+import { tarball, tool } from '../support/packed.js';
 
 const outputOf = (...args) => stdoutOf(tool(...args));
 
