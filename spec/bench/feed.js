@@ -60,6 +60,11 @@ try {
   const tasks = last.count - first.count;
   const rate = (1000 * tasks) / (last.at - first.at);
   console.log(`${workerCount} workers on ${hostCount} hosts ran ${rate.toFixed(0)} tasks a second.`);
+  const share = (rate * actions.TASK_MS) / 1000 / workerCount;
+  if (share < 0.9) {
+    const reached = `This machine reached only ${(100 * share).toFixed(0)}% of the fleet's full rate.`;
+    console.log(`${reached} Each batch then holds fewer tasks, so the costs below are on the high side.`);
+  }
   for (const name of ['Redis', 'The client']) {
     const micros = (last[name] - first[name]) / tasks;
     const cores = Math.floor((1000 * actions.TASK_MS) / micros);
