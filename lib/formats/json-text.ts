@@ -26,7 +26,7 @@ function findMisfit(value: unknown, depth: number): Misfit | undefined {
   if (typeof value === 'number') return Number.isFinite(value) ? undefined : { value, path: [] };
   if (depth === MAX_DEPTH) throw new Unfit('it has a cycle, or is nested too deeply for JSON');
 
-  const hasStandIn = typeof (value as { toJSON?: unknown } | undefined)?.toJSON === 'function';
+  const hasStandIn = typeof value?.toJSON === 'function';
   if (hasStandIn && types.isDate(value))
     return Number.isNaN(value.getTime()) ? { value, path: [] } : undefined;
   if (hasStandIn) {

@@ -42,7 +42,7 @@ export class Feeder {
   #pulledWhenIdle = -1;
 
   constructor(
-    private readonly plan: Pick<Plan, 'text' | 'inCallerContext'>,
+    private readonly plan: Pick<Plan, 'source' | 'inCallerContext'>,
     private readonly pending: PendingTasks,
     private readonly session: Session,
     private readonly ledger: Pick<Ledger, 'backpressure' | 'mayRestore'>,

@@ -50,7 +50,7 @@ export class ProgressCounter {
   #newlyFailed: number[] = [];
 
   constructor(
-    private readonly plan: Pick<Plan, 'expectedTotal' | 'text'>,
+    private readonly plan: Pick<Plan, 'expectedTotal' | 'source'>,
     clock: Clock,
   ) {
     this.#total = plan.expectedTotal;

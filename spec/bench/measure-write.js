@@ -74,8 +74,9 @@ const ways = {
     const { default: Papa } = await import('papaparse');
     const [input, file] = [createReadStream(path, 'utf8'), createWriteStream(output)];
     const chunk = ({ data }) => {
-      if (!file.write(data.map(lineOf).join(''))) file.once('drain', () => input.resume()) && input.pause();
+      if (!file.write(data.map(lineOf).join(''))) input.pause();
     };
+    file.on('drain', () => input.resume());
     await new Promise((complete) =>
       Papa.parse(input, { header: true, skipEmptyLines: true, chunk, complete }),
     );
