@@ -26,11 +26,12 @@ function findMisfit(value: unknown, depth: number): Misfit | undefined {
   if (typeof value === 'number') return Number.isFinite(value) ? undefined : { value, path: [] };
   if (depth === MAX_DEPTH) throw new Unfit('it has a cycle, or is nested too deeply for JSON');
 
-  const hasStandIn = typeof value?.toJSON === 'function';
+  const { toJSON } = (value ?? {}) as { toJSON?: unknown };
+  const hasStandIn = typeof toJSON === 'function';
   if (hasStandIn && types.isDate(value))
     return Number.isNaN(value.getTime()) ? { value, path: [] } : undefined;
   if (hasStandIn) {
-    const standIn = (value as { toJSON(): unknown }).toJSON();
+    const standIn: unknown = toJSON.call(value);
     if (standIn !== value) return findMisfit(standIn, depth + 1);
   }
   if (typeof value !== 'object') return { value, path: [] };
