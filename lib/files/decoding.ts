@@ -4,8 +4,8 @@ import { InputFault } from './fault.js';
 
 export type Chunks = AsyncGenerator<Buffer, void>;
 
-/** Large enough that the cost of each chunk is lost among its records, and small enough to stay in the CPU's cache. */
-export const CHUNK_BYTES = 256 * 1024;
+/** Large enough that the cost of each chunk is lost among its records. A run pulls all the records of a chunk at once. */
+export const CHUNK_BYTES = 512 * 1024;
 /** A decoder does not say where it failed, so it gets small pieces, which narrow that down. */
 const DECODED_BYTES = 16 * 1024;
 const SIGNATURE_BYTES = 10;
