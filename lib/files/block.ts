@@ -11,13 +11,29 @@ export function notUtf8(line: number): InputFault {
 
 /** Gathers records that lie in one buffer, and makes encoded tasks of them without an object for each. */
 export class Block {
-  /** Start, end, line and index of each record. */
-  readonly #fields: number[] = [];
+  /** Start, end, line and index of each record. In a plain array they would outlive collections, and V8 would grow its heap. */
+  #room = new Float64Array(4);
+  #length = 0;
 
   constructor(readonly chunk: Buffer) {}
 
   add(start: number, end: number, line: number, index: number): void {
-    this.#fields.push(start, end, line, index);
+    const at = this.#length;
+    if (at === this.#room.length) {
+      const grown = new Float64Array(8 * at);
+      grown.set(this.#room);
+      this.#room = grown;
+    }
+    const room = this.#room;
+    room[at] = start;
+    room[at + 1] = end;
+    room[at + 2] = line;
+    room[at + 3] = index;
+    this.#length += 4;
+  }
+
+  get #fields(): Float64Array {
+    return this.#room.subarray(0, this.#length);
   }
 
   /** Drops the first record that is not UTF-8 and all after it, and gives that record's line. */
@@ -26,7 +42,7 @@ export class Block {
     const fields = this.#fields;
     if (isUtf8(chunk.subarray(fields[0], fields.at(-3)))) return undefined;
     for (let i = 0; i < fields.length; i += 4)
-      if (!isUtf8(chunk.subarray(fields[i], fields[i + 1]))) return fields.splice(i)[2];
+      if (!isUtf8(chunk.subarray(fields[i], fields[i + 1]))) return fields[(this.#length = i) + 2];
     return undefined;
   }
 

@@ -2,6 +2,8 @@ import { InputFault, unclosedQuote } from './fault.js';
 
 const [TAB, LF, CR, SPACE, QUOTE] = [9, 10, 13, 32, 34];
 
+const NEAR_BYTES = 32;
+
 export interface CutRules {
   /** For CSV, in which a line end between quotes does not end a record. */
   readonly delimiter?: string | undefined;
@@ -57,11 +59,13 @@ export class Cutter {
 
   /** Gives the records that end in `chunk`, and then throws an `InputFault` if the rest cannot be cut. */
   push(chunk: Buffer, onRecord: OnRecord): void {
-    // A string's indexOf costs a third of a buffer's for each call.
-    const text = chunk.toString('latin1');
-    const { length } = text;
-    const find = (sign: string, from: number): number => {
-      const at = text.indexOf(sign, from);
+    const { length } = chunk;
+    const find = (byte: number, from: number): number => {
+      // Quotes often follow one another closely, and a call into Node costs as much as looking at this many bytes.
+      if (byte === QUOTE)
+        for (const end = Math.min(from + NEAR_BYTES, length); from < end; from++)
+          if (chunk[from] === QUOTE) return from;
+      const at = chunk.indexOf(byte, from);
       return at < 0 ? length : at;
     };
     let at = this.#lastByte === CR && chunk[0] === LF ? 1 : 0;
@@ -70,9 +74,9 @@ export class Cutter {
 
     while (at < length) {
       if (this.#quote === 'closed' && this.#isDoubled(chunk[at]!)) at++;
-      if (nextLf < at) nextLf = find('\n', at);
-      if (nextCr < at) nextCr = find('\r', at);
-      if (nextQuote < at) nextQuote = find('"', at);
+      if (nextLf < at) nextLf = find(LF, at);
+      if (nextCr < at) nextCr = find(CR, at);
+      if (nextQuote < at) nextQuote = find(QUOTE, at);
       const end = nextLf < nextCr ? nextLf : nextCr;
       if (nextQuote < end) {
         this.#meetQuote(nextQuote > 0 ? chunk[nextQuote - 1]! : this.#lastByte);
