@@ -2,8 +2,8 @@ import { types } from 'node:util';
 import { toActionRef } from '../action.js';
 import type { ActionRef } from '../protocol/messages.js';
 import { isObject, type Rule, rules } from '../support/check.js';
-import { toAddress } from './redis/address.js';
-import type { QueueAddress } from './redis/links.js';
+
+// Users' programs load these types, also without ioredis installed, so nothing here may mention it.
 
 /** Which queue, on which Redis. */
 export interface QueueLocation {
@@ -43,10 +43,6 @@ export const queueRules: Record<keyof QueueOptions, Rule> = {
 };
 
 export const REQUIRED = ['connection', 'queue', 'actions'];
-
-export function toQueueAddress({ connection, queue, prefix }: QueueLocation): QueueAddress {
-  return { address: toAddress(connection), queue, prefix };
-}
 
 /** The members of `actions` that are actions. A module can export other things too. */
 export function listActions(actions: object): Map<string, ActionRef> {

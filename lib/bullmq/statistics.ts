@@ -1,6 +1,6 @@
 import { checkOptions } from '../support/check.js';
-import { locationRules, type QueueLocation, REQUIRED, toQueueAddress } from './options.js';
-import { Links } from './redis/links.js';
+import { locationRules, type QueueLocation, REQUIRED } from './options.js';
+import { Links, toQueueAddress } from './redis/links.js';
 
 const TIMEOUT_MS = 10_000;
 

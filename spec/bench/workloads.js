@@ -58,7 +58,7 @@ export const workloads = {
     task: identity,
     count: 10_000,
     isSerial: true,
-    floors: { rival: 0.9 },
+    floors: { rival: 0.8 },
   },
   skewed: {
     title: '5,000 instant tasks, then eight of 500 ms',

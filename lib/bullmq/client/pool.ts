@@ -14,7 +14,8 @@ import {
 import { DEFAULT_START_TIMEOUT_MS } from '../../executor/options.js';
 import type { ActionRef } from '../../protocol/messages.js';
 import { checkOptions, rules } from '../../support/check.js';
-import { listActions, type QueueOptions, queueRules, REQUIRED, toQueueAddress } from '../options.js';
+import { listActions, type QueueOptions, queueRules, REQUIRED } from '../options.js';
+import { toQueueAddress } from '../redis/links.js';
 import { MAX_REMOTE_BYTES, TOO_LARGE } from '../wire.js';
 import { RemoteSession, type SessionOwner, type SessionSettings } from './remote-session.js';
 

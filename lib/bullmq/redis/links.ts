@@ -18,6 +18,10 @@ export interface QueueAddress {
   prefix: string | undefined;
 }
 
+export function toQueueAddress({ connection, queue, prefix }: QueueLocation): QueueAddress {
+  return { address: toAddress(connection), queue, prefix };
+}
+
 type Purpose = 'control' | 'bulk' | 'reader' | 'subscriber' | 'worker';
 
 /** All connections of one host, or of one run on a client. They move to a new server together. */
