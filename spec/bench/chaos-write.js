@@ -41,7 +41,11 @@ async function attempt(folder, to, blows) {
   const child = spawn(process.execPath, ['--input-type=module', '-e', program(to), folder], {
     stdio: ['ignore', 'pipe', 'inherit'],
   });
-  const killParent = setTimeout(() => child.kill('SIGKILL') && blows.parents++, 200 + random() * 2500);
+  // The time grows, so that the job also ends on a machine where a start takes seconds.
+  const killParent = setTimeout(
+    () => child.kill('SIGKILL') && blows.parents++,
+    200 + random() * (2500 + 200 * blows.parents),
+  );
   const killWorkers = setInterval(() => {
     try {
       const workers = workersOf(child.pid);

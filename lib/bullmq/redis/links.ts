@@ -1,7 +1,8 @@
 import { WorkerStartError } from '../../errors.js';
 import { systemClock } from '../../support/clock.js';
 import { MAX_SMALL_BYTES } from '../wire.js';
-import type { Address, Place } from './address.js';
+import type { QueueLocation } from '../options.js';
+import { type Address, type Place, toAddress } from './address.js';
 import { SlotWatch } from './cluster.js';
 import { Keys } from './keys.js';
 import { Link, MAX_FRUITLESS } from './link.js';
