@@ -38,7 +38,9 @@ describe('the examples', () => {
       .to.include('2 of 3 files')
       .and.include('1.00 MB compress to 0.00 MB')
       .and.include('Failed: broken: ENOENT');
-    expect(stderr).to.match(/Finished 3\/3 .* 1 failed, at index 1\n {2}1 × Error: ENOENT.* \(task 1: .*\)\n$/);
+    expect(stderr).to.match(
+      /Finished 3\/3 .* 1 failed, at index 1\n {2}1 × Error: ENOENT.* \(task 1: .*\)\n$/,
+    );
   });
 
   it('resume.js goes on after a kill -9, and records each task once', async () => {

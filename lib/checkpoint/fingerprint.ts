@@ -28,7 +28,8 @@ export function exactFingerprint(value: unknown): number {
 /** A primitive has just one. */
 export type Fingerprints = number | { readonly content: number; readonly exact: number };
 
-export const contentOf = (prints: Fingerprints): number => (typeof prints === 'number' ? prints : prints.content);
+export const contentOf = (prints: Fingerprints): number =>
+  typeof prints === 'number' ? prints : prints.content;
 export const exactOf = (prints: Fingerprints): number => (typeof prints === 'number' ? prints : prints.exact);
 
 /** Both fingerprints, for the cost of one. */

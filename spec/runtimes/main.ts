@@ -23,7 +23,7 @@ function createProject() {
   const here = join(root, 'spec/runtimes');
   const scripts = readdirSync(here).filter((name) => name.endsWith('.mjs'));
   const files = Object.fromEntries(scripts.map((name) => [name, readFileSync(join(here, name))]));
-  return packedProject({ ...files, 'package.json': '.......endencies": { "fork-reactor": "*" } }' });
+  return packedProject({ ...files, 'package.json': '{ "dependencies": { "fork-reactor": "*" } }' });
 }
 
 /** Under Wine, stdout cannot be a pipe. */

@@ -19,11 +19,19 @@ export function itServesFiles(create, itWithProcesses) {
   it('takes records of several files as tasks, each with the header of its own', async () => {
     const paths = [fileWith('a.csv', 'x,y\n1,2\n3,4\n'), fileWith('b.csv', 'y;z\n5;6\n7\n')];
     const outcomes = await create().runSettled({ action: echo, tasks: csv(paths) });
-    const records = [{ x: '1', y: '2' }, { x: '3', y: '4' }, { y: '5', z: '6' }];
+    const records = [
+      { x: '1', y: '2' },
+      { x: '3', y: '4' },
+      { y: '5', z: '6' },
+    ];
     expect(valuesOf(outcomes)).to.eql([...records, 'SerializationError']);
     expect(outcomes.map(({ task }) => task)).to.eql([...records, '7']);
     expect(outcomes[3].reason.location).to.eql({ file: paths[1], line: 3 });
-    expect(await collect(create().results({ action: echo, tasks: lines(paths[0]) }))).to.eql(['x,y', '1,2', '3,4']);
+    expect(await collect(create().results({ action: echo, tasks: lines(paths[0]) }))).to.eql([
+      'x,y',
+      '1,2',
+      '3,4',
+    ]);
   });
 
   it('writes in input order, retries a record, and rejects the ones that fail', async () => {
@@ -59,15 +67,33 @@ export function itServesFiles(create, itWithProcesses) {
   it('goes on from the record that stopped a write, once that is mended', async () => {
     const [to, checkpoint] = [tempFile('items.csv'), tempFile()];
     const write = (special) =>
-      create().write({ action: itemsOf, tasks: csv(fileWith('orders.csv', ordersWith(special))), to: csv(to), checkpoint });
+      create().write({
+        action: itemsOf,
+        tasks: csv(fileWith('orders.csv', ordersWith(special))),
+        to: csv(to),
+        checkpoint,
+      });
     expect(await rejection(write({ 50: '50,2,throw' }))).to.include({ index: 50 });
     expect(await write({})).to.include({ succeeded: 3000, restored: 50 });
-    expect(textOf(to)).to.equal(`id,item\n${itemsWithout().map(({ id, item }) => `${id},${item}\n`).join('')}`);
+    expect(textOf(to)).to.equal(
+      `id,item\n${itemsWithout()
+        .map(({ id, item }) => `${id},${item}\n`)
+        .join('')}`,
+    );
   });
 
   itWithProcesses('blames a crash in a write on its own record', async () => {
-    const [input, to, rejects] = [fileWith('orders.csv', ordersWith({ 2500: '2500,1,exit' })), tempFile(), tempFile()];
-    await create({ stopOnError: false }).write({ action: itemsOf, tasks: csv(input), to: jsonLines(to), rejects });
+    const [input, to, rejects] = [
+      fileWith('orders.csv', ordersWith({ 2500: '2500,1,exit' })),
+      tempFile(),
+      tempFile(),
+    ];
+    await create({ stopOnError: false }).write({
+      action: itemsOf,
+      tasks: csv(input),
+      to: jsonLines(to),
+      rejects,
+    });
     expect(textOf(to)).to.equal(toJsonLines(itemsWithout(2500)));
     expect(JSON.parse(textOf(rejects))).to.nested.include({ line: 2502, 'error.name': 'WorkerCrashError' });
   });
