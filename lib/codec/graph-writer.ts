@@ -1,12 +1,13 @@
 import { types } from 'node:util';
 import { isDense, writeNumbers } from './arrays.js';
 import { ByteWriter } from './byte-writer.js';
-import { type ClassTraits, hiddenStateOf, noteFlattened, traitsOf } from './class-traits.js';
+import { type ClassTraits, noteFlattened, traitsOf } from './class-traits.js';
 import { classOf, type RegisteredClass } from './classes.js';
 import { EncodedData } from './encoded-data.js';
 import { ERROR_KEYS, headOf, isError } from './error-parts.js';
+import { flawOf } from './flaws.js';
 import { GraphOutput } from './graph-output.js';
-import { canHaveExtraFields, isBoundToProcess, kindOf, lackOf, type ObjectKind } from './kinds.js';
+import { canHaveExtraFields, kindOf, type ObjectKind } from './kinds.js';
 import { formatPath, type Loss, type PathStep } from './loss.js';
 import { ObjectIds } from './object-ids.js';
 import { writeNumber, writeSimple } from './primitives.js';
@@ -152,33 +153,13 @@ export class GraphWriter {
 
   /** Refuses an object of which nothing would arrive, and notes one of which only a part would. */
   #examine(value: object, kind: ObjectKind, traits: ClassTraits, isRegistered: boolean, depth: number): void {
-    const { name } = traits;
-    const withCodec = `Pass plain data in its place, or call registerClass(${name}, { encode, decode }).`;
-    if (kind === 'refused')
-      throw this.#refusal(name, depth, name === 'Promise' ? 'Await it first.' : withCodec);
-    if (!isRegistered && traits !== this.#lastTraits) noteFlattened((this.#lastTraits = traits));
-    const lacks = lackOf(value, kind, traits, isRegistered);
-    if (!lacks) return;
-    const isHollow = kind === 'fields' && Object.keys(value).length === 0 && hiddenStateOf(value, traits);
-    if (
-      isHollow &&
-      ((depth === 0 && this.purpose === 'value' && !this.trialFor) || isBoundToProcess(value, traits))
-    ) {
-      throw this.#refusal(
-        name,
-        depth,
-        `It has no fields that can travel, and would arrive as {}. ${withCodec}`,
-      );
-    }
-    const needsCodec = isHollow || traits.hasPrivateFields || /symbols|enumerable/.test(lacks);
-    const isBuiltIn = name === traits.nativeBase || name === 'Object';
-    const remedy = needsCodec ? withCodec : `Call registerClass(${name}) in the action's module.`;
-    this.#lose(
-      name,
-      depth,
-      isHollow ? 'any of its state' : lacks,
-      isBuiltIn ? 'Put that into a field of a plain object.' : remedy,
-    );
+    const isRoot = depth === 0 && this.purpose === 'value' && !this.trialFor;
+    if (kind !== 'refused' && !isRegistered && traits !== this.#lastTraits)
+      noteFlattened((this.#lastTraits = traits));
+    const flaw = flawOf(value, kind, traits, isRegistered, isRoot);
+    if (!flaw) return;
+    if (flaw.lacks === undefined) throw this.#refusal(traits.name, depth, flaw.remedy);
+    this.#lose(traits.name, depth, flaw.lacks, flaw.remedy);
   }
 
   #encoded(value: object, { name, codec }: RegisteredClass, depth: number): void {
