@@ -1,8 +1,13 @@
 import type { CodeEntries } from '../checkpoint/code-entries.js';
-import { exactFingerprint } from '../checkpoint/fingerprint.js';
-import { difference, identify, type Identity, type Subject } from '../checkpoint/identity.js';
+import { exactFingerprint, exactOf } from '../checkpoint/fingerprint.js';
+import {
+  difference,
+  fingerprintsOfShared,
+  identify,
+  type Identity,
+  type Subject,
+} from '../checkpoint/identity.js';
 import { refusal, START_OVER } from '../checkpoint/refusal.js';
-import { readValue } from '../codec/read-value.js';
 import { codeHashOf, FUNCTION_ENTRY } from '../protocol/code-version.js';
 import type { OutputFormat } from '../protocol/formats.js';
 import type { LedgerOwner } from '../run/ledger.js';
@@ -52,7 +57,7 @@ export class WriteCheckpoint {
         : this.format;
     this.#job = {
       identity: identify(subject, this.path),
-      shared: exactFingerprint(readValue(spec.shared)),
+      shared: exactOf(fingerprintsOfShared(spec.shared)),
       format: exactFingerprint(format),
     };
     await writer.each((target) => target.open());
