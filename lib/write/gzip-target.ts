@@ -53,13 +53,14 @@ export class GzipTarget implements Target {
 
   async begin(mark: Mark | undefined): Promise<void> {
     // It holds the output's text, whatever the permissions of that are.
-    if (this.tailPath)
+    if (this.tailPath) {
       this.#tailFd = openSync(
         this.tailPath,
         fileFlags.O_RDWR | fileFlags.O_CREAT | fileFlags.O_NOFOLLOW,
         0o600,
       );
-    if (this.tailPath) await syncFolder(dirname(this.tailPath));
+      await syncFolder(dirname(this.tailPath));
+    }
     await this.inner.begin(mark);
     if (!mark?.gzip) return this.inner.write(HEADER);
     const { text, tail } = mark.gzip;
