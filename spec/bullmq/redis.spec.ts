@@ -44,6 +44,12 @@ async function startReplica({ host, port }) {
   return { ...replica, isMaster: async () => (await client.role())[0] === 'master' };
 }
 
+/** Gives the connection of the new user, whose name is `app`. */
+async function addUser(cluster, rules) {
+  await cluster.client().acl('SETUSER', 'app', 'on', '>secret', ...rules.split(' '));
+  return { ...cluster.redis.connection, username: 'app', password: 'secret' };
+}
+
 describe('fork-reactor/bullmq on Redis as it is really run', function () {
   this.timeout(120_000);
   before(function () {
@@ -177,18 +183,10 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
   it('refuses a user that may not run INFO, and works with that one permission more', async () => {
     const cluster = await startCluster({ hosts: 0 });
     const admin = cluster.client();
-    await admin.acl(
-      'SETUSER',
-      'app',
-      'on',
-      '>secret',
-      '~bull:q:*',
-      '~fork-reactor:q:*',
-      '&fork-reactor:q:*',
-      '+@all',
-      '-@dangerous',
+    const connection = await addUser(
+      cluster,
+      '~bull:q:* ~fork-reactor:q:* &fork-reactor:q:* +@all -@dangerous',
     );
-    const connection = { ...cluster.redis.connection, username: 'app', password: 'secret' };
     const run = () => new Reactor({ pool: cluster.pool({ connection }) }).run({ action: add5, tasks: [1] });
     for (const error of await Promise.all(
       [run(), startHost({ connection, queue: 'q', actions })].map(rejection),
@@ -204,8 +202,7 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
   it('keeps every key and channel under `prefix`, apart from a queue of the same name', async () => {
     const cluster = await startCluster({ hosts: 1 });
     const admin = cluster.client();
-    await admin.acl('SETUSER', 'app', 'on', '>secret', '~shop:*', '&shop:*', '+@all', '-@dangerous', '+info');
-    const connection = { ...cluster.redis.connection, username: 'app', password: 'secret' };
+    const connection = await addUser(cluster, '~shop:* &shop:* +@all -@dangerous +info');
     const host = await cluster.addHost({ connection, prefix: 'shop' });
     const pool = cluster.pool({ connection, prefix: 'shop' });
     const pids = await new Reactor({ pool }).run({ action: actions.pid, tasks: range(200) });
@@ -218,21 +215,8 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
   it('names the key patterns that a user lacks, and works with just those', async () => {
     const cluster = await startCluster({ hosts: 0 });
     const admin = cluster.client();
-    await admin.acl(
-      'SETUSER',
-      'app',
-      'on',
-      '>secret',
-      '~other:*',
-      'resetchannels',
-      '+@all',
-      '-@dangerous',
-      '+info',
-    );
-    const options = {
-      connection: { ...cluster.redis.connection, username: 'app', password: 'secret' },
-      prefix: 'a*',
-    };
+    const connection = await addUser(cluster, '~other:* resetchannels +@all -@dangerous +info');
+    const options = { connection, prefix: 'a*' };
     const run = () => new Reactor({ pool: cluster.pool(options) }).run({ action: add5, tasks: [1] });
     const errors = await Promise.all([run(), startHost({ ...options, queue: 'q', actions })].map(rejection));
     const rules = '~a\\*:q:* ~a\\*:fork-reactor:q:* &a\\*:fork-reactor:q:*';
