@@ -1,39 +1,41 @@
 // Plants small bugs ("mutants") in the code, one at a time, and lists those that no spec notices.
 //
-//   npm run mutate -- [--seconds N] [--every N] [--specs FILE_OR_FOLDER]... [FILE_OR_FOLDER]...
+//   npm run mutate -- [--seconds N] [--every N] [--jobs N] [--memory FILE] [--specs PATH]... [PATH]...
 //
 // Stryker makes the mutants. Its own runners do not fit: one takes no Mocha 12, and the other would run every spec for
-// each mutant. Here a mutant meets only the specs that reach it, the quickest first, until one of them fails.
-// --seconds limits the time of those specs, and --every takes only each Nth mutant.
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+// each mutant. Here a mutant meets only specs that reach it, the likeliest first, until one of them fails.
+// --seconds limits the time of those specs, --every takes only each Nth mutant, and --jobs tries several at once.
+// --memory keeps the results in a file, so that the next run goes on with the survivors and the changed lines.
+import { mkdtempSync, rmSync, statSync } from 'node:fs';
+import { availableParallelism, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
+import { linesOf, Memory } from './memory.js';
 import { createSandbox, typeScriptIn } from './sandbox.js';
+import { SpecRunner } from './spec-runner.js';
 
 /** The code that keeps the promises, and the specs that are meant to watch over it. */
 const SPECS_OF = {
   'lib/local': ['spec/local', 'spec/pool.spec.ts', 'spec/control.spec.ts'],
-  'lib/run': ['spec/run', 'spec/testing', 'spec/write', 'spec/files/reading.spec.ts'],
+  'lib/run': ['spec/run', 'spec/testing', 'spec/reactor.spec.ts', 'spec/write', 'spec/files/reading.spec.ts'],
   'lib/checkpoint': ['spec/checkpoint'],
   'lib/write': ['spec/write'],
 };
-/** A mutant can write or allocate without end. These allow files of 500 MB, and 4 GB of memory. */
-const LIMITED = 'ulimit -f 1000000; ulimit -d 4000000; exec "$@"';
+const NEARBY_LINES = 15;
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    seconds: { type: 'string', default: 'Infinity' },
+    seconds: { type: 'string', default: '2' },
     every: { type: 'string', default: '1' },
+    jobs: { type: 'string', default: String(availableParallelism()) },
+    memory: { type: 'string' },
     specs: { type: 'string', multiple: true },
   },
 });
+const limitMs = 1000 * Number(values.seconds);
 const targets = positionals.length > 0 ? positionals : Object.keys(SPECS_OF);
 const filesOf = (path) => (statSync(path).isDirectory() ? typeScriptIn(path) : [path]);
-const linesOf = (file) => (existsSync(file) ? readFileSync(file, 'utf8').split('\n').slice(0, -1) : []);
 const specPaths =
   values.specs ??
   Object.entries(SPECS_OF).flatMap(([folder, paths]) =>
@@ -41,113 +43,112 @@ const specPaths =
   );
 if (specPaths.length === 0) throw new Error('Say with --specs which specs watch over that code.');
 
+const memory = new Memory(values.memory);
 const sandbox = mkdtempSync(join(tmpdir(), 'fork-reactor-mutants-'));
-/** Kills the Mocha that is running, with the programs that it has started. */
-let stopMocha;
+const runners = Array.from({ length: Number(values.jobs) }, () => new SpecRunner(sandbox));
 process.on('SIGINT', () => process.exit(130)).on('SIGTERM', () => process.exit(143));
 process.on('exit', () => {
-  stopMocha?.();
-  rmSync(sandbox, { recursive: true, force: true, maxRetries: 3 });
+  for (const runner of runners) runner.stop();
+  rmSync(sandbox, { recursive: true, force: true, maxRetries: 5 });
 });
 
-/** Gives 'passed', 'failed' or 'timed out'. */
-async function mocha(config, env, timeoutMs = 2 ** 30) {
-  writeFileSync(join(sandbox, 'mocha.json'), JSON.stringify({ timeout: 60_000, exit: true, ...config }));
-  const temporary = join(sandbox, 'tmp');
-  mkdirSync(temporary);
-  const command = [process.execPath, 'node_modules/mocha/bin/mocha.js', '--config', 'mocha.json'];
-  const child = spawn('sh', ['-c', LIMITED, 'sh', ...command], {
-    cwd: sandbox,
-    env: { ...process.env, TMPDIR: temporary, ...env },
-    stdio: config.bail ? 'ignore' : 'inherit',
-    detached: true,
+async function withRunners(items, work) {
+  const shared = items.entries();
+  const drain = async (runner) => {
+    for (const [n, item] of shared) await work(runner, item, n);
+  };
+  await Promise.all(runners.map(drain));
+}
+
+/** Runs each spec without a mutant. Gives those that pass in time, and the mutants that run when a module loads. */
+async function survey() {
+  const files = [...new Set(specPaths.flatMap(filesOf))].filter((name) => name.endsWith('.spec.ts'));
+  const [listed, specs, loadLog] = [[], [], join(sandbox, 'logs/load')];
+  for (const file of files.map((name) => name.replace(/ts$/, 'js'))) {
+    const titles = await runners[0].titlesIn(file, loadLog);
+    if (!titles) throw new Error(`${file} cannot be loaded.`);
+    listed.push(...titles.map((title) => ({ file, title })));
+  }
+  await withRunners(listed, async (runner, spec, n) => {
+    const log = join(sandbox, `logs/${n}`);
+    const { end, ms } = await runner.run(spec, { log, timeoutMs: Math.min(limitMs, 60_000) + 500 });
+    if (end === 'passed') specs.push({ ...spec, ms, reached: new Set(linesOf(log)) });
+    if (end === 'failed') console.log(`Left out, since it fails without a mutant: ${spec.title}`);
   });
-  stopMocha = () => {
-    try {
-      process.kill(-child.pid, 'SIGKILL');
-    } catch {
-      // All have ended by themselves.
+  console.log(`${specs.length} of ${listed.length} specs pass within the time for a mutant.`);
+  return { specs, atLoad: new Set(linesOf(loadLog)) };
+}
+
+/** A spec is likely to catch a mutant if it has caught one nearby, or reaches code nearby that few others do. */
+function likeliestFirst(specs, mutant) {
+  const nearby = mutants.filter(
+    ({ fileName, line }) => fileName === mutant.fileName && Math.abs(line - mutant.line) <= NEARBY_LINES,
+  );
+  const promiseOf = (spec) => {
+    let promise = 1;
+    for (const other of nearby) {
+      if (memory.of(other).caughtBy === spec.title) promise += 10;
+      if (spec.reached.has(other.id)) promise += 5 / other.specs.length;
     }
+    return promise / (spec.ms + 10);
   };
-  const timer = setTimeout(stopMocha, timeoutMs);
-  const [code, signal] = await once(child, 'exit');
-  clearTimeout(timer);
-  stopMocha();
-  stopMocha = undefined;
-  rmSync(temporary, { recursive: true, force: true, maxRetries: 3 });
-  return signal === 'SIGKILL' ? 'timed out' : code === 0 ? 'passed' : 'failed';
+  return specs
+    .map((spec) => ({ spec, promise: promiseOf(spec) }))
+    .sort((a, b) => b.promise - a.promise)
+    .map(({ spec }) => spec);
 }
 
-/** Runs all specs without a mutant. Gives those that pass, the quickest first, with the mutants that each reaches. */
-async function surveySpecs() {
-  const files = specPaths.flatMap(filesOf).filter((name) => name.endsWith('.spec.ts'));
-  const config = {
-    spec: files.map((name) => name.replace(/ts$/, 'js')),
-    require: ['./spec/support/hooks.js', './spec/mutation/hooks.js'],
-    reporter: 'dot',
-  };
-  const loadLog = join(sandbox, 'logs/load');
-  if ((await mocha(config, { MUTATION_LOG: loadLog })) !== 'passed')
-    console.log('The specs that failed are left out.');
-  return linesOf(join(sandbox, 'logs/specs'))
-    .map((line) => JSON.parse(line))
-    .filter(({ state }) => state === 'passed')
-    .map((spec) => ({ ...spec, reached: new Set([...linesOf(loadLog), ...linesOf(spec.log)]) }))
-    .sort((a, b) => a.ms - b.ms);
-}
-
-/** Mocha keeps the order of its files, so it is started several times: for half a second of specs, then for four... */
-function inRounds(specs) {
-  const rounds = [];
-  let total = 0;
-  for (const spec of specs) {
-    total += spec.ms;
-    if (total > 1000 * Number(values.seconds) && rounds.length > 0) break;
-    (rounds[Math.max(0, Math.ceil(Math.log2(total / 500) / 3))] ??= []).push(spec);
+/** A failure counts only if the spec passes again without the mutant. That also shows whether the process is still sound. */
+async function passesAlone(runner, spec, timeoutMs) {
+  for (let attempt = 0; attempt < 2; attempt++) {
+    if ((await runner.run(spec, { timeoutMs })).end === 'passed') return true;
+    runner.stop();
   }
-  return rounds.filter(Boolean);
+  return false;
 }
 
-async function verdictOn({ id }, specs) {
-  const reaching = specs.filter(({ reached }) => reached.has(id));
-  const rounds = inRounds(reaching);
-  if (rounds.length === 0) return 'not reached';
-  for (const round of rounds) {
-    const config = {
-      spec: [...new Set(round.map(({ file }) => file))],
-      grep: `^(${round.map(({ title }) => title.replace(/[^\w ]/g, '\\$&')).join('|')})$`,
-      require: ['./spec/support/hooks.js'],
-      bail: true,
-    };
-    const timeoutMs = 15_000 + 4 * round.reduce((sum, { ms }) => sum + ms, 0);
-    const end = await mocha(config, { __STRYKER_ACTIVE_MUTANT__: id }, timeoutMs);
-    if (end !== 'passed') return end;
+async function tryMutant(runner, mutant) {
+  const met = new Set(memory.of(mutant).passed);
+  const untried = mutant.specs.filter(({ title }) => !met.has(title));
+  if (untried.length === 0) return;
+  const trial = { passed: [] };
+  let leftMs = limitMs;
+  if (mutant.isAtLoad) runner.restart(mutant.id);
+  for (const spec of likeliestFirst(untried, mutant)) {
+    if (spec.ms > leftMs) continue;
+    leftMs -= spec.ms;
+    const timeoutMs = 2000 + 4 * spec.ms;
+    const { end } = await runner.run(spec, { mutant: mutant.id, timeoutMs });
+    if (end === 'passed') {
+      trial.passed.push(spec.title);
+      continue;
+    }
+    if (mutant.isAtLoad) runner.stop();
+    if (await passesAlone(runner, spec, timeoutMs)) Object.assign(trial, { caughtBy: spec.title, end });
+    break;
   }
-  const triedCount = rounds.flat().length;
-  return triedCount === reaching.length ? 'survived' : `survived ${triedCount} of ${reaching.length} specs`;
-}
-
-function describe({ fileName, location: { start, end }, replacement }) {
-  const line = readFileSync(fileName, 'utf8').split('\n')[start.line];
-  const original =
-    start.line === end.line ? line.slice(start.column, end.column) : `${line.slice(start.column)}…`;
-  return `${fileName}:${start.line + 1}  ${original}  →  ${replacement.replace(/\s+/g, ' ')}`;
+  if (mutant.isAtLoad) runner.stop();
+  memory.add(mutant, trial);
 }
 
 const all = await createSandbox(sandbox, targets.flatMap(filesOf));
-const mutants = all
-  .filter((_, n) => n % Number(values.every) === 0)
-  .map((each) => ({ ...each, text: describe(each) }));
-const specs = await surveySpecs();
-if (specs.length === 0) throw new Error('No spec has passed.');
-console.log(`Trying ${mutants.length} of ${all.length} mutants against ${specs.length} specs.`);
-let caughtCount = 0;
-for (const [n, mutant] of mutants.entries()) {
-  const verdict = await verdictOn(mutant, specs);
-  // A mutant that hangs counts as caught. It is still listed, since a busy machine looks the same.
-  if (verdict === 'failed' || verdict === 'timed out') caughtCount++;
-  if (verdict !== 'failed') console.log(`${n + 1}. ${verdict}: ${mutant.text}`);
+const mutants = all.filter((_, n) => n % Number(values.every) === 0);
+const { specs, atLoad } = await survey();
+for (const mutant of mutants) {
+  mutant.isAtLoad = atLoad.has(mutant.id);
+  mutant.specs = specs.filter(({ reached }) => mutant.isAtLoad || reached.has(mutant.id));
 }
+const uncaught = () => mutants.filter((mutant) => !memory.of(mutant).caughtBy);
+console.log(`Trying ${uncaught().length} of ${all.length} mutants.`);
+await withRunners(uncaught(), async (runner, mutant) => {
+  await tryMutant(runner, mutant);
+  const { caughtBy, passed } = memory.of(mutant);
+  if (!caughtBy)
+    console.log(`${mutant.text}  (${passed.length === 0 ? 'met no spec' : `met ${passed.length}`})`);
+});
+const caughtCount = mutants.length - uncaught().length;
+const hungCount = mutants.filter((mutant) => memory.of(mutant).end === 'timed out').length;
 console.log(
-  `The specs caught ${caughtCount} of ${mutants.length} mutants (${Math.round((100 * caughtCount) / mutants.length)}%).`,
+  `The specs caught ${caughtCount} of ${mutants.length} mutants (${Math.round((100 * caughtCount) / mutants.length)}%), ${hungCount} of them by a hang.`,
 );
+process.exit();
