@@ -1,21 +1,21 @@
 import { AsyncResource } from 'node:async_hooks';
 import { viewOf } from '../lib/codec/integers.js';
-import { type Loss, lossWarning } from '../lib/codec/loss.js';
-import { encodeThrown, summarize } from '../lib/codec/thrown.js';
-import { encodeValue } from '../lib/codec/write-value.js';
-import { isThenable } from '../lib/protocol/callable.js';
+import type { OnLoss } from '../lib/codec/loss.js';
+import { encodeThrown } from '../lib/codec/thrown.js';
+import type { writeValue } from '../lib/codec/write-value.js';
 import type {
   BatchCommand,
   ConfigureCommand,
   Report,
   TaskFault,
   Timing,
+  Unclonable,
   Unfitness,
   Warning,
 } from '../lib/protocol/messages.js';
 import { MIN_TIMED_MS, noteTiming } from '../lib/protocol/slowest.js';
-import { type ContextOwner, controllerOf, forAction, TaskContext } from '../lib/protocol/task-context.js';
-import { attemptOf, layoutIn, stopsRun, type EncodedTask, taskAt, valueOf } from '../lib/protocol/tasks.js';
+import { type CallListener, TaskCaller } from '../lib/protocol/task-caller.js';
+import { layoutIn, stopsRun, type EncodedTask, taskAt } from '../lib/protocol/tasks.js';
 import type { Channel } from './channel.js';
 import type { LoadedAction } from './load/loaded-action.js';
 import { markOutput } from './output-marking.js';
@@ -49,10 +49,8 @@ const slowestTasks = new WeakMap<LoadedAction, Timing[]>();
  * A turn of the event loop for each step would cost more than a small task, so many steps are queued together.
  * The last step of a turn starts no task. It commits the last outcome, and queues the next turn.
  */
-export class BatchRunner implements ContextOwner {
-  readonly workerId: number;
-  readonly shared: unknown;
-  readonly state: unknown;
+export class BatchRunner implements CallListener {
+  readonly #caller: TaskCaller;
   readonly #view: DataView;
   readonly #layout: Buffer | undefined;
   readonly #cleanContext = new AsyncResource('fork-reactor.batch');
@@ -63,11 +61,11 @@ export class BatchRunner implements ContextOwner {
   #phase: 'ready' | 'awaiting' | 'yielding' | 'ended' = 'ready';
   #stop: 'failed' | 'cancelled' | 'interrupted' | undefined;
   #unfitness: Unfitness | undefined;
-  /** Whether the parent takes a task to be running. */
+  /** Whether the last entry in the journal is a task's start, so that a death now would fail that task. */
   #isTaskRunning = false;
   /** Marks the task that has begun, until its outcome is committed. */
   #origin: TaskOrigin | undefined;
-  /** Sending a report would commit a staged outcome with it, too early. So reports wait here until the next step. */
+  /** A report would take a staged outcome along, before Node has had the chance to crash on that task. So it waits here. */
   readonly #heldReports: Report[] = [];
   readonly #warnedCauses = new Set<string>();
   readonly #slowest: Timing[] = [];
@@ -75,7 +73,6 @@ export class BatchRunner implements ContextOwner {
   /** The index of the task that began last, and when it did. The time is `Infinity` once its duration has been noted. */
   #index = 0;
   #taskStartedAt = Infinity;
-  #current: TaskContext | undefined;
   #offset: number;
   #startedCount = 0;
   #queuedSteps = 0;
@@ -91,9 +88,7 @@ export class BatchRunner implements ContextOwner {
     private readonly settings: ConfigureCommand,
     private readonly marksOutput: boolean,
   ) {
-    this.workerId = settings.workerId;
-    this.shared = action.shared;
-    this.state = action.state;
+    this.#caller = new TaskCaller(action, settings.workerId, this);
     this.#slowestOfAction = slowestTasks.get(action) ?? [];
     slowestTasks.set(action, this.#slowestOfAction);
     this.#view = viewOf(tasks);
@@ -125,30 +120,48 @@ export class BatchRunner implements ContextOwner {
   }
 
   report(report: Report): void {
-    if (this.#isTaskRunning && !this.#current) this.#heldReports.push(report);
+    if (this.#isTaskRunning && !this.#caller.isInAction) this.#heldReports.push(report);
     else this.channel.reports.send(report);
   }
 
   cancel(): void {
     this.#stop = 'cancelled';
-    if (this.#current) controllerOf(this.#current).abort();
+    if (this.#caller.isInAction) this.#caller.abort();
   }
 
-  notify(context: TaskContext, message: unknown): void {
-    if (context !== this.#current) return;
-    let bytes: Buffer;
-    try {
-      bytes = encodeValue(message, (loss) =>
-        this.warn(lossWarning(`A message of task ${context.index}`, loss)),
-      );
-    } catch (cause) {
-      throw new TypeError(`The message for notify() cannot be cloned: ${summarize(cause)}`, { cause });
-    }
-    this.channel.reports.send({ type: 'notified', index: context.index, message: bytes });
+  returned(task: EncodedTask, result: unknown, onLoss: OnLoss, write: typeof writeValue): void {
+    this.channel.reports.stageResult(task.index, result, onLoss, write);
   }
 
-  poll(context: TaskContext): void {
-    if (context !== this.#current || now() < this.#nextPoll) return;
+  threw(task: EncodedTask, error: unknown): void {
+    this.#retireIfSpoilt(error, this.#stop !== 'cancelled');
+    // Giving up when asked to is no failure of the task.
+    if (this.#stop === 'cancelled') return;
+    const thrown = encodeThrown(error);
+    const diagnosis = this.action.diagnose?.(error);
+    if (!diagnosis?.isFatal) return this.#fail(task, { kind: 'threw', thrown, hint: diagnosis?.text });
+    this.#stop = 'failed';
+    const { actionId } = this.command;
+    this.channel.reports.stage({ type: 'unusable', actionId, reason: diagnosis.text, thrown });
+  }
+
+  unclonable(task: EncodedTask, what: Unclonable, error: unknown): void {
+    this.#retireIfSpoilt(error, false);
+    this.#fail(task, { kind: 'unclonable', what, thrown: encodeThrown(error) });
+  }
+
+  notified(index: number, message: Buffer): void {
+    this.channel.reports.send({ type: 'notified', index, message });
+  }
+
+  warn(warning: Warning): void {
+    if (this.#warnedCauses.has(warning.cause)) return;
+    this.#warnedCauses.add(warning.cause);
+    this.report({ type: 'warned', actionId: this.command.actionId, warning, mustRetire: false });
+  }
+
+  poll(): void {
+    if (now() < this.#nextPoll) return;
     this.#nextPoll = now() + TURN_MS;
     this.channel.poll();
   }
@@ -219,79 +232,19 @@ export class BatchRunner implements ContextOwner {
 
   #runNext(): void {
     const task = taskAt(this.tasks, this.#view, this.#offset, 0, this.#layout);
-    const context = new TaskContext(this, task.index, attemptOf(task));
     this.#offset = task.end;
     this.#index = task.index;
     this.#startedCount++;
     if (this.marksOutput) markOutput(this.command.actionId, task.index);
     if (this.action.sharedFault) return this.#fail(task, this.action.sharedFault);
     taskOrigins?.enterWith((this.#origin = { actionId: this.command.actionId, index: task.index }));
-    let value: unknown;
-    try {
-      value = task.layout ? this.action.readRecord!(task) : valueOf(task);
-    } catch (error) {
-      const what = task.layout ? 'record' : 'task';
-      this.#retireIfSpoilt(error, false);
-      return this.#fail(task, { kind: 'unclonable', what, thrown: encodeThrown(error) });
-    }
-    this.#current = context;
-    try {
-      value = this.action.call(value, forAction(context));
-      if (isThenable(value)) return void this.#await(task, value);
-    } catch (error) {
-      return this.#threw(task, error);
-    }
-    this.#returned(task, value);
-  }
-
-  async #await(task: EncodedTask, promise: PromiseLike<unknown>): Promise<void> {
+    const pending = this.#caller.call(task);
+    if (!pending) return;
     this.#phase = 'awaiting';
-    try {
-      this.#returned(task, await promise);
-    } catch (error) {
-      this.#threw(task, error);
-    }
-    // Steps that were queued from here would inherit this task's async context, and pass it on to their tasks.
-    if (this.#queuedSteps === 0) this.#cleanContext.runInAsyncScope(() => this.#queueTurn());
-    else this.#phase = 'ready';
-  }
-
-  #returned(task: EncodedTask, value: unknown): void {
-    const warning = this.action.takeDoubt?.();
-    if (warning) this.warn(warning);
-    this.#current = undefined;
-    try {
-      this.channel.reports.stageResult(task.index, value, this.#onResultLoss, this.action.writeOutput);
-    } catch (error) {
-      const what = this.action.writeOutput ? 'output' : 'result';
-      this.#retireIfSpoilt(error, false);
-      this.#fail(task, { kind: 'unclonable', what, thrown: encodeThrown(error) });
-    }
-  }
-
-  readonly #onResultLoss = (loss: Loss): void =>
-    this.warn(lossWarning(`The result of task ${this.#index}`, loss));
-
-  warn(warning: Warning): void {
-    if (this.#warnedCauses.has(warning.cause)) return;
-    this.#warnedCauses.add(warning.cause);
-    this.report({ type: 'warned', actionId: this.command.actionId, warning, mustRetire: false });
-  }
-
-  #threw(task: EncodedTask, error: unknown): void {
-    this.#current = undefined;
-    this.#retireIfSpoilt(error, this.#stop !== 'cancelled');
-    // Giving up when asked to is no failure of the task.
-    if (this.#stop === 'cancelled') return;
-    const thrown = encodeThrown(error);
-    const diagnosis = this.action.diagnose?.(error);
-    if (!diagnosis?.isFatal) return this.#fail(task, { kind: 'threw', thrown, hint: diagnosis?.text });
-    this.#stop = 'failed';
-    this.channel.reports.stage({
-      type: 'unusable',
-      actionId: this.command.actionId,
-      reason: diagnosis.text,
-      thrown,
+    void pending.then(() => {
+      // Steps that were queued from here would inherit this task's async context, and pass it on to their tasks.
+      if (this.#queuedSteps === 0) this.#cleanContext.runInAsyncScope(() => this.#queueTurn());
+      else this.#phase = 'ready';
     });
   }
 

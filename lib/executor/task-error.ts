@@ -8,14 +8,10 @@ import {
   TaskTimeoutError,
   WorkerCrashError,
 } from '../errors.js';
-import type { Whereabouts } from '../protocol/messages.js';
+import type { Unclonable, Whereabouts } from '../protocol/messages.js';
 import type { Failure } from './executor.js';
 
-export function unclonable(
-  what: (Failure & { kind: 'unclonable' })['what'],
-  error: unknown,
-  pid?: number,
-): Failure {
+export function unclonable(what: Unclonable, error: unknown, pid?: number): Failure {
   return { kind: 'unclonable', what, thrown: encodeThrown(error), pid };
 }
 

@@ -6,7 +6,10 @@ import type { EncodedTask } from './tasks.js';
 /** An action as whoever runs its tasks needs it: a worker, or an `InProcessPool`. */
 export interface Callable {
   readonly call: (task: unknown, context: Context) => unknown;
-  /** Gives a reason to doubt the result that has just been returned. */
+  readonly shared?: unknown;
+  /** What its module's `setup` returned. */
+  readonly state?: unknown;
+  /** Gives one more reason to doubt the result that has just been returned, until none is left. */
   readonly takeDoubt?: (() => Warning | undefined) | undefined;
   /** For a task that is a record of a file. It throws if that is malformed. */
   readonly readRecord?: (task: EncodedTask) => unknown;

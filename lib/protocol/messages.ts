@@ -134,10 +134,13 @@ export type Command =
   | { type: 'close'; actionId: number }
   | { type: 'exit' };
 
+/** What could not be encoded or decoded. */
+export type Unclonable = 'task' | 'result' | 'shared' | 'record' | 'output';
+
 /** A failure that the worker lived through. `thrown` is from `encodeThrown`. */
 export type TaskFault =
   | { kind: 'threw'; thrown: Buffer; hint: string | undefined }
-  | { kind: 'unclonable'; what: 'task' | 'result' | 'shared' | 'record' | 'output'; thrown: Buffer };
+  | { kind: 'unclonable'; what: Unclonable; thrown: Buffer };
 
 export interface Timing {
   index: number;

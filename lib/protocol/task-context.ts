@@ -1,7 +1,7 @@
 import type { Context } from './context.js';
 import type { Warning } from './messages.js';
 
-/** What a context needs from the batch that its task is part of. */
+/** What a context needs from whoever calls the action. */
 export interface ContextOwner {
   readonly workerId: number;
   readonly shared: unknown;

@@ -1,7 +1,5 @@
 import { ByteWriter } from '../codec/byte-writer.js';
-import { lossWarning, type OnLoss } from '../codec/loss.js';
-import { encodeThrown, summarize } from '../codec/thrown.js';
-import { encodeValue, writeValue } from '../codec/write-value.js';
+import { encodeThrown } from '../codec/thrown.js';
 import type { ReactorError } from '../errors.js';
 import {
   type Activity,
@@ -16,8 +14,8 @@ import { unclonable } from '../executor/task-error.js';
 import { TaskQueue } from '../executor/task-queue.js';
 import type { Callable } from '../protocol/callable.js';
 import { MIN_TIMED_MS } from '../protocol/slowest.js';
-import { type ContextOwner, controllerOf, forAction, TaskContext } from '../protocol/task-context.js';
-import { attemptOf, type EncodedTask, type EncodedTasks, valueOf } from '../protocol/tasks.js';
+import { TaskCaller } from '../protocol/task-caller.js';
+import type { EncodedTask, EncodedTasks } from '../protocol/tasks.js';
 import { systemClock as clock } from '../support/clock.js';
 import { captureOutput } from './capture.js';
 import { exportNameOf, findAction, type FoundAction, type SetUpAction } from './load.js';
@@ -115,9 +113,7 @@ export class InProcessSession implements Session {
 
   /** Loads the action, or else runs one task. It never rejects. */
   step(): Promise<void> {
-    return (this.#step = this.#loaded
-      ? this.#runNext(this.#loaded.action, this.#loaded.lifetime)
-      : this.#load());
+    return (this.#step = this.#loaded ? this.#runNext(this.#loaded.action) : this.#load());
   }
 
   async #load(): Promise<void> {
@@ -125,11 +121,12 @@ export class InProcessSession implements Session {
       this.#loaded = await captureOutput(this.spec.onOutput, undefined, async () => {
         const { formats } = this.spec;
         const found = await findAction(this.spec);
-        const plain: Callable = { call: found.run };
+        const lifetime = await this.lifetimes.open(found);
+        const plain: Callable = { call: found.run, shared: lifetime.shared, state: lifetime.state };
         const action = formats
           ? (await import('../formats/formatted-action.js')).withFormats(plain, formats)
           : plain;
-        return { action, lifetime: await this.lifetimes.open(found) };
+        return { action, lifetime };
       });
     } catch (error) {
       this.queue.clear();
@@ -137,78 +134,54 @@ export class InProcessSession implements Session {
     }
   }
 
-  async #runNext(action: Callable, lifetime: SetUpAction): Promise<void> {
+  async #runNext(action: Callable): Promise<void> {
     const task = this.queue.shift(this.queue.first!.index)!;
     const { listener, spec } = this;
-    const context = new TaskContext(this.#ownerOf(task, lifetime), task.index, attemptOf(task));
-    const controller = controllerOf(context);
+    const { pid } = process;
     const startedAt = clock.now();
-    const timeout: Ending = { failure: { kind: 'timeout', timeoutMs: spec.timeoutMs, pid: process.pid } };
+    const timeout: Ending = { failure: { kind: 'timeout', timeoutMs: spec.timeoutMs, pid } };
     const cancels: (() => void)[] = [];
-    let ending = await captureOutput(
-      spec.onOutput,
-      task.index,
-      () =>
-        new Promise<Ending>((resolve) => {
-          const stop = (): void => {
-            controller.abort();
-            // It cannot be killed, so it is left behind.
-            cancels.push(clock.after(DEFAULT_GRACE_PERIOD_MS, () => resolve(undefined)));
-          };
-          this.#running = { task, startedAt, stop };
-          cancels.push(clock.after(spec.timeoutMs, () => resolve(timeout)));
-          void this.#call(task, action, context).then(resolve);
-        }),
-    );
+    let end: (ending: Ending) => void;
+    let isStopping = false;
+    const caller = new TaskCaller(action, 1, {
+      returned(_task, result, onLoss, write) {
+        const out = new ByteWriter(128);
+        write(out, result, onLoss);
+        end({ value: out.written() });
+      },
+      threw(_task, error) {
+        const failure: Failure = { kind: 'threw', thrown: encodeThrown(error), hint: undefined, pid };
+        // Giving up when asked to is no failure of the task.
+        end(isStopping ? undefined : { failure });
+      },
+      unclonable: (_task, what, error) => end({ failure: unclonable(what, error, pid) }),
+      notified: (_index, message) => this.#running?.task === task && listener.notified(task, message),
+      warn: spec.warn,
+      poll: () => undefined,
+    });
+    const stop = (): void => {
+      isStopping = true;
+      caller.abort();
+      // It cannot be killed, so it is left behind.
+      cancels.push(clock.after(DEFAULT_GRACE_PERIOD_MS, () => end(undefined)));
+    };
+    const run = (): Promise<Ending> =>
+      new Promise((resolve) => {
+        end = resolve;
+        this.#running = { task, startedAt, stop };
+        cancels.push(clock.after(spec.timeoutMs, () => end(timeout)));
+        void caller.call(task);
+      });
+    let ending = await captureOutput(spec.onOutput, task.index, run);
     this.#running = undefined;
     for (const cancel of cancels) cancel();
     const durationMs = clock.now() - startedAt;
     // A task that never yields keeps the timer from firing.
     if (durationMs > spec.timeoutMs) ending = timeout;
-    if (ending === timeout) controller.abort();
+    if (ending === timeout) caller.abort();
     if (durationMs >= MIN_TIMED_MS) listener.timed?.(task.index, durationMs);
-    if (ending && 'value' in ending)
-      listener.succeeded(task, ending.value, 0, ending.value.length, process.pid);
+    if (ending && 'value' in ending) listener.succeeded(task, ending.value, 0, ending.value.length, pid);
     else if (ending) listener.failed(task, ending.failure);
     listener.progressed();
-  }
-
-  #ownerOf(task: EncodedTask, { shared, state }: SetUpAction): ContextOwner {
-    const notify = (_context: TaskContext, message: unknown): void => {
-      if (this.#running?.task !== task) return;
-      let bytes: Buffer;
-      try {
-        bytes = encodeValue(message, this.#onLoss(`A message of task ${task.index}`));
-      } catch (cause) {
-        throw new TypeError(`The message for notify() cannot be cloned: ${summarize(cause)}`, { cause });
-      }
-      this.listener.notified(task, bytes);
-    };
-    return { workerId: 1, shared, state, notify, poll: () => undefined, warn: this.spec.warn };
-  }
-
-  #onLoss(subject: string): OnLoss {
-    return (loss) => this.spec.warn(lossWarning(subject, loss));
-  }
-
-  async #call(task: EncodedTask, action: Callable, context: TaskContext): Promise<Ending> {
-    const { call, readRecord, writeOutput, takeDoubt } = action;
-    let phase: Parameters<typeof unclonable>[0] | 'action' = task.layout ? 'record' : 'task';
-    try {
-      const value = task.layout ? readRecord!(task) : valueOf(task);
-      phase = 'action';
-      const result = await call(value, forAction(context));
-      phase = writeOutput ? 'output' : 'result';
-      for (let doubt; (doubt = takeDoubt?.());) this.spec.warn(doubt);
-      const out = new ByteWriter(128);
-      (writeOutput ?? writeValue)(out, result, this.#onLoss(`The result of task ${task.index}`));
-      return { value: out.written() };
-    } catch (error) {
-      if (phase !== 'action') return { failure: unclonable(phase, error, process.pid) };
-      // Giving up when asked to is no failure of the task.
-      return context.signal.aborted
-        ? undefined
-        : { failure: { kind: 'threw', thrown: encodeThrown(error), hint: undefined, pid: process.pid } };
-    }
   }
 }
