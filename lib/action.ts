@@ -1,5 +1,6 @@
 import { basename, isAbsolute, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
+import { isNative, textOf } from './codec/class-traits.js';
 import { ActionLoadError } from './errors.js';
 import type { Context } from './protocol/context.js';
 import {
@@ -99,10 +100,6 @@ export function defineAction(module: unknown, fn: unknown): AnyFunction {
   });
 }
 
-function textOf(fn: object): string {
-  return Function.prototype.toString.call(fn);
-}
-
 function isUrl(text: string): boolean {
   return /^(file|data|node):/.test(text);
 }
@@ -117,8 +114,8 @@ export function toActionRef(action: unknown): ActionRef {
   if (definition)
     return { kind: 'defined', module: definition.module, definition: toDefinitionRef(definition) };
   if (typeof action === 'function') {
-    const text = textOf(action);
-    if (!/\{\s*\[native code\]\s*\}$/.test(text)) return { kind: 'text', text, name: action.name };
+    const { name } = action;
+    if (!isNative(action)) return { kind: 'text', text: textOf(action), name };
     throw new TypeError(
       '"action" is a bound or built-in function, which has no text to send. Wrap it in defineAction and export it.',
     );

@@ -57,5 +57,5 @@ export function registerClass<Instance extends object, Data = unknown>(
       `Another class named ${name} is registered already. Classes are known by name, so rename one of them.`,
     );
   }
-  addClass({ name, prototype, codec: codec });
+  addClass({ name, prototype, codec });
 }

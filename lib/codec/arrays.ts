@@ -48,7 +48,8 @@ export function newArray(length: number): unknown[] {
   return new Array<unknown>(length > MAX_PRESIZED_LENGTH ? 0 : length);
 }
 
-// These two do not call `newArray`. V8 learns the kind of items for each place that creates arrays, and would box the numbers.
+// These two do not call `newArray`. V8 remembers what the arrays that one line creates have held. Those of `newArray`
+// have held objects, so it would store each number as an object of its own.
 
 export function readInt32s(view: DataView, start: number, length: number): number[] {
   const array = new Array<number>(length > MAX_PRESIZED_LENGTH ? 0 : length);

@@ -29,9 +29,9 @@ export class ByteWriter {
     this.end = this.start + length;
   }
 
-  /** Appends `count` unwritten bytes and gives their offset. Read `bytes` only afterwards. */
+  /** Appends `count` unwritten bytes and gives their offset. It can replace `bytes` and `view`, so read those afterwards. */
   claim(count: number): number {
-    if (this.end + count > this.bytes.length) this.#move(count);
+    this.reserve(count);
     const offset = this.end;
     this.end += count;
     return offset;

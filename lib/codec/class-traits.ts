@@ -1,7 +1,7 @@
 /** What the objects of one prototype have, besides the own fields that a copy takes along. */
 export interface ClassTraits {
   readonly name: string;
-  /** Its own, and those of the classes that it extends. */
+  /** The name of the class, and those of the classes that it extends. */
   readonly names: readonly string[];
   /** The nearest class in the chain that the engine or an addon implements, other than `Object`. */
   readonly nativeBase: string | undefined;
@@ -10,9 +10,6 @@ export interface ClassTraits {
   readonly inheritedValues: readonly string[];
   readonly methods: readonly string[];
 }
-
-/** Every object has these, so a copy that lacks its class's own gives another answer, with no error. */
-const CONVERSIONS = ['toString', 'toJSON', 'valueOf', String(Symbol.toPrimitive)];
 
 const NATIVE = /\{\s*\[native code\]\s*\}\s*$/;
 const COMMENTS_AND_STRINGS = /\/\/.*|\/\*[^]*?\*\/|'(?:\\.|[^'\\\n])*'|"(?:\\.|[^"\\\n])*"/g;
@@ -58,11 +55,13 @@ function inspect(prototype: object): ClassTraits {
   return { name, names, nativeBase, hasPrivateFields, inheritedValues, methods };
 }
 
-function textOf(fn: object): string {
+/** Unlike `String(fn)`, it does not call a `toString` that the function has been given. */
+export function textOf(fn: object): string {
   return Function.prototype.toString.call(fn);
 }
 
-function isNative(value: unknown): value is { name: string } {
+/** Whether `value` is a built-in or bound function, whose text holds no code. */
+export function isNative(value: unknown): value is { name: string } {
   return typeof value === 'function' && NATIVE.test(textOf(value));
 }
 
@@ -73,33 +72,7 @@ function declaresPrivateFields(text: string): boolean {
   return declared.some(([name]) => code.includes(`.${name}`)) || COMPILED_PRIVATE_FIELD.test(code);
 }
 
-/** The state of `instance` that a copy of its own enumerable fields lacks, in words. */
-export function hiddenStateOf(instance: object, traits: ClassTraits): string | undefined {
-  if (traits.hasPrivateFields) return 'its #private fields';
-  const inherited = traits.inheritedValues.find((key) => !Object.hasOwn(instance, key));
-  return inherited === undefined ? unlistedFieldsOf(instance) : `its "${inherited}", which is no own field`;
-}
-
-export function unlistedFieldsOf(instance: object): string | undefined {
-  const keys = Reflect.ownKeys(instance);
-  if (keys.length === Object.keys(instance).length) return undefined;
-  const key = keys.find((each) => {
-    const { value, enumerable } = Object.getOwnPropertyDescriptor(instance, each) as {
-      value: unknown;
-      enumerable: boolean;
-    };
-    return typeof value !== 'function' && (typeof each === 'symbol' || !enumerable);
-  });
-  if (typeof key === 'symbol') return 'its fields that have symbols as keys';
-  return key && `its "${key}", which is not enumerable`;
-}
-
-export function conversionOf({ methods }: ClassTraits): string | undefined {
-  const name = CONVERSIONS.find((each) => methods.includes(each));
-  return name && `its own ${name}`;
-}
-
-/** The classes whose instances this process has sent as their fields, by the names of their methods. */
+/** For each method that a copy has lost, because its instance was sent as plain fields: the name of the class. */
 const flattenedClasses = new Map<string, string>();
 
 export function noteFlattened({ name, methods }: ClassTraits): void {

@@ -19,7 +19,7 @@ export class EncodedData {
   /** The objects whose copies are known to be current, since the last call of an `encode`. */
   #current = new Set<object>();
 
-  /** `isMet` says whether the walk has met an object itself, outside such data. That one needs no copy. */
+  /** `isMet` says whether the walk has already met an object outside any `encode`'s data. Such an object is not copied. */
   constructor(private readonly isMet: (object: object) => boolean) {}
 
   /** Call it as soon as `encode` has returned. */
@@ -31,7 +31,7 @@ export class EncodedData {
     return this.#copy(data);
   }
 
-  /** What stands for an object that the walk meets outside such data, after it was part of some. */
+  /** The copy of `object`, if an `encode` has given it before. The walk takes that in its place, so the two arrive as one. */
   standInFor(object: object): object {
     return this.#copies.get(object) ?? object;
   }

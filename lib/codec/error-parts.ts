@@ -3,7 +3,7 @@ import { traitsOf } from './class-traits.js';
 
 const BASES = { Error, TypeError, RangeError, SyntaxError, ReferenceError, EvalError, URIError };
 
-/** These travel even where the class, and not the error itself, has them. */
+/** These fields travel even if the error only inherits them from its class. */
 export const ERROR_KEYS = ['name', 'message', 'stack', 'code'];
 
 /** What it takes to make an error that is then given its fields. */
@@ -12,7 +12,7 @@ export interface ErrorHead {
   base: string;
   /** The name of a subclass that sets no `name`, and so would arrive with no sign of itself. Otherwise empty. */
   subclass: string;
-  /** Of a `DOMException`, which takes them only when it is made. */
+  /** These two are empty except for a `DOMException`, which takes them only in its constructor. */
   name: string;
   message: string;
 }

@@ -3,18 +3,22 @@ import { byteLengthOf, claimTagged, writeBytes, writeLongString } from './primit
 import { checkSize } from './refusal.js';
 import { GRAPH_HEADER, GraphTag, Tag } from './tags.js';
 
-/** A string that is read from a chunk keeps the whole chunk alive, so chunks are small. */
+/** Strings are joined into chunks. A decoded string keeps its whole chunk in memory, so chunks are small. */
 const CHUNK_LENGTH = 8192;
 /** An object with more keys, or one that comes after so many shapes, is taken for a dictionary, whose keys do not repeat. */
 const MAX_SHAPE_KEYS = 64;
-const MAX_SHAPE_NODES = 16_384;
+const MAX_SHAPES = 4096;
+/** An object is compared with every shape that has its last key, so there must be few of those. */
+const MAX_SIMILAR_SHAPES = 32;
 
-/** A list of keys that objects may have in common. It links to the lists that are one key longer. */
-class Shape {
-  id = -1;
-  lastKey: string | undefined;
-  last: Shape | undefined;
-  next: Map<string, Shape> | undefined;
+/** A list of keys that has been spelled out once. Later objects with those keys give only its number. */
+interface Shape {
+  readonly id: number;
+  readonly keys: readonly string[];
+}
+
+function areEqual(a: readonly string[], b: readonly string[]): boolean {
+  return a.length === b.length && a.every((key, i) => key === b[i]);
 }
 
 /**
@@ -29,8 +33,8 @@ export class GraphOutput {
   /** The text that is being joined, and its place in the tail. */
   #chunk = '';
   #chunkAt = -1;
-  readonly #emptyShape = new Shape();
-  #shapeNodes = 0;
+  /** By their last key. */
+  readonly #shapes = new Map<string | undefined, Shape[]>();
   #shapeCount = 0;
 
   constructor(
@@ -73,20 +77,17 @@ export class GraphOutput {
 
   /** Names an object's keys, which are spelled out only the first time. Gives false for a dictionary. */
   shape(keys: readonly string[]): boolean {
-    if (keys.length > MAX_SHAPE_KEYS) return false;
-    let shape = this.#emptyShape;
-    for (const key of keys) {
-      const next = shape.lastKey === key ? shape.last : this.#extend(shape, key);
-      if (!next) return false;
-      shape = next;
+    const similar = this.#shapes.get(keys.at(-1)) ?? [];
+    const known = similar.find((shape) => areEqual(shape.keys, keys));
+    if (known) {
+      this.counted(GraphTag.KnownShape, known.id);
+      return true;
     }
-    if (shape.id >= 0) {
-      this.counted(GraphTag.KnownShape, shape.id);
-    } else {
-      shape.id = this.#shapeCount++;
-      this.counted(GraphTag.NewShape, keys.length);
-      for (const key of keys) this.text(key);
-    }
+    const isFull = this.#shapeCount === MAX_SHAPES || similar.length === MAX_SIMILAR_SHAPES;
+    if (isFull || keys.length > MAX_SHAPE_KEYS) return false;
+    this.#shapes.set(keys.at(-1), [...similar, { id: this.#shapeCount++, keys }]);
+    this.counted(GraphTag.NewShape, keys.length);
+    for (const key of keys) this.text(key);
     return true;
   }
 
@@ -111,24 +112,12 @@ export class GraphOutput {
     out.view.setUint32(header + 5, structureLength, true);
   }
 
-  #extend(shape: Shape, key: string): Shape | undefined {
-    let next = shape.next?.get(key);
-    if (!next) {
-      if (this.#shapeNodes++ >= MAX_SHAPE_NODES) return undefined;
-      next = new Shape();
-      // Most shapes have one successor, and need no map.
-      if (shape.last) (shape.next ??= new Map([[shape.lastKey!, shape.last]])).set(key, next);
-    }
-    shape.lastKey = key;
-    return (shape.last = next);
-  }
-
   #endChunk(): void {
     const chunk = this.#chunk;
     if (this.#chunkAt >= 0) this.#tail[this.#chunkAt] = chunk;
     this.#chunk = '';
     this.#grow(chunk.length);
-    // Scanning the chunk makes V8 flatten it now, so that its many small pieces are freed while they are young.
+    // V8 keeps a joined string as its pieces until it is scanned. A large value would hold millions of those.
     if (chunk.length <= CHUNK_LENGTH) byteLengthOf(chunk);
   }
 

@@ -32,13 +32,16 @@ export class GraphWriter {
   readonly #path: PathStep[] = [];
   readonly #losses = new Map<string, Loss>();
   readonly #postponedErrors: (() => void)[] = [];
-  /** Instances whose `encode` gave the data that is being written. */
+  /** The instances whose `encode` gave the data that is being written. That data must not lead back to them. */
   readonly #encoding: object[] = [];
   #encodedData: EncodedData | undefined;
   #lastTraits: ClassTraits | undefined;
   #flags = 0;
 
-  /** A writer with `trialFor` makes a trial run: it finds out whether that other writer could take a field of an error. */
+  /**
+   * The bytes of a writer with `trialFor` are thrown away. It only finds out whether a field of an error can travel,
+   * before that other writer has written half of it.
+   */
   constructor(
     private readonly out: ByteWriter,
     private readonly purpose: 'value' | 'thrown',
@@ -52,7 +55,7 @@ export class GraphWriter {
   writeRoot(value: unknown, isFieldByField = false): Iterable<Loss> {
     try {
       if (isFieldByField) {
-        this.#ids.meet(value as object);
+        this.#ids.add(value as object);
         this.#error(value as object, 0, false);
       } else {
         this.#value(value, 0);
@@ -75,9 +78,11 @@ export class GraphWriter {
   #value(value: unknown, depth: number): void {
     const output = this.#output;
     if (typeof value === 'object' && value !== null) {
-      if (this.trialFor && this.trialFor.#ids.has(value)) return;
-      const id = this.#ids.meet(this.#encodedData?.standInFor(value) ?? value);
-      if (id >= 0) return this.#reference(value, id, depth);
+      if (this.trialFor && this.trialFor.#hasMet(value)) return;
+      const known = this.#encodedData?.standInFor(value) ?? value;
+      const id = this.#ids.idOf(known);
+      if (id !== undefined) return this.#reference(value, id, depth);
+      this.#ids.add(known);
       if (isProxy(value)) throw this.#refusal('Proxy', depth, PLAIN_DATA);
       const prototype = Object.getPrototypeOf(value) as object | null;
       if (prototype === Array.prototype && Array.isArray(value)) this.#array(value, depth);
@@ -91,6 +96,10 @@ export class GraphWriter {
     } else if (!writeSimple(this.out, value)) {
       throw this.#refusal(typeof value, depth, PLAIN_DATA);
     }
+  }
+
+  #hasMet(object: object): boolean {
+    return this.#ids.idOf(object) !== undefined;
   }
 
   #reference(value: object, id: number, depth: number): void {
@@ -173,7 +182,7 @@ export class GraphWriter {
       throw Object.assign(this.#refusal(name, depth, `Its \`encode\` threw ${summarize(cause)}`), { cause });
     }
     this.#encoding.push(value);
-    this.#encodedData ??= new EncodedData((object) => this.#ids.has(object));
+    this.#encodedData ??= new EncodedData((object) => this.#hasMet(object));
     this.#member(this.#encodedData.capture(data), depth, 'encoded');
     this.#encoding.pop();
   }
@@ -271,7 +280,7 @@ export class GraphWriter {
     });
   }
 
-  /** Each field stands or falls alone, so that one that cannot travel does not hide the error. */
+  /** A field that cannot travel is left out. Refusing the whole error for it would hide why the task failed. */
   #errorField(error: object, key: string, depth: number): void {
     const isEnumerable = attempt(() => Object.prototype.propertyIsEnumerable.call(error, key)) === true;
     const field = attempt(() => {

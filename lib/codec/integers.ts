@@ -1,5 +1,5 @@
-// Buffer's own methods check their arguments, which adds up to a third of the cost of a small task.
-// So whatever is done for each task goes through a DataView, little-endian.
+// Numbers that are read or written for each task go through a DataView, little-endian.
+// Buffer's own methods check their arguments, which is a large part of the cost of a small task.
 
 export function viewOf(bytes: Buffer): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);

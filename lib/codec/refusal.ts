@@ -15,7 +15,7 @@ export function explainDepth(error: unknown): unknown {
   return isOverflow ? new RangeError('it is nested too deeply; keep it within 1,000 levels') : error;
 }
 
-/** For code that runs a user's getters, or looks at a proxy. */
+/** Gives nothing if `produce` throws, as a user's getter, a proxy or a call on a missing file can. */
 export function attempt<T>(produce: () => T): T | undefined {
   try {
     return produce();

@@ -49,11 +49,3 @@ export const GRAPH_HEADER = 9;
 
 /** A graph's flag: it holds an error, a URL or a registered class, which V8's format would change. */
 export const BEYOND_V8 = 1;
-
-const CONSTANTS = [undefined, null, false, true];
-
-/** The value that one of the first four tags stands for. A reader comes here last, so any other tag is an error. */
-export function constantOf(tag: number): unknown {
-  if (tag <= Tag.True) return CONSTANTS[tag];
-  throw new Error(`the encoded value has an unknown tag, ${tag}`);
-}

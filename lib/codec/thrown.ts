@@ -1,7 +1,7 @@
 import { ByteWriter } from './byte-writer.js';
 import { isError } from './error-parts.js';
-import { readGraph } from './graph-reader.js';
 import { GraphWriter } from './graph-writer.js';
+import { readValue } from './read-value.js';
 import { attempt } from './refusal.js';
 import { summarize } from './summary.js';
 
@@ -28,7 +28,7 @@ export function decodeThrown(
   onUnknownClass: (name: string) => void = () => undefined,
 ): unknown {
   try {
-    return readGraph(bytes, 1, onUnknownClass);
+    return readValue(bytes, 0, onUnknownClass);
   } catch (error) {
     return new Error(`what was thrown cannot be decoded (${summarize(error)})`);
   }

@@ -1,12 +1,14 @@
 import { types } from 'node:util';
+import { isDense } from './arrays.js';
 import { ByteWriter } from './byte-writer.js';
 import { GraphWriter } from './graph-writer.js';
 import type { OnLoss } from './loss.js';
 import { claimTagged, writeBytes, writeLongString, writeSimple } from './primitives.js';
 import { Tag } from './tags.js';
 
-// A value is written in one of two forms. A small tree of plain data is written straight out, which needs no set-up.
-// Anything else is written by `GraphWriter`, which also explains why a value is refused.
+// A value is written in one of two forms. A small tree of plain data is written straight out, since the tables that a
+// graph needs would triple the cost of such a task. Anything else is written by `GraphWriter`, which also explains
+// why a value is refused.
 const MAX_OBJECTS = 64;
 const MAX_MEMBERS = 64;
 /** A larger value is left to the graph, which refuses one that is too large before it has copied it. */
@@ -14,17 +16,13 @@ const MAX_TREE_BYTES = 16 * 1024 * 1024;
 const MAX_SHORT_STRING = 48;
 const { isProxy, isSharedArrayBuffer } = types;
 
+type Fields = Record<string, unknown>;
+
 /** Appends `value`, and tells `onLoss` of each kind of part that does not travel whole. If it throws, nothing was appended. */
 export function writeValue(out: ByteWriter, value: unknown, onLoss?: OnLoss): void {
   const { length } = out;
   try {
-    if (typeof value === 'string') return writeString(out, value);
-    if (
-      typeof value === 'object' && value !== null
-        ? writeObject(out, value, [], length)
-        : writeSimple(out, value)
-    )
-      return;
+    if (writeTree(out, value, [], length + MAX_TREE_BYTES)) return;
     out.length = length;
     const losses = new GraphWriter(out, 'value').writeRoot(value);
     for (const loss of losses) onLoss?.(loss);
@@ -63,48 +61,38 @@ function writeString(out: ByteWriter, text: string): void {
   writeLongString(out, text);
 }
 
-/** `base` is the writer's length before the tree. */
-function writeMember(out: ByteWriter, value: unknown, seen: object[], base: number): boolean {
-  if (typeof value === 'object' && value !== null) return writeObject(out, value, seen, base);
-  if (typeof value !== 'string') return writeSimple(out, value);
-  if (out.length - base + value.length > MAX_TREE_BYTES) return false;
-  writeString(out, value);
-  return true;
-}
-
-/** Gives false on anything but a small tree of plain data. */
-function writeObject(out: ByteWriter, value: object, seen: object[], base: number): boolean {
+/**
+ * Gives false on anything but a small tree of plain data. `seen` holds the tree's objects so far, and `limit` is the
+ * length that `out` may reach. A string or `Buffer` that is the whole value has no such limit.
+ */
+function writeTree(out: ByteWriter, value: unknown, seen: object[], limit: number): boolean {
+  const isRoot = seen.length === 0;
+  if (typeof value === 'string') {
+    if (!isRoot && out.length + value.length > limit) return false;
+    writeString(out, value);
+    return true;
+  }
+  if (typeof value !== 'object' || value === null) return writeSimple(out, value);
   if (seen.length === MAX_OBJECTS || seen.includes(value) || isProxy(value)) return false;
-  const isRoot = seen.push(value) === 1;
+  seen.push(value);
   const prototype: unknown = Object.getPrototypeOf(value);
-  if (Array.isArray(value)) return prototype === Array.prototype && writeArray(out, value, seen, base);
-  if (prototype === Object.prototype)
-    return writePlainObject(out, value as Record<string, unknown>, seen, base);
-  if (!isPlainBuffer(value) || (!isRoot && out.length - base + value.length > MAX_TREE_BYTES)) return false;
+  if (Array.isArray(value)) return prototype === Array.prototype && writeArray(out, value, seen, limit);
+  if (prototype === Object.prototype) return writeFields(out, value as Fields, seen, limit);
+  if (!isPlainBuffer(value) || (!isRoot && out.length + value.length > limit)) return false;
   writeBytes(out, value);
   return true;
 }
 
-function writeArray(out: ByteWriter, array: unknown[], seen: object[], base: number): boolean {
+function writeArray(out: ByteWriter, array: unknown[], seen: object[], limit: number): boolean {
   const { length } = array;
-  if (length > MAX_MEMBERS || Object.values(array).length !== length) return false;
+  if (length > MAX_MEMBERS || !isDense(array)) return false;
   const offset = claimTagged(out, Tag.Array, 1);
   out.bytes[offset] = length;
-  for (let i = 0; i < length; i++) {
-    const item = array[i];
-    // The count above is also right for an array with one hole and one named property.
-    if (item === undefined && !(i in array)) return false;
-    if (!writeMember(out, item, seen, base)) return false;
-  }
+  for (let i = 0; i < length; i++) if (!writeTree(out, array[i], seen, limit)) return false;
   return true;
 }
 
-function writePlainObject(
-  out: ByteWriter,
-  object: Record<string, unknown>,
-  seen: object[],
-  base: number,
-): boolean {
+function writeFields(out: ByteWriter, object: Fields, seen: object[], limit: number): boolean {
   const countAt = claimTagged(out, Tag.Object, 1) - out.start;
   let count = 0;
   // V8 reads properties fastest in this form of loop.
@@ -112,7 +100,7 @@ function writePlainObject(
     if (!Object.prototype.hasOwnProperty.call(object, key)) continue;
     if (key === '__proto__' || ++count > MAX_MEMBERS) return false;
     writeString(out, key);
-    if (!writeMember(out, object[key], seen, base)) return false;
+    if (!writeTree(out, object[key], seen, limit)) return false;
   }
   out.bytes[out.start + countAt] = count;
   return true;
