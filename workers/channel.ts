@@ -1,8 +1,7 @@
 import { Socket } from 'node:net';
 import { FrameReader } from '../lib/protocol/frames.js';
-import { type Command, decodeCommand, Fd, type Report } from '../lib/protocol/messages.js';
+import { type Command, decodeCommand, Fd, type JournalUse, type Report } from '../lib/protocol/messages.js';
 import { ReportWriter } from '../lib/protocol/report-writer.js';
-import { type ScratchUses, BulkArea } from '../lib/protocol/scratch.js';
 import { Journal } from './journal.js';
 import { Linger } from './linger.js';
 import { die, now } from './process.js';
@@ -23,20 +22,15 @@ export class Channel {
         die();
       }
     },
-    putInBulk: (body, length) => this.#bulk.put(body, length),
     journal: (bytes, start, end) => this.#journal.write(bytes, start, end),
   });
   #journal = new Journal();
-  #bulk = new BulkArea(Fd.Scratch, 0);
   readonly #linger = new Linger(now);
   readonly #chunk = Buffer.allocUnsafe(64 * 1024);
   readonly #frames: FrameReader;
 
   constructor(onCommand: (command: Command, payload: Buffer) => void) {
-    this.#frames = new FrameReader(
-      (body) => onCommand(...decodeCommand(body)),
-      (body, position) => this.#bulk.fetch(body, position),
-    );
+    this.#frames = new FrameReader((body) => onCommand(...decodeCommand(body)));
     const buffer = (): Buffer => this.#frames.gap ?? this.#chunk;
     const callback = (length: number, filled: Uint8Array): boolean => {
       if (filled === this.#chunk) this.#frames.push(this.#chunk, length);
@@ -47,28 +41,25 @@ export class Channel {
     new Socket(options).on('error', die).on('end', die).resume();
   }
 
-  useScratchFile(uses: ScratchUses): void {
-    this.#journal = new Journal(uses);
-    this.#bulk = new BulkArea(Fd.Scratch, uses.bulkBytes);
+  useJournal(use: JournalUse | undefined): void {
+    this.#journal = new Journal(use);
   }
 
-  /** The parent has read all frames of the batch before, so the scratch file is free. */
+  /** The parent has read all frames of the batch before, so this is when the journal can be cleared and mapped. */
   beginBatch(): void {
     this.#linger.batchArrived();
-    this.#bulk.beginWriting();
     const mapping = this.#journal.mapIfDue();
     if (mapping) this.reports.buildFramesIn(mapping);
   }
 
   endBatch(report: Report): void {
     this.reports.send(report);
-    this.#bulk.endWriting();
     this.#linger.batchEnded();
   }
 
   /** Takes in waiting commands without the event loop. */
   poll(): void {
-    // There the read would block.
+    // On Windows the read would block.
     if (process.platform === 'win32') return;
     let length: number;
     try {

@@ -49,7 +49,7 @@ function obey(command: Command, payload: Buffer): void {
     case 'configure':
       settings = command;
       restoreUserOptions(command.userOptions);
-      if (command.scratch) channel.useScratchFile(command.scratch);
+      channel.useJournal(command.journal);
       noteLaunch(command.userOptions.variables);
       for (const name of ['stdout', 'stderr'] as const) {
         const terminal = command.terminals[name];

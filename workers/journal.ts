@@ -1,5 +1,5 @@
-import { Fd } from '../lib/protocol/messages.js';
-import { JOURNAL_BYTES, type ScratchUses } from '../lib/protocol/scratch.js';
+import { JOURNAL_BYTES } from '../lib/protocol/entries.js';
+import { Fd, type JournalUse } from '../lib/protocol/messages.js';
 import { mapFile } from './map-file.js';
 
 // Taken before any action can replace it.
@@ -13,16 +13,16 @@ export class Journal {
   #isWritable: boolean;
   #writesBeforeMapping: number;
 
-  /** Without `uses`, there is no scratch file. */
-  constructor(uses?: ScratchUses) {
-    this.#isWritable = uses !== undefined;
-    this.#writesBeforeMapping = uses?.isMappable ? WRITES_BEFORE_MAPPING : Infinity;
+  /** Without `use`, the parent could not make the file, and every write fails. */
+  constructor(use?: JournalUse) {
+    this.#isWritable = use !== undefined;
+    this.#writesBeforeMapping = use === 'mappable' ? WRITES_BEFORE_MAPPING : Infinity;
   }
 
   write(bytes: Buffer, start: number, end: number): boolean {
     this.#writesBeforeMapping--;
     try {
-      return this.#isWritable && writeSync(Fd.Scratch, bytes, start, end - start, start) === end - start;
+      return this.#isWritable && writeSync(Fd.Journal, bytes, start, end - start, start) === end - start;
     } catch {
       return (this.#isWritable = false);
     }
@@ -32,6 +32,6 @@ export class Journal {
   mapIfDue(): Buffer | undefined {
     if (this.#writesBeforeMapping > 0 || !this.#isWritable) return undefined;
     this.#writesBeforeMapping = Infinity;
-    return mapFile(Fd.Scratch, JOURNAL_BYTES);
+    return mapFile(Fd.Journal, JOURNAL_BYTES);
   }
 }

@@ -5,12 +5,12 @@ import { debug } from '../support/debug.js';
 import { watchForDebuggers } from './debuggers.js';
 import { checkDescriptors } from './descriptors.js';
 import { type Forked, prepareToFork } from './fork.js';
+import { JournalFile } from './journal-file.js';
 import type { LaunchPlan } from './launch-plan.js';
 import { exactResidentMbOf, memoryUseOf } from './memory.js';
 import { Outputs } from './outputs.js';
 import type { Exit, MemoryUse, ProcessListener, WorkerProcess } from './process.js';
 import { ReportFeed } from './report-feed.js';
-import { ScratchFile } from './scratch-file.js';
 import { SharedSignals } from './shared-signals.js';
 import { stackIn, traceIfSilent } from './whereabouts.js';
 import { awakeClock } from './witness.js';
@@ -31,7 +31,7 @@ export class Child implements WorkerProcess {
   #pid: number | undefined;
   /** Between the fork and the exit. */
   #alive: LiveProcess | undefined;
-  #scratch: ScratchFile | undefined;
+  #journal: JournalFile | undefined;
   readonly #signals = new SharedSignals((signals) => this.send({ type: 'ignoreSignals', signals }));
   #commandCount = 0;
   #isKilled = false;
@@ -47,7 +47,7 @@ export class Child implements WorkerProcess {
     void this.#live(workerId, plan)
       .catch((error: unknown): Exit => ({ exitCode: null, signal: null, stderr: '', error }))
       .then(async (exit) => {
-        this.#scratch?.close();
+        this.#journal?.close();
         // A run that has settled leaves no thread behind.
         if (--childCount === 0) await awakeClock.dismissWitness();
         listener.exited(exit);
@@ -75,10 +75,7 @@ export class Child implements WorkerProcess {
     if (!alive?.commands.writable) return;
     if (command.type === 'batch' || command.type === 'open') this.#signals.update();
     alive.outputs.commanded(command);
-    // The bulk area is free then, since a batch goes only to a worker whose last one has been heard to end.
-    const bulk = command.type === 'batch' ? this.#scratch?.bulk : undefined;
-    bulk?.beginWriting();
-    writeTogether(alive.commands, encodeCommand(command, payload, this.#commandCount++, bulk));
+    writeTogether(alive.commands, encodeCommand(command, payload, this.#commandCount++));
   }
 
   catchUp(done: () => void): void {
@@ -106,13 +103,13 @@ export class Child implements WorkerProcess {
     const fork = await prepareToFork(plan.settings.isBundled);
     if (this.#isKilled) return { exitCode: null, signal: 'SIGKILL', stderr: '' };
     checkDescriptors();
-    this.#scratch = ScratchFile.create();
-    const attempt = fork(plan, this.#scratch?.fd);
+    this.#journal = JournalFile.create();
+    const attempt = fork(plan, this.#journal?.fd);
     const alive = this.#connect(attempt instanceof Promise ? await attempt : attempt);
     this.#alive = alive;
     this.#pid = alive.pid;
     debug('worker %d (pid %d) starting', workerId, alive.pid);
-    this.send({ type: 'configure', workerId, scratch: this.#scratch?.uses, ...plan.settings });
+    this.send({ type: 'configure', workerId, journal: this.#journal?.use, ...plan.settings });
 
     // Not execa's promise, which also waits for pipes that grandchildren hold.
     const [exitCode, signal] = await new Promise<[number | null, string | null]>((resolve) => {
@@ -140,7 +137,7 @@ export class Child implements WorkerProcess {
         this.#cancelKill = systemClock.after(EXIT_WAIT_MS, () => this.kill());
     });
     const outputs = new Outputs(stdout, stderr, listener);
-    const feed = new ReportFeed(reports, this.#scratch, outputs, {
+    const feed = new ReportFeed(reports, this.#journal, outputs, {
       started: () => listener.started(),
       succeeded: (index, bytes, start, end) => listener.succeeded(index, bytes, start, end),
       reported: (report) => {

@@ -36,29 +36,29 @@ export interface Forked {
   release(): Promise<void>;
 }
 
-/** Starts a worker's process, or throws why not. `scratchFd` becomes its descriptor 5. */
-export type Fork = (plan: LaunchPlan, scratchFd: number | undefined) => Forked | Promise<never>;
+/** Starts a worker's process, or throws why not. `journalFd` becomes its descriptor 5. */
+export type Fork = (plan: LaunchPlan, journalFd: number | undefined) => Forked | Promise<never>;
 
 /** execa is loaded only now, so that a worker that imports `defineAction` never pays for it. */
 export async function prepareToFork(isBundled: boolean): Promise<Fork> {
   checkDescriptors();
   const execa = await import('execa');
   const input = isBundled ? (await import('./worker-code.js')).WORKER_CODE : undefined;
-  return ({ args, env, cwd }, scratchFd) => {
+  return ({ args, env, cwd }, journalFd) => {
     const pipes = makeOutputPipes();
     const listing = listProcesses();
     // execa's types allow only the lowest numbers as descriptors.
-    const [out, err, scratch] = [
+    const [out, err, journal] = [
       pipes?.[0].write ?? 'pipe',
       pipes?.[1].write ?? 'pipe',
-      scratchFd ?? 'ignore',
+      journalFd ?? 'ignore',
     ] as ['pipe', 'pipe', 'ignore'];
     // Not `execaNode`, which puts Node's folder in front of PATH.
     const subprocess = execa.execa(process.execPath, args, {
       env,
       cwd,
       // Two sockets of our own stand in for Node's channel, which an action can write to and close.
-      stdio: [input ? 'pipe' : 'ignore', out, err, 'pipe', 'pipe', scratch],
+      stdio: [input ? 'pipe' : 'ignore', out, err, 'pipe', 'pipe', journal],
       extendEnv: false,
       buffer: false,
       reject: false,

@@ -14,7 +14,7 @@ export interface LaunchPlan {
   args: string[];
   env: NodeJS.ProcessEnv;
   cwd: string;
-  settings: Omit<ConfigureCommand, 'type' | 'workerId' | 'scratch'>;
+  settings: Omit<ConfigureCommand, 'type' | 'workerId' | 'journal'>;
 }
 
 const WORKER_PATH = join(LIBRARY_FOLDER, '../workers', WORKER_FILE);

@@ -1,6 +1,6 @@
 import { closeSync, constants, openSync, rmSync } from 'node:fs';
 import { attempt } from '../codec/refusal.js';
-import { scratchPaths } from './scratch-file.js';
+import { temporaryPaths } from './journal-file.js';
 
 /** The descriptors of both ends. */
 export interface Pipe {
@@ -17,7 +17,7 @@ let isWanted = process.platform === 'linux' && !process.versions.bun && !process
  */
 export function makeOutputPipes(): [stdout: Pipe, stderr: Pipe] | undefined {
   if (!isWanted) return undefined;
-  const [base] = scratchPaths();
+  const [base] = temporaryPaths();
   const paths = [`${base}-out`, `${base}-err`] as const;
   const opened: number[] = [];
   const open = (path: string, flags: number): number => opened[opened.push(openSync(path, flags)) - 1]!;

@@ -1,9 +1,9 @@
 import type { Socket } from 'node:net';
 import { type ReportListener, ReportReader } from '../protocol/report-reader.js';
 import { afterPoll, systemClock } from '../support/clock.js';
+import type { JournalFile } from './journal-file.js';
 import { readRest } from './output.js';
 import type { Outputs } from './outputs.js';
-import type { ScratchFile } from './scratch-file.js';
 
 /** How long a frame may stand half sent before the worker counts as stuck. */
 const FRAME_STALL_MS = 1000;
@@ -23,14 +23,11 @@ export class ReportFeed {
 
   constructor(
     private readonly socket: Socket,
-    private readonly scratch: ScratchFile | undefined,
+    private readonly journal: JournalFile | undefined,
     private readonly outputs: Outputs,
     private readonly listener: FeedListener,
   ) {
-    this.#reader = new ReportReader(listener, (body, position) => {
-      if (!scratch) throw new Error('something else wrote to its channel');
-      scratch.bulk.fetch(body, position);
-    });
+    this.#reader = new ReportReader(listener);
     socket.on('data', (chunk: Buffer) => {
       outputs.setAwaited(true);
       this.#readAfterOutput(() => {
@@ -56,10 +53,10 @@ export class ReportFeed {
   async finish(): Promise<unknown> {
     await new Promise<void>(afterPoll);
     // After stray bytes on the socket, the journal is still good.
-    const { scratch } = this;
+    const { journal } = this;
     const fault = this.#fault;
     this.#fault = undefined;
-    if (scratch) this.#read(() => this.#reader.readJournal(scratch.readJournal()));
+    if (journal) this.#read(() => this.#reader.readJournal(journal.read()));
     return fault ?? this.#fault;
   }
 
@@ -81,7 +78,7 @@ export class ReportFeed {
   /** Reads the journal, then the socket, and then the rest of a frame that has begun. */
   #readRound(done: () => void): void {
     if (this.#hasExited) return;
-    const journal = this.scratch?.readJournal();
+    const journal = this.journal?.read();
     if (journal) this.#readAfterOutput(() => this.#hasExited || this.#reader.readJournal(journal));
     const { frames } = this.#reader;
     let awaited: number | undefined;

@@ -4,6 +4,7 @@
 // An entry is its own length (u32), a checksum (i32), a kind (u8) and a body. The checksum is seeded
 // with the frame's number, so neither a torn entry nor one left from an earlier frame passes.
 
+export const JOURNAL_BYTES = 256 * 1024;
 export const ENTRY_HEADER = 9;
 export const Kind = { Start: 0, Result: 1, Report: 2 } as const;
 /** Added to a kind: after this entry, the batch's next task starts. */

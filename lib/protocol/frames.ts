@@ -1,7 +1,7 @@
 import { MAX_VALUE_BYTES } from '../codec/refusal.js';
 
-/** A frame starts with the length of its body, its number on the channel, and where the body is in the bulk area, or 0. */
-export const FRAME_HEADER = 12;
+/** A frame starts with the length of its body, and its number on the channel. */
+export const FRAME_HEADER = 8;
 
 // Mixed into the number, so that stray bytes on the channel are not taken for a header.
 const MAGIC = 0x6b726f46;
@@ -9,35 +9,21 @@ const MAX_FRAME_BYTES = 1.5 * MAX_VALUE_BYTES;
 const MIN_REUSED_BYTES = 16 * 1024;
 const MAX_REUSED_BYTES = 8 * 1024 * 1024;
 
-export function writeFrameHeader(
-  bytes: Buffer,
-  bodyLength: number,
-  frameNumber: number,
-  bulkPosition: number,
-): void {
+export function writeFrameHeader(bytes: Buffer, bodyLength: number, frameNumber: number): void {
   bytes.writeUInt32LE(bodyLength, 0);
   bytes.writeInt32LE(frameNumber ^ MAGIC, 4);
-  bytes.writeUInt32LE(bulkPosition, 8);
 }
-
-/** Fills a body from the bulk area. */
-export type Fetch = (body: Buffer, position: number) => void;
 
 /** Cuts a byte stream into frames. A large body is only valid until the next large one begins. */
 export class FrameReader {
   /** How many frames have arrived whole. */
   count = 0;
   readonly #header = Buffer.alloc(FRAME_HEADER);
-  readonly #onFrame: (body: Buffer) => void;
-  readonly #fetch: Fetch;
   #target: Buffer = this.#header;
   #filled = 0;
   #reused = Buffer.alloc(0);
 
-  constructor(onFrame: (body: Buffer) => void, fetch: Fetch) {
-    this.#onFrame = onFrame;
-    this.#fetch = fetch;
-  }
+  constructor(private readonly onFrame: (body: Buffer) => void) {}
 
   get isMidFrame(): boolean {
     return this.#filled > 0 || this.#target !== this.#header;
@@ -61,16 +47,11 @@ export class FrameReader {
     this.#filled += count;
     if (this.#filled < this.#target.length) return;
     this.#filled = 0;
-    if (this.#target === this.#header) {
-      this.#target = this.#allocateBody();
-      const bulkPosition = this.#header.readUInt32LE(8);
-      if (bulkPosition === 0) return;
-      this.#fetch(this.#target, bulkPosition);
-    }
+    if (this.#target === this.#header) return void (this.#target = this.#allocateBody());
     const body = this.#target;
     this.#target = this.#header;
     this.count++;
-    this.#onFrame(body);
+    this.onFrame(body);
   }
 
   #allocateBody(): Buffer {

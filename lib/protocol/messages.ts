@@ -3,10 +3,9 @@ import { readValue } from '../codec/read-value.js';
 import { writeValue } from '../codec/write-value.js';
 import type { Formats } from './formats.js';
 import { FRAME_HEADER, writeFrameHeader } from './frames.js';
-import type { ScratchUses, BulkArea } from './scratch.js';
 
 /** The descriptors that a worker is started with, after the standard three. */
-export const Fd = { Commands: 3, Reports: 4, Scratch: 5 } as const;
+export const Fd = { Commands: 3, Reports: 4, Journal: 5 } as const;
 
 /** Below this, one write of a copy is quicker than a write of several pieces. */
 const MIN_UNCOPIED_BYTES = 2048;
@@ -101,10 +100,14 @@ export interface Terminal {
   rows: number;
 }
 
+/** A `mappable` journal may be mapped into memory. Any other is written with a system call for each entry. */
+export type JournalUse = 'mappable' | 'writable';
+
 export interface ConfigureCommand {
   type: 'configure';
   workerId: number;
-  scratch: ScratchUses | undefined;
+  /** How the worker may use its journal, if it has one. */
+  journal: JournalUse | undefined;
   recycleAboveBytes: number;
   recycleOnError: boolean | undefined;
   typescript: TypeScriptHint;
@@ -193,22 +196,15 @@ export type Report =
   /** `isOwn`: the error is known to come from the task that is running. */
   | { type: 'crashed'; thrown: Buffer; isOwn: boolean };
 
-/** Gives what is to be written to the socket. With a bulk area, that can be just the frame's header. */
-export function encodeCommand(
-  command: Command,
-  payload: readonly Buffer[],
-  frameNumber: number,
-  bulk?: BulkArea,
-): Buffer[] {
+/** Gives the pieces of a frame that holds the command's length (u32), the command and the payload. */
+export function encodeCommand(command: Command, payload: readonly Buffer[], frameNumber: number): Buffer[] {
   const out = new ByteWriter(128);
   out.claim(FRAME_HEADER + 4);
   writeValue(out, command);
-  const head = out.bytes.subarray(FRAME_HEADER, out.end);
-  head.writeUInt32LE(head.length);
-  const length = payload.reduce((sum, piece) => sum + piece.length, head.length);
-  const bulkPosition = bulk?.put([head, ...payload], length) ?? 0;
-  writeFrameHeader(out.bytes, length, frameNumber, bulkPosition);
-  if (bulkPosition) return [out.bytes.subarray(0, FRAME_HEADER)];
+  const headLength = out.end - FRAME_HEADER;
+  out.bytes.writeUInt32LE(headLength, FRAME_HEADER);
+  const length = payload.reduce((sum, piece) => sum + piece.length, headLength);
+  writeFrameHeader(out.bytes, length, frameNumber);
   if (length >= MIN_UNCOPIED_BYTES) return [out.written(), ...payload];
   for (const piece of payload) out.append(piece);
   return [out.written()];

@@ -1,7 +1,7 @@
 import { getIndex, viewOf } from '../codec/integers.js';
 import { readValue } from '../codec/read-value.js';
 import { checksum, ENTRY_HEADER, Kind, STARTS_NEXT } from './entries.js';
-import { type Fetch, FRAME_HEADER, FrameReader } from './frames.js';
+import { FRAME_HEADER, FrameReader } from './frames.js';
 import type { Report } from './messages.js';
 
 export interface ReportListener {
@@ -12,24 +12,24 @@ export interface ReportListener {
   reported(report: Report): void;
 }
 
-/** The parent's end. Gives every entry once and in order, whether from the channel or the journal. */
+/** Reads a worker's entries in the parent. It gives each once and in order, whether from a frame or from the journal. */
 export class ReportReader {
   readonly frames: FrameReader;
   readonly #listener: ReportListener;
   /** How many bytes of the next frame have been given already, from the journal. */
   #readAhead = 0;
 
-  constructor(listener: ReportListener, fetch: Fetch) {
+  constructor(listener: ReportListener) {
     this.#listener = listener;
     this.frames = new FrameReader((body) => {
       const known = this.#readAhead;
       this.#readAhead = 0;
       const view = viewOf(body);
       for (let at = known; at < body.length;) at = this.#deliver(body, view, at);
-    }, fetch);
+    });
   }
 
-  /** Takes a copy of the journal. One of an earlier or a later frame gives nothing. */
+  /** Gives the new entries in a copy of the journal. If that holds any frame but the next to arrive, its checksums fail. */
   readJournal(journal: Buffer): void {
     const bytes = journal.subarray(FRAME_HEADER + this.#readAhead);
     const view = viewOf(bytes);

@@ -2,29 +2,29 @@ import { ByteWriter } from '../codec/byte-writer.js';
 import { setIndex } from '../codec/integers.js';
 import type { OnLoss } from '../codec/loss.js';
 import { writeValue } from '../codec/write-value.js';
-import { checksum, ENTRY_HEADER, Kind, STARTS_NEXT } from './entries.js';
+import { checksum, ENTRY_HEADER, JOURNAL_BYTES, Kind, STARTS_NEXT } from './entries.js';
 import { FRAME_HEADER, writeFrameHeader } from './frames.js';
 import type { Report } from './messages.js';
-import { JOURNAL_BYTES } from './scratch.js';
 
-/** A larger one is sent sooner than its checksum is worked out. */
+/** A larger entry is sent at once, since that takes less time than working out its checksum for the journal. */
 const MAX_JOURNALED_ENTRY = 16 * 1024;
 
 /** Where a worker's entries go. Each call returns once the bytes would survive its death. */
 export interface ReportTransport {
   send(bytes: Buffer): void;
-  /** Gives the body's position in the bulk area, or 0 if it has to be sent. */
-  putInBulk(body: readonly Buffer[], length: number): number;
   /** Writes these bytes at the same position. Gives false if there is no journal, or the write fell short. */
   journal(bytes: Buffer, start: number, end: number): boolean;
 }
 
-/** The worker's end. An entry is first staged, then either committed or sent. */
+/**
+ * Writes a worker's entries. An entry is first staged: encoded, but lost if the worker crashes now. Then it is either
+ * committed to the journal, to go with a later frame, or sent.
+ */
 export class ReportWriter {
   readonly #out = new ByteWriter(64 * 1024);
   readonly #transport: ReportTransport;
   #frameNumber = 0;
-  /** The journal as memory. A frame that is built there needs no call to be recorded. */
+  /** The journal, mapped into memory. A frame that is built there is in the journal without a system call. */
   #mapping: Buffer | undefined;
   /** Where the staged entry starts, or the next one will. */
   #staged = FRAME_HEADER;
@@ -104,9 +104,8 @@ export class ReportWriter {
   #sendFrame(): void {
     const out = this.#out;
     const length = out.end - FRAME_HEADER;
-    const bulkPosition = this.#transport.putInBulk([out.bytes.subarray(FRAME_HEADER, out.end)], length);
-    writeFrameHeader(out.bytes, length, this.#frameNumber++, bulkPosition);
-    this.#transport.send(out.bytes.subarray(0, bulkPosition ? FRAME_HEADER : out.end));
+    writeFrameHeader(out.bytes, length, this.#frameNumber++);
+    this.#transport.send(out.bytes.subarray(0, out.end));
     this.sentBytes += length;
     this.#beginFrame();
   }

@@ -1,17 +1,16 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { readValue } from '../../lib/codec/read-value.js';
+import { JOURNAL_BYTES } from '../../lib/protocol/entries.js';
 import { FRAME_HEADER } from '../../lib/protocol/frames.js';
 import { ReportReader } from '../../lib/protocol/report-reader.js';
 import { ReportWriter } from '../../lib/protocol/report-writer.js';
-import { JOURNAL_BYTES } from '../../lib/protocol/scratch.js';
 
-/** A writer and a reader, with the channel, the journal and the bulk area between them in memory. */
-function connect({ journal = 'written', hasBulkArea = false } = {}) {
-  const ends = { journal: Buffer.alloc(JOURNAL_BYTES), channel: Buffer.alloc(0), bulk: [], heard: [] };
+/** A writer and a reader, with the channel and the journal between them in memory. */
+function connect({ journal = 'written' } = {}) {
+  const ends = { journal: Buffer.alloc(JOURNAL_BYTES), channel: Buffer.alloc(0), heard: [] };
   const writer = new ReportWriter({
     send: (frame) => (ends.channel = Buffer.concat([ends.channel, frame])),
-    putInBulk: (body, length) => (hasBulkArea && length > 100 ? ends.bulk.push(Buffer.concat(body)) : 0),
     journal: (bytes, start, end) => journal === 'written' && bytes.copy(ends.journal, start, start, end) > 0,
   });
   if (journal === 'mapped') writer.buildFramesIn(ends.journal);
@@ -20,7 +19,7 @@ function connect({ journal = 'written', hasBulkArea = false } = {}) {
     succeeded: (index, bytes, start) => ends.heard.push([index, readValue(bytes, start)]),
     reported: ({ type }) => ends.heard.push(type),
   };
-  const reader = new ReportReader(listener, (body, position) => ends.bulk[position - 1].copy(body));
+  const reader = new ReportReader(listener);
   const receive = (count = Infinity) => {
     reader.frames.push(ends.channel.subarray(0, count));
     ends.channel = ends.channel.subarray(count);
@@ -39,7 +38,7 @@ describe('the journal', () => {
     );
     const property = fc.property(
       fc.array(step, { maxLength: 80, size: 'max' }),
-      fc.record({ journal: fc.constantFrom('written', 'mapped', 'none'), hasBulkArea: fc.boolean() }),
+      fc.record({ journal: fc.constantFrom('written', 'mapped', 'none') }),
       (steps, setup) => {
         const { ends, writer, receive, peek } = connect(setup);
         const said = [];
@@ -77,7 +76,7 @@ describe('the journal', () => {
       expect(ends.channel).to.have.length(0);
     });
 
-  for (const setup of [{}, { journal: 'mapped', hasBulkArea: true }])
+  for (const setup of [{}, { journal: 'mapped' }])
     it(`hands over each buffer in memory that nothing else uses, with ${JSON.stringify(setup)}`, () => {
       const { ends, writer, receive } = connect(setup);
       const values = [7, Buffer.alloc(300_001, 1), Buffer.alloc(300_001, 2), Buffer.from('small')];

@@ -1,7 +1,7 @@
 import { readFileSync, statSync } from 'node:fs';
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
-import { JOURNAL_BYTES } from '../../lib/protocol/scratch.js';
+import { JOURNAL_BYTES } from '../../lib/protocol/entries.js';
 import * as actions from '../fixtures/actions.js';
 import { inbox, jsonOf, newPool, project, range, script, start, valuesOf } from '../support/helpers.js';
 
@@ -18,7 +18,7 @@ async function seasoned(options) {
   return { pool, reactor, worker: workers[0] };
 }
 
-describe("a worker's scratch file", () => {
+describe("a worker's journal file", () => {
   it('is mapped once the worker has run many tasks, and not for a few', async () => {
     expect(isMapped(await newPool().run(pid, null))).to.equal(false);
     expect(isMapped((await seasoned()).worker)).to.equal(true);
@@ -40,7 +40,7 @@ describe("a worker's scratch file", () => {
     ]);
   });
 
-  it('carries large tasks and results, and stays small', async () => {
+  it('stays small while large tasks and results go by', async () => {
     const { reactor, worker } = await seasoned();
     const sizes = [60_000, 70_000, 300_000, 1e6, 1, 4 * 2 ** 20 - 100, 4 * 2 ** 20, 9e6, 1e6];
     const tasks = sizes.flatMap((size, n) => [
@@ -50,10 +50,7 @@ describe("a worker's scratch file", () => {
     const results = await reactor.run({ action: echo, tasks });
     const isSame = (result, n) => (n % 2 ? result.text === tasks[n].text : result.equals(tasks[n]));
     expect(results.map(isSame)).to.eql(tasks.map(() => true));
-    expect(statSync(`/proc/${worker}/fd/5`).size).to.be.within(
-      JOURNAL_BYTES + 300_000,
-      JOURNAL_BYTES + 4 * 2 ** 20,
-    );
+    expect(statSync(`/proc/${worker}/fd/5`).size).to.equal(JOURNAL_BYTES);
   });
 
   it('overwrites no message that the parent has yet to read', async () => {
