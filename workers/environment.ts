@@ -68,7 +68,7 @@ export function enterEnvironment(scopeId: number, onLostFolder: (folder: string)
     if (value === undefined) Reflect.deleteProperty(process.env, name);
     else process.env[name] = value;
   }
-  // Also where the name is the same, since the folder may have been deleted and made again.
+  // The folder is entered even if its path is unchanged, since it may have been deleted and made again.
   const folder = wanted.get(FOLDER);
   if (folder !== undefined && !attempt(() => (process.chdir(folder), true))) onLostFolder(folder);
   seen = readSettings();

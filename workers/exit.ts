@@ -13,7 +13,7 @@ interface Handle {
   stdio?: ChildProcess['stdio'];
 }
 
-/** Node does not list them among its handles. */
+/** The threads that tasks have started. Node does not list them among its handles. */
 const threads = new Set<Handle>();
 
 export function watchThreads(): void {
@@ -28,7 +28,7 @@ export function watchThreads(): void {
 export function exitWhenFlushed(onWaiting: () => void): void {
   if (!isPlainNode) return exitNow(0);
   let isReported = false;
-  // It fires only if something else keeps the loop going.
+  // Its timer does not keep the event loop going, so this runs only while there is unfinished work.
   const recheck = (): void => {
     if (!isReported) onWaiting();
     isReported = true;
@@ -37,7 +37,7 @@ export function exitWhenFlushed(onWaiting: () => void): void {
   setInterval(recheck, RECHECK_MS).unref();
   unrefAllTimers();
   unrefIdleHandles();
-  // Quicker than Node's own ending, which takes the heap apart.
+  // Exiting outright is quicker than Node's own ending, which takes the heap apart.
   if (process.listenerCount('beforeExit') === 0) process.once('beforeExit', () => exitNow(0));
 }
 

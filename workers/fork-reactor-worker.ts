@@ -24,15 +24,15 @@ import { type TaskOrigin, taskOrigins } from './task-origin.js';
 const channel = new Channel(obey);
 const { reports } = channel;
 const actions = new Map<number, { action: LoadedAction; scopeId: number }>();
-/** The ids of those whose output goes to `onOutput`. */
+/** The ids of the open actions whose output goes to `onOutput`. */
 const markedActions = new Set<number>();
 let settings: ConfigureCommand;
 let batch: BatchRunner | undefined;
 /** Whether a load or a teardown is under way, whose caller would learn of a crash. */
 let isAwaited = false;
-/** After an uncaught error, it finishes the task that is running, and starts no other. */
+/** Whether something that an ended task left behind has thrown. The worker then starts no further task. */
 let hasHadLateError = false;
-/** Until it has been asked to load something, a new worker would do no better than this one. */
+/** Whether this worker has yet to load anything. While that is so, a replacement would fare no better with an action. */
 let isNew = true;
 
 prepareProcess();
@@ -92,7 +92,7 @@ function obey(command: Command, payload: Buffer): void {
   }
 }
 
-/** Gives false if only a new worker would have the right environment. */
+/** Puts an action's environment in force. Gives false if only a new worker would have the right one. */
 function enter(actionId: number, scopeId: number): boolean {
   return enterEnvironment(scopeId, (folder) => {
     const message =
@@ -133,7 +133,7 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
     const thrown = cause === undefined ? undefined : encodeThrown(cause);
     forgetEnvironment(command.actionId);
     const isSpoilt = settings.recycleOnError !== false && spoilageIn(cause) !== undefined;
-    // Earlier work is then the likely cause, so the action gets another try on a new worker.
+    // A stale module, or a shortage in a used worker, likely comes from earlier work. A new worker gets another try.
     const isStale = error instanceof StaleModuleError || (isSpoilt && !wasNew);
     if (!isStale) reports.send({ type: 'unusable', actionId: command.actionId, reason, thrown });
     reports.send({ type: 'notOpened', mustRetire: isStale || isSpoilt || error instanceof ImportError });
@@ -150,7 +150,7 @@ async function close(id: number): Promise<void> {
   actions.delete(id);
   markOutputOf(teardown && id);
   const wasMarked = markedActions.delete(id);
-  // It would keep `shared` alive.
+  // The last batch refers to its action, and would keep that action's `shared` in memory.
   batch = undefined;
   if (!teardown && !wasMarked) return;
   isAwaited = true;
@@ -175,7 +175,7 @@ function crash(error: unknown): void {
   exitNow(1);
 }
 
-/** The task that caused it has its outcome already, and the one that is running now is not to blame. */
+/** For an uncaught error from a task that has its outcome already. The task that is running now is not to blame. */
 function warnOfLateError({ actionId, index }: TaskOrigin, error: unknown): void {
   const { name, code } = Object(error) as { name?: unknown; code?: unknown };
   const warning = {

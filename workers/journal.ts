@@ -28,7 +28,7 @@ export class Journal {
     }
   }
 
-  /** Tries only once. It clears the journal, so all must have been sent. */
+  /** Maps the journal once it has had enough writes, and tries only once. That clears it, so all its entries must have been sent. */
   mapIfDue(): Buffer | undefined {
     if (this.#writesBeforeMapping > 0 || !this.#isWritable) return undefined;
     this.#writesBeforeMapping = Infinity;

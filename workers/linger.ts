@@ -5,8 +5,8 @@ const LINGER_MS = 0.15;
 const MAX_SKIPS = 256;
 
 /**
- * Keeps the event loop turning for a moment after a batch, since being woken from sleep is half the cost
- * of a single call. Each time that no batch comes, it sits out twice as many batches as the time before.
+ * Keeps the event loop turning for a moment after a batch, since waking a process is a large part of a single call.
+ * That wastes CPU time if no batch comes. So after each such miss, it skips twice as many batches before it tries again.
  */
 export class Linger {
   #until: number | undefined;

@@ -32,7 +32,7 @@ export function mapFile(fd: number, length: number): Buffer | undefined {
   }
 }
 
-// Not through its index.js. That picks the binary from a diagnostic report, which looks up the peer of
+// The binary is loaded directly. The index.js of ffi-rs picks it from a diagnostic report, which looks up the peer of
 // every open socket in DNS, and waits for every thread.
 function loadFfi(): Ffi | undefined {
   const require = createRequire(requireHere.resolve('ffi-rs'));
@@ -55,12 +55,12 @@ function mmap(ffi: Ffi, fd: number, length: number): Buffer | undefined {
   ffi.open({ library, path: '' });
   const values = [0, length, PROT_READ_WRITE, MAP_SHARED, fd, 0];
   const pointer = call('mmap', External, [I64, I64, I32, I32, I32, I64], values);
-  // The pointer cannot be compared with MAP_FAILED, but this call refuses that one.
+  // JavaScript cannot compare the pointer with MAP_FAILED, but `madvise` fails on that value.
   const isMapped = call('madvise', I32, [External, I64, I32], [pointer, length, MADV_NORMAL]) === 0;
   return isMapped ? ffi.createExternalBuffer(pointer, length) : undefined;
 }
 
-/** Electron gives a copy in the place of foreign memory, and says nothing. */
+/** Whether a store reaches the file. Electron silently gives a copy in the place of memory that is not V8's own. */
 function showsThrough(memory: Buffer, fd: number): boolean {
   const seen = Buffer.alloc(1);
   memory[0] = 1;

@@ -23,7 +23,7 @@ export function activeHandles(): object[] {
   return (process as unknown as { _getActiveHandles(): object[] })._getActiveHandles();
 }
 
-/** For timers that are made from now on. */
+/** The count is lowered by this much more, so that timers which are made later do not hold the process either. */
 const SPARE_TIMERS = 1000;
 
 /**
@@ -32,7 +32,7 @@ const SPARE_TIMERS = 1000;
  */
 export function unrefAllTimers(): void {
   const count = getActiveResourcesInfo().filter((kind) => kind === 'Timeout').length;
-  // It would abort the process on a negative count.
+  // The real function would abort the process once the count is negative.
   process.getActiveResourcesInfo = () => [];
   const timer = setTimeout(() => undefined, 2 ** 30).unref() as NodeJS.Timeout & { _destroyed: boolean };
   for (let left = count + SPARE_TIMERS; left > 0; left--) {

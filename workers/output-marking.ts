@@ -5,7 +5,7 @@ import { taskOrigins } from './task-origin.js';
 let current: Omit<Printer, 'stream'> | undefined;
 let restore: (() => void)[] = [];
 
-/** Says whose output follows. Without an action, it is no longer for `onOutput`. */
+/** Tells the parent which action and task the following output belongs to. Without an action, it is printed as usual. */
 export function markOutput(actionId: number | undefined, index?: number): void {
   if (actionId === current?.actionId && index === current?.index) return;
   if (!current) restore = STREAMS.map(divert);

@@ -49,7 +49,7 @@ const ignore = (): void => undefined;
 let ignoredSignals: NodeJS.Signals[] = [];
 
 export function ignoreSignals(signals: NodeJS.Signals[]): void {
-  // The new ones first, so that one in both lists is never without a listener.
+  // The new listeners are added first, so that a signal in both lists is never without one.
   for (const signal of signals) process.on(signal, ignore);
   for (const signal of ignoredSignals) process.off(signal, ignore);
   ignoredSignals = signals;
@@ -104,7 +104,7 @@ const RESOURCE_NAMES: [RegExp, string][] = [
 /** The kinds of thing that the event loop is waiting for, less the worker's own pipes. */
 export function awaitedResources(): string[] {
   const kinds = listResources?.() ?? [];
-  // Those for commands, stdout and stderr.
+  // The worker itself has three pipes open: for commands, stdout and stderr.
   for (let own = 0; own < 3; own++)
     if (kinds.includes('PipeWrap')) kinds.splice(kinds.indexOf('PipeWrap'), 1);
   return [...new Set(kinds)].map(

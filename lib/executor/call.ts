@@ -57,12 +57,12 @@ export function call(
         failed: (_task, failure) => end(reject, errorOf(failure)),
         cannotContinue: (error) => giveUp(site.stamp(error)),
         notified: () => undefined,
-        // Not with the outcome itself: the worker's batch has yet to end then, and would be given a deadline for nothing.
+        // The call is withdrawn only now. At its outcome the worker's batch has yet to end, and would be told to stop.
         progressed: () => void (hasEnded && cancel()),
       },
     );
     const stopListening = signal && onAbort(signal, () => giveUp(signal.reason));
-    // Only now, while the worker is waking up: it takes a tenth of the whole call.
+    // Taking the stack is slow, so it is done after the task has been sent, while the worker runs it.
     site.capture();
   });
 }

@@ -34,7 +34,7 @@ export class Quota {
 
   /** Calls `granted` once a place is held, which can be at once. */
   request(granted: () => void): void {
-    // Single calls always have room, and adding to a set and deleting from it would keep rebuilding its table.
+    // Single calls always find room, and this spares each of them a way through the set.
     if (this.#waiting.size === 0 && !this.#isPaused && this.#used < this.#limit) {
       this.#used++;
       return granted();

@@ -3,7 +3,7 @@ import type { Clock } from '../support/clock.js';
 const TICK_MS = 50;
 /** A tick that comes later than this shows that the event loop was blocked, or that the whole process stood still. */
 const GAP_MS = 150;
-/** A witness costs a thread, so it is called only once this much time is unaccounted for. */
+/** A witness costs a thread, so one is started only once this much time is unaccounted for. */
 const DOUBT_MS = 1000;
 
 /** Tells a blocked event loop from a process that stood still, which look the same from inside the loop. */
@@ -72,7 +72,7 @@ export class AwakeClock implements Clock {
     return this.real.every(ms, callback);
   }
 
-  /** Resolves once nothing is left of the witness, if there was one. Another is called when there is new doubt. */
+  /** Resolves once nothing is left of the witness, if there was one. A new one is started when time is unaccounted for again. */
   async dismissWitness(): Promise<void> {
     const witness = this.#witness;
     this.#witness = undefined;
@@ -106,7 +106,7 @@ export class AwakeClock implements Clock {
     const frozenMs = Math.max(0, gapMs - Math.max(next.cpuMs - last.cpuMs, next.awakeMs - last.awakeMs));
     this.#frozenMs += frozenMs;
     this.#doubtedMs += frozenMs;
-    // Otherwise a parent that keeps waiting in calls such as `execSync` would never let a task time out.
+    // A parent that waits in `execSync` uses no CPU time, so without a witness none of its tasks would ever time out.
     if (this.#doubtedMs > DOUBT_MS) this.#witness ??= this.evidence.callWitness();
   }
 }

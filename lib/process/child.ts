@@ -111,7 +111,7 @@ export class Child implements WorkerProcess {
     debug('worker %d (pid %d) starting', workerId, alive.pid);
     this.send({ type: 'configure', workerId, journal: this.#journal?.use, ...plan.settings });
 
-    // Not execa's promise, which also waits for pipes that grandchildren hold.
+    // execa's promise would also wait for the pipes, which a program that the worker has started may hold open.
     const [exitCode, signal] = await new Promise<[number | null, string | null]>((resolve) => {
       alive.child.once('exit', (...status) => resolve(status));
     });
@@ -129,7 +129,7 @@ export class Child implements WorkerProcess {
   #connect(forked: Forked): LiveProcess {
     const { listener } = this;
     const { child, stdout, stderr, commands, reports } = forked;
-    // An idle worker does not keep the program alive. For a busy one, its deadline does.
+    // A worker must not keep the program alive while it is idle. While it is busy, the timer of its deadline does that.
     child.unref();
     for (const socket of [stdout, stderr, commands, reports]) socket.on('error', () => undefined).unref?.();
     reports.on('end', () => {

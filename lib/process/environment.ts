@@ -16,7 +16,7 @@ export function environmentReader({ cwd, env }: WorkerOptions): () => Environmen
   return () => {
     const { env: variables } = process;
     const folder = ownFolder ?? attempt(() => process.cwd());
-    // Of all the ways to go through `process.env`, this is by far the quickest.
+    // Single calls come through here, and this is much quicker than a copy or `Object.keys` of `process.env`.
     const isSame =
       Reflect.ownKeys(variables).length === seen.length &&
       seen.every(([name, value]) => variables[name] === value);

@@ -22,7 +22,7 @@ let processes = new Map<number, { listingNumber: number; place?: Place | undefin
 let listingCount = 0;
 let listedAt = -Infinity;
 
-/** Gives the number of the listing. */
+/** Lists the system's processes, unless the last listing is younger than `maxAgeMs`. Gives the listing's serial number. */
 export function listProcesses(maxAgeMs = 0): number {
   const now = systemClock.now();
   if (process.platform !== 'linux' || now - listedAt < maxAgeMs) return listingCount;

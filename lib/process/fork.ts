@@ -53,7 +53,7 @@ export async function prepareToFork(isBundled: boolean): Promise<Fork> {
       pipes?.[1].write ?? 'pipe',
       journalFd ?? 'ignore',
     ] as ['pipe', 'pipe', 'ignore'];
-    // Not `execaNode`, which puts Node's folder in front of PATH.
+    // `execaNode` would put Node's folder in front of the PATH that tasks see.
     const subprocess = execa.execa(process.execPath, args, {
       env,
       cwd,
@@ -86,7 +86,7 @@ export async function prepareToFork(isBundled: boolean): Promise<Fork> {
       return { ...started, programs: () => [], killAll, release: () => Promise.resolve() };
     }
 
-    // After the other workers that are being forked now, and before any can be given work.
+    // Starting the guard takes time, so it waits until the other new workers are forked. None has been given work by then.
     queueMicrotask(() => guard(execa, pid));
     offerToOomKiller(pid);
     const family = new Family(pid, listing);

@@ -40,7 +40,7 @@ class Guard {
     const ended = subprocess.then(() => {
       if (this.#current?.child !== child) return;
       this.#current = undefined;
-      // Someone else killed it.
+      // `stop` has not been called, so something else has killed it, and the workers need a new one.
       if (child.signalCode) attempt(() => (checkDescriptors(), this.start(execa)));
       this.tell();
     });
@@ -66,7 +66,7 @@ const inShell = (script: string, name: string): CommandLine | undefined =>
 
 const hasTerminal = (): boolean => attempt(() => (closeSync(openSync('/dev/tty', 'r')), true)) ?? false;
 
-// The first has to survive a signal to the parent's process group, and the second has to receive it.
+// The guard that kills has to survive a signal to the parent's process group. The one for Ctrl-Z has to receive it.
 const guards = [
   new Guard(() => inShell(KILL_IN_SHELL, 'guard') ?? [process.execPath, '-e', KILL_IN_NODE], true),
   new Guard(() => (hasTerminal() ? inShell(SUSPEND_IN_SHELL, 'ctrl-z') : undefined), false),

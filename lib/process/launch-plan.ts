@@ -59,7 +59,7 @@ export function planLaunch(
   };
 }
 
-/** The system would blame the program that it was to start there. */
+/** A fork in a missing folder fails with an error that names Node's path, as if that were what is missing. */
 function checkFolder(folder: string | undefined): string {
   try {
     accessSync(folder ?? '', constants.X_OK);

@@ -27,7 +27,7 @@ export function makeOutputPipes(): [stdout: Pipe, stderr: Pipe] | undefined {
     write: open(path, constants.O_WRONLY),
   });
   try {
-    // Not through execa, which would take longer than the program does.
+    // execa's own work would take longer than `mkfifo` does.
     const { error } = process
       .getBuiltinModule('node:child_process')
       .spawnSync('mkfifo', ['-m', '600', '--', ...paths], {

@@ -37,7 +37,7 @@ export class Output {
   #heldBytes = 0;
   #tail = Buffer.alloc(0);
   #timer: NodeJS.Timeout | undefined;
-  /** While set, nothing holds up the worker, so that all it has printed is read. */
+  /** While this is set, the socket is never paused for a slow reader, so that all the worker has printed arrives. */
   #isUrgent = false;
   #isClosing = false;
   #marked: MarkedOutput | undefined;
@@ -49,7 +49,7 @@ export class Output {
     socket.on('data', (chunk: Buffer) => this.#take(chunk));
   }
 
-  /** The last few kilobytes. */
+  /** The last few kilobytes of output, which say why a worker has died. */
   get tail(): string {
     return this.#tail.toString();
   }

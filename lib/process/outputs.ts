@@ -38,7 +38,7 @@ export class Outputs {
     if (type === 'closed') this.#setUrgent(false);
   }
 
-  /** While reports wait for the output before them, `outputGoesFirst` has even a slow reader's output read. */
+  /** Says whether reports are waiting for the output before them. With `outputGoesFirst`, that is read even for a slow reader. */
   setAwaited(isAwaited: boolean): void {
     if (this.#goesFirst) this.#setUrgent(isAwaited);
   }

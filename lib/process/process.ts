@@ -25,7 +25,7 @@ export interface MemoryUse {
 }
 
 export interface ProcessListener extends ReportListener {
-  /** The entries that arrived together have all been given. */
+  /** The listener has now heard all the entries that arrived together. */
   caughtUp(): void;
   /** Marked output. Gives false to have it passed on as usual, or a promise to pause the worker's printing. */
   printed(text: string, printer: Printer): Promise<void> | boolean;
@@ -43,7 +43,7 @@ export interface WorkerProcess {
   send(command: Command, payload?: readonly Buffer[]): void;
   /** Calls back once all that the worker had reported by the time of this call has been given. */
   catchUp(done: () => void): void;
-  /** Finding out where it is takes up to 180 ms. */
+  /** With `findsWhereabouts`, it first learns where the task is stuck, which takes up to 180 ms. */
   kill(findsWhereabouts: boolean): void;
 }
 

@@ -9,13 +9,13 @@ import type { Outputs } from './outputs.js';
 const FRAME_STALL_MS = 1000;
 
 export interface FeedListener extends ReportListener {
-  /** The entries that arrived together have all been given. */
+  /** The listener has now heard all the entries that arrived together. */
   caughtUp(): void;
-  /** What came made no sense, so nothing more from the socket will be given. */
+  /** The socket has carried something that is no report, so the listener hears nothing more from it. */
   broke(): void;
 }
 
-/** Gives what a worker reports, from its socket and its journal, and each entry after what was printed before it. */
+/** Passes a worker's entries, from its socket and its journal, to a listener. Each comes after the output that preceded it. */
 export class ReportFeed {
   readonly #reader: ReportReader;
   #fault: unknown;
@@ -39,7 +39,7 @@ export class ReportFeed {
 
   /** Calls back once all that the worker has reported by now has been given, and never if it exits first. */
   catchUp(done: () => void): void {
-    // A frame that was on its way hides the journal behind it, so one round is not enough.
+    // The journal can be read only once the frame before it has arrived, which the first round may have to wait for.
     this.#readRound(() => this.#readRound(done));
   }
 
@@ -60,7 +60,7 @@ export class ReportFeed {
     return fault ?? this.#fault;
   }
 
-  /** What a task printed was written before its outcome, but to another descriptor. One more poll reads that first. */
+  /** A task's output is written before its outcome, but to another descriptor. One more turn of the event loop reads it first. */
   #readAfterOutput(read: () => void): void {
     afterPoll(() => this.#read(read));
   }
@@ -83,7 +83,7 @@ export class ReportFeed {
     const { frames } = this.#reader;
     let awaited: number | undefined;
     let progress = { bytes: -1, at: 0 };
-    // One poll for what is on the socket, and one in which that waits for output.
+    // One turn of the event loop reads the socket, and `#readAfterOutput` holds that back for another.
     const checkSoon = (): void => afterPoll(() => afterPoll(check));
     const check = (): void => {
       if (this.#hasExited) return;

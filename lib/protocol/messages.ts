@@ -67,7 +67,7 @@ export interface OpenCommand {
   exportName: string | undefined;
   /** Whether the worker marks what it prints with the task that prints it. */
   marksOutput: boolean;
-  /** For the parent: output that was held up is read ahead of each frame, since nobody takes it after its batch. */
+  /** Only the parent reads this. It then takes in all output before each frame, even for a slow reader, as a host must. */
   outputGoesFirst: boolean;
   formats: Formats | undefined;
   /** Whether `opened` is to say which code was loaded, which takes time to find out. */
@@ -125,7 +125,7 @@ export type Command =
   | ConfigureCommand
   | OpenCommand
   | BatchCommand
-  /** It comes before the `open` or `batch` that is to have it. */
+  /** Sent before the first `open` or `batch` that is to run in this environment. */
   | { type: 'environment'; scopeId: number; environment: Environment }
   /** The signals that the parent handles, and so should not end a worker. */
   | { type: 'ignoreSignals'; signals: NodeJS.Signals[] }
@@ -175,11 +175,12 @@ export type Report =
       version?: number | undefined;
       code?: CodeVersion | undefined;
     }
-  /** `mustRetire`: only a new worker can load it, for one because Node remembers the module as it was. */
+  /** `mustRetire`: only a new worker can load the action, as when Node has cached an older or broken version of its module. */
   | { type: 'notOpened'; mustRetire: boolean }
   | { type: 'unusable'; actionId: number; reason: string; thrown: Buffer | undefined }
   | { type: 'failed'; index: number; fault: TaskFault }
   | { type: 'notified'; index: number; message: Buffer }
+  /** Takes back the last start: the worker lets its event loop turn before it begins that task. */
   | { type: 'yielded' }
   | {
       type: 'ended';
@@ -191,7 +192,7 @@ export type Report =
   | { type: 'waiting'; resources: string[] }
   | { type: 'closed'; thrown: Buffer | undefined }
   | { type: 'warned'; actionId: number; warning: Warning; mustRetire: boolean }
-  /** It was told to exit, and waits for work that its tasks left unfinished. */
+  /** The worker was told to exit, and waits for work that its tasks left unfinished. */
   | { type: 'flushing' }
   /** `isOwn`: the error is known to come from the task that is running. */
   | { type: 'crashed'; thrown: Buffer; isOwn: boolean };

@@ -1,6 +1,13 @@
-import { readFileSync, statSync } from 'node:fs';
+import { readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { attempt } from '../codec/refusal.js';
+
+/** The file that a module's URL names, by its real path, which is how Node knows a module. */
+export function realFileOf(url: string): string | undefined {
+  const path = attempt(() => fileURLToPath(url));
+  return path && (attempt(() => realpathSync(path)) ?? path);
+}
 
 /** The nearest file called `name`, in the folder of `file` or above. */
 export function findUp(file: string, name: string): string | undefined {

@@ -24,7 +24,7 @@ export interface EncodedTasks {
   readonly layout: Buffer | undefined;
 }
 
-/** A single one. It can be submitted again as it is. */
+/** A single encoded task. It is also a row of one, so it can be submitted again as it is. */
 export interface EncodedTask extends Readonly<EncodedTasks> {
   readonly index: number;
 }

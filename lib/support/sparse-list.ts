@@ -6,7 +6,7 @@ interface Page<T> {
   count: number;
 }
 
-/** A map from whole numbers that lie close together. It costs a fraction of a `Map` for each item. */
+/** A map whose keys are whole numbers that lie close together. It costs a fraction of a `Map` for each item. */
 export class SparseList<T> {
   readonly #pages = new Map<number, Page<T>>();
   #recent: Page<T> | undefined;

@@ -35,11 +35,11 @@ export class InProcessPool<Shared = undefined> implements ReactorPool {
       }),
     statistics: () => this.statistics(),
   };
-  /** In the order in which they are served. */
+  /** The open sessions. The first one that is ready runs a task, and then goes to the back. */
   readonly #sessions = new Set<InProcessSession>();
   readonly #warn = createWarn();
   readonly #shared: Buffer;
-  /** Those of single calls, by module. */
+  /** What each module has set up for single calls. */
   readonly #lifetimes = new Map<string, SetUpAction>();
   readonly #owner: InProcessOwner;
   #phase: 'open' | 'quitting' | 'destroyed' = 'open';
