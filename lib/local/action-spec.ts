@@ -11,17 +11,20 @@ import {
   type ActionRef,
   type OpenCommand,
   type Report,
-  scopeOf,
   type Warning,
 } from '../protocol/messages.js';
 import { FailureRows } from './failure-rows.js';
+import { MemoryNeed } from './memory-need.js';
 
-/** Each batch ends with a wait for the parent. More bytes would not fit into the bulk area in a container. */
+/** Large, since a worker waits for the parent after each batch. More bytes would not fit into a scratch file in a container. */
 const BATCH_LIMITS = { maxTasks: 32_768, maxBytes: 768 * 1024 };
 
 let nextId = 1;
 
-/** What workers have found defined actions to be called. It tells a later worker which is meant, if the file is edited. */
+/**
+ * The names under which workers have found actions from `defineAction` exported. Such an action is otherwise known only by
+ * its place in its file, so a worker that loads the file after an edit needs the name to find the right one.
+ */
 const exportNames = new Map<string, string>();
 
 export interface ActionSettings {
@@ -31,7 +34,10 @@ export interface ActionSettings {
   readonly shared: Buffer;
   readonly warn: Warn;
   readonly onOutput?: OnOutput | undefined;
-  /** Only for a caller that sends no further batch while its reader is behind, as a host's client does. */
+  /**
+   * Whether a task's output is read before its outcome even while `onOutput` is behind. That bounds memory only for a
+   * caller that sends no further batch meanwhile, as a host's client does.
+   */
   readonly outputGoesFirst?: boolean;
   readonly formats?: Formats | undefined;
   /** Workers are asked which code they have loaded only if this is given. */
@@ -43,11 +49,12 @@ export class ActionSpec {
   readonly id = nextId++;
   readonly sizer = new BatchSizer(BATCH_LIMITS);
   readonly failureRows: FailureRows;
-  /** How many tasks a worker had run when one of this action's last found no descriptor or memory left. */
+  readonly memoryNeed = new MemoryNeed();
+  /** How many tasks the last worker to run out of descriptors or memory in this action had run by then. */
   tasksUntilShortage = Infinity;
   readonly #definitionKey: string;
   #isClosed = false;
-  /** Of its module's file: the caller's, or else the one that the first worker loaded. */
+  /** The version of its module's file that the caller loaded, or else the one that the first worker did. */
   #version: number | undefined;
 
   constructor(
@@ -79,10 +86,6 @@ export class ActionSpec {
     };
   }
 
-  get scopeId(): number {
-    return scopeOf(this.id, this.mode);
-  }
-
   get isClosed(): boolean {
     return this.#isClosed;
   }
@@ -104,7 +107,7 @@ export class ActionSpec {
     if (code) this.settings.onVersion?.(code, { pid });
     if (version === undefined) return;
     if ((this.#version ??= version) !== version) {
-      // Whoever hears of the whole version warns in more detail.
+      // `onVersion` has been given the hashes of all files, and its owner warns in more detail.
       if (code) return;
       const remedy =
         'Start the program again, or call shrink() on its pool, if all results must come from one.';

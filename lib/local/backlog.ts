@@ -1,23 +1,16 @@
 import PQueue from 'p-queue';
-import type { Lane } from './lane.js';
-
-/** p-queue cannot take an entry out. So a lane that leaves empties its place, and its tasks can be garbage-collected. */
-interface Place {
-  lane: Lane | undefined;
-}
+import type { Lane, Place } from './lane.js';
 
 /**
  * The line in which lanes wait for a free worker: the highest priority first, and otherwise the first to come.
  * A lane stands in line only once, and goes to the back after each batch, so a long run starves nobody.
- * Each lane in the line holds a share of its quota.
+ * A lane enters the line only when its quota allows it one more worker, and counts against the quota from then on.
  */
 export class Backlog {
-  /** It only keeps the order. It stays paused, and each entry that it is allowed to run pauses it again. */
+  /** It only keeps the order. It is paused, and `peek` lets it run one entry, which moves that place to the front. */
   readonly #queue = new PQueue({ autoStart: false });
-  /** The place at the front of the line, which is no longer in the queue. */
+  /** The first place of the line. It is kept outside p-queue, which cannot show an entry without running it. */
   #front: Place | undefined;
-  /** The lanes that have joined. One has no place while it is still waiting for its quota. */
-  readonly #places = new WeakMap<Lane, Place | undefined>();
 
   constructor(
     private readonly wantsWorker: (lane: Lane) => boolean,
@@ -26,8 +19,8 @@ export class Backlog {
 
   /** Puts `lane` in line, if it has tasks for one more worker, as soon as its quota has room. */
   join(lane: Lane): void {
-    if (!this.wantsWorker(lane) || this.#places.has(lane)) return;
-    this.#places.set(lane, undefined);
+    if (lane.place || !this.wantsWorker(lane)) return;
+    lane.place = 'awaiting quota';
     lane.limits.quota.request(() => {
       this.#enqueue(lane);
       this.onJoin();
@@ -39,11 +32,19 @@ export class Backlog {
   }
 
   has(lane: Lane): boolean {
-    return this.#places.get(lane) !== undefined;
+    return typeof lane.place === 'object';
   }
 
+  /** Takes `lane` out of the line, if it is there, and frees what it held of its quota. */
   leave(lane: Lane): void {
-    if (this.#vacate(lane)) lane.limits.quota.release();
+    if (this.take(lane)) lane.limits.quota.release();
+  }
+
+  /** As `leave`, but the lane still counts against its quota, which the caller must release. Gives whether it was in line. */
+  take(lane: Lane): boolean {
+    if (typeof lane.place !== 'object') return false;
+    lane.place = lane.place.lane = undefined;
+    return true;
   }
 
   /** The lane that is to be served next. It stays at the front until `take`. */
@@ -52,30 +53,19 @@ export class Backlog {
       while (!this.#front?.lane && this.#queue.size > 0) this.#queue.start();
       const lane = this.#front?.lane;
       if (!lane || (this.wantsWorker(lane) && !lane.limits.quota.isExceeded)) return lane;
+      // While it stood in line, other workers took its tasks, or its quota was lowered or paused.
       this.leave(lane);
       this.join(lane);
     }
   }
 
-  /** Takes `lane` out of the line. The caller now holds its share of the quota, and must release it. */
-  take(lane: Lane): void {
-    this.#vacate(lane);
-  }
-
-  #vacate(lane: Lane): boolean {
-    const place = this.#places.get(lane);
-    if (!place) return false;
-    place.lane = undefined;
-    return this.#places.delete(lane);
-  }
-
-  /** A lane that finds the line empty, as a single call mostly does, is spared the promises that p-queue makes. */
   #enqueue(lane: Lane): void {
-    const place = { lane };
+    const place = (lane.place = { lane });
     const front = this.#front;
-    this.#places.set(lane, place);
+    // A single call mostly finds the line empty, and is then spared the promises that p-queue makes for an entry.
     if (this.isEmpty) return void (this.#front = place);
-    // The front goes back into the queue while that is empty, where it keeps its turn, or when it is outranked.
+    // The lane at the front has to go into the queue if the newcomer outranks it. There it would fall behind others of
+    // its priority, so it also goes there as soon as a second lane comes, while it can still be the first of them.
     if (front?.lane && (this.#queue.size === 0 || front.lane.priority < lane.priority)) {
       this.#front = undefined;
       this.#queuePlace(front, front.lane.priority);

@@ -12,7 +12,7 @@ import type { Death } from './worker-state.js';
 /** What follows from a death. */
 export type Blame =
   | { kind: 'nobody' }
-  /** Nobody yet, but it counts towards the lane's lost workers. */
+  /** A new worker died before its first task. Nothing fails unless that keeps happening to the lane. */
   | { kind: 'workerLost'; lane: Lane }
   | { kind: 'taskFailed'; batch: SentBatch; index: number; failure: Failure }
   | { kind: 'cannotStart'; error: WorkerStartError }
@@ -25,7 +25,7 @@ const MAY_BE_EARLIER =
 
 /**
  * Decides whom a death is blamed on, and changes nothing.
- * `maxLostWorkers` ends a loop of workers that are lost before any task.
+ * Once a lane has lost `maxLostWorkers` new workers in a row before any task, it fails instead of forking for ever.
  */
 export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: number): Blame {
   const { state, exit, killReason, crash, pid, wasFresh } = death;
@@ -61,6 +61,7 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
         ? `it had not loaded after ${startTimeout}`
         : `while loading it, the worker ${how}`;
       const blame = cannotLoad(state.lane, reason);
+      // Otherwise the cause may be a kill from outside or an earlier task, and a new worker may well load the action.
       const isCertain =
         state.hasBegun && (isOverdue || (wasFresh && (isOwnFault || killReason === 'memory')));
       return isCertain ? blame : ifRepeated(state.lane, blame);
@@ -77,7 +78,7 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
         return { kind: 'taskFailed', batch, index: batch.running.index, failure };
       }
       const reason = `one worker after another ${isOverdue ? 'got stuck' : how} before its first task`;
-      return batch.finishedCount > 0 ? NOBODY : ifRepeated(lane, cannotLoad(lane, reason));
+      return ifRepeated(lane, cannotLoad(lane, reason));
     }
     case 'closing': {
       const late = `it was not done after ${limits.gracePeriodMs} ms (see "gracePeriodMs")`;

@@ -1,4 +1,3 @@
-import type { WorkerStartError } from '../errors.js';
 import type { Activity, Hindrance } from '../executor/executor.js';
 import type { Report } from '../protocol/messages.js';
 import type { EncodedTasks } from '../protocol/tasks.js';
@@ -12,31 +11,29 @@ import type { WorkerHandle, WorkerListener } from './worker-handle.js';
 import { WorkerList } from './worker-list.js';
 import type { Death } from './worker-state.js';
 
-/** Gives workers to lanes. `#schedule` alone decides what a free worker does next. */
+/** Gives workers to lanes. `#assignWorkers` alone decides what a free worker does next. */
 export class Dispatcher implements WorkerListener {
   readonly workers: WorkerList;
   readonly #lanes = new Set<Lane>();
   readonly #backlog: Backlog;
   readonly #memoryGate: MemoryGate;
-  readonly #startErrors = new WeakMap<WorkerHandle, WorkerStartError>();
   readonly #waiters = new Map<() => boolean, () => void>();
   #isQuitting = false;
-  /** Above 0 while a change is half made. */
-  #changeDepth = 0;
+  #isChanging = false;
 
   constructor(
     size: number,
     readonly surroundings: Surroundings,
   ) {
     this.workers = new WorkerList(size, surroundings, this);
-    this.#memoryGate = new MemoryGate(this.workers, surroundings, () => this.#schedule());
-    // Never more workers than tasks.
+    this.#memoryGate = new MemoryGate(this.workers, surroundings, () => this.changed());
+    // A lane gets no more workers than it has tasks for.
     const wantsWorker = (lane: Lane): boolean =>
       lane.queue.available > 0 && lane.queue.available > this.workers.countPreparing(lane);
-    this.#backlog = new Backlog(wantsWorker, () => this.#schedule());
+    this.#backlog = new Backlog(wantsWorker, () => this.changed());
   }
 
-  /** Those that have been accepted, and not yet cancelled. */
+  /** The lanes that have been submitted to, and not yet cancelled. */
   get lanes(): ReadonlySet<Lane> {
     return this.#lanes;
   }
@@ -47,11 +44,6 @@ export class Dispatcher implements WorkerListener {
 
   parallelismOf(lane: Lane): number {
     return Math.min(this.workers.size, lane.limits.quota.limit);
-  }
-
-  /** Why a worker never became ready, if it did not. */
-  startErrorOf(worker: WorkerHandle): WorkerStartError | undefined {
-    return this.#startErrors.get(worker);
   }
 
   /** The task that each worker of `lane` is at, as far as the parent knows. */
@@ -73,16 +65,14 @@ export class Dispatcher implements WorkerListener {
     return isHeld ? { kind: 'memory', workerCount: working.length } : undefined;
   }
 
-  accept(lane: Lane): void {
-    this.#lanes.add(lane);
-  }
-
+  /** From the first call for `lane` until its `cancel`, a quitting pool waits for it. */
   submit(lane: Lane, tasks: readonly EncodedTasks[]): void {
+    if (!lane.isStopped) this.#lanes.add(lane);
     lane.add(tasks);
     this.#backlog.join(lane);
   }
 
-  /** Drops the waiting tasks of `lane`, and asks its workers to leave off. */
+  /** Drops the waiting tasks of `lane`, and asks its workers to stop. */
   cancel(lane: Lane): void {
     if (!this.#lanes.delete(lane)) return;
     lane.stop();
@@ -96,7 +86,7 @@ export class Dispatcher implements WorkerListener {
   async closeAction(action: ActionSpec): Promise<void> {
     const { workers, surroundings } = this;
     action.close();
-    await this.until(() => workers.filter(({ state }) => state.lane?.action === action).length === 0);
+    await this.until(() => workers.all.every(({ state }) => state.lane?.action !== action));
     // A worker that has gone on to other work tears down after that, which is only worth a short wait.
     let isPatient = true;
     const stopWaiting = surroundings.clock.after(surroundings.limits.gracePeriodMs, () => {
@@ -104,29 +94,29 @@ export class Dispatcher implements WorkerListener {
       this.changed();
     });
     const isAwaited = (worker: WorkerHandle): boolean =>
-      worker.owesClosing(action) && (isPatient || !worker.state.lane);
-    await this.until(() => workers.filter(isAwaited).length === 0);
+      worker.actions.owesClosing(action) && (isPatient || !worker.state.lane);
+    await this.until(() => !workers.all.some(isAwaited));
     stopWaiting();
   }
 
   /** From now on workers leave once nothing waits for them. Resolves when no lane and no worker is left. */
   quit(): Promise<void> {
     this.#isQuitting = true;
-    return this.until(() => this.#lanes.size === 0 && this.workers.all.size === 0);
+    return this.until(() => this.#lanes.size === 0 && this.workers.all.length === 0);
   }
 
   /** Resolves once `condition` holds. It is tested after every change. */
   until(condition: () => boolean): Promise<void> {
     return new Promise((resolve) => {
       this.#waiters.set(condition, resolve);
-      this.#schedule();
+      this.changed();
     });
   }
 
   prepared(worker: WorkerHandle, lane: Lane): void {
     this.#atomically(() => {
-      const canGoOn = worker.canGoOn(this.workers.size) && !lane.limits.quota.isExceeded;
-      // Tasks may have proved to need more memory while it was preparing.
+      const canGoOn = !worker.recycling.isUnfit && !lane.limits.quota.isExceeded;
+      // Memory is checked again, since tasks may have proved to need more while this worker was preparing.
       if (lane.queue.available > 0 && canGoOn && this.#memoryGate.admits(lane, worker))
         this.#serve(worker, lane);
       else this.released(lane);
@@ -173,13 +163,13 @@ export class Dispatcher implements WorkerListener {
   #blame(worker: WorkerHandle, blame: Blame): void {
     switch (blame.kind) {
       case 'workerLost':
-        return blame.lane.workerLost();
+        return void blame.lane.lostWorkerCount++;
       case 'taskFailed':
         return blame.batch.fail(blame.index, blame.failure);
       case 'warning':
         return blame.warn(blame.warning);
       case 'cannotLoad': {
-        // Each call that waits for the same action would cost another worker.
+        // The calls that wait for the same action fail too, since each would lose another worker to it.
         const waiting = [...this.#lanes].filter(
           (lane) => lane.action === blame.lane.action && this.workers.workingFor(lane).length === 0,
         );
@@ -187,48 +177,47 @@ export class Dispatcher implements WorkerListener {
         return;
       }
       case 'cannotStart':
-        this.#startErrors.set(worker, blame.error);
+        worker.startError = blame.error;
         if (!this.workers.noteRefusal()) return;
         for (const lane of [...this.#lanes]) if (lane.queue.length > 0) lane.fail(blame.error);
     }
   }
 
-  /** Listeners call back into the dispatcher, so scheduling waits until a change is whole. */
+  /**
+   * Makes a change, and then acts on it. A lane's listener can call back into the dispatcher in the middle of a change,
+   * when a worker may look free that is not. So only the outermost call assigns workers and tests the waiters.
+   */
   #atomically(change: () => void): void {
-    this.#changeDepth++;
+    if (this.#isChanging) return change();
+    this.#isChanging = true;
     try {
       change();
+      this.#assignWorkers();
     } finally {
-      this.#changeDepth--;
+      this.#isChanging = false;
     }
-    this.#schedule();
+    for (const [condition, resolve] of this.#waiters)
+      if (condition() && this.#waiters.delete(condition)) resolve();
   }
 
-  #schedule(): void {
-    if (this.#changeDepth > 0) return;
+  #assignWorkers(): void {
     const { workers } = this;
-    this.#changeDepth++;
-    try {
-      for (const worker of workers.all) worker.tidy(workers.size);
-      for (const worker of workers.all) if (worker.state.kind === 'starting') this.#moveToIdle(worker);
-      for (let lane; !this.#backlog.isEmpty && workers.canServe && (lane = this.#backlog.peek());) {
-        const free = workers.pick(lane.action);
-        if (!this.#memoryGate.admits(lane, free)) break;
-        this.#backlog.take(lane);
-        this.#serve(free ?? workers.add(), lane);
-      }
-      if (this.#isQuitting) for (const worker of workers.all) worker.leaveIfUnneeded(workers.size);
-    } finally {
-      this.#changeDepth--;
+    for (const worker of workers.all) worker.tidy();
+    for (const worker of workers.all) if (worker.state.kind === 'starting') this.#moveToIdle(worker);
+    for (let lane; !this.#backlog.isEmpty && workers.canServe && (lane = this.#backlog.peek());) {
+      const free = workers.pick(lane.action);
+      if (!this.#memoryGate.admits(lane, free)) break;
+      this.#backlog.take(lane);
+      this.#serve(free ?? workers.add(), lane);
     }
-    if (this.#waiters.size === 0) return;
-    for (const [condition, resolve] of this.#waiters) {
-      if (condition() && this.#waiters.delete(condition)) resolve();
-    }
+    if (!this.#isQuitting) return;
+    // A free worker stays only if it is set up for a run, which may get more tasks.
+    for (const worker of workers.all)
+      if (worker.isFree && ![...worker.actions].some(({ mode }) => mode === 'run')) worker.dismiss();
   }
 
   #serve(worker: WorkerHandle, lane: Lane): void {
-    if (worker.isTooWornFor(lane)) {
+    if (worker.recycling.allowanceFor(lane) <= 0) {
       worker.dismiss();
       return this.released(lane);
     }
@@ -237,14 +226,12 @@ export class Dispatcher implements WorkerListener {
     this.#backlog.join(lane);
   }
 
-  /** A lane does not wait for a worker to start once another has become idle. */
+  /** Moves the lane of a worker that is still starting to an idle one, if there is one by now. */
   #moveToIdle(starting: WorkerHandle): void {
     const { lane } = starting.state;
     if (!lane || lane.queue.available === 0 || lane.limits.quota.isExceeded) return;
-    const [idle] = this.workers.filter(
-      (worker) => worker.state.kind === 'idle' && worker.isFree(this.workers.size),
-    );
-    if (!idle || idle.isTooWornFor(lane)) return;
+    const idle = this.workers.all.find(({ state, isFree }) => isFree && state.kind === 'idle');
+    if (!idle || idle.recycling.allowanceFor(lane) <= 0) return;
     starting.unassign();
     this.#serve(idle, lane);
   }

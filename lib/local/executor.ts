@@ -19,13 +19,12 @@ import { Lane } from './lane.js';
 import { OrderedBatch } from './ordered-batch.js';
 import { LocalSession } from './session.js';
 import type { Surroundings } from './surroundings.js';
-import { withThreadShare } from './threads.js';
 import type { WorkerHandle } from './worker-handle.js';
 
 /** The way in to the workers of this machine: takes on runs, calls and batches, and grows, shrinks and ends. */
 export class LocalExecutor implements Executor {
   readonly #dispatcher: Dispatcher;
-  #phase: 'open' | 'quitting' | 'destroyed' = 'open';
+  #isDestroyed = false;
   /** A hosted run begins with its first batch here, and keeps the environment of that moment. */
   readonly #hostedEnvironments = new WeakMap<ActionSpec, Environment>();
   readonly #callEnvironment: CallEnvironment;
@@ -40,13 +39,13 @@ export class LocalExecutor implements Executor {
   }
 
   checkOpen(): void {
-    if (this.#phase !== 'open') throw alreadyQuit();
+    if (this.#dispatcher.isQuitting) throw alreadyQuit();
   }
 
   open(spec: RunSpec, listener: OutcomeListener): Session {
     this.checkOpen();
     const action = new ActionSpec(spec.needsVersion ? spec : { ...spec, onVersion: undefined }, 'run');
-    // A batch that ends on a failure which is retried after all only costs a round trip.
+    // A worker cannot tell whether such a failure stops the run, so it ends its batch after any. That costs only a round trip.
     const limits = spec.mayStopSooner ? { ...spec, stopAtAttempt: 1 } : spec;
     return new LocalSession(this.#dispatcher, action, limits, listener);
   }
@@ -57,7 +56,6 @@ export class LocalExecutor implements Executor {
       this.checkOpen();
       const environment = this.#callEnvironment.current(this.size);
       const lane = new Lane(action, limits, listener, () => environment, priority);
-      this.#dispatcher.accept(lane);
       this.#dispatcher.submit(lane, [task]);
       return () => this.#dispatcher.cancel(lane);
     };
@@ -70,21 +68,10 @@ export class LocalExecutor implements Executor {
     { timeoutMs, stopAtAttempt }: Omit<TaskLimits, 'quota'>,
     listener: OutcomeListener,
   ): OrderedBatch {
-    const { surroundings } = this.#dispatcher;
-    const environment =
-      this.#hostedEnvironments.get(action) ??
-      withThreadShare(surroundings.environment(), {
-        cpuCount: surroundings.cpuCount,
-        workerCount: this.size,
-      });
+    const environment = this.#hostedEnvironments.get(action) ?? this.#callEnvironment.current(this.size);
     this.#hostedEnvironments.set(action, environment);
-    const lane = new Lane(
-      action,
-      { timeoutMs, stopAtAttempt, quota: new Quota(1) },
-      listener,
-      () => environment,
-    );
-    return new OrderedBatch(this.#dispatcher, lane, tasks);
+    const limits = { timeoutMs, stopAtAttempt, quota: new Quota(1) };
+    return new OrderedBatch(this.#dispatcher, new Lane(action, limits, listener, () => environment), tasks);
   }
 
   closeAction(action: ActionSpec): Promise<void> {
@@ -97,14 +84,14 @@ export class LocalExecutor implements Executor {
     for (const lane of lanes)
       backloggedWorkCount += Math.max(0, lane.queue.length - workers.countPreparing(lane));
     return {
-      idleWorkerCount: workers.filter((worker) => worker.isFree(workers.size)).length,
-      busyWorkerCount: workers.filter(({ state }) => !!state.lane || state.kind === 'closing').length,
+      idleWorkerCount: workers.all.filter(({ isFree }) => isFree).length,
+      busyWorkerCount: workers.all.filter(({ state }) => !!state.lane || state.kind === 'closing').length,
       backloggedWorkCount,
     };
   }
 
   resize(size: number): void {
-    this.#dispatcher.workers.resize(size);
+    this.#dispatcher.workers.size = size;
     this.#dispatcher.changed();
     for (const lane of [...this.#dispatcher.lanes]) lane.listener.progressed();
   }
@@ -112,49 +99,50 @@ export class LocalExecutor implements Executor {
   async grow(count: number): Promise<void> {
     this.checkOpen();
     const { workers } = this.#dispatcher;
-    const leaving = workers.filter((worker) => !worker.isStaying(workers.size) && !worker.state.lane);
-    if (leaving.length > 0 && workers.all.size + count > workers.size) {
+    // Workers that are on their way out still take up room.
+    const leaving = workers.all.filter(({ recycling, state }) => !recycling.isStaying && !state.lane);
+    if (leaving.length > 0 && workers.all.length + count > workers.size) {
       await this.#untilGone(leaving);
       this.checkOpen();
     }
     const added: WorkerHandle[] = [];
-    while (added.length < count && workers.all.size < workers.size) added.push(workers.add());
+    while (added.length < count && workers.all.length < workers.size) added.push(workers.add());
     await this.#dispatcher.until(() => added.every(({ state }) => state.kind !== 'starting'));
-    if (this.#phase === 'destroyed') throw destroyed();
-    const error = added.map((worker) => this.#dispatcher.startErrorOf(worker)).find(Boolean);
+    if (this.#isDestroyed) throw destroyed();
+    const error = added.find(({ startError }) => startError)?.startError;
     if (error) throw error;
   }
 
   shrink(count: number): Promise<void> {
     const { workers } = this.#dispatcher;
-    const chosen = workers
-      .filter((worker) => worker.isStaying(workers.size))
-      .sort((a, b) => Number(b.isFree(workers.size)) - Number(a.isFree(workers.size)) || b.id - a.id)
+    const chosen = workers.all
+      .filter(({ recycling }) => recycling.isStaying)
+      .sort((a, b) => Number(b.isFree) - Number(a.isFree) || b.id - a.id)
       .slice(0, count);
-    for (const worker of chosen) worker.askToLeave();
-    return this.#untilGone(count === Infinity ? [...workers.all] : chosen);
+    for (const worker of chosen) worker.dismiss();
+    return this.#untilGone(count === Infinity ? workers.all : chosen);
   }
 
   /** Lets accepted work finish, and resolves when no worker is left. It can be repeated. */
   quit(): Promise<void> {
-    if (this.#phase === 'open') this.#phase = 'quitting';
     return this.#dispatcher.quit();
   }
 
   destroy(): Promise<void> {
-    this.#phase = 'destroyed';
+    this.#isDestroyed = true;
     const lanes = [...this.#dispatcher.lanes];
-    // No freed worker may go to a lane that has not been told yet.
+    // All lanes stop before the first fails, or its failure could start a worker for one of the others.
     for (const lane of lanes) lane.stop();
     for (const worker of this.#dispatcher.workers.all) worker.kill('unwanted');
+    const gone = this.quit();
     for (const lane of lanes) {
       lane.fail(destroyed());
       this.#dispatcher.cancel(lane);
     }
-    return this.quit();
+    return gone;
   }
 
-  #untilGone(workers: WorkerHandle[]): Promise<void> {
+  #untilGone(workers: readonly WorkerHandle[]): Promise<void> {
     return this.#dispatcher.until(() => workers.every(({ state }) => state.kind === 'gone'));
   }
 }

@@ -5,41 +5,36 @@ import type { Environment } from '../protocol/messages.js';
 import type { EncodedTasks } from '../protocol/tasks.js';
 import type { ActionSpec } from './action-spec.js';
 
+/** A lane's place in the backlog. p-queue cannot take an entry out, so a lane that leaves empties its place instead. */
+export interface Place {
+  lane: Lane | undefined;
+}
+
 /** Tasks that wait for workers together: those of one run, or a single call. */
 export class Lane {
   readonly queue = new TaskQueue();
+  /** How many new workers have died before their first task, since a task of this lane last finished. */
+  lostWorkerCount = 0;
+  /** Only the `Backlog` uses it. A map there, with an entry for each single call, would slow those down. */
+  place: Place | 'awaiting quota' | undefined;
   #isStopped = false;
-  #lostWorkerCount = 0;
 
   constructor(
     readonly action: ActionSpec,
     readonly limits: TaskLimits,
     readonly listener: OutcomeListener,
-    /** Gives the same each time. */
+    /** The folder and variables for its tasks. It gives the same object each time. */
     readonly environment: () => Environment,
     readonly priority = 0,
   ) {}
 
-  /** Once it is, none of its tasks will start. */
+  /** A stopped lane sends no further task to a worker. */
   get isStopped(): boolean {
     return this.#isStopped;
   }
 
-  /** How many new workers in a row have died before their first task. A task that finishes ends the row. */
-  get lostWorkerCount(): number {
-    return this.#lostWorkerCount;
-  }
-
   add(tasks: readonly EncodedTasks[]): void {
     if (!this.#isStopped) this.queue.add(tasks);
-  }
-
-  workerLost(): void {
-    this.#lostWorkerCount++;
-  }
-
-  taskFinished(): void {
-    this.#lostWorkerCount = 0;
   }
 
   stop(): void {

@@ -1,8 +1,8 @@
-/** Left for the parent, and for what the last reading has missed. */
+/** Memory that is kept free for the parent, and for growth since the last reading. */
 const HEADROOM_MB = 16;
 
 /** What a worker's tasks have been seen to need at most, and how much of that it holds now. */
-export interface Claim {
+export interface Footprint {
   readonly needMb: number;
   readonly heldMb: number;
 }
@@ -11,9 +11,9 @@ export interface MemoryFacts {
   /** What the cgroup or the machine has left. */
   readonly leftMb: number;
   /** The worker that would take the task. One that has yet to be forked holds nothing. */
-  readonly candidate: Claim;
-  readonly busy: readonly Claim[];
-  /** Not counting the candidate. */
+  readonly candidate: Footprint;
+  readonly busy: readonly Footprint[];
+  /** Idle workers other than the candidate. */
   readonly idleCount: number;
   /** Workers that are on their way out, and still hold their memory. */
   readonly leavingCount: number;
@@ -33,8 +33,11 @@ export function decideOnMemory({
   leavingCount,
   ceiling,
 }: MemoryFacts): MemoryVerdict {
-  const growthOf = ({ needMb, heldMb }: Claim): number => Math.max(0, needMb - heldMb);
-  const wantedMb = busy.reduce((sum, claim) => sum + growthOf(claim), growthOf(candidate) + HEADROOM_MB);
+  const growthOf = ({ needMb, heldMb }: Footprint): number => Math.max(0, needMb - heldMb);
+  const wantedMb = busy.reduce(
+    (sum, footprint) => sum + growthOf(footprint),
+    growthOf(candidate) + HEADROOM_MB,
+  );
   if (wantedMb <= leftMb && busy.length < ceiling) return 'start';
   if (idleCount > 0) return 'dismissIdle';
   if (leavingCount > 0) return 'wait';

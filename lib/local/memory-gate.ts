@@ -1,6 +1,6 @@
 import type { ActionSpec } from './action-spec.js';
 import type { Lane } from './lane.js';
-import { type Claim, decideOnMemory, type MemoryVerdict } from './memory-decision.js';
+import { decideOnMemory, type Footprint, type MemoryVerdict } from './memory-decision.js';
 import { MemoryKills } from './memory-kills.js';
 import { MemoryNeed } from './memory-need.js';
 import type { Surroundings } from './surroundings.js';
@@ -11,13 +11,13 @@ import type { Death } from './worker-state.js';
 const READING_MS = 100;
 /** A task is not refused on a reading that is older than this. */
 const FRESH_MS = 5;
-const NO_CLAIM: Claim = { needMb: 0, heldMb: 0 };
+const NO_FOOTPRINT: Footprint = { needMb: 0, heldMb: 0 };
 
 /** A worker's memory at the last reading. */
 interface Gauge {
-  /** The need of the work that it was given last. */
+  /** The need of the run, or of the single calls, that it last worked for. */
   need: MemoryNeed;
-  /** What it held before that work, which says nothing about that need. */
+  /** What it held before that work, which does not count towards the need. */
   baseMb: number;
   ownMb: number;
   peakMb: number;
@@ -27,7 +27,6 @@ interface Gauge {
 export class MemoryGate {
   readonly #kills = new MemoryKills();
   readonly #gauges = new WeakMap<WorkerHandle, Gauge>();
-  readonly #needsOfRuns = new WeakMap<ActionSpec, MemoryNeed>();
   readonly #needOfCalls = new MemoryNeed();
   #leftMb = Infinity;
   #readAt = -Infinity;
@@ -49,12 +48,13 @@ export class MemoryGate {
   /** Whether `candidate`, or else a new worker, may work for `lane` now. If not, idle workers are asked to leave. */
   admits(lane: Lane, candidate: WorkerHandle | undefined): boolean {
     let verdict = this.#decide(lane, candidate);
-    // A lone task runs whatever the reading says, so it does not pay for a new one.
-    const maxAgeMs = verdict !== 'start' ? FRESH_MS : this.workers.busyCount > 0 ? 2 * READING_MS : Infinity;
-    if (maxAgeMs !== Infinity && this.#readIfOlder(maxAgeMs)) verdict = this.#decide(lane, candidate);
+    // With no other task running, this one starts whatever a new reading would say, so it does not pay for one.
+    const isLoneStart = verdict === 'start' && this.workers.busyCount === 0;
+    if (!isLoneStart && this.#readIfOlder(verdict === 'start' ? 2 * READING_MS : FRESH_MS))
+      verdict = this.#decide(lane, candidate);
     if (verdict === 'dismissIdle') this.#dismissIdle(candidate);
     if (verdict === 'hold') {
-      this.#dismissIdle(undefined);
+      this.#dismissIdle();
       this.#warn(lane);
     }
     this.#isClosed = verdict !== 'start';
@@ -67,7 +67,7 @@ export class MemoryGate {
     const gauge = this.#gauges.get(worker);
     if (!gauge) this.#gauges.set(worker, { need, baseMb: 0, ownMb: 0, peakMb: 0 });
     else if (gauge.need !== need) Object.assign(gauge, { need, baseMb: gauge.ownMb });
-    if (worker.hasOpen(lane.action)) need.batchStarted();
+    if (worker.actions.has(lane.action)) need.batchStarted();
     this.#stopReading ??= this.surroundings.clock.every(READING_MS, () => this.#tick());
   }
 
@@ -75,22 +75,22 @@ export class MemoryGate {
   died(worker: WorkerHandle, { exit, killReason }: Death): void {
     if (exit.signal === 'SIGKILL' && !killReason && !exit.error) {
       this.#readIfOlder(0);
-      // It may have grown since its last reading, and then the others of its run tell its size better.
+      // The worker may have grown since its last reading, so it counts as no smaller than the others of its run.
       const gauge = this.#gauges.get(worker);
       const sizeMb = gauge ? Math.max(gauge.ownMb, gauge.need.mb) : 0;
-      const survivors = this.workers.filter(
+      const survivors = this.workers.all.filter(
         ({ state }) => state.kind === 'running' || state.kind === 'opening',
       );
       this.#kills.killed(sizeMb, survivors.length, this.surroundings.clock.now());
     }
-    if (this.workers.all.size === 0) this.#rest();
+    if (this.workers.all.length === 0) this.#rest();
   }
 
   #tick(): void {
     this.#readIfOlder(0);
     if (this.workers.busyCount === 0) this.#rest();
     // Running tasks may need the memory of idle workers, although no other task is waiting.
-    else if (this.#decide() === 'dismissIdle') this.#dismissIdle(undefined);
+    else if (this.#decide() === 'dismissIdle') this.#dismissIdle();
     if (this.#isClosed) this.onReading();
   }
 
@@ -99,20 +99,20 @@ export class MemoryGate {
     this.#stopReading = undefined;
   }
 
-  /** Without a lane, it decides about the running tasks alone. */
+  /** Without a lane, it asks only whether the running tasks have room. */
   #decide(lane?: Lane, candidate?: WorkerHandle): MemoryVerdict {
-    const busy: Claim[] = [];
+    const busy: Footprint[] = [];
     let idleCount = 0;
     let leavingCount = 0;
     for (const worker of this.workers.all) {
-      if (worker.state.lane) busy.push(this.#claimOf(worker, worker.state.lane));
+      if (worker.state.lane) busy.push(this.#footprintOf(worker, worker.state.lane));
       else if (worker === candidate) continue;
-      else if (worker.isFree(this.workers.size)) idleCount++;
+      else if (worker.isFree) idleCount++;
       else leavingCount++;
     }
     return decideOnMemory({
       leftMb: this.#leftMb,
-      candidate: lane ? this.#claimOf(candidate, lane) : NO_CLAIM,
+      candidate: lane ? this.#footprintOf(candidate, lane) : NO_FOOTPRINT,
       busy,
       idleCount,
       leavingCount,
@@ -120,7 +120,7 @@ export class MemoryGate {
     });
   }
 
-  #claimOf(worker: WorkerHandle | undefined, lane: Lane): Claim {
+  #footprintOf(worker: WorkerHandle | undefined, lane: Lane): Footprint {
     const need = this.#needOf(lane.action);
     const gauge = worker && this.#gauges.get(worker);
     return {
@@ -130,12 +130,10 @@ export class MemoryGate {
   }
 
   #needOf(action: ActionSpec): MemoryNeed {
-    if (action.mode !== 'run') return this.#needOfCalls;
-    if (!this.#needsOfRuns.has(action)) this.#needsOfRuns.set(action, new MemoryNeed());
-    return this.#needsOfRuns.get(action)!;
+    return action.mode === 'run' ? action.memoryNeed : this.#needOfCalls;
   }
 
-  /** Gives whether it has read. */
+  /** Takes a new reading if the last is at least `ms` old, and gives whether it did. */
   #readIfOlder(ms: number): boolean {
     const now = this.surroundings.clock.now();
     if (now - this.#readAt < ms) return false;
@@ -147,7 +145,7 @@ export class MemoryGate {
       const gauge = this.#gauges.get(worker);
       const use = gauge && worker.memoryUse();
       if (!use) continue;
-      // A new peak shows what a task took between two readings.
+      // If the kernel's record of the worker's peak has risen, a task took that much between two readings.
       const highestMb = Math.max(use.ownMb, use.workerPeakMb > gauge.peakMb + 1 ? use.workerPeakMb : 0);
       gauge.need.observe(highestMb - gauge.baseMb, now);
       gauge.ownMb = use.ownMb;
@@ -157,10 +155,8 @@ export class MemoryGate {
     return true;
   }
 
-  #dismissIdle(except: WorkerHandle | undefined): void {
-    const { workers } = this;
-    for (const worker of workers.filter((each) => each !== except && each.isFree(workers.size)))
-      worker.dismiss();
+  #dismissIdle(except?: WorkerHandle): void {
+    for (const worker of this.workers.all) if (worker.isFree && worker !== except) worker.dismiss();
   }
 
   #warn({ action, limits }: Lane): void {

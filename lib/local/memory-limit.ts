@@ -3,7 +3,10 @@ import type { WorkerProcess } from '../process/process.js';
 import type { Clock } from '../support/clock.js';
 
 const POLL_MS = 20;
-/** An exact reading is slow, so what it has shown to be counted twice is trusted for this long. */
+/**
+ * A quick reading counts memory that a worker's programs share once for each of them. An exact one does not, but is slow.
+ * So the difference between the two is taken to hold for this long.
+ */
 const EXACT_MS = 1000;
 
 export interface MemoryLimitListener {
@@ -39,7 +42,7 @@ export class MemoryLimit {
     return this.#excess;
   }
 
-  /** Only a warning, since a task that ends before the second poll succeeds under any limit. */
+  /** Warns if a bare worker is over the limit. That is no error, since a task that ends within two polls still succeeds. */
   workerStarted(warn: Warn): void {
     const bareMb = this.limitMb === Infinity ? undefined : this.#sizeIfOver();
     if (bareMb === undefined) return;

@@ -1,5 +1,5 @@
 import type { WorkerProcess } from '../process/process.js';
-import type { Environment, Report } from '../protocol/messages.js';
+import { type Environment, type Report, scopeOf } from '../protocol/messages.js';
 import type { ActionSpec } from './action-spec.js';
 import type { Lane } from './lane.js';
 
@@ -35,10 +35,10 @@ export class OpenActions implements Iterable<ActionSpec> {
   /** Sends what the worker lacks for the tasks of `lane`. Gives false if it has to open the action first. */
   prepareFor(lane: Lane): boolean {
     const { action } = lane;
-    const { scopeId } = action;
+    const scopeId = scopeOf(action.id, action.mode);
     const isOpen = this.has(action);
     const environment = lane.environment();
-    // A run's environment never changes.
+    // Scope 0 is that of all single calls. A run's environment never changes, so it is sent only with the action.
     if (scopeId === 0 ? environment !== this.#environmentOfCalls : !isOpen)
       this.process.send({ type: 'environment', scopeId, environment });
     if (scopeId === 0) this.#environmentOfCalls = environment;
@@ -51,7 +51,7 @@ export class OpenActions implements Iterable<ActionSpec> {
     action.opened(report, this.process.pid);
   }
 
-  /** Gives true if that is the end of it, and false if the worker's `closed` report has to be awaited. */
+  /** Tells the worker to close `action`. Gives false if its `closed` report has to be awaited. */
   close(action: ActionSpec): boolean {
     this.process.send({ type: 'close', actionId: action.id });
     return !this.owesClosing(action) && this.#actions.delete(action);

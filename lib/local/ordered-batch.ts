@@ -2,8 +2,9 @@ import type { Activity } from '../executor/executor.js';
 import type { EncodedTasks } from '../protocol/tasks.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { Lane } from './lane.js';
+import type { WorkerHandle } from './worker-handle.js';
 
-/** A batch that came from elsewhere. Its lane has a quota of one, so its tasks run one at a time and in order. */
+/** A batch that a host has taken from Redis. Its lane has a quota of one, so its tasks run one at a time and in order. */
 export class OrderedBatch {
   /** Resolves once none of its tasks runs or will start. */
   readonly done: Promise<void>;
@@ -13,11 +14,8 @@ export class OrderedBatch {
     private readonly lane: Lane,
     tasks: EncodedTasks,
   ) {
-    dispatcher.accept(lane);
     dispatcher.submit(lane, [tasks]);
-    this.done = dispatcher
-      .until(() => lane.queue.length === 0 && dispatcher.workers.workingFor(lane).length === 0)
-      .then(() => this.cancel());
+    this.done = dispatcher.until(() => lane.queue.length === 0 && !this.#worker).then(() => this.cancel());
   }
 
   get activity(): Activity | undefined {
@@ -26,12 +24,12 @@ export class OrderedBatch {
 
   /** After `stop`, and while a worker still has some of its tasks: how many more outcomes can come. */
   get remainingCount(): number | undefined {
-    const state = this.dispatcher.workers.workingFor(this.lane)[0]?.state;
+    const state = this.#worker?.state;
     return this.lane.isStopped && state?.kind === 'running' ? state.batch.unfinishedCount : undefined;
   }
 
   hasWorker(workerId: number): boolean {
-    return this.dispatcher.workers.workingFor(this.lane).some(({ id }) => id === workerId);
+    return this.#worker?.id === workerId;
   }
 
   /** Lets what a worker has been sent finish, and sends no more. */
@@ -42,19 +40,22 @@ export class OrderedBatch {
 
   /** As `stop`, but only the task that is running finishes. */
   interrupt(): void {
-    for (const worker of this.dispatcher.workers.workingFor(this.lane)) worker.interrupt();
+    this.#worker?.interrupt();
     this.stop();
   }
 
-  /** Also asks the running task to stop. */
+  /** As `interrupt`, but the running task is asked to stop, and is killed if it has not after the grace period. */
   cancel(): void {
     this.dispatcher.cancel(this.lane);
   }
 
   /** Kills the running task, which then has no outcome. */
   kill(): void {
-    this.lane.stop();
-    for (const worker of this.dispatcher.workers.workingFor(this.lane)) worker.kill('unwanted');
+    this.#worker?.kill('unwanted');
     this.cancel();
+  }
+
+  get #worker(): WorkerHandle | undefined {
+    return this.dispatcher.workers.workingFor(this.lane)[0];
   }
 }

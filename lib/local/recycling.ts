@@ -4,36 +4,42 @@ import type { Lane } from './lane.js';
 
 /** Says whether a worker may take more work, or is to be replaced. */
 export class Recycling {
-  /** A `leaving` worker still does the work that it has prepared for. An `unfit` one does not. */
+  /** A `leaving` worker still runs a batch of the lane that it is starting or loading for. An `unfit` one does not. */
   #standing: 'staying' | 'leaving' | 'unfit' = 'staying';
   #tasksRun = 0;
 
-  constructor(private readonly maxTasks: number) {}
+  constructor(
+    private readonly maxTasks: number,
+    /** Whether the pool has become too small for this worker. That ends if the pool grows again in time. */
+    private readonly isSurplus: () => boolean,
+  ) {}
 
   get isStaying(): boolean {
-    return this.#standing === 'staying';
+    return this.#standing === 'staying' && !this.isSurplus();
   }
 
   get isUnfit(): boolean {
-    return this.#standing === 'unfit';
+    return this.#standing === 'unfit' || this.isSurplus();
   }
 
-  /** Whether it has ended no batch with a task in it. */
+  /** Whether the worker has run no task, not counting a batch that is still under way. */
   get isFresh(): boolean {
     return this.#tasksRun === 0;
   }
 
+  /** The worker leaves once its work in hand is done. */
   askToLeave(): void {
-    if (this.isStaying) this.#standing = 'leaving';
+    if (this.#standing === 'staying') this.#standing = 'leaving';
   }
 
   declareUnfit(): void {
     this.#standing = 'unfit';
   }
 
-  /** The most tasks that its next batch may take from `lane`. With none, the lane needs a newer worker. */
+  /** The most tasks that the worker's next batch may take from `lane`. With none, the lane needs a newer worker. */
   allowanceFor({ action, queue }: Lane): number {
-    // A task that has met a leak must not meet it again, so retries go to workers that are far from that point.
+    // If tasks leak descriptors or memory, a retry on an old worker would fail for that again. So it goes to one that
+    // has run at most half as many tasks as the worker that ran short.
     const isAtRisk = action.tasksUntilShortage !== Infinity && attemptOf(queue.first!) > 1;
     const limit = isAtRisk ? Math.floor(action.tasksUntilShortage / 2) : Infinity;
     return Math.min(this.maxTasks, limit) - this.#tasksRun;

@@ -3,10 +3,10 @@ import { TaskQueue } from '../executor/task-queue.js';
 import type { WorkerProcess } from '../process/process.js';
 import type { Report } from '../protocol/messages.js';
 import { attemptOf, bytesOf, type EncodedTask, type EncodedTasks } from '../protocol/tasks.js';
-import type { BatchTally } from './failure-rows.js';
+import type { Tally } from './failure-rows.js';
 import type { Lane } from './lane.js';
 
-/** Long enough that the round trip between batches costs about 1%. A stop does not wait for a batch's end. */
+/** How long a batch should take: long enough that the round trip to the parent between two costs about 1%. */
 const TARGET_MS = 40;
 /** With many workers, batches grow, so that no more than 400 a second wait for the one parent. */
 const TARGET_MS_PER_WORKER = 2.5;
@@ -14,10 +14,8 @@ const MAX_TARGET_MS = 320;
 /** A worker starts no task of a batch that has taken this many times its target. */
 const OVERRUN = 1.75;
 
-const NO_ROW = { length: 0, firstAttempts: 0 };
-
 /** What the parent knows of the tasks that one worker was sent. */
-export class SentBatch implements BatchTally {
+export class SentBatch {
   /** How long a batch should take. */
   readonly #targetMs: number;
   /**
@@ -27,38 +25,25 @@ export class SentBatch implements BatchTally {
   readonly startWithinMs: number;
   readonly #unfinished = new TaskQueue();
   #finishedCount = 0;
-  #failedCount = 0;
-  /** The latest row of failures, and how many tasks had finished at its end. */
-  #row = NO_ROW;
-  #rowEnd = 0;
   #resultBytes = 0;
   #isTaskRunning = false;
 
   /** Takes as many tasks from `lane` as suit one of `parallelism` workers, up to `maxCount`, and sends them. */
-  static send(
+  constructor(
     process: WorkerProcess,
-    lane: Lane,
+    readonly lane: Lane,
     parallelism: number,
     maxCount: number,
-    now: number,
-  ): SentBatch {
-    const tasks = lane.action.sizer.take(lane.queue, parallelism, maxCount);
-    const batch = new SentBatch(lane, tasks, now, parallelism);
-    const { startWithinMs } = batch;
-    const { stopAtAttempt } = lane.limits;
-    process.send({ type: 'batch', actionId: lane.action.id, startWithinMs, stopAtAttempt }, bytesOf(tasks));
-    return batch;
-  }
-
-  private constructor(
-    readonly lane: Lane,
-    tasks: readonly EncodedTasks[],
+    private readonly tally: Tally,
     readonly sentAt: number,
-    parallelism: number,
   ) {
-    this.#unfinished.add(tasks);
+    const { action, queue, limits } = lane;
+    const tasks = action.sizer.take(queue, parallelism, maxCount);
     this.#targetMs = Math.min(MAX_TARGET_MS, Math.max(TARGET_MS, TARGET_MS_PER_WORKER * parallelism));
-    this.startWithinMs = Math.min(OVERRUN * this.#targetMs, lane.limits.timeoutMs);
+    const startWithinMs = (this.startWithinMs = Math.min(OVERRUN * this.#targetMs, limits.timeoutMs));
+    const { stopAtAttempt } = limits;
+    process.send({ type: 'batch', actionId: action.id, startWithinMs, stopAtAttempt }, bytesOf(tasks));
+    this.#unfinished.add(tasks);
   }
 
   /** The first task without an outcome. Tasks finish in order. */
@@ -78,47 +63,39 @@ export class SentBatch implements BatchTally {
     return this.#unfinished.length;
   }
 
-  get failedCount(): number {
-    return this.#failedCount;
-  }
-
-  get row(): BatchTally['row'] {
-    return this.#rowEnd === this.#finishedCount ? this.#row : NO_ROW;
-  }
-
   /** Says whether the worker is in the next task, or has not begun it after all. */
   setRunning(isRunning: boolean): void {
     this.#isTaskRunning = isRunning;
   }
 
   /** Gives the next task's result to the lane's listener. The bytes are only valid during the call. */
-  succeed(index: number, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
+  succeed(index: number, bytes: Buffer, start: number, end: number): void {
     const task = this.#finish(index, end - start);
-    this.lane.taskFinished();
-    this.lane.listener.succeeded(task, bytes, start, end, pid);
+    this.tally.succeeded();
+    this.lane.listener.succeeded(task, bytes, start, end, this.tally.pid);
   }
 
   /** Gives the next task's failure to the lane's listener. */
   fail(index: number, failure: Failure): void {
-    const { length, firstAttempts } = this.row;
     const task = this.#finish(index, ('thrown' in failure && failure.thrown?.length) || 0);
-    this.#failedCount++;
-    this.#row = { length: length + 1, firstAttempts: firstAttempts + Number(attemptOf(task) === 1) };
-    this.#rowEnd = this.#finishedCount;
-    this.lane.taskFinished();
+    this.tally.failed(attemptOf(task) > 1, this.sentAt);
     this.lane.listener.failed(task, failure);
   }
 
-  /** The worker has ended it. Sizes the next batch by this one, and returns what is left of it to the lane. */
-  end({ elapsedMs, slowest }: Report & { type: 'ended' }): void {
+  /** The worker has ended the batch. Sizes the next one by it, and returns the tasks that it left to the lane. */
+  end({ elapsedMs, slowest }: Report & { type: 'ended' }, now: number): void {
     const { listener, action } = this.lane;
     for (const { index, durationMs } of slowest ?? []) listener.timed?.(index, durationMs);
     action.sizer.observe(this.#finishedCount, elapsedMs / this.#targetMs, this.#resultBytes);
+    if (this.#finishedCount > 0) action.failureRows.batchEnded(this.tally, this.sentAt, now);
     this.#isTaskRunning = false;
     this.handBack();
   }
 
-  /** Returns the tasks that have not started to their lane. A later start of one of them counts for nothing. */
+  /**
+   * Returns the tasks that have not started to their lane. Call it only once the worker can start none of them.
+   * The worker may still write a start before it looks at its clock, and no task then counts as running.
+   */
   handBack(): void {
     this.lane.add(this.#unfinished.takeAfter(this.#isTaskRunning ? 1 : 0));
   }
@@ -130,6 +107,7 @@ export class SentBatch implements BatchTally {
     this.#isTaskRunning = false;
     this.#finishedCount++;
     this.#resultBytes += resultBytes;
+    this.lane.lostWorkerCount = 0;
     return task;
   }
 }

@@ -26,14 +26,15 @@ export class LocalSession implements Session {
     const { cpuCount } = dispatcher.surroundings;
     const atStart = dispatcher.surroundings.environment();
     let environment: Environment | undefined;
-    // The threads are shared out as late as can be, when the first worker needs to know, since a short source may have ended by then.
+    // A run of few tasks keeps all threads. So their share is worked out only when the first worker needs it, by when
+    // a short source may have ended and shown how many tasks there are.
     const shareThreads = (): Environment => {
       const taskCount = this.#submittedCount + (spec.unpulledCount() ?? Infinity);
       return withThreadShare(atStart, { cpuCount, workerCount: this.parallelism, taskCount });
     };
     this.#dispatcher = dispatcher;
     this.#lane = new Lane(action, spec, listener, () => (environment ??= shareThreads()));
-    dispatcher.accept(this.#lane);
+    dispatcher.submit(this.#lane, []);
   }
 
   get parallelism(): number {
@@ -53,7 +54,7 @@ export class LocalSession implements Session {
     if (this.#lane.queue.holdAfter(position)) this.submit([]);
   }
 
-  /** Only a process that imports the module can tell, and the parent may still be evaluating it. */
+  /** Asks a worker, since it takes an import of the action's module, which the parent may be in the middle of evaluating. */
   actionName(): Promise<string> {
     const { action, callers, warn, onOutput } = this.#lane.action.settings;
     const naming = new ActionSpec(
@@ -71,10 +72,9 @@ export class LocalSession implements Session {
           progressed: () => undefined,
           cannotContinue: reject,
         },
-        // This loads the module that the run will use, and a library may count its threads when it is loaded.
+        // The worker keeps the module for the run, and a library may read its thread variables as it is loaded.
         this.#lane.environment,
       ));
-      this.#dispatcher.accept(lane);
       this.#dispatcher.submit(lane, [encodeLoneTask(undefined)]);
     });
   }
@@ -97,7 +97,7 @@ export class LocalSession implements Session {
       dispatcher.workers.workingFor(lane).every(({ state }) => state.kind !== 'running');
     for (const worker of dispatcher.workers.workingFor(lane)) worker.interrupt();
     await dispatcher.until(() => isOver() || isAtRest());
-    // A quitting pool waits for its runs, and this one would never end.
+    // A quitting pool waits for its runs, so one that stays paused has to fail, or `quit` would never resolve.
     const isStranded = (): boolean => !isOver() && !lane.isStopped && dispatcher.isQuitting && isAtRest();
     void dispatcher
       .until(() => isOver() || lane.isStopped || isStranded())
@@ -110,7 +110,7 @@ export class LocalSession implements Session {
 
   async close(): Promise<void> {
     const lanes = this.#namingLane ? [this.#lane, this.#namingLane] : [this.#lane];
-    // Closed first, so that a freed worker tears down before it goes on to other work.
+    // The actions are closed before the lanes free their workers, so that those tear down before they take other work.
     for (const lane of lanes) lane.action.close();
     for (const lane of lanes) this.#dispatcher.cancel(lane);
     await Promise.all(lanes.map(({ action }) => this.#dispatcher.closeAction(action)));

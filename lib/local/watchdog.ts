@@ -3,16 +3,19 @@ import type { Clock } from '../support/clock.js';
 import type { SentBatch } from './sent-batch.js';
 
 const POLL_MS = 50;
+/** Once the worker can start no further task of its batch, there is little left to see. */
 const RELAXED_POLL_MS = 1000;
-/** Reading a large batch takes time, so a short timeout does not apply between tasks. */
+/** The least time that a worker gets between two tasks, whatever the timeout, since reading a large batch takes time. */
 export const MIN_STALL_MS = 3000;
 
+/** How far the worker was when the watchdog last saw it move on. */
 interface Observation {
   finishedCount: number;
   isRunning: boolean;
   at: number;
   /** How long the parent's event loop has been blocked since. */
   blockedMs: number;
+  /** The deadline after `blockedMs` has been added to it. */
   extendedTo?: number;
 }
 
@@ -20,18 +23,19 @@ export interface WatchdogListener {
   /** The worker will start no further task of the batch. */
   overran(): void;
   timedOut(): void;
-  /** It is stuck, but not in a task. */
+  /** The worker is stuck, but not in a task. */
   stalled(): void;
 }
 
 /**
- * Watches a batch that is overdue. A task's time counts from when it is first seen running, so a
+ * Polls a worker while it has a batch, and tells when it takes too long. A task's time counts from when it is first seen running, so a
  * timeout can come one poll late, but never early, even if the parent itself was blocked.
  */
 export class Watchdog {
   readonly #pollMs: number;
   readonly #stallMs: number;
   #cancel: (() => void) | undefined;
+  /** When the batch was first seen to have begun. The worker's time for starting tasks counts from no later than this. */
   #firstSignAt = Infinity;
   #hasOverrun = false;
   #seen: Observation;
@@ -69,7 +73,7 @@ export class Watchdog {
     });
   }
 
-  /** The batch now holds all that had happened by `askedAt`. */
+  /** Called once all that the worker had reported by `askedAt` has been read. */
   #judge(askedAt: number): void {
     if (!this.#cancel) return;
     const { batch } = this;

@@ -1,4 +1,5 @@
 import { decodeThrown, summarize } from '../codec/thrown.js';
+import type { WorkerStartError } from '../errors.js';
 import type { Warn } from '../executor/warnings.js';
 import type { Exit, MemoryUse, ProcessListener, WorkerProcess } from '../process/process.js';
 import type { Report } from '../protocol/messages.js';
@@ -22,19 +23,23 @@ export interface WorkerListener {
   /** The worker no longer works for `lane`. */
   released(lane: Lane): void;
   /** Something has changed that may let work start or let a caller go on. */
-  changed(lane: Lane | undefined): void;
+  changed(lane?: Lane): void;
+  /** The worker has found that no task of an action can run. `lane` is the one that it works for, if any. */
   unusable(report: Report & { type: 'unusable' }, lane: Lane | undefined): void;
   died(worker: WorkerHandle, death: Death): void;
 }
 
 /** The parent's handle on one worker. It owns the worker's state, which the dispatcher's orders and the worker's reports move on. */
 export class WorkerHandle implements ProcessListener {
+  readonly actions: OpenActions;
+  readonly recycling: Recycling;
+  /** Why it died before it was ready, if it did. */
+  startError: WorkerStartError | undefined;
   #state: WorkerState = { kind: 'starting' };
-  readonly #actions: OpenActions;
   readonly #process: WorkerProcess;
-  readonly #recycling: Recycling;
   #killReason: KillReason | undefined;
   #crash: Death['crash'];
+  /** Warns the run or pool that it last worked for. */
   #warn: Warn = () => undefined;
   readonly #stopListening: () => void;
   readonly #deadline: Deadline;
@@ -44,22 +49,23 @@ export class WorkerHandle implements ProcessListener {
 
   constructor(
     readonly id: number,
+    isSurplus: () => boolean,
     private readonly surroundings: Surroundings,
     private readonly listener: WorkerListener,
   ) {
     const { clock, limits } = surroundings;
     this.#process = surroundings.launch(id, this);
-    this.#actions = new OpenActions(this.#process);
-    this.#deadline = new Deadline(clock, this.#process);
-    this.#recycling = new Recycling(limits.maxTasksPerWorker);
+    this.actions = new OpenActions(this.#process);
+    this.#deadline = new Deadline(clock, this.#process, (reason) => this.kill(reason));
+    this.recycling = new Recycling(limits.maxTasksPerWorker, isSurplus);
     this.#memoryLimit = new MemoryLimit(this.#process, limits.maxMemoryMb, clock, {
-      // One that is being replaced for its size still gets its teardown and its last writes.
+      // Closing and exiting do not count, so a worker that is replaced for its size gets its teardown and last writes.
       occupation: () => (['opening', 'running'].includes(this.#state.kind) ? this.#state : undefined),
-      overWhileIdle: () => this.#recycling.isFresh || this.#leaveSoon(),
+      overWhileIdle: () => this.recycling.isFresh || this.#leaveSoon(),
       overWhileBusy: () => this.kill('memory'),
     });
     this.#enter({ kind: 'starting' });
-    // Otherwise it would be killed with the program, before its teardowns and its tasks' last writes.
+    // A worker that was still there when the program exits would be killed, without its teardowns and last writes.
     this.#stopListening = surroundings.onProgramEnd(() => this.#leaveSoon());
   }
 
@@ -75,39 +81,18 @@ export class WorkerHandle implements ProcessListener {
     return this.#process.memoryUse();
   }
 
-  isStaying(poolSize: number): boolean {
-    return this.#recycling.isStaying && this.id <= poolSize;
-  }
-
-  isFree(poolSize: number): boolean {
+  /** Whether it can be given to a lane. */
+  get isFree(): boolean {
     const { kind, lane } = this.#state;
-    return (kind === 'idle' || (kind === 'starting' && !lane)) && this.isStaying(poolSize);
-  }
-
-  /** Whether it may go on with the lane that it has just prepared for. One that was only asked to leave still does. */
-  canGoOn(poolSize: number): boolean {
-    return !this.#recycling.isUnfit && this.id <= poolSize;
-  }
-
-  /** Whether the next task of `lane` needs a worker that has run fewer tasks. */
-  isTooWornFor(lane: Lane): boolean {
-    return this.#recycling.allowanceFor(lane) <= 0;
-  }
-
-  hasOpen(action: ActionSpec): boolean {
-    return this.#actions.has(action);
-  }
-
-  owesClosing(action: ActionSpec): boolean {
-    return this.#actions.owesClosing(action);
+    return (kind === 'idle' || (kind === 'starting' && !lane)) && this.recycling.isStaying;
   }
 
   /** Takes a free worker one step towards the tasks of `lane`, of which `parallelism` can run at once. */
   serve(lane: Lane, parallelism: number): void {
     this.#warn = lane.action.settings.warn;
     if (this.#state.kind === 'starting') return void (this.#state = { kind: 'starting', lane });
-    if (this.#recycling.isFresh && this.#actions.isEmpty) this.#memoryLimit.workerStarted(this.#warn);
-    if (this.#actions.prepareFor(lane)) this.#run(lane, parallelism);
+    if (this.recycling.isFresh && this.actions.isEmpty) this.#memoryLimit.workerStarted(this.#warn);
+    if (this.actions.prepareFor(lane)) this.#run(lane, parallelism);
     else this.#enter({ kind: 'opening', lane, hasBegun: false });
   }
 
@@ -116,7 +101,7 @@ export class WorkerHandle implements ProcessListener {
     if (this.#state.kind === 'starting') this.#state = { kind: 'starting' };
   }
 
-  /** Asks it to leave off its lane, and kills it if it has not after the grace period. */
+  /** Asks it to stop working for its lane, and kills it if it has not after the grace period. */
   cancel(): void {
     const state = this.#state;
     if (state.kind === 'starting' && state.lane) {
@@ -125,49 +110,40 @@ export class WorkerHandle implements ProcessListener {
     }
     if (this.#killReason) return;
     if (state.kind === 'running' && state.batch.next) this.#process.send({ type: 'cancel' });
-    this.#killAfter(this.surroundings.limits.gracePeriodMs, 'unwanted');
+    this.#deadline.set(this.surroundings.limits.gracePeriodMs, 'unwanted');
   }
 
-  /** It finishes the task that is running, and hands back the rest of its batch. */
+  /** Has it finish the task that is running, and hand back the rest of its batch. */
   interrupt(): void {
     if (this.#state.kind === 'running') this.#process.send({ type: 'interrupt' });
   }
 
-  /** It leaves once its work in hand is done. */
-  askToLeave(): void {
-    this.#recycling.askToLeave();
-  }
-
-  /** As `askToLeave`, but a free worker begins to leave now. */
+  /** Asks it to leave. One that works for no lane begins to do so now. */
   dismiss(): void {
-    this.askToLeave();
-    this.tidy(Infinity);
+    this.recycling.askToLeave();
+    this.tidy();
   }
 
   /** Has a worker without a lane close the actions of runs that have ended, and exit if it is not staying. */
-  tidy(poolSize: number): void {
+  tidy(): void {
     if (this.#killReason || this.#state.lane) return;
-    if (this.id > poolSize) this.askToLeave();
-    const isLeaving = !this.#recycling.isStaying;
+    const isLeaving = !this.recycling.isStaying;
+    // Once its teardowns have begun, it has to leave even if the pool grows again.
+    if (isLeaving) this.recycling.askToLeave();
     if (isLeaving && this.#state.kind === 'starting') return this.kill('unwanted');
-    for (const action of this.#actions) {
+    for (const action of this.actions) {
       const isDue = this.#state.kind === 'idle' && (isLeaving || action.isClosed);
-      if (isDue && !this.#actions.close(action)) this.#enter({ kind: 'closing', action });
+      if (isDue && !this.actions.close(action)) this.#enter({ kind: 'closing', action });
     }
     if (isLeaving && this.#state.kind === 'idle') this.#exit();
   }
 
-  /** For a pool that is quitting. A free worker stays only if it is set up for a run, which may get more tasks. */
-  leaveIfUnneeded(poolSize: number): void {
-    if (this.isFree(poolSize) && ![...this.#actions].some(({ mode }) => mode === 'run')) this.dismiss();
-  }
-
-  /** It stays in its state until it has exited, and outcomes that were on their way still count. */
+  /** The worker stays in its state until it has exited, and outcomes that were on their way still count. */
   kill(reason: KillReason): void {
     if (this.#killReason) return;
     debug('worker %d (pid %s) is killed while %s: %s', this.id, this.pid, this.#state.kind, reason);
     this.#killReason = reason;
-    this.#recycling.declareUnfit();
+    this.recycling.declareUnfit();
     this.#disarm();
     this.#process.kill(reason === 'timeout');
   }
@@ -177,7 +153,7 @@ export class WorkerHandle implements ProcessListener {
   }
 
   succeeded(index: number, bytes: Buffer, start: number, end: number): void {
-    this.#batch().succeed(index, bytes, start, end, this.pid);
+    this.#batch().succeed(index, bytes, start, end);
   }
 
   reported(report: Report): void {
@@ -185,15 +161,15 @@ export class WorkerHandle implements ProcessListener {
     switch (report.type) {
       case 'opening':
         if (state.kind !== 'opening' || this.#killReason) return;
-        // A lane that has stopped has set a shorter deadline, which stands.
-        if (state.lane.isStopped) this.#state = { ...state, hasBegun: true };
+        // Loading now gets its full time, unless the lane has been cancelled and the grace period is running.
+        if (this.#deadline.reason === 'unwanted') this.#state = { ...state, hasBegun: true };
         else this.#enter({ ...state, hasBegun: true });
         return;
       case 'ready':
       case 'notOpened':
       case 'opened':
-        if (report.type === 'notOpened' && report.mustRetire) this.#recycling.declareUnfit();
-        if (report.type === 'opened' && state.lane) this.#actions.opened(state.lane.action, report);
+        if (report.type === 'notOpened' && report.mustRetire) this.recycling.declareUnfit();
+        if (report.type === 'opened' && state.lane) this.actions.opened(state.lane.action, report);
         if (this.#becomeIdle() && state.lane) this.listener.prepared(this, state.lane);
         return;
       case 'unusable':
@@ -210,16 +186,15 @@ export class WorkerHandle implements ProcessListener {
         return this.#ended(report);
       case 'closed':
         return state.kind === 'closing' ? this.#closed(state.action, report.thrown) : undefined;
-      case 'warned': {
-        if (report.mustRetire) this.#recycling.declareUnfit();
+      case 'warned':
+        if (report.mustRetire) this.recycling.declareUnfit();
         return (this.#actionOf(report.actionId)?.settings.warn ?? this.#warn)(report.warning);
-      }
       case 'flushing':
         if (state.kind === 'exiting') this.#state = { ...state, isFlushing: true };
         return;
       case 'crashed':
         this.#crash = report;
-        this.askToLeave();
+        this.recycling.askToLeave();
     }
   }
 
@@ -238,7 +213,7 @@ export class WorkerHandle implements ProcessListener {
     const { state, pid } = this;
     const how = exit.error ?? exit.signal ?? exit.exitCode;
     debug('worker %d (pid %s) ended while %s: %s', this.id, pid, state.kind, how);
-    const wasFresh = this.#recycling.isFresh && !(state.kind === 'running' && state.batch.finishedCount > 0);
+    const wasFresh = this.recycling.isFresh && !(state.kind === 'running' && state.batch.finishedCount > 0);
     this.#stopListening();
     this.#memoryLimit.stop();
     this.#enter({ kind: 'gone' });
@@ -255,19 +230,15 @@ export class WorkerHandle implements ProcessListener {
   }
 
   #leaveSoon(): void {
-    this.askToLeave();
-    this.listener.changed(undefined);
+    this.recycling.askToLeave();
+    this.listener.changed();
   }
 
   #run(lane: Lane, parallelism: number): void {
     const { clock, limits } = this.surroundings;
-    const batch = SentBatch.send(
-      this.#process,
-      lane,
-      parallelism,
-      this.#recycling.allowanceFor(lane),
-      clock.now(),
-    );
+    const maxCount = this.recycling.allowanceFor(lane);
+    const tally = lane.action.failureRows.tallyOf(this);
+    const batch = new SentBatch(this.#process, lane, parallelism, maxCount, tally, clock.now());
     const watchdog = new Watchdog(batch, this.#process, clock, limits.startTimeoutMs, {
       overran: () => {
         // A task is slow, so batches go back to one task, and other workers get the tasks that wait behind it.
@@ -292,7 +263,7 @@ export class WorkerHandle implements ProcessListener {
 
   #actionOf(id: number): ActionSpec | undefined {
     const action = this.#state.lane?.action;
-    return action?.id === id ? action : this.#actions.withId(id);
+    return action?.id === id ? action : this.actions.withId(id);
   }
 
   #batch(): SentBatch {
@@ -303,20 +274,20 @@ export class WorkerHandle implements ProcessListener {
 
   #ended(report: Report & { type: 'ended' }): void {
     const batch = this.#batch();
-    batch.end(report);
-    batch.lane.action.failureRows.batchEnded(this, batch, this.surroundings.clock.now());
-    this.#recycling.batchEnded(batch.lane, report);
+    batch.end(report, this.surroundings.clock.now());
+    this.recycling.batchEnded(batch.lane, report);
     if (this.#becomeIdle()) this.listener.released(batch.lane);
   }
 
   #closed(action: ActionSpec, thrown: Buffer | undefined): void {
     if (!this.#becomeIdle()) return;
-    this.#actions.closed(action);
+    this.actions.closed(action);
     if (!thrown) return;
-    this.askToLeave();
+    this.recycling.askToLeave();
     action.settings.warn(action.teardownWarning(summarize(decodeThrown(thrown))));
   }
 
+  /** Gives false for a worker that has been killed, whose death is to be judged by the state that it was killed in. */
   #becomeIdle(): boolean {
     if (!this.#killReason) this.#enter({ kind: 'idle' });
     return !this.#killReason;
@@ -325,16 +296,12 @@ export class WorkerHandle implements ProcessListener {
   #enter(state: WorkerState): void {
     this.#disarm();
     this.#state = state;
-    const limitMs = timeLimitOf(state, this.surroundings.limits, this.#recycling.isFresh);
-    if (limitMs !== undefined) this.#killAfter(limitMs, 'overdue');
+    const limitMs = timeLimitOf(state, this.surroundings.limits, this.recycling.isFresh);
+    if (limitMs !== undefined) this.#deadline.set(limitMs, 'overdue');
   }
 
   #disarm(): void {
     this.#deadline.clear();
     if (this.#state.kind === 'running') this.#state.watchdog.stop();
-  }
-
-  #killAfter(ms: number, reason: KillReason): void {
-    this.#deadline.set(ms, reason === 'overdue', () => this.kill(reason));
   }
 }

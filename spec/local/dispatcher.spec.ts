@@ -5,9 +5,6 @@ import { CallEnvironment } from '../../lib/local/call-environment.js';
 import { range, rejection } from '../support/helpers.js';
 import { SteppedClock, World } from '../support/stepped.js';
 
-const counts = (world) => Object.values(world.executor.statistics());
-const runnerOf = (world, index) => world.live.find(({ running }) => running === index);
-
 describe('the dispatcher, stepped', () => {
   it('serves the highest priority first, and otherwise the first to come', async () => {
     const world = new World(1);
@@ -61,8 +58,7 @@ describe('the dispatcher, stepped', () => {
   it('gives the tasks behind a slow one to another worker, and times it from its own start', async () => {
     const world = new World(2);
     world.run(200, { timeoutMs: 1000 });
-    await world.stepUntil(() => runnerOf(world, 30));
-    const slow = runnerOf(world, 30);
+    const slow = await world.reach(30);
     expect(slow.batch.tasks.length).to.be.above(0);
     world.clock.advance(200);
     await world.stepUntil(
@@ -81,8 +77,7 @@ describe('the dispatcher, stepped', () => {
   it('starts no task twice when one times out before its batch would have ended', async () => {
     const world = new World(2);
     const run = world.run(200, { timeoutMs: 10 });
-    await world.stepUntil(() => runnerOf(world, 30));
-    const slow = runnerOf(world, 30);
+    const slow = await world.reach(30);
     expect(slow.batch.tasks.length).to.be.above(0);
     world.clock.advance(15);
     expect(slow.isDoomed).to.equal(true);
@@ -117,7 +112,7 @@ describe('the dispatcher, stepped', () => {
   it('keeps a result that beats the kill of its timeout', async () => {
     const world = new World(1);
     const run = world.run(20, { timeoutMs: 100 });
-    await world.stepUntil(() => runnerOf(world, 5));
+    await world.reach(5);
     world.clock.advance(200);
     await world.stepUntil(() => run.isClosed);
     expect(world.workers).to.have.length(2);
@@ -127,7 +122,7 @@ describe('the dispatcher, stepped', () => {
   it('gives a task back the time that the parent was blocked, once', async () => {
     const world = new World(1);
     world.run(1, { timeoutMs: 1000 });
-    await world.stepUntil(() => runnerOf(world, 0));
+    await world.reach(0);
     world.clock.advance(60);
     for (const isDoomed of [undefined, true]) {
       world.clock.block(5000);
@@ -142,7 +137,7 @@ describe('the dispatcher, stepped', () => {
     it(`fails nothing when a worker that got stuck while idle ${name}`, async () => {
       const world = new World(1);
       world.call();
-      await world.stepUntil(() => world.outcomes.length === 1 && counts(world)[0] === 1);
+      await world.stepUntil(() => world.outcomes.length === 1 && world.counts[0] === 1);
       const [stuck] = world.live;
       const index = submit(world);
       world.clock.advance(2999);
@@ -167,9 +162,9 @@ describe('the dispatcher, stepped', () => {
     await world.stepUntil(() => world.outcomes.length === 30 && leaky.hasExited);
     const [index] = world.outcomes.find(([, kind]) => kind === 'threw');
     run.retry(index);
-    await world.stepUntil(() => runnerOf(world, index));
-    expect(runnerOf(world, index).startedCount).to.be.at.most(leaky.startedCount / 2);
-    expect(runnerOf(world, index)).to.not.equal(other);
+    await world.reach(index);
+    expect(world.runnerOf(index).startedCount).to.be.at.most(leaky.startedCount / 2);
+    expect(world.runnerOf(index)).to.not.equal(other);
   });
 
   it('applies a smaller size to workers that are still starting', async () => {
@@ -186,13 +181,12 @@ describe('the dispatcher, stepped', () => {
     const world = new World(3);
     await world.settle(world.executor.grow(3));
     const index = world.call();
-    await world.stepUntil(() => runnerOf(world, index));
-    const busy = runnerOf(world, index);
+    const busy = await world.reach(index);
     const others = () => world.live.filter((worker) => worker !== busy);
     void world.executor.shrink(2);
     await world.stepUntil(() => world.live.length === 1, others);
     const last = world.executor.shrink(1);
-    expect([busy.commands, counts(world)]).to.eql([[], [0, 1, 0]]);
+    expect([busy.commands, world.counts]).to.eql([[], [0, 1, 0]]);
     await world.settle(last);
     expect([world.outcomes, world.live]).to.eql([[[index, 'ok']], []]);
   });
@@ -229,11 +223,7 @@ describe('the dispatcher, stepped', () => {
   it('goes on with the workers it has when the system refuses another', async () => {
     const world = new World(3);
     const run = world.run(50);
-    for (const refused of world.workers.slice(1)) {
-      refused.unheard = [];
-      refused.die({ error: new Error('EAGAIN') });
-      refused.deliver();
-    }
+    for (const refused of world.workers.slice(1)) refused.failToStart({ error: new Error('EAGAIN') });
     await world.stepUntil(() => run.isClosed);
     expect([run.error, world.outcomes.length, world.workers.length]).to.eql([undefined, 50, 3]);
   });
@@ -241,12 +231,19 @@ describe('the dispatcher, stepped', () => {
   it('tries one worker on its own before it gives up', () => {
     const world = new World(3);
     const run = world.run(50);
-    for (const refused of world.workers) {
-      refused.unheard = [];
-      refused.die({ error: new Error('EAGAIN') });
-      refused.deliver();
-    }
+    for (const refused of world.workers) refused.failToStart({ error: new Error('EAGAIN') });
     expect([run.error.name, world.workers.length]).to.eql(['WorkerStartError', 4]);
+  });
+
+  it('gives up as well when workers take a long time to fail', () => {
+    const world = new World(3);
+    const run = world.run(50);
+    for (let second = 0; second < 130; second++) {
+      for (const worker of world.live) worker.unheard = [];
+      world.clock.advance(1000);
+      for (const worker of world.live) if (worker.isDoomed) worker.end();
+    }
+    expect([run.error?.name, world.workers.length]).to.eql(['WorkerStartError', 4]);
   });
 
   it('keeps no task waiting for a worker that is slow to start', async () => {
@@ -284,6 +281,8 @@ describe('the dispatcher, stepped', () => {
       weighted(2, 'spoil', worker),
       weighted(3, 'swell', worker, fc.constantFrom(10, 300), fc.constantFrom(0, 400, Infinity), fc.nat(1)),
       weighted(2, 'abort', fc.nat(5)),
+      weighted(2, 'pause', fc.nat(5)),
+      weighted(3, 'resume'),
       weighted(2, 'resize', fc.integer({ min: 1, max: 4 })),
       weighted(2, 'shrink', fc.nat(3)),
       weighted(2, 'grow', fc.nat(3)),
@@ -313,9 +312,11 @@ describe('the dispatcher, stepped', () => {
             [target.sizeMb, world.memoryMb, world.oomKills] = [b, c, world.oomKills + d];
           if (name === 'wait') world.clock.advance(a);
           if (name === 'run' && isOpen)
-            runs.push(world.run(a, { timeoutMs: b, stopOnError: c, quota: d ? quota : undefined }));
+            runs.push(world.run(a, { timeoutMs: b, stopOnError: c, ...(d && { quota }) }));
           if (name === 'call' && isOpen) calls.push(world.call(a));
           if (name === 'abort') runs[a]?.close();
+          if (name === 'pause' && runs[a]) pending.push(runs[a].pause());
+          if (name === 'resume') runs.forEach((run) => run.resume());
           if (name === 'resize') executor.resize(a);
           if (name === 'shrink') pending.push(executor.shrink(a));
           if (name === 'grow') pending.push(executor.grow(a).catch(() => {}));
@@ -329,6 +330,7 @@ describe('the dispatcher, stepped', () => {
         }
 
         // 1: everything settles, and no task has two outcomes. A run closes only when each has one, or it was stopped.
+        runs.forEach((run) => run.resume());
         await world.settle(Promise.all([executor.quit(), ...pending]));
         await world.stepUntil(() => runs.every((run) => run.isClosed));
         const told = new Map(world.outcomes);

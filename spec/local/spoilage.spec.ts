@@ -116,20 +116,20 @@ describe('a spoilt worker', () => {
   it("does not fail the next action's setup with what an earlier one has leaked", async () => {
     const pool = newPool({ size: 1 });
     await pool.run(() => void (globalThis.isFull = true), 0);
-    const source = `export const setup = () => { if (globalThis.isFull) throw Object.assign(new Error(), { code: 'EMFILE' }); };
+    const code = `export const setup = () => { if (globalThis.isFull) throw Object.assign(new Error(), { code: 'EMFILE' }); };
       export default (n) => n;`;
-    expect(await pool.run(join(project({ 'action.mjs': source }), 'action.mjs'), 7)).to.equal(7);
+    expect(await pool.run(join(project({ 'action.mjs': code }), 'action.mjs'), 7)).to.equal(7);
   });
 
   it('is warned of, with the option that helps, when an ordinary error has spoilt it', async () => {
     const warnings = watchWarnings();
     // The first two tasks wait for each other, so that both workers are at work when one breaks.
-    const source = `import { readdirSync, writeFileSync } from 'node:fs';
+    const code = `import { readdirSync, writeFileSync } from 'node:fs';
       export default (task, { shared }) => {
         if (task < 2) for (writeFileSync(shared + '/' + task, ''); readdirSync(shared).length < 2; );
         return (${brittle})(task, {});
       };`;
-    const action = join(project({ 'action.mjs': source }), 'action.mjs');
+    const action = join(project({ 'action.mjs': code }), 'action.mjs');
     await new Reactor({ parallelism: 2 }).runSettled({ action, tasks: range(400), shared: tempFolder() });
     expect((await warnings()).map(({ message }) => message.includes('recycleOnError'))).to.eql([true]);
   });
@@ -208,12 +208,10 @@ describe('a spoilt worker', () => {
       let [phase, warned] = ['during', undefined];
       const rows = new FailureRows(() => (warned ??= phase));
       for (const [id, successes, length, sentAt, endedAt] of batches) {
-        const row = { length, firstAttempts: areRetries ? 0 : length };
-        rows.batchEnded(
-          { id, pid: id },
-          { sentAt, finishedCount: successes + length, failedCount: length, row },
-          endedAt,
-        );
+        const tally = rows.tallyOf({ id, pid: id });
+        range(successes).forEach(() => tally.succeeded());
+        range(length).forEach(() => tally.failed(areRetries, sentAt));
+        rows.batchEnded(tally, sentAt, endedAt);
       }
       phase = 'at the end';
       rows.runEnded();

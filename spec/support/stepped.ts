@@ -6,8 +6,6 @@ import { ActionSpec } from '../../lib/local/action-spec.js';
 import { LocalExecutor } from '../../lib/local/executor.js';
 import { countAttempt, eachTaskOf, parseTasks, writeTask } from '../../lib/protocol/tasks.js';
 
-const ENVIRONMENT = { folder: '/', variables: {} };
-
 export class SteppedClock {
   time = 0;
   timers = new Set();
@@ -47,7 +45,9 @@ export class SteppedClock {
 
 /** A worker in memory. It does one thing for each `step`, and the parent hears of it only on `deliver`. */
 class SteppedWorker {
+  /** The commands that it has yet to obey, and all that it was ever sent. */
   commands = [];
+  sent = [];
   unheard = [(listener) => listener.reported({ type: 'ready' })];
   batch;
   running;
@@ -55,6 +55,8 @@ class SteppedWorker {
   hasExited = false;
   sizeMb = 10;
   startedCount = 0;
+  /** What its `opened` reports say. */
+  opened = { answersClose: true };
 
   constructor(world, id, listener) {
     Object.assign(this, { world, id, listener, pid: 100 + world.workers.length });
@@ -63,6 +65,7 @@ class SteppedWorker {
   send(command, payload = []) {
     if (command.type === 'batch' && this.batch && !this.death)
       throw new Error('a busy worker was sent a batch');
+    this.sent.push(command);
     if (command.type === 'environment') return void (this.environment = command.environment);
     this.commands.push({ ...command, payload: Buffer.concat(payload) });
   }
@@ -70,11 +73,11 @@ class SteppedWorker {
   memoryUse() {
     return this.death
       ? undefined
-      : { residentMb: this.sizeMb, ownMb: this.sizeMb, workerPeakMb: this.sizeMb };
+      : { residentMb: this.sizeMb, ownMb: this.sizeMb, workerPeakMb: this.peakMb ?? this.sizeMb };
   }
 
   exactResidentMb() {
-    return this.sizeMb;
+    return this.exactMb ?? this.sizeMb;
   }
 
   catchUp(done) {
@@ -84,8 +87,27 @@ class SteppedWorker {
   }
 
   /** A signal takes a moment, in which the worker may take one more step. */
-  kill() {
+  kill(findsWhereabouts) {
     this.isDoomed = true;
+    this.isAskedWhere = findsWhereabouts;
+  }
+
+  /** Has the parent hear these reports now, after those that were on their way. */
+  say(...reports) {
+    this.#report(...reports);
+    this.deliver();
+  }
+
+  /** Dies, and has the parent hear of it. */
+  end(death) {
+    this.die(death);
+    this.deliver();
+  }
+
+  /** As `end`, before it was ready. */
+  failToStart(death) {
+    this.unheard = [];
+    this.end(death);
   }
 
   die(death = { exitCode: null, signal: 'SIGKILL' }) {
@@ -117,17 +139,18 @@ class SteppedWorker {
     if (index !== undefined) {
       this.running = undefined;
       world.finished.add(index);
-      const bytes = encodeValue(index);
+      const bytes = encodeValue(this.result ?? index);
       if (fails)
         this.#report({ type: 'failed', index, fault: { kind: 'threw', thrown: encodeThrown('no') } });
       else this.unheard.push((listener) => listener.succeeded(index, bytes, 0, bytes.length));
       return;
     }
     const command = this.commands.shift();
-    if (command?.type === 'open') this.#report({ type: 'opening' }, { type: 'opened', answersClose: true });
-    else if (command?.type === 'close') this.#report({ type: 'closed' });
+    if (command?.type === 'open') this.#report({ type: 'opening' }, { type: 'opened', ...this.opened });
+    else if (command?.type === 'close')
+      this.#report(...(this.opened.answersClose ? [{ type: 'closed' }] : []));
     else if (command?.type === 'exit') this.die({ exitCode: 0, signal: null });
-    else if (command?.type === 'cancel') batch?.tasks.splice(0);
+    else if (command?.type === 'cancel' || command?.type === 'interrupt') batch?.tasks.splice(0);
     else if (command)
       this.batch = {
         tasks: [...eachTaskOf([parseTasks(command.payload)])],
@@ -171,6 +194,10 @@ export class World {
   /** The memory that the workers have between them, and the kernel's count of kills for it. */
   memoryMb = Infinity;
   oomKills = 0;
+  environment = { folder: '/', variables: {} };
+  programEndListeners = new Set();
+  /** The last failure of each task, by its index. */
+  failures = new Map();
   #nextIndex = 0;
 
   constructor(size, limits = {}) {
@@ -187,12 +214,15 @@ export class World {
         ...limits,
       },
       cpuCount: 8,
-      environment: () => ENVIRONMENT,
+      environment: () => this.environment,
       memory: () => ({
         leftMb: this.live.reduce((left, worker) => left - (worker.memoryUse()?.ownMb ?? 0), this.memoryMb),
         killCount: this.oomKills,
       }),
-      onProgramEnd: () => () => {},
+      onProgramEnd: (callback) => {
+        this.programEndListeners.add(callback);
+        return () => this.programEndListeners.delete(callback);
+      },
     });
   }
 
@@ -200,40 +230,47 @@ export class World {
     return this.workers.filter((worker) => !worker.hasExited);
   }
 
-  /** Opens a run, which closes by itself once its tasks have outcomes. */
-  run(count, { timeoutMs = Infinity, quota = new Quota(Infinity), stopOnError = false } = {}) {
+  /** The worker that is in this task. */
+  runnerOf(index) {
+    return this.live.find(({ running }) => running === index);
+  }
+
+  /** The idle workers, the busy ones and the waiting tasks. */
+  get counts() {
+    return Object.values(this.executor.statistics());
+  }
+
+  /** Opens a run, which closes by itself once its tasks have outcomes, unless it `staysOpen`. */
+  run(count, { stopOnError = false, staysOpen = false, ...fields } = {}) {
     const tasks = this.#tasks(count);
     const run = { indexes: [...eachTaskOf([tasks])].map(({ index }) => index), open: count };
     run.close = () => (run.closed ??= session.close().then(() => (run.isClosed = true)));
     const note = ({ index }, kind) => {
       this.outcomes.push([index, kind]);
-      if (--run.open === 0 || (stopOnError && kind !== 'ok')) run.close();
+      if ((--run.open === 0 && !staysOpen) || (stopOnError && kind !== 'ok')) run.close();
     };
-    const spec = {
-      action: { kind: 'text' },
-      shared: encodeValue(0),
-      callers: [],
-      warn: this.warn,
-      timeoutMs,
-      stopAtAttempt: Infinity,
-      quota,
-      unpulledCount: () => 0,
-    };
+    const spec = { ...this.#settings(), ...this.#limits(), unpulledCount: () => 0, ...fields };
     const session = this.executor.open(
       spec,
-      this.#listener(note, (error) => ((run.error = error), run.close())),
+      this.#listener(run, note, (error) => ((run.error = error), run.close())),
     );
     run.retry = (index) => {
       const task = [...eachTaskOf([tasks])].find((each) => each.index === index);
       countAttempt(task);
       session.submit([task]);
     };
+    run.pause = () => (spec.quota.setPaused(true), session.pause());
+    run.resume = () => (spec.quota.setPaused(false), session.resume());
     session.submit([tasks]);
     return Object.assign(run, { session });
   }
 
+  action(mode, settings = {}) {
+    return new ActionSpec({ ...this.#settings(), ...settings }, mode);
+  }
+
   /** Submits a single call, and gives its task's index. */
-  call(priority = 0, timeoutMs = Infinity) {
+  call(priority = 0, timeoutMs = Infinity, action = (this.callAction ??= this.action('call'))) {
     const [task] = eachTaskOf([this.#tasks(1)]);
     let isRejected = false;
     const note = (_task, kind) => {
@@ -242,14 +279,58 @@ export class World {
       isRejected ||= kind === 'AlreadyQuitError';
       cancel();
     };
-    this.callAction ??= new ActionSpec(
-      { action: { kind: 'text' }, shared: encodeValue(0), warn: this.warn },
-      'call',
+    const listener = this.#listener({}, note, (error) => note(task, error.name));
+    const cancel = this.executor.submitterOf(action, priority)(
+      task,
+      { ...this.#limits(), timeoutMs },
+      listener,
     );
-    const limits = { timeoutMs, stopAtAttempt: Infinity, quota: new Quota(Infinity) };
-    const listener = this.#listener(note, (error) => note(task, error.name));
-    const cancel = this.executor.submitterOf(this.callAction, priority)(task, limits, listener);
     return task.index;
+  }
+
+  /** Submits a batch as a host does. */
+  hostedBatch(count, action = this.action('run'), limits = {}) {
+    const hosted = { action };
+    const note = ({ index }, kind) => this.outcomes.push([index, kind]);
+    const listener = this.#listener(hosted, note, (error) => (hosted.error = error));
+    hosted.batch = this.executor.runBatch(
+      action,
+      this.#tasks(count),
+      { ...this.#limits(), ...limits },
+      listener,
+    );
+    void hosted.batch.done.then(() => (hosted.isDone = true));
+    return hosted;
+  }
+
+  /** Steps all workers until one is in this task, and gives that one. */
+  async reach(index) {
+    await this.stepUntil(() => this.runnerOf(index));
+    return this.runnerOf(index);
+  }
+
+  /** Steps all workers until one has been sent a command of this type and has not obeyed it yet, and gives that one. */
+  async untilSent(type) {
+    const find = () => this.live.find(({ commands }) => commands.some((command) => command.type === type));
+    await this.stepUntil(find);
+    return find();
+  }
+
+  /** Steps the workers for as long as any of them has something to do. */
+  async rest(workers = () => this.live) {
+    const isActive = (worker) =>
+      worker.batch || worker.isDoomed || worker.death || worker.commands.length + worker.unheard.length > 0;
+    do {
+      await this.stepUntil(() => !workers().some(isActive), workers);
+      await new Promise(setImmediate);
+    } while (workers().some(isActive));
+  }
+
+  /** Gives a worker that has run one single call, and is idle. */
+  async warmWorker() {
+    const worker = await this.reach(this.call());
+    await this.rest();
+    return worker;
   }
 
   /** Steps `workers` until `isDone`, and throws where the real thing would hang. */
@@ -272,9 +353,25 @@ export class World {
     return result;
   }
 
-  #listener(note, cannotContinue) {
-    const failed = (task, failure) => note(task, failure.kind);
-    return { succeeded: (task) => note(task, 'ok'), failed, cannotContinue, notified() {}, progressed() {} };
+  #settings() {
+    return { action: { kind: 'text' }, shared: encodeValue(0), callers: [], warn: this.warn };
+  }
+
+  #limits() {
+    return { timeoutMs: Infinity, stopAtAttempt: Infinity, quota: new Quota(Infinity) };
+  }
+
+  /** What it hears besides outcomes is kept in `heard`. */
+  #listener(heard, note, cannotContinue) {
+    Object.assign(heard, { messages: [], timings: [], pids: [], progressCount: 0 });
+    return {
+      succeeded: (task, _bytes, _start, _end, pid) => (heard.pids.push(pid), note(task, 'ok')),
+      failed: (task, failure) => (this.failures.set(task.index, failure), note(task, failure.kind)),
+      notified: ({ index }, message) => heard.messages.push([index, message]),
+      timed: (...timing) => heard.timings.push(timing),
+      progressed: () => heard.progressCount++,
+      cannotContinue,
+    };
   }
 
   #tasks(count) {
@@ -286,3 +383,16 @@ export class World {
     return parseTasks(Buffer.concat(encoded));
   }
 }
+
+/** Gives an object whose `isSettled` tells whether `promise` has settled yet. */
+export function watch(promise) {
+  const state = { isSettled: false };
+  promise.then(
+    (value) => Object.assign(state, { isSettled: true, value }),
+    (error) => Object.assign(state, { isSettled: true, error }),
+  );
+  return state;
+}
+
+/** Lets pending promise callbacks run. */
+export const flush = () => new Promise(setImmediate);
