@@ -8,7 +8,7 @@ import type { CheckedJob, FieldOf, RunResult, Setting, StreamOutcome } from './r
 import type { Ledger, LedgerOwner } from './run/ledger.js';
 import type { Job, ReactorOptions, WriteFields, WriteSummary } from './run/options.js';
 import type { OutcomeStream, Producer } from './run/outcome-stream.js';
-import type { Plan, RunSettings } from './run/plan.js';
+import type { Method, Plan, RunSettings } from './run/plan.js';
 import type { Run } from './run/run.js';
 import { RUN_LOG, RunLog, type WatchedReactor } from './run/run-log.js';
 import { CallSite } from './support/call-site.js';
@@ -109,9 +109,9 @@ export class Reactor<StopOnError extends boolean = never> {
     job: CheckedJob<Task, Result, Shared, State, Given> & { correlateTasksToResults: boolean },
   ): Promise<RunResult<Result, StopOnError>[] | [Task, RunResult<Result, StopOnError>][]>;
   async run(job: Job & Correlated): Promise<unknown[]> {
-    const plan = engine().planJob('run', job, this.#settings, new CallSite(Reactor.prototype.run));
+    const plan = this.#plan('run', job);
     const correlates = job.correlateTasksToResults === true;
-    const collector = await this.#collect(plan, job, correlates || plan.stopOnError);
+    const collector = await this.#collect(plan, correlates || plan.stopOnError);
     return correlates ? collector.pairs() : collector.results();
   }
 
@@ -129,14 +129,8 @@ export class Reactor<StopOnError extends boolean = never> {
     State = unknown,
     Given extends FieldOf = FieldOf,
   >(job: CheckedJob<Task, Result, Shared, State, Given>): Promise<Outcome<Task, Awaited<Result>>[]> {
-    const settings = { ...this.#settings, stopOnError: false };
-    const plan = engine().planJob(
-      'runSettled',
-      job as Job,
-      settings,
-      new CallSite(Reactor.prototype.runSettled),
-    );
-    return (await this.#collect(plan, job as Job, true)).outcomes() as Outcome<Task, Awaited<Result>>[];
+    const plan = this.#plan('runSettled', job as Job, { ...this.#settings, stopOnError: false });
+    return (await this.#collect(plan, true)).outcomes() as Outcome<Task, Awaited<Result>>[];
   }
 
   /**
@@ -155,13 +149,7 @@ export class Reactor<StopOnError extends boolean = never> {
   >(
     job: CheckedJob<Task, Result, Shared, State, Given> & Ordered,
   ): AsyncIterableIterator<StreamOutcome<Task, Awaited<Result>, StopOnError>> {
-    const plan = engine().planJob(
-      'stream',
-      job as Job,
-      this.#settings,
-      new CallSite(Reactor.prototype.stream),
-    );
-    return this.#stream(plan, job as Job, 'outcomes') as AsyncIterableIterator<never>;
+    return this.#stream('stream', job as Job) as AsyncIterableIterator<never>;
   }
 
   /**
@@ -179,13 +167,7 @@ export class Reactor<StopOnError extends boolean = never> {
     State = unknown,
     Given extends FieldOf<Ordered> = FieldOf<Ordered>,
   >(job: CheckedJob<Task, Result, Shared, State, Given> & Ordered): AsyncIterableIterator<Awaited<Result>> {
-    const plan = engine().planJob(
-      'results',
-      job as Job,
-      this.#settings,
-      new CallSite(Reactor.prototype.results),
-    );
-    return this.#stream(plan, job as Job, 'results') as AsyncIterableIterator<Awaited<Result>>;
+    return this.#stream('results', job as Job) as AsyncIterableIterator<Awaited<Result>>;
   }
 
   /**
@@ -207,13 +189,13 @@ export class Reactor<StopOnError extends boolean = never> {
     State = unknown,
     Given extends FieldOf<WriteFields> = FieldOf<WriteFields>,
   >(job: CheckedJob<Task, Result, Shared, State, Given> & WriteFields): Promise<WriteSummary> {
-    const plan = engine().planJob('write', job as Job, this.#settings, new CallSite(Reactor.prototype.write));
-    // A stream that fails while the code below is loading would have no listener. The ledger finds out for itself.
+    const plan = this.#plan('write', job as Job);
+    // If the output stream failed while the ledger's code is loading, its error would be uncaught. The ledger sees it later.
     const { place } = plan.output!;
     const stopListening = typeof place === 'string' ? undefined : ignoreErrors(place);
     const { WriteLedger } = await import('./write/write-ledger.js').finally(stopListening);
     let ledger: InstanceType<typeof WriteLedger> | undefined;
-    await this.#start(plan, (run) => (ledger = new WriteLedger(run)), job.progress).ended;
+    await this.#start(plan, (run) => (ledger = new WriteLedger(run))).ended;
     return ledger!.summary;
   }
 
@@ -239,16 +221,20 @@ export class Reactor<StopOnError extends boolean = never> {
     for (const run of this.#log.activeRuns) run.resume();
   }
 
-  /** Those of its own workers, or of its pool as a whole. */
+  /** Counts its own workers and their waiting tasks, or those of its pool as a whole. */
   statistics(): Statistics {
     return this.#executor.statistics();
   }
 
-  async #collect(plan: Plan, job: Job, needsTasks: boolean): Promise<Collector> {
+  #plan(method: Method, job: Job, settings = this.#settings): Plan {
+    return engine().planJob(method, job, settings, new CallSite(Reactor.prototype[method]));
+  }
+
+  async #collect(plan: Plan, needsTasks: boolean): Promise<Collector> {
     const { Collector, ValueLedger } = engine();
     const collector = new Collector(plan.source, needsTasks);
     try {
-      await this.#start(plan, (run) => new ValueLedger(run, collector), job.progress).ended;
+      await this.#start(plan, (run) => new ValueLedger(run, collector)).ended;
     } catch (error) {
       if (error instanceof ReactorError) attachOutcomes(error, collector.outcomes());
       throw error;
@@ -256,45 +242,34 @@ export class Reactor<StopOnError extends boolean = never> {
     return collector;
   }
 
-  #stream(plan: Plan, job: Job & Ordered, gives: 'outcomes' | 'results'): AsyncIterableIterator<unknown> {
+  #stream(method: 'stream' | 'results', job: Job & Ordered): AsyncIterableIterator<unknown> {
     const { OutcomeStream, ValueLedger } = engine();
-    const stream: OutcomeStream = new OutcomeStream({
-      gives,
+    const plan = this.#plan(method, job);
+    const stream: OutcomeStream = new OutcomeStream(plan, {
+      gives: method === 'stream' ? 'outcomes' : 'results',
       isOrdered: job.ordered ?? true,
-      stopOnError: plan.stopOnError,
-      signal: plan.signal,
-      start: () =>
-        plan.inCallerContext(() => this.#start(plan, (run) => new ValueLedger(run, stream), job.progress)),
-      abandon: () => plan.inCallerContext(() => plan.source.close()),
+      start: () => this.#start(plan, (run) => new ValueLedger(run, stream)),
     });
     return stream.iterator();
   }
 
-  #start(plan: Plan, createLedger: (run: LedgerOwner) => Ledger, showsProgress = false): Producer {
+  #start(plan: Plan, createLedger: (run: LedgerOwner) => Ledger): Producer {
     const { Run, systemClock } = engine();
-    let run: Run | undefined;
-    const execute = async (): Promise<void> => {
-      try {
-        checkNesting();
-        run = new Run(plan, this.#executor, createLedger, systemClock);
-      } catch (error) {
-        await plan.source.close().catch(() => undefined);
-        throw error;
-      }
-      await this.#oversee(run, showsProgress);
-    };
-    return {
-      ended: execute(),
-      refillSoon: () => run?.refillSoon(),
-      stop: (reason) => run?.stop(reason) ?? false,
-    };
+    try {
+      checkNesting();
+      const run = new Run(plan, this.#executor, createLedger, systemClock);
+      return { run, ended: this.#oversee(run) };
+    } catch (error) {
+      const refuse = (): Promise<never> => Promise.reject(error);
+      return { ended: plan.source.close().then(refuse, refuse) };
+    }
   }
 
-  async #oversee(run: Run, showsProgress: boolean): Promise<void> {
+  async #oversee(run: Run): Promise<void> {
     const log = this.#log;
     log.add(run);
     this.#unsettledRuns++;
-    const display = showsProgress
+    const display = run.plan.progress
       ? import('./status/terminal.js').then(({ show }) => show(() => log.snapshot(run)))
       : undefined;
     display?.catch((error: unknown) => run.stop(error));
@@ -311,7 +286,7 @@ export class Reactor<StopOnError extends boolean = never> {
   }
 }
 
-/** An error that a source or a callback passes on from another run keeps that run's outcomes. */
+/** An error that has outcomes already came from another run, through a source or a callback, and keeps them. */
 function attachOutcomes(error: ReactorError, value: Outcome[]): void {
   if (value.length > 0 && !Object.hasOwn(error, 'partialResults'))
     Object.defineProperty(error, 'partialResults', { value });

@@ -11,7 +11,7 @@ export function notUtf8(line: number): InputFault {
 
 /** Gathers records that lie in one buffer, and makes encoded tasks of them without an object for each. */
 export class Block {
-  /** Start, end, line and index of each record. In a plain array they would outlive collections, and V8 would grow its heap. */
+  /** Start, end, line and index of each record. A plain array of them would make V8 grow its heap. */
   #room = new Float64Array(4);
   #length = 0;
 
@@ -46,7 +46,7 @@ export class Block {
     return undefined;
   }
 
-  /** Their position is for the run to set. */
+  /** Leaves the tasks' position at 0, since only the run knows it. */
   encode(layout: Buffer): EncodedTasks {
     const fields = this.#fields;
     const count = fields.length / 4;

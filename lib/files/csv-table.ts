@@ -8,7 +8,7 @@ import { isTsv } from './output.js';
 const DELIMITERS = [',', ';', '\t', '|'];
 
 export interface Row {
-  /** Nothing if its quotes are misplaced. */
+  /** They are missing if the row's quotes are misplaced. */
   readonly fields: string[] | undefined;
   readonly line: number;
   readonly lastLine: number;
@@ -86,7 +86,7 @@ function widthOf(row: Row | undefined): number {
   return row?.fields?.length ?? 0;
 }
 
-/** Without the empty fields with which a spreadsheet pads a row. */
+/** A row's width without the empty fields with which a spreadsheet pads a row. */
 function usedWidthOf(row: Row | undefined): number {
   return (row?.fields?.findLastIndex((field) => field !== '') ?? -1) + 1;
 }

@@ -49,9 +49,9 @@ export class Cutter {
     this.#maxBytes = rules.maxRecordMb * 1024 * 1024;
   }
 
-  /** What another cutter needs to go on from here, if that skips blank lines. */
+  /** What another cutter needs to go on from here. That one must skip blank lines, since it may be given an extra one. */
   get rest(): Rest {
-    // The next byte may be the second of a line end.
+    // The CR is given again, so that an LF after it does not count as a line end of its own.
     if (this.#piecesLength === 0 && this.#lastByte === CR)
       return { line: this.line - 1, chunks: [Buffer.of(CR)] };
     return { line: this.#recordLine, chunks: [...this.#pieces] };
@@ -113,10 +113,11 @@ export class Cutter {
     this.#quoteLine = this.line;
   }
 
+  /** Decides, from the byte after it, whether a quote inside a quoted field was doubled or has closed the field. */
   #isDoubled(after: number): boolean {
     this.#quote = after === QUOTE ? 'open' : 'none';
     const isWellPlaced = after === QUOTE || after === this.#delimiter || after === LF || after === CR;
-    // Most likely it is a later record's opening quote, so the lines in between are records that would go unseen.
+    // The quote that seemed to close the field most likely opens one in a later record. The records in between would be lost.
     if (!isWellPlaced && this.#quoteLine < this.line)
       throw unclosedQuote(this.#quoteLine, `the next quote, in line ${this.line}, does not end a field`);
     return after === QUOTE;

@@ -37,7 +37,7 @@ export async function* decode(
   if (what) throw new InputFault(`it is ${what}, not lines of UTF-8 text. ${remedy}.`);
   const [mark = '', label = encoding] =
     Object.entries(BYTE_ORDER_MARKS).find(([hex]) => signature.startsWith(hex)) ?? [];
-  // As UTF-8 it would be valid, with a zero between all letters.
+  // UTF-16 without a mark would pass for valid UTF-8, with a zero between all letters.
   const byteOrder = /^((?!00)..00){2}/.test(signature) ? 'le' : /^(00(?!00)..){2}/.test(signature) && 'be';
   if (!label && byteOrder)
     throw new InputFault(

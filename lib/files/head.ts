@@ -16,7 +16,7 @@ export interface Head {
   readonly skipLines: number;
 }
 
-/** Is given the lines so far, from after `skipLines`. Gives nothing if it needs more, which it may not if `isAll`. */
+/** Finds the head in the lines so far, from after `skipLines`. It gives nothing if it needs more, and must decide if `isAll`. */
 export type JudgeHead = (lines: readonly Line[], isAll: boolean, warn: Warn) => Head | undefined;
 
 /** A judge gets no more text than this, unless that is a single line. */
@@ -25,7 +25,7 @@ const MAX_SAMPLE_LINES = 10_000;
 
 /** Shows a judge the first lines of a file, one by one, so that its answer does not depend on how the bytes arrive. */
 export class HeadSampler {
-  /** From before the first line that the judge was shown, which may be far down the file. */
+  /** The bytes that must be cut again for their records. They begin just before the first line that the judge was shown. */
   sampled: Rest = { line: 1, chunks: [] };
   readonly #cutter: Cutter;
   readonly #lines: Line[] = [];
@@ -41,7 +41,7 @@ export class HeadSampler {
     this.#head = judge([], false, warn);
   }
 
-  /** Without a chunk, the file has ended, and there is an answer. */
+  /** Gives the head once the judge has seen enough. No chunk means that the file has ended, and then it always does. */
   push(chunk: Buffer | undefined): Head | undefined {
     if (this.#lines.length === 0) this.sampled = this.#cutter.rest;
     if (chunk) this.sampled.chunks.push(Buffer.from(chunk));
@@ -50,7 +50,7 @@ export class HeadSampler {
       if (chunk) this.#cutter.push(chunk, this.#take);
       else this.#cutter.end(this.#take);
     } catch (error) {
-      // A fault below the head is met again in its turn.
+      // A fault below the head is ignored here. The reader meets it again, after the records before it.
       if (!this.#head) throw error;
     }
     const isAll = !chunk || this.#cutter.line > (this.#lines[0]?.number ?? Infinity) + MAX_SAMPLE_LINES;

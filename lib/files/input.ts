@@ -17,7 +17,7 @@ const REMEDIES: Record<string, string> = {
 
 /** One file or stream, from its check to its closing. */
 export class Input {
-  /** As errors give it. */
+  /** What errors call it. */
   readonly name: string;
   readonly path: string | undefined;
   #bytesRead = 0;
@@ -71,7 +71,7 @@ export class Input {
     }
   }
 
-  /** In UTF-8. */
+  /** Gives its text as UTF-8, however it is stored. */
   text(encoding: string | undefined): Chunks {
     return decode(this.#stored(encoding), encoding, (unzipper) => (this.#unzipper = unzipper));
   }
@@ -97,7 +97,7 @@ export class Input {
 
   async close(): Promise<void> {
     this.#stream?.destroy();
-    // Only a regular file is sure to answer the read that is under way.
+    // A stream closes only after the read that is under way, and only a regular file is sure to answer that.
     if (this.#stream && this.size !== undefined) await finished(this.#stream).catch(() => undefined);
   }
 

@@ -5,7 +5,7 @@ import type { JudgeHead } from './head.js';
 const REMEDY =
   "Put each record on a line of its own, as `jq -c '.[]'` does, or parse the file and pass the array as the tasks.";
 
-/** Refuses one JSON document where JSON Lines were expected. Every line of it would fail, or all would be one task. */
+/** Refuses one JSON document where JSON Lines were expected. Otherwise every line of it would fail, or the whole would be one task. */
 export function jsonJudge(file: string, skipLines: number): JudgeHead {
   const head = { layout: { kind: 'jsonLines', file }, skipLines } as const;
   return ([first, second], isAll, warn) => {

@@ -23,8 +23,9 @@ export class FileReader implements RecordReader {
   readonly #inputs: Input[];
   #recordCount = 0;
   #estimatedTotal: number | undefined;
-  /** The bytes of all files, if known, and of those that have been read to their end. */
+  /** The bytes of all files, or `NaN` if one is a stream. */
   #size = NaN;
+  /** The bytes of the files that have been read to their end. */
   #finishedBytes = 0;
   #isClosed = false;
 
@@ -51,7 +52,7 @@ export class FileReader implements RecordReader {
   }
 
   async *[Symbol.asyncIterator](): AsyncGenerator<EncodedTasks> {
-    // Before any task runs, so that a mistake in the last path does not show only after hours.
+    // All files are checked before any task runs, so that a mistake in the last path does not show only after hours.
     for (const input of this.#inputs) input.check();
     this.#size = this.#inputs.reduce((sum, { size = NaN }) => sum + size, 0);
     for (const input of this.#inputs) {
@@ -101,7 +102,7 @@ export class FileReader implements RecordReader {
     }
   }
 
-  /** Also gives what it took and the cutter still needs. */
+  /** Also gives the bytes that it has taken from `chunks`, which have yet to be cut into records. */
   async #readHead(name: string, chunks: Chunks, maxRecordMb: number): Promise<[Head, Rest]> {
     const { kind, skipLines = 0 } = this.file;
     const judges: Record<typeof kind, () => JudgeHead> = {

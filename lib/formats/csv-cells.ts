@@ -28,7 +28,7 @@ export function cellWriter(
     if (value === undefined || value === null) return '';
     if (typeof value === 'number' || typeof value === 'boolean' || typeof value === 'bigint')
       return String(value);
-    // A Date, a URL and most classes for decimals say in this way what stands for them.
+    // A Date, a URL and most classes for decimals give their text through `toJSON`.
     const standIn = (value as { toJSON?: () => unknown }).toJSON?.();
     if (typeof standIn === 'string') return ofText(standIn, name);
     if (typeof standIn === 'number') return String(standIn);

@@ -38,11 +38,7 @@ function formatResult(result: unknown, format: FormatRecord): Formatted | Promis
       return formatAsync(result as AsyncIterable<unknown>, format);
     if (Symbol.iterator in (result as object)) return formatEach(result as Iterable<unknown>, format);
   }
-  try {
-    return result === undefined ? [] : [format(result)];
-  } catch (error) {
-    return { error };
-  }
+  return formatEach([result], format);
 }
 
 function formatEach(values: Iterable<unknown>, format: FormatRecord): Formatted {
@@ -63,6 +59,7 @@ async function formatAsync(values: AsyncIterable<unknown>, format: FormatRecord)
   return sections;
 }
 
+/** Gives what kept `value` from being formatted, so that the caller can tell that from a throw of the generator. */
 function addTo(sections: Section[], value: unknown, format: FormatRecord): { error: unknown } | undefined {
   if (value === undefined) return undefined;
   try {

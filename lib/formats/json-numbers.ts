@@ -8,7 +8,7 @@ const isDigit = (byte: number): boolean => (byte - ZERO) >>> 0 < 10;
 export function findRoundedInteger(json: Buffer, start: number, end: number): string | undefined {
   // How far the text has been searched for quotes, and whether that place is inside a string.
   let [quotesSeenTo, isInString] = [start, false];
-  // A long row of digits cannot lie between two of the bytes that this looks at.
+  // Only every 16th byte is looked at, since an integer that is long enough to lose digits must cover one of those.
   for (let at = start + MIN_DIGITS - 1; at < end; at += MIN_DIGITS) {
     if (!isDigit(json[at]!)) continue;
     let first = at;

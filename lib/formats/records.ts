@@ -74,7 +74,7 @@ function csvReader({ delimiter, width, padding, columns }: Layout & { kind: 'csv
   if (!columns) return fieldsOf;
 
   const [names, places] = [columns.map(([name]) => name), columns.map(([, place]) => place)];
-  // Copying this is quicker than adding each field, and keeps a column named __proto__ an ordinary field.
+  // Copying a blank record is quicker than adding each field, and keeps a column named __proto__ an ordinary field.
   const blank = Object.fromEntries(names.map((name) => [name, '']));
   return (task) => {
     const fields = fieldsOf(task);

@@ -49,7 +49,7 @@ export class Callbacks {
     if (onMessage && !this.#isMuted) void this.#call(() => onMessage(decodeMessage(message, index), index));
   }
 
-  /** Also while the run is stopping, since a task's last words may say why. */
+  /** Output is passed on even while the run is stopping, since a task's last words may say why. */
   readonly printed: OnOutput = (text, from) => {
     const reading = this.#call(() => this.plan.onOutput?.(text, from));
     if (!reading || this.#isMuted) return undefined;

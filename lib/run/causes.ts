@@ -4,16 +4,16 @@ import { preview } from '../support/preview.js';
 
 /** Failures that read alike. */
 export interface FailureCause {
-  /** As the first of them read. */
+  /** The message of the first such failure. */
   text: string;
   count: number;
-  /** The index of that first one. */
+  /** The index of its task. */
   index: number;
   /** That task in a few words. The status page never gets it. */
   task: string;
 }
 
-/** Later ones are not counted, so that failures which are all different take no more memory. */
+/** Further causes are not counted, so that failures which are all different take no more memory. */
 const MAX_CAUSES = 200;
 /** What differs from task to task: quoted text, paths and numbers. */
 const PARTICULARS = /(?<!\w)(["'`]).*?\1|\S*[/\\]\S*|\d+/g;
@@ -22,6 +22,7 @@ function describeTask({ location, task }: TaskError): string {
   return location ? preview(`${location.file}:${location.line}`) : preview(task);
 }
 
+/** Groups a run's failures by their messages. */
 export class FailureCauses {
   readonly #causes = new Map<string, FailureCause>();
 

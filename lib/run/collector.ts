@@ -16,13 +16,14 @@ export class Collector implements Sink {
   readonly #errors = new Map<number, unknown>();
   readonly #indexes: number[] | undefined;
   readonly #tasks: unknown[] | undefined;
-  readonly #source: Source;
   /** One more than each task's place in `STATUSES`, or 0 while it has no outcome. */
   #statuses = new Uint8Array(1024);
 
-  constructor(source: Source, needsTasks: boolean) {
-    this.#source = source;
-    // V8 makes a slow dictionary of an array that is longer from the start.
+  constructor(
+    private readonly source: Source,
+    needsTasks: boolean,
+  ) {
+    // If an array is created with over 32 million places, V8 makes a slow dictionary of it.
     this.#values = new Array<unknown>(Math.min(source.total ?? 0, 30_000_000));
     if (source.isPartial) this.#indexes = [];
     if (needsTasks && !source.items) this.#tasks = [];
@@ -43,15 +44,11 @@ export class Collector implements Sink {
       grown.set(this.#statuses);
       this.#statuses = grown;
     }
-    this.#statuses[position] = status === 'fulfilled' ? 1 : 1 + STATUSES.indexOf(status);
+    this.#statuses[position] = 1 + STATUSES.indexOf(status);
     putAt(this.#values, position, isFulfilled ? value : null);
     if (!isFulfilled) this.#errors.set(position, value);
     if (this.#indexes) putAt(this.#indexes, position, index);
     if (this.#tasks) putAt(this.#tasks, position, task);
-  }
-
-  flush(): void {
-    // Nobody reads before the end.
   }
 
   /** With `null` for a failed task. */
@@ -63,7 +60,7 @@ export class Collector implements Sink {
     return this.#values.map((value, position) => [resolveLate(this.#taskAt(position)), value]);
   }
 
-  /** Those of the tasks that have finished. */
+  /** Leaves out the tasks that have not finished. */
   outcomes(): Outcome[] {
     const outcomes: Outcome[] = [];
     this.#values.forEach((value, position) => {
@@ -80,6 +77,6 @@ export class Collector implements Sink {
   }
 
   #taskAt(position: number): unknown {
-    return this.#tasks ? this.#tasks[position] : this.#source.items?.[this.#indexAt(position)];
+    return this.#tasks ? this.#tasks[position] : this.source.items?.[this.#indexAt(position)];
   }
 }

@@ -1,23 +1,19 @@
 import { ReactorError } from '../errors.js';
 import type { Session } from '../executor/executor.js';
-import { eachTaskOf, type EncodedTask, type EncodedTasks } from '../protocol/tasks.js';
-import { type Clock, setImmediate } from '../support/clock.js';
+import { unclonable } from '../executor/task-error.js';
+import { copyOf, eachTaskOf, type EncodedTask, type EncodedTasks } from '../protocol/tasks.js';
+import { setImmediate } from '../support/clock.js';
 import { onProgramEnd } from '../support/program-end.js';
-import type { Ledger } from './ledger.js';
-import type { PendingTasks } from './pending-tasks.js';
-import type { Plan } from './plan.js';
+import type { Ledger, LedgerOwner } from './ledger.js';
 import { END, PENDING, SKIPPED } from './source.js';
 
-/** A fleet of hosts has several long batches out for each worker. With fewer tasks, its batches would shrink. */
+/** The least look-ahead. On BullMQ each worker has several long batches out, which would shrink with fewer tasks. */
 const MIN_AHEAD_PER_WORKER = 500;
-/** How long a source may hold the event loop. */
+/** After pulling for this long, the feeder gives the event loop a turn. */
 const PULL_MS = 4;
 
-/** What a feeder tells its run. */
-export interface FeederListener {
-  /** Gives false if the task has been dealt with, and is not to run. */
-  needsRunning(task: EncodedTask, value: unknown): boolean;
-  unclonable(task: EncodedTask, error: unknown): void;
+/** A run, as its feeder sees it. */
+export interface FeederOwner extends LedgerOwner {
   sourceFailed(error: unknown): void;
   /** A round of pulling is over. */
   endIfDone(): void;
@@ -34,20 +30,20 @@ export class Feeder {
   #pullsUntilClock = 0;
   #clockReadAt = 0;
   #maxAhead = { count: 0, bytes: 0 };
+  /** Set by `stopAfter`. */
   #lastPosition = Infinity;
-  /** How many more tasks the session wants from this round, which can be waiting for an async source. */
-  #wantedCount = 0;
+  /** What the session asked for when this round began. The round goes on while an async source answers. */
+  #demand = 0;
+  readonly #unsubmitted: EncodedTasks[] = [];
+  #unsubmittedCount = 0;
   #stopListening: (() => void) | undefined;
   /** How many tasks had been pulled when the program last had nothing left to do. */
   #pulledWhenIdle = -1;
 
   constructor(
-    private readonly plan: Pick<Plan, 'source' | 'inCallerContext'>,
-    private readonly pending: PendingTasks,
+    private readonly run: FeederOwner,
     private readonly session: Session,
-    private readonly ledger: Pick<Ledger, 'backpressure' | 'mayRestore'>,
-    private readonly clock: Clock,
-    private readonly listener: FeederListener,
+    private readonly ledger: Ledger,
   ) {}
 
   /** Whether the source has given all that it will. */
@@ -56,9 +52,8 @@ export class Feeder {
   }
 
   start(): void {
-    if (this.#state !== 'waiting') return;
     this.#state = 'pulling';
-    if (!this.plan.source.items) this.#stopListening = onProgramEnd(() => this.#checkForSilence());
+    if (!this.run.plan.source.items) this.#stopListening = onProgramEnd(() => this.#checkForSilence());
     this.fill();
   }
 
@@ -82,35 +77,37 @@ export class Feeder {
   }
 
   fill(): void {
-    // The source's own code can cause outcomes, by ending the pool for one.
+    // A source can lead back here from within a pull, as by ending the pool, and a generator cannot be entered twice.
     if (this.#isFilling || this.#state === 'stopped') return;
     const { session } = this;
     const held = this.ledger.backpressure;
-    this.#pullUntil = this.clock.now() + PULL_MS;
+    this.#pullUntil = this.run.clock.now() + PULL_MS;
     const { count, bytes } = held.lookAhead(session.parallelism);
     this.#maxAhead = { count: Math.max(count, MIN_AHEAD_PER_WORKER * session.parallelism), bytes };
-    this.#wantedCount = session.demand - this.pending.unsubmittedCount;
-    this.plan.inCallerContext(() => this.#pull());
-    // Results can outgrow their tasks, so pulling less is not enough to bound them.
+    this.#demand = session.demand;
+    this.run.plan.inCallerContext(() => this.#pull());
+    // Results can be far larger than their tasks. If too many bytes wait, only the batch that they all wait for may start.
     const isFull = held.heldBytes > this.#maxAhead.bytes && held.heldCount >= session.parallelism;
     session.holdAfter(Math.min(this.#lastPosition, isFull ? held.awaitedPosition : Infinity));
-    const tasks = this.pending.takeUnsubmitted();
-    if (tasks.length > 0) {
-      session.submit(tasks);
+    if (this.#unsubmittedCount > 0) {
+      this.#demand -= this.#unsubmittedCount;
+      this.#unsubmittedCount = 0;
+      session.submit(this.#unsubmitted.splice(0));
       if (session.demand > 0) this.fillSoon();
     }
-    this.listener.endIfDone();
+    this.run.endIfDone();
   }
 
   /** An async source has answered. What it gives in one turn of the event loop is submitted together. */
   readonly #wake = (): void => {
-    if (!this.#isScheduled) this.#pullUntil = this.clock.now() + PULL_MS;
+    if (!this.#isScheduled) this.#pullUntil = this.run.clock.now() + PULL_MS;
     this.fillSoon();
     this.#pull(true);
   };
 
+  /** With `hasArrived`, the source holds an answer already, which is taken even if there is no room. */
   #pull(hasArrived = false): void {
-    const { source } = this.plan;
+    const { source } = this.run.plan;
     this.#isFilling = true;
     try {
       while (this.#state === 'pulling' && (hasArrived || this.#hasRoom())) {
@@ -122,10 +119,10 @@ export class Feeder {
         else if (value !== SKIPPED) this.#capture(value);
         if (this.#isOutOfTime()) return this.fillSoon();
       }
-      if (this.pending.pulledCount === source.total) this.#finishPulling();
+      if (this.run.pending.pulledCount === source.total) this.#finishPulling();
     } catch (error) {
       this.#finishPulling();
-      this.listener.sourceFailed(error);
+      this.run.sourceFailed(error);
     } finally {
       this.#isFilling = false;
     }
@@ -134,19 +131,19 @@ export class Feeder {
   /** Reading the clock costs as much as a quick pull, so it is read less often while pulls are quick. */
   #isOutOfTime(): boolean {
     if (--this.#pullsUntilClock > 0) return false;
-    const now = this.clock.now();
-    const maxStride = this.plan.source.items ? 256 : 16;
+    const now = this.run.clock.now();
+    const maxStride = this.run.plan.source.items ? 256 : 16;
     this.#stride = now - this.#clockReadAt < PULL_MS / 16 ? Math.min(2 * this.#stride, maxStride) : 1;
     this.#pullsUntilClock = this.#stride;
     this.#clockReadAt = now;
     return now > this.#pullUntil;
   }
 
-  /** The program is about to end, in silence, if it is the source that the run is waiting for. */
+  /** The event loop is empty. If the run is waiting for its source, Node would now exit without a result or an error. */
   #checkForSilence(): void {
-    if (this.#state !== 'pulling' || !this.plan.source.isPending) return;
-    const { pulledCount } = this.pending;
-    // The program's own `beforeExit` listeners get one chance to feed it.
+    if (this.#state !== 'pulling' || !this.run.plan.source.isPending) return;
+    const { pulledCount } = this.run.pending;
+    // The program's own `beforeExit` listeners get one chance to feed the source.
     if (this.#pulledWhenIdle !== pulledCount) {
       this.#pulledWhenIdle = pulledCount;
       return this.fillSoon();
@@ -155,8 +152,8 @@ export class Feeder {
     const message =
       `"tasks" can never give another task or end: after ${pulledCount} of them it is waiting, and nothing else ` +
       'is going on in this program. Make it end, and check that it had not ended before the run began.';
-    this.listener.sourceFailed(new ReactorError(message));
-    this.listener.endIfDone();
+    this.run.sourceFailed(new ReactorError(message));
+    this.run.endIfDone();
   }
 
   #finishPulling(): void {
@@ -164,36 +161,55 @@ export class Feeder {
   }
 
   #hasRoom(): boolean {
-    if (this.#wantedCount <= 0 || this.#lastPosition < Infinity) return false;
+    if (this.#unsubmittedCount >= this.#demand || this.#lastPosition < Infinity) return false;
     const { heldCount, heldBytes } = this.ledger.backpressure;
-    const count = this.pending.count + heldCount;
-    if (count < this.#maxAhead.count && this.pending.bytes + heldBytes < this.#maxAhead.bytes) return true;
+    const count = this.run.pending.count + heldCount;
+    if (count < this.#maxAhead.count && this.run.pending.bytes + heldBytes < this.#maxAhead.bytes)
+      return true;
     // However large the tasks, every worker gets one.
     return count < this.session.parallelism;
   }
 
   #capture(value: unknown): void {
-    const { pending, listener } = this;
-    const { source } = this.plan;
+    const { pending, plan } = this.run;
     let task: EncodedTask;
     try {
-      task = pending.add(source.index, value);
+      task = pending.add(plan.source.index, value);
     } catch (error) {
-      task = pending.addUnclonable(source.index, value);
-      return listener.needsRunning(task, value) ? listener.unclonable(task, error) : undefined;
+      task = pending.addUnclonable(plan.source.index, value);
+      if (this.#needsRunning(task, value)) this.run.failed(task, unclonable('task', error));
+      return;
     }
-    if (listener.needsRunning(task, value)) this.#queue(task);
+    if (this.#needsRunning(task, value)) this.#queue(task);
   }
 
   #takeRecords(records: EncodedTasks): void {
-    this.pending.addRecords(records);
+    this.run.pending.addRecords(records);
     if (!this.ledger.mayRestore()) return this.#queue(records);
     for (const task of eachTaskOf([records]))
-      if (this.#state === 'pulling' && this.listener.needsRunning(task, undefined)) this.#queue(task);
+      if (this.#state === 'pulling' && this.#needsRunning(task, undefined)) this.#queue(task);
   }
 
+  /** Gives false if the checkpoint has the task, or if asking it has ended the run. */
+  #needsRunning(task: EncodedTask, value: unknown): boolean {
+    try {
+      return !this.ledger.restore(task, value);
+    } catch (error) {
+      this.run.cannotContinue(error);
+      return false;
+    }
+  }
+
+  /** Tasks that lie back to back are joined, so that the session needs no object for each. */
   #queue(tasks: Readonly<EncodedTasks>): void {
-    this.pending.queue(tasks);
-    this.#wantedCount -= tasks.count;
+    this.#unsubmittedCount += tasks.count;
+    const last = this.#unsubmitted.at(-1);
+    const follows =
+      last?.bytes === tasks.bytes &&
+      last.end === tasks.start &&
+      last.position + last.count === tasks.position;
+    if (!follows) return void this.#unsubmitted.push(copyOf(tasks));
+    last.end = tasks.end;
+    last.count += tasks.count;
   }
 }

@@ -12,7 +12,7 @@ export class History {
     this.#stepMs *= 2;
   }
 
-  /** Ends with the present. */
+  /** Gives the points so far, with this one as the last. */
   until(elapsedMs: number, count: number): [number, number][] {
     // Too short a last step would show as a spike.
     const isRecent = this.#points.length > 1 && elapsedMs - this.#points.at(-1)![0] < this.#stepMs / 2;

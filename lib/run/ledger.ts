@@ -2,6 +2,7 @@ import type { Versions } from '../checkpoint/versions.js';
 import type { TaskError } from '../errors.js';
 import type { Failure } from '../executor/executor.js';
 import type { EncodedTask } from '../protocol/tasks.js';
+import type { Clock } from '../support/clock.js';
 import type { PendingTasks } from './pending-tasks.js';
 import type { Plan } from './plan.js';
 import type { ProgressCounter } from './progress.js';
@@ -13,7 +14,7 @@ export interface Backpressure {
   readonly heldBytes: number;
   /** The position whose outcome all the others wait for, or -1 if there is none. */
   readonly awaitedPosition: number;
-  /** Whether outcomes are passed on during the run. If so, the tasks that a failing source gave before are finished. */
+  /** Whether outcomes are passed on during the run. If so, a run whose source throws first finishes the tasks that it has pulled. */
   readonly isStreaming: boolean;
   /** How many tasks may be pulled and not yet passed on, and their size. */
   lookAhead(parallelism: number): { count: number; bytes: number };
@@ -22,7 +23,7 @@ export interface Backpressure {
 /** What becomes of a run's outcomes: values for the caller, or the files of `write`. It also keeps the checkpoint. */
 export interface Ledger {
   readonly backpressure: Backpressure;
-  /** If it wants the tasks before a failure finished: how many, from the first on, have their outcome. */
+  /** How many tasks, from the first on, have their outcome. If a ledger has this, a run that fails first finishes the tasks before the failure. */
   readonly doneCount?: number;
   /** Gives a promise if the run has to wait before it pulls. */
   open(): Promise<void> | undefined;
@@ -52,10 +53,11 @@ export interface LedgerOwner {
   readonly pending: PendingTasks;
   readonly counter: ProgressCounter;
   readonly versions: Versions;
+  readonly clock: Clock;
   readonly isStopped: boolean;
   /** The name under which the action is exported, or nothing once the run has stopped. */
   actionName(): Promise<string | undefined>;
-  /** For a result that turns out to be of no use. */
+  /** Fails a task in the parent, as when its result cannot be decoded or written. */
   failed(task: EncodedTask, failure: Failure): void;
   cannotContinue(error: unknown): void;
   refillSoon(): void;

@@ -7,8 +7,8 @@ const LINE_WEIGHT = 32;
 type Step = IteratorResult<string, undefined>;
 
 /**
- * Stands in for the async iterator of a readline interface. Lines come by the hundred, and `take` gives those that
- * are waiting without a promise for each, which would cost as much as reading them.
+ * Stands in for the async iterator of a readline interface. Node's own reads 1,024 lines ahead however long they are,
+ * which can fill the heap while the workers are busy. This one bounds the text that waits.
  */
 export class LineReader implements AsyncIterableIterator<string> {
   #lines: string[] = [];

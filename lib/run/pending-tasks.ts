@@ -2,7 +2,7 @@ import { ByteWriter } from '../codec/byte-writer.js';
 import { traitsOf } from '../codec/class-traits.js';
 import { type Loss, lossWarning } from '../codec/loss.js';
 import type { Warn } from '../executor/warnings.js';
-import { copyOf, type EncodedTask, type EncodedTasks, valueOf, writeTask } from '../protocol/tasks.js';
+import { type EncodedTask, type EncodedTasks, valueOf, writeTask } from '../protocol/tasks.js';
 import { SparseList } from '../support/sparse-list.js';
 import type { Source } from './source.js';
 
@@ -14,7 +14,8 @@ const NODE_CLASSES = ['URL', 'URLSearchParams', 'DOMException'];
 
 /**
  * Whether an outcome should show the user's own value, and not a copy. A string cannot change, and the copy of an
- * instance of their own class would lack its methods. Anything else a generator may fill again for its next task.
+ * instance of their own class would lack its methods. Any other value is shown as a copy, since a generator may fill it
+ * again for its next task.
  */
 function isWorthKeeping(value: unknown): boolean {
   if (typeof value !== 'object' || value === null) return typeof value === 'string';
@@ -24,6 +25,7 @@ function isWorthKeeping(value: unknown): boolean {
   return name !== nativeBase && !NODE_CLASSES.includes(name);
 }
 
+/** A large task gets a buffer to itself, which is used again after its outcome. Fresh memory would cost more than the copy. */
 function ownsBuffer({ start, end, layout }: EncodedTask): boolean {
   return start === 0 && end > SLAB_BYTES && !layout;
 }
@@ -43,26 +45,21 @@ export function resolveLate(task: unknown): unknown {
 /** The tasks that a run has pulled and that have no outcome yet. It encodes them, and knows their values. */
 export class PendingTasks {
   readonly #out = new ByteWriter(SLAB_BYTES);
-  readonly #unsubmitted: EncodedTasks[] = [];
-  /** By position. A task that is not here is in `items`, or is decoded again. */
+  /** The user's own values, by position. Any other task is taken from the source's `items`, or decoded again. */
   readonly #kept = new SparseList<unknown>();
   #pulledCount = 0;
   #count = 0;
   #bytes = 0;
-  /** Of the task that is being encoded. */
+  /** The index of the task that is being encoded, for warnings. */
   #index = 0;
   readonly #onLoss = (loss: Loss): void => this.warn(lossWarning(`Task ${this.#index}`, loss));
-
-  private readonly items: Source['items'];
 
   constructor(
     private readonly source: Pick<Source, 'items' | 'records'>,
     private readonly warn: Warn,
-  ) {
-    this.items = source.items;
-  }
+  ) {}
 
-  /** Includes those that have their outcome. */
+  /** All tasks so far, also those that have their outcome. */
   get pulledCount(): number {
     return this.#pulledCount;
   }
@@ -75,16 +72,12 @@ export class PendingTasks {
     return this.#bytes;
   }
 
-  get unsubmittedCount(): number {
-    return this.#unsubmitted.reduce((sum, { count }) => sum + count, 0);
-  }
-
   /** Throws if `value` cannot be cloned. It must then be given to `addUnclonable`. */
   add(index: number, value: unknown): EncodedTask {
     const out = this.#out;
     this.#index = index;
     writeTask(out, index, value, this.#onLoss);
-    if (!this.items && isWorthKeeping(value)) this.#kept.set(this.#pulledCount, value);
+    if (!this.source.items && isWorthKeeping(value)) this.#kept.set(this.#pulledCount, value);
     const task = this.#register(index, out);
     if (ownsBuffer(task)) out.detach();
     return task;
@@ -92,41 +85,26 @@ export class PendingTasks {
 
   /** Gives a task without bytes, which can only fail. */
   addUnclonable(index: number, value: unknown): EncodedTask {
-    if (!this.items) this.#kept.set(this.#pulledCount, value);
+    if (!this.source.items) this.#kept.set(this.#pulledCount, value);
     return this.#register(index, NO_BYTES);
   }
 
-  /** Gives them their positions. */
-  addRecords(records: EncodedTasks): EncodedTasks {
+  /** Records come encoded from their file, and get their positions here. */
+  addRecords(records: EncodedTasks): void {
     records.position = this.#pulledCount;
     this.#pulledCount += records.count;
     this.#count += records.count;
     this.#bytes += records.end - records.start;
-    return records;
   }
 
-  /** What was added last is to run. */
-  queue(task: Readonly<EncodedTasks>): void {
-    const last = this.#unsubmitted.at(-1);
-    const follows =
-      last?.bytes === task.bytes && last.end === task.start && last.position + last.count === task.position;
-    if (!follows) return void this.#unsubmitted.push(copyOf(task));
-    last.end = task.end;
-    last.count += task.count;
-  }
-
-  takeUnsubmitted(): EncodedTasks[] {
-    return this.#unsubmitted.splice(0);
-  }
-
-  /** As `userValueOf`, for a caller that may never look at it. It has to go through `resolveLate`. */
+  /** As `userValueOf`, but a record is not parsed until `resolveLate` is called on the answer. */
   lateValueOf(task: EncodedTask): unknown {
     return task.layout ? new LateValue(this, task) : this.userValueOf(task);
   }
 
   userValueOf(task: EncodedTask): unknown {
-    const { records } = this.source;
-    if (this.items) return this.items[task.index];
+    const { items, records } = this.source;
+    if (items) return items[task.index];
     try {
       return records ? records.parse(task) : (this.#kept.get(task.position) ?? valueOf(task));
     } catch {
@@ -139,7 +117,7 @@ export class PendingTasks {
   remove(task: EncodedTask): void {
     this.#count--;
     this.#bytes -= task.end - task.start;
-    if (!this.items && !task.layout) this.#kept.take(task.position);
+    if (!this.source.items && !task.layout) this.#kept.take(task.position);
     if (ownsBuffer(task)) this.#out.recycle(task.bytes);
   }
 

@@ -59,6 +59,9 @@ const rulesOfMethod = {
   },
 };
 
+export type Method = keyof typeof rulesOfMethod;
+
+/** What a reactor gives to all its runs. */
 export interface RunSettings {
   stopOnError: boolean;
   resultTimeoutMs: number;
@@ -69,30 +72,29 @@ export interface RunSettings {
 }
 
 /** All that one run is to do: the user's job, checked and with its defaults filled in. */
-export interface Plan extends Pick<
-  Job,
-  'name' | 'signal' | 'key' | 'onProgress' | 'onTaskError' | 'onMessage' | 'onOutput'
-> {
+export interface Plan
+  extends
+    RunSettings,
+    Pick<
+      Job,
+      'name' | 'signal' | 'key' | 'progress' | 'onProgress' | 'onTaskError' | 'onMessage' | 'onOutput'
+    > {
   readonly spec: Omit<RunSpec, 'onOutput' | 'onVersion' | 'unpulledCount'>;
   readonly source: Source;
   readonly site: CallSite;
-  readonly stopOnError: boolean;
-  readonly retries: number;
-  readonly retryDelayMs: number;
-  readonly retryIf: ReactorOptions['retryIf'];
   /** How many tasks will be selected, as far as is known at the start. */
   readonly expectedTotal: number | undefined;
   readonly checkpoint: string | undefined;
   /** Only for `write`. */
   readonly output: Output | undefined;
   readonly rejects: string | undefined;
-  /** Runs the user's code in the async context that the run was asked for in. A shared pool's events are in another run's. */
+  /** Calls the user's code in the async context of the run's caller. A shared pool's events come in that of another run. */
   inCallerContext<T>(fn: () => T): T;
 }
 
 /** Checks a job and captures what it holds. It pulls no task. */
 export function planJob(
-  method: keyof typeof rulesOfMethod,
+  method: Method,
   job: Job & Partial<Omit<WriteFields, 'key'>>,
   settings: RunSettings,
   site: CallSite,
@@ -108,19 +110,21 @@ export function planJob(
       '"key" says how a checkpoint knows a task, so it needs "checkpoint". Add that, or leave "key" out.',
     );
   }
-  const { stopOnError, retries, retryDelayMs, retryIf, resultTimeoutMs: timeoutMs, quota } = settings;
-  const { signal, onProgress, onTaskError, onMessage } = job;
+  const { stopOnError, retries, retryIf, resultTimeoutMs: timeoutMs, quota } = settings;
+  const { name, signal, key, progress, onProgress, onTaskError, onMessage, onOutput } = job;
   site.capture();
   const action = toActionRef(job.action);
-  const warn = createWarn(job.name);
+  const warn = createWarn(name);
   const output = fileAccessOf(job.to)?.asOutput();
   const callerContext = new AsyncResource('fork-reactor.run');
-  // A `write` finishes the tasks before a failure, so no executor may take that for the end of the run.
+  // A `write` finishes the tasks before a failure, so its executor must not stop at the failure.
   const stopAtAttempt = stopOnError && !output ? Math.min(retries + 1, Number.MAX_SAFE_INTEGER) : Infinity;
   const shared = encodeShared(job.shared, warn);
   const only = job.only === undefined ? undefined : toSequence(job.only);
   const source = openSource(job.tasks, only, warn);
   return {
+    ...settings,
+    ...{ name, signal, key, progress, onProgress, onTaskError, onMessage, onOutput },
     spec: {
       action,
       fn: typeof job.action === 'function' ? (job.action as AnyFunction) : undefined,
@@ -137,22 +141,11 @@ export function planJob(
     checkpoint: job.checkpoint && toPath(job.checkpoint),
     output,
     rejects: job.rejects && toPath(job.rejects),
-    name: job.name,
     source,
     site,
-    key: job.key,
     inCallerContext: (fn) => callerContext.runInAsyncScope(fn),
-    stopOnError,
-    retries,
-    retryDelayMs,
-    retryIf,
-    onOutput: job.onOutput,
     expectedTotal:
       source.total ?? (only && job.total !== undefined ? countMembers(only.ranges, job.total) : job.total),
-    signal,
-    onProgress,
-    onTaskError,
-    onMessage,
   };
 }
 

@@ -31,7 +31,6 @@ const KEPT_FAILURES = 20;
 
 /** Counts the outcomes of a run. */
 export class ProgressCounter {
-  readonly #clock: Clock;
   readonly #startedAt: number;
   readonly #latestFailures: TaskError[] = [];
   readonly #slowest: Timing[] = [];
@@ -42,8 +41,9 @@ export class ProgressCounter {
   #total: number | undefined;
   #succeeded = 0;
   #restored = 0;
-  /** How many outcomes came from a checkpoint, and how many will have in the end. Only that of `write` has failures. */
+  /** How many outcomes came from the checkpoint. That of a `write` counts failures too. */
   #earlier = 0;
+  /** How many it is expected to give in all. They take no time, so the time left is reckoned without them. */
   #restorable = 0;
   #failed = 0;
   #failedIndexes = IndexSet.from([]);
@@ -51,16 +51,21 @@ export class ProgressCounter {
 
   constructor(
     private readonly plan: Pick<Plan, 'expectedTotal' | 'source'>,
-    clock: Clock,
+    private readonly clock: Clock,
   ) {
     this.#total = plan.expectedTotal;
-    this.#clock = clock;
     this.#startedAt = clock.now();
   }
 
-  /** For files it is estimated from their bytes, until they have been read to the end. */
+  /** The total, or for files that have not been read to the end, an estimate from their bytes. */
   get likelyTotal(): number | undefined {
-    return this.#total ?? this.plan.source.records?.estimatedTotal;
+    return this.#knownTotal ?? this.plan.source.records?.estimatedTotal;
+  }
+
+  /** How much of the run is done, from 0 to 1. */
+  get share(): number | undefined {
+    const share = this.#doneCount / (this.likelyTotal ?? NaN);
+    return share >= 0 ? Math.min(1, share) : undefined;
   }
 
   get latestFailures(): readonly TaskError[] {
@@ -72,21 +77,35 @@ export class ProgressCounter {
   }
 
   get history(): [elapsedMs: number, count: number][] {
-    return this.#history.until(this.#clock.now() - this.#startedAt, this.#runCount);
+    return this.#history.until(this.#elapsedMs, this.#runCount);
+  }
+
+  get #elapsedMs(): number {
+    return this.clock.now() - this.#startedAt;
+  }
+
+  get #doneCount(): number {
+    return this.#succeeded + this.#failed;
   }
 
   get #runCount(): number {
-    return this.#succeeded + this.#failed - this.#earlier;
+    return this.#doneCount - this.#earlier;
+  }
+
+  /** The job's `total` is the user's guess, and is dropped once it turns out too low. */
+  get #knownTotal(): number | undefined {
+    return this.#doneCount > (this.#total ?? 0) ? undefined : this.#total;
   }
 
   setPaused(isPaused: boolean): void {
     this.noteMoment();
-    if (!isPaused) this.#pausedMs += this.#clock.now() - (this.#pausedAt ?? this.#clock.now());
-    this.#pausedAt = isPaused ? (this.#pausedAt ?? this.#clock.now()) : undefined;
+    if (isPaused) return void (this.#pausedAt ??= this.#elapsedMs);
+    if (this.#pausedAt !== undefined) this.#pausedMs += this.#elapsedMs - this.#pausedAt;
+    this.#pausedAt = undefined;
   }
 
   noteMoment(): void {
-    this.#history.note(this.#clock.now() - this.#startedAt, this.#runCount);
+    this.#history.note(this.#elapsedMs, this.#runCount);
   }
 
   timed(index: number, durationMs: number): void {
@@ -120,22 +139,16 @@ export class ProgressCounter {
   }
 
   progress(): Progress {
-    const [succeeded, failed, now] = [this.#succeeded, this.#failed, this.#clock.now()];
-    // One that the job gave can turn out too low.
-    const total = succeeded + failed > (this.#total ?? 0) ? undefined : this.#total;
-    const elapsedMs = now - this.#startedAt;
-    const activeMs = (this.#pausedAt ?? now) - this.#startedAt - this.#pausedMs;
-    const tasksPerSecond = (1000 * this.#runCount) / (activeMs || 1);
-    const likelyTotal = total ?? this.plan.source.records?.estimatedTotal ?? NaN;
-    const left = likelyTotal - succeeded - failed - Math.max(0, this.#restorable - this.#earlier);
+    const elapsedMs = this.#elapsedMs;
+    const tasksPerSecond = (1000 * this.#runCount) / ((this.#pausedAt ?? elapsedMs) - this.#pausedMs || 1);
+    const left = (this.likelyTotal ?? NaN) - this.#doneCount - Math.max(0, this.#restorable - this.#earlier);
     const etaMs = left <= 0 ? 0 : (1000 * left) / tasksPerSecond;
-    const failedIndexes = this.#mergeFailed();
     return {
-      total,
-      succeeded,
+      total: this.#knownTotal,
+      succeeded: this.#succeeded,
       restored: this.#restored,
-      failed,
-      failedIndexes,
+      failed: this.#failed,
+      failedIndexes: this.#mergeFailed(),
       elapsedMs,
       tasksPerSecond,
       etaMs: Number.isFinite(etaMs) ? etaMs : undefined,

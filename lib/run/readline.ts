@@ -26,12 +26,12 @@ function isUntouched(tasks: AsyncIterable<unknown>): tasks is Interface {
   return tasks[Symbol.asyncIterator] === prototype[Symbol.asyncIterator] && tasks.listenerCount('line') === 0;
 }
 
-/** Takes the iterator of `tasks`. If that is a readline interface whose lines have gone by, it says so. */
+/** Takes the iterator of `tasks`. Throws or warns if that is a readline interface that has dropped lines. */
 export function iterateAsync(tasks: AsyncIterable<unknown>, warn: Warn): AsyncIterator<unknown> {
   if (isUntouched(tasks)) return new LineReader(tasks);
   const listeners = isLines(tasks) ? tasks.listenerCount('line') : 0;
   const iterator = tasks[Symbol.asyncIterator]();
-  // One that was taken before is given again, with the lines that it has kept.
+  // If no listener was added, the iterator existed already, and has kept the lines since then.
   if (!isLines(tasks) || tasks.listenerCount('line') === listeners) return iterator;
   const hasRead = !tasks.terminal && tasks.input?.readableDidRead === true;
   // From a pipe or a socket, the program may have taken the first lines itself, and the rest may be yet to come.

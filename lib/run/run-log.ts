@@ -15,15 +15,7 @@ export interface RunSnapshot {
   /** How much of it is done, from 0 to 1. For files that is known before the total is. */
   share: number | undefined;
   hindrance: Hindrance | undefined;
-  workers: {
-    workerId: number;
-    pid: number | undefined;
-    host?: string;
-    index: number;
-    task: unknown;
-    runningMs: number;
-    memoryMb: number | undefined;
-  }[];
+  workers: ReturnType<Run['activity']>;
   /** The latest, oldest first. */
   failures: { index: number; name: string; message: string; stack: string }[];
   /** The commonest first. */
@@ -62,10 +54,6 @@ export class RunLog {
   }
 
   snapshot(run: Run): RunSnapshot {
-    const progress = run.counter.progress();
-    const share =
-      (progress.succeeded + progress.failed) /
-      (progress.total ?? run.plan.source.records?.estimatedTotal ?? NaN);
     return {
       id: this.#active.get(run) ?? 0,
       state: run.counter.isPaused ? 'paused' : 'running',
@@ -73,8 +61,8 @@ export class RunLog {
       history: run.counter.history,
       name: run.plan.name,
       checkpoint: run.plan.checkpoint,
-      progress,
-      share: share >= 0 ? Math.min(1, share) : undefined,
+      progress: run.counter.progress(),
+      share: run.counter.share,
       hindrance: run.hindrance,
       workers: run
         .activity()

@@ -9,12 +9,12 @@ import type {
   RunSpec,
   Session,
 } from '../executor/executor.js';
-import { toTaskError, unclonable } from '../executor/task-error.js';
+import { toTaskError } from '../executor/task-error.js';
 import { attemptOf, type EncodedTask, isUnclonable } from '../protocol/tasks.js';
 import { onAbort } from '../support/abort.js';
 import type { Clock } from '../support/clock.js';
 import { Callbacks } from './callbacks.js';
-import { Feeder, type FeederListener } from './feeder.js';
+import { Feeder, type FeederOwner } from './feeder.js';
 import type { Ledger, LedgerOwner } from './ledger.js';
 import { PendingTasks } from './pending-tasks.js';
 import type { Plan } from './plan.js';
@@ -24,9 +24,11 @@ import { READER_LEFT } from './sink.js';
 
 /** How long a `write` that has failed waits for the tasks before the failure, so that it can go on from that very task. */
 const CATCH_UP_MS = 1000;
+/** About how much memory a `TaskError` takes, without what was thrown. */
+const ERROR_BYTES = 1024;
 
 /** One job, from its first pull until every task has an outcome or something stops it. */
-export class Run implements OutcomeListener, FeederListener, LedgerOwner {
+export class Run implements OutcomeListener, FeederOwner {
   readonly counter: ProgressCounter;
   readonly pending: PendingTasks;
   readonly versions: Versions;
@@ -43,7 +45,7 @@ export class Run implements OutcomeListener, FeederListener, LedgerOwner {
   #onSaved!: () => void;
   /** Resolves once an ending run has stopped its tasks and closed its checkpoint. */
   readonly #saved = new Promise<void>((resolve) => (this.#onSaved = resolve));
-  /** A paused run has no worker's deadline to keep the program alive. */
+  /** Ends the timer that keeps the program alive during a pause, when no running task does. */
   #stopKeepingAlive: (() => void) | undefined;
   readonly #ledger: Ledger;
   readonly #session: Session;
@@ -55,7 +57,7 @@ export class Run implements OutcomeListener, FeederListener, LedgerOwner {
     readonly plan: Plan,
     executor: Executor,
     createLedger: (run: LedgerOwner) => Ledger,
-    private readonly clock: Clock,
+    readonly clock: Clock,
   ) {
     this.counter = new ProgressCounter(plan, clock);
     this.versions = new Versions(plan.spec.warn);
@@ -69,7 +71,7 @@ export class Run implements OutcomeListener, FeederListener, LedgerOwner {
       unpulledCount: () => this.#unpulledCount,
     };
     this.#session = executor.open(spec, this);
-    this.#feeder = new Feeder(plan, this.pending, this.#session, this.#ledger, clock, this);
+    this.#feeder = new Feeder(this, this.#session, this.#ledger);
     this.#retries = new Retries(plan.retryDelayMs, clock, (tasks) => this.#session.submit(tasks));
   }
 
@@ -87,6 +89,7 @@ export class Run implements OutcomeListener, FeederListener, LedgerOwner {
     const stopListening = signal && onAbort(signal, () => this.#abort(signal.reason));
     if (signal?.aborted) this.stop(signal.reason);
     if (this.plan.spec.quota.isPaused) void this.pause();
+    // Without a checkpoint or an output there is no `await`, so that the first tasks go out before `run` returns.
     const opening = this.#stop ? undefined : this.#ledger.open();
     if (opening) await opening.catch((error: unknown) => this.cannotContinue(error));
     if (!this.#stop) {
@@ -95,6 +98,7 @@ export class Run implements OutcomeListener, FeederListener, LedgerOwner {
     }
     const { closed } = await this.#ending;
 
+    // An error in cleaning up is reported only if the run has no other error to report.
     const note = (reason: unknown): void => {
       if (!this.#stop || this.#stop.reason === READER_LEFT) this.#stop = { reason };
     };
@@ -167,7 +171,7 @@ export class Run implements OutcomeListener, FeederListener, LedgerOwner {
     }
     const error = asked ?? createError();
     this.counter.fail(error);
-    this.#ledger.failed(task, error, 1024 + (('thrown' in failure && failure.thrown?.length) || 0));
+    this.#ledger.failed(task, error, ERROR_BYTES + (('thrown' in failure && failure.thrown?.length) || 0));
     this.#callbacks.taskFailed(error);
     if (stopOnError) this.#stopAt(task.position, error);
   }
@@ -187,22 +191,8 @@ export class Run implements OutcomeListener, FeederListener, LedgerOwner {
     this.#feeder.fill();
   }
 
-  /** What the user's own code has thrown, as in `key`, is passed on as it is. */
   cannotContinue(error: unknown): void {
     this.stop(this.#stamped(error));
-  }
-
-  needsRunning(task: EncodedTask, value: unknown): boolean {
-    try {
-      return !this.#ledger.restore(task, value);
-    } catch (error) {
-      this.cannotContinue(error);
-      return false;
-    }
-  }
-
-  unclonable(task: EncodedTask, error: unknown): void {
-    this.failed(task, unclonable('task', error));
   }
 
   sourceFailed(error: unknown): void {
@@ -228,10 +218,12 @@ export class Run implements OutcomeListener, FeederListener, LedgerOwner {
     return left < 0 ? undefined : left;
   }
 
+  /** Gives our own errors the caller's stack. What the user's code has thrown, as in `key`, stays as it is. */
   #stamped(error: unknown): unknown {
     return error instanceof ReactorError ? this.plan.site.stamp(error) : error;
   }
 
+  /** Stops for a failed task: at once, or, for a `write`, when the tasks before it are done. */
   #stopAt(position: number, error: TaskError): void {
     if (this.#ledger.doneCount === undefined) return void this.stop(error);
     if (this.#isEnding || position > (this.#taskFailure?.position ?? Infinity)) return;
@@ -247,6 +239,7 @@ export class Run implements OutcomeListener, FeederListener, LedgerOwner {
     this.#stopKeepingAlive = undefined;
   }
 
+  /** Unlike `stop`, this also makes a run that is ending already reject, and wait no longer for callbacks or streams. */
   #abort(reason: unknown): void {
     this.#stop ??= { reason };
     this.#callbacks.mute();

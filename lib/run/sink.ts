@@ -9,7 +9,7 @@ export interface Settled {
   readonly index: number;
   /** Its place among the tasks that were selected. */
   readonly position: number;
-  /** It may have to go through `resolveLate`. */
+  /** The user's value, or a record that `resolveLate` has yet to parse. */
   readonly task: unknown;
   /** `restored` is a success that came from the checkpoint. */
   readonly status: (typeof STATUSES)[number];
@@ -34,17 +34,17 @@ export function putAt<T>(column: (T | undefined)[], at: number, value: T): void 
   column[at] = value;
 }
 
-/** The reason for a stop that is no failure. An error in cleaning up takes its place. */
+/** Why a run stops when its stream's reader leaves. That is no failure, so an error in cleaning up takes its place. */
 export const READER_LEFT: unique symbol = Symbol('reader left');
 
-/** How far a run pulls ahead, whatever the size of its tasks. */
+/** How many bytes of tasks and outcomes may be pulled and not yet passed on. */
 export const MAX_AHEAD_BYTES = 16 * 1024 * 1024;
 
 /** Where the decoded outcomes of a run go. */
 export interface Sink extends Backpressure {
-  /** If not, `task` is left out of what it is given. */
+  /** Whether it reads the `task` of what it is given. Finding that value costs time. */
   readonly needsTasks: boolean;
   accept(settled: Settled): void;
   /** A group of outcomes has been accepted. */
-  flush(): void;
+  flush?(): void;
 }

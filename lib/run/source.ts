@@ -16,7 +16,7 @@ export interface Source {
   readonly items: readonly unknown[] | undefined;
   readonly total: number | undefined;
   /** Set if the tasks come from a file. `pull` then gives `EncodedTasks`, which carry their own indexes. */
-  readonly records?: RecordReader;
+  readonly records?: RecordReader | undefined;
   /** Whether `only` leaves out any. */
   readonly isPartial: boolean;
   /** The index of the task that was given last. */
@@ -52,9 +52,7 @@ export function openSource(
     );
   }
   const records = fileAccessOf(tasks)?.read(only?.ranges, warn);
-  return records
-    ? new RecordSource(records, only !== undefined, warn)
-    : new LazySource(tasks, only?.ranges, warn);
+  return new LazySource(records ?? tasks, only?.ranges, warn, records);
 }
 
 class ListSource implements Source {
@@ -90,17 +88,20 @@ class LazySource implements Source {
   index = -1;
   readonly #iterator: Iterator<unknown> | AsyncIterator<unknown>;
   readonly #isAsync: boolean;
+  readonly #only: Ranges | undefined;
   #state: 'idle' | 'pulling' | 'finished' | Arrival = 'idle';
-  #wake: (() => void) | undefined;
 
   constructor(
     private readonly tasks: Iterable<unknown> | AsyncIterable<unknown>,
-    private readonly only: Ranges | undefined,
+    only: Ranges | undefined,
     warn: Warn,
+    readonly records: RecordReader | undefined,
   ) {
     this.isPartial = only !== undefined;
+    // A file's reader leaves out the other records itself.
+    this.#only = records ? undefined : only;
     this.#isAsync = Symbol.asyncIterator in tasks;
-    // At once: readline drops the lines that come before its iterator exists.
+    // The iterator is taken at once, since readline drops the lines that come before it exists.
     this.#iterator = Symbol.asyncIterator in tasks ? iterateAsync(tasks, warn) : tasks[Symbol.iterator]();
     // An error before the first pull would be uncaught. The iterator throws it again.
     if (tasks instanceof Readable) tasks.once('error', () => undefined);
@@ -111,7 +112,7 @@ class LazySource implements Source {
   }
 
   pull(wake: () => void): unknown {
-    const wanted = this.only ? nextMember(this.only, this.index + 1) : this.index + 1;
+    const wanted = this.#only ? nextMember(this.#only, this.index + 1) : this.index + 1;
     if (wanted === Infinity || this.#state === 'finished') return END;
     const step = this.#next(wake);
     if (!step) return PENDING;
@@ -121,6 +122,10 @@ class LazySource implements Source {
   }
 
   async close(): Promise<void> {
+    await Promise.all([this.#closeIterator(), this.records?.close()]);
+  }
+
+  async #closeIterator(): Promise<void> {
     const state = this.#state;
     if (state === 'finished') return;
     this.#state = 'finished';
@@ -132,7 +137,7 @@ class LazySource implements Source {
     else await closing;
   }
 
-  /** Leaves the state `finished` if it gives a step or throws, for the caller to put right. */
+  /** Sets the state to `finished`, since an iterator that has thrown or ended must not be closed. `pull` undoes that for a task. */
   #next(wake: () => void): IteratorResult<unknown> | undefined {
     const state = this.#state;
     if (state === 'pulling') return undefined;
@@ -146,32 +151,15 @@ class LazySource implements Source {
     const step = this.#iterator.next();
     if (!this.#isAsync) return step as IteratorResult<unknown>;
     this.#state = 'pulling';
-    this.#wake = wake;
-    Promise.resolve(step).then(this.#onStep, this.#onError);
+    const arrive = (arrival: Arrival): void => {
+      if (this.#state !== 'pulling') return;
+      this.#state = arrival;
+      wake();
+    };
+    Promise.resolve(step).then(
+      (step) => arrive({ step }),
+      (error: unknown) => arrive({ error }),
+    );
     return undefined;
-  }
-
-  // Made once, and not for each task.
-  readonly #onStep = (step: IteratorResult<unknown>): void => this.#arrive({ step });
-  readonly #onError = (error: unknown): void => this.#arrive({ error });
-
-  #arrive(arrival: Arrival): void {
-    if (this.#state !== 'pulling') return;
-    this.#state = arrival;
-    this.#wake?.();
-  }
-}
-
-class RecordSource extends LazySource {
-  constructor(
-    readonly records: RecordReader,
-    override readonly isPartial: boolean,
-    warn: Warn,
-  ) {
-    super(records, undefined, warn);
-  }
-
-  override async close(): Promise<void> {
-    await Promise.all([super.close(), this.records.close()]);
   }
 }

@@ -59,7 +59,7 @@ export class ValueLedger implements Ledger {
 
   flush(): void {
     this.#checkpoint?.flush();
-    this.backpressure.flush();
+    this.backpressure.flush?.();
   }
 
   async sync(): Promise<void> {

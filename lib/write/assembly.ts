@@ -4,14 +4,14 @@ import { SECTION_HEADER } from '../formats/sections.js';
 import type { CsvOutputFormat, OutputFormat } from '../protocol/formats.js';
 import { Columns } from './columns.js';
 
-/** Up to this length, copying by hand is quicker than a call into Node. */
+/** Up to this length, copying by hand is quicker than a call into Node, which the parent would make for every record. */
 const MAX_COPIED_BY_HAND = 256;
 
 /** Takes the text out of the sections that workers send. Only rows of CSV with unusual keys have to be decoded for that. */
 export class Assembly {
-  /** For CSV, once they are known. */
+  /** Those of a CSV output, once they are known. */
   columns: Columns | undefined;
-  /** Results come by the thousand in one frame. */
+  /** The frame that held the last result. Thousands of results share one, so its view is kept. */
   #bytes: Buffer = Buffer.alloc(0);
   #view = viewOf(this.#bytes);
 
@@ -19,11 +19,11 @@ export class Assembly {
     if (format.kind === 'csv' && format.columns) this.setColumns(format.columns);
   }
 
-  setColumns(names: readonly string[]): Columns {
-    return (this.columns = new Columns(names, this.format as CsvOutputFormat));
+  setColumns(names: readonly string[]): void {
+    this.columns = new Columns(names, this.format as CsvOutputFormat);
   }
 
-  /** Takes the columns from the first result. Throws, and leaves them unknown, if that does not even fit its own first record. */
+  /** Takes the columns from the first record of a result. If a later record of it does not fit, it throws and forgets them. */
   learnColumns(names: readonly string[], result: Buffer): void {
     this.setColumns(names);
     try {
@@ -61,14 +61,7 @@ export class Assembly {
         continue;
       }
       try {
-        out.append(
-          Buffer.from(
-            this.columns!.rearrange(
-              bytes.toString('utf8', keysAt, textAt),
-              bytes.toString('utf8', textAt, at),
-            ),
-          ),
-        );
+        out.append(this.columns!.rearrange(bytes.subarray(keysAt, textAt), bytes.subarray(textAt, at)));
       } catch (error) {
         out.length = length;
         throw error;

@@ -22,7 +22,7 @@ export class Columns {
     this.#toRow = rowWriter(format.delimiter);
   }
 
-  /** Empty if the file has none. */
+  /** Gives the empty text with `header: false`. */
   headerRow(warn: (warning: Warning) => void): string {
     const toCell = cellWriter(this.format, warn);
     // Any sign that a reader could take for the delimiter gets quotes.
@@ -41,8 +41,8 @@ export class Columns {
   }
 
   /** Puts the cells of rows with other keys under their columns. Throws if a cell has none. */
-  rearrange(keys: string, rows: string): string {
-    const places = (JSON.parse(keys) as string[]).map((name) => {
+  rearrange(keys: Buffer, rows: Buffer): Buffer {
+    const places = (JSON.parse(keys.toString()) as string[]).map((name) => {
       const place = this.#places.get(name);
       if (place !== undefined) return place;
       throw new Unfit(
@@ -54,6 +54,6 @@ export class Columns {
       places.forEach((place, i) => (row[place] = cells[i]!));
       return this.#toRow(row);
     };
-    return this.#parse(rows.slice(0, -1)).map(arrange).join('');
+    return Buffer.from(this.#parse(rows.toString().slice(0, -1)).map(arrange).join(''));
   }
 }

@@ -20,16 +20,23 @@ export async function syncFolder(path: string): Promise<void> {
   await folder?.close();
 }
 
-/** Whether the file has bytes of this length and checksum at `start`. */
-export async function holds(path: string, start: number, { length, crc }: Extent): Promise<boolean> {
+/** Whether the file has bytes of this length and checksum at `start`. `onChunk` is given them as they are read. */
+export async function holds(
+  path: string,
+  start: number,
+  { length, crc }: Extent,
+  onChunk?: (chunk: Buffer, position: number) => Promise<void>,
+): Promise<boolean> {
   const file = await open(path, 'r');
   try {
-    const chunk = Buffer.allocUnsafe(1024 * 1024);
+    const room = Buffer.allocUnsafe(1024 * 1024);
     let sum = 0;
     for (let at = 0; at < length;) {
-      const { bytesRead } = await file.read(chunk, 0, Math.min(chunk.length, length - at), start + at);
+      const { bytesRead } = await file.read(room, 0, Math.min(room.length, length - at), start + at);
       if (bytesRead === 0) return false;
-      sum = crc32(chunk.subarray(0, bytesRead), sum);
+      const chunk = room.subarray(0, bytesRead);
+      sum = crc32(chunk, sum);
+      await onChunk?.(chunk, at);
       at += bytesRead;
     }
     return sum === crc;

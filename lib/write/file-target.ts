@@ -10,9 +10,7 @@ import { holds, syncFile, syncFolder, writeAt } from './disk.js';
 import { cannotWrite } from './fault.js';
 import type { Mark, Target } from './target.js';
 
-const NOTHING = Buffer.alloc(0);
-
-/** For `process.exit` and uncaught errors. */
+/** Calls back on `process.exit` and on an uncaught error, which end the program before a run can clean up. */
 const onExit = shareListener((listener) => {
   process.on('exit', listener);
   return () => process.off('exit', listener);
@@ -26,6 +24,7 @@ export class FileTarget implements Target {
   #crc = 0;
   /** `published`: what has been written so far is in the finished file of an earlier run, and in no partial one. */
   #state: 'untouched' | 'published' | 'writing' = 'untouched';
+  /** Whether `has` found its mark in the finished file. */
   #isFoundPublished = false;
   #stopWatchingExit: (() => void) | undefined;
 
@@ -48,7 +47,7 @@ export class FileTarget implements Target {
       if (error instanceof CheckpointError) return undefined;
       throw error;
     });
-    // The other run may have just given the file its final name, and let go of it.
+    // Another run may have renamed the file and unlocked it since we opened it. It is then that run's finished output.
     if (!this.#file || isReplaced(this.#fd, this.partialPath))
       throw cannotWrite(
         this.name,
@@ -59,11 +58,8 @@ export class FileTarget implements Target {
     if (mode !== undefined) attempt(() => fs.fchmodSync(this.#fd, (mode & 0o777) | 0o600));
   }
 
-  async has(mark: Mark, ending: Buffer = NOTHING): Promise<boolean> {
-    const whole = {
-      length: mark.length + ending.length,
-      crc: ending.length > 0 ? crc32(ending, mark.crc) : mark.crc,
-    };
+  async has(mark: Mark, ending?: Buffer): Promise<boolean> {
+    const whole = ending ? { length: mark.length + ending.length, crc: crc32(ending, mark.crc) } : mark;
     const isPublished = fs.statSync(this.path, { throwIfNoEntry: false })?.size === whole.length;
     this.#isFoundPublished = isPublished && (await holds(this.path, 0, whole));
     return this.#isFoundPublished || holds(this.partialPath, 0, mark);
@@ -84,10 +80,6 @@ export class FileTarget implements Target {
     if (this.hasCheckpoint) this.#crc = crc32(bytes, this.#crc);
   }
 
-  end(): Promise<void> {
-    return Promise.resolve();
-  }
-
   async sync(): Promise<Mark> {
     await syncFile(this.#fd);
     const size = this.#state === 'writing' ? this.#length : 0;
@@ -98,18 +90,14 @@ export class FileTarget implements Target {
     return { length: this.#length, crc: this.#crc };
   }
 
-  async publish(ending: Buffer = NOTHING): Promise<void> {
+  async publish(ending?: Buffer): Promise<void> {
     if (this.#state === 'published') return;
-    if (ending.length > 0) await this.write(ending);
+    if (ending) await this.write(ending);
     await this.sync();
     attempt(() => fs.fchmodSync(this.#fd, fs.statSync(this.path).mode & 0o777));
     fs.renameSync(this.partialPath, this.path);
     this.#state = 'published';
     await syncFolder(dirname(this.path));
-  }
-
-  abort(): void {
-    // A disk always answers.
   }
 
   async close(keepsPartial: boolean): Promise<void> {
@@ -130,17 +118,8 @@ export class FileTarget implements Target {
 
   /** The input has grown since the job was finished. The finished file stays as it is until the longer one is whole. */
   async #copyPublished(): Promise<void> {
-    let [position, crc] = [0, 0];
-    const chunks =
-      this.#length > 0
-        ? fs.createReadStream(this.path, { end: this.#length - 1, highWaterMark: 1 << 20 })
-        : [];
-    for await (const chunk of chunks as AsyncIterable<Buffer>) {
-      await writeAt(this.#fd, chunk, position);
-      position += chunk.length;
-      crc = crc32(chunk, crc);
-    }
-    if (crc !== this.#crc)
+    const copy = (chunk: Buffer, position: number): Promise<void> => writeAt(this.#fd, chunk, position);
+    if (!(await holds(this.path, 0, { length: this.#length, crc: this.#crc }, copy)))
       throw cannotWrite(this.name, 'something else has changed it during the run. Run the job again.');
     this.#state = 'writing';
   }

@@ -7,7 +7,7 @@ import { holds, syncFile, syncFolder, writeAt } from './disk.js';
 import type { Extent, Mark, Target } from './target.js';
 
 const BLOCK_BYTES = 1024 * 1024;
-/** Node has four threads for such work, and files need one. */
+/** Node has four threads for zlib and files together. One is left free for writing. */
 const MAX_DEFLATING = 3;
 /** Without a name or a time, so that the same text gives the same file. */
 const HEADER = Buffer.from('1f8b08000000000000ff', 'hex');
@@ -26,7 +26,7 @@ export class GzipTarget implements Target {
   #tailLength = 0;
   #slot = 0;
   #tailFd: number | undefined;
-  /** All that is in blocks. */
+  /** The length and checksum of the text before the tail. */
   #text: Extent = { length: 0, crc: 0 };
   readonly #deflating: Promise<Buffer>[] = [];
 
@@ -48,12 +48,12 @@ export class GzipTarget implements Target {
     const path = this.tailPath!;
     const hasTail =
       tail.length === 0 || (existsSync(path) && (await holds(path, tail.slot * BLOCK_BYTES, tail)));
-    return hasTail && this.inner.has(mark, endingOf(text));
+    return hasTail && this.inner.has!(mark, endingOf(text));
   }
 
   async begin(mark: Mark | undefined): Promise<void> {
-    // It holds the output's text, whatever the permissions of that are.
     if (this.tailPath) {
+      // Only the owner may read the tail, since the output may be private.
       this.#tailFd = openSync(
         this.tailPath,
         fileFlags.O_RDWR | fileFlags.O_CREAT | fileFlags.O_NOFOLLOW,
@@ -61,7 +61,7 @@ export class GzipTarget implements Target {
       );
       await syncFolder(dirname(this.tailPath));
     }
-    await this.inner.begin(mark);
+    await this.inner.begin?.(mark);
     if (!mark?.gzip) return this.inner.write(HEADER);
     const { text, tail } = mark.gzip;
     [this.#text, this.#slot] = [text, tail.slot];
@@ -90,8 +90,8 @@ export class GzipTarget implements Target {
       await writeAt(this.#tailFd, bytes, this.#slot * BLOCK_BYTES);
       await syncFile(this.#tailFd);
     }
-    const tail = { length: bytes.length, crc: bytes.length > 0 ? crc32(bytes) : 0, slot: this.#slot };
-    return { ...(await this.inner.sync()), gzip: { text: this.#text, tail } };
+    const tail = { length: bytes.length, crc: crc32(bytes), slot: this.#slot };
+    return { ...(await this.inner.sync!()), gzip: { text: this.#text, tail } };
   }
 
   publish(): Promise<void> {
@@ -99,7 +99,7 @@ export class GzipTarget implements Target {
   }
 
   abort(reason: unknown): void {
-    this.inner.abort(reason);
+    this.inner.abort?.(reason);
   }
 
   async close(keepsPartial: boolean): Promise<void> {
@@ -116,7 +116,7 @@ export class GzipTarget implements Target {
       finishFlush: constants.Z_SYNC_FLUSH,
       chunkSize: BLOCK_BYTES / 2,
     });
-    // It is awaited only in its turn.
+    // It is awaited only after the blocks before it, and a failure until then would be an unhandled rejection.
     deflating.catch(() => undefined);
     this.#deflating.push(deflating);
     this.#block = Buffer.allocUnsafe(BLOCK_BYTES);

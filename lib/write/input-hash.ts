@@ -29,7 +29,7 @@ export class InputHash {
   }
 
   #printOfLayout(task: EncodedTask): number {
-    // Without the file's name, so that the input may move.
+    // The file's name is left out, so that the input may be moved between runs.
     if (task.layout !== this.#layout)
       this.#layoutPrint = exactFingerprint({ ...layoutOf(task), file: '' }) | 0;
     this.#layout = task.layout;

@@ -8,7 +8,7 @@ import { GzipTarget } from './gzip-target.js';
 import { StreamTarget } from './stream-target.js';
 import type { Target } from './target.js';
 
-/** These name an open descriptor. Even if that is a regular file, replacing the file would go past it. */
+/** These name an open descriptor. If it leads to a regular file, replacing that would leave the descriptor on the old one. */
 const DESCRIPTOR = /^\/(dev\/(stdout|stderr|fd\/)|proc\/\w+\/fd\/)/;
 const MAX_LINKS = 40;
 
@@ -19,7 +19,10 @@ export interface Places {
   readonly inputs: readonly string[];
 }
 
-/** Gives the targets of the output and of the rejects, if there are any, and throws a `TypeError` if the places do not go together. It changes no file. */
+/**
+ * Gives the targets of the output and of the rejects, if there are any. It changes no file, and throws a `TypeError`
+ * if the places do not go together.
+ */
 export function targetsFor({ to, rejects, checkpoint, inputs }: Places): Target[] {
   const named = Object.entries({ to, rejects, checkpoint }).flatMap(([option, place]) =>
     typeof place === 'string' && !isStream(place) ? { option, path: realPathOf(place) } : [],
@@ -64,7 +67,7 @@ function isStream(path: string): boolean {
   return DESCRIPTOR.test(path) || attempt(() => statSync(path))?.isFile() === false;
 }
 
-/** Also for a file that does not exist yet, or a link to one. */
+/** Follows all links. Unlike `realpath`, it also works for a file that does not exist yet, or a link to one. */
 function realPathOf(path: string): string {
   for (let count = 0; count < MAX_LINKS; count++) {
     const folder = attempt(() => realpathSync(dirname(path))) ?? dirname(path);

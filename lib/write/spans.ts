@@ -16,8 +16,8 @@ export class Span {
 
 /** Holds outcomes, which come in any order, until all those before them have come. */
 export class Spans {
-  /** By their first position, and by the position after their last. The latest is in `#byEnd` only once another follows it. */
   readonly #byStart = new Map<number, Span>();
+  /** By the position after their last. The latest span is left out while it grows, so that an outcome costs no update here. */
   readonly #byEnd = new Map<number, Span>();
   #latest: Span | undefined;
 

@@ -1,6 +1,6 @@
 import type { Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
-import type { Mark, Target } from './target.js';
+import type { Target } from './target.js';
 
 /** A stream, a pipe or a device. What it has been given cannot be taken back, so it has no checkpoint. */
 export class StreamTarget implements Target {
@@ -14,7 +14,7 @@ export class StreamTarget implements Target {
     readonly name: string,
     private readonly place: Writable | (() => Writable),
   ) {
-    // At once, since a stream can fail before the run has anything to write.
+    // A stream can fail before the run has anything to write, and its error would be uncaught.
     if (typeof place !== 'function') this.#watch(place);
   }
 
@@ -25,24 +25,8 @@ export class StreamTarget implements Target {
     return this.#wait((done) => done());
   }
 
-  has(): Promise<boolean> {
-    return Promise.resolve(false);
-  }
-
-  begin(): Promise<void> {
-    return Promise.resolve();
-  }
-
   write(bytes: Buffer): Promise<void> {
     return this.#wait((done) => this.#stream!.write(bytes, done));
-  }
-
-  end(): Promise<void> {
-    return Promise.resolve();
-  }
-
-  sync(): Promise<Mark> {
-    return Promise.resolve({ length: 0, crc: 0 });
   }
 
   async publish(ending?: Buffer): Promise<void> {
@@ -62,9 +46,10 @@ export class StreamTarget implements Target {
   close(): Promise<void> {
     const stream = this.#stream;
     stream?.off('close', this.#onClose);
-    // With an error, so that whatever reads the stream does not take a part for the whole.
+    // It is destroyed with an error, so that whatever reads the stream does not take a part for the whole.
     if (!this.#isPublished && !this.#isStandard)
       stream?.destroy(new Error('The job failed, so its output is not whole.'));
+    // A stream that has failed, or is still writing, may yet emit an error, and keeps the listener for it.
     else if (!stream?.errored && !stream?.writableLength) stream?.off('error', this.#fail);
     return Promise.resolve();
   }

@@ -1,6 +1,6 @@
 /** How far a file had been written when it was synced, with all that it takes to go on from there. */
 export interface Mark {
-  /** Of the bytes in the file. */
+  /** The length and checksum of the bytes in the file. */
   readonly length: number;
   readonly crc: number;
   /** Only for gzip: the text that those bytes hold, and the text after it that is not compressed yet. */
@@ -9,25 +9,28 @@ export interface Mark {
 
 export type Extent = Pick<Mark, 'length' | 'crc'>;
 
-/** Where the bytes of one output go. Each call but `abort` waits for the one before it. */
+/**
+ * Where the bytes of one output go. No method but `abort` is called before the call before it has settled.
+ * `has` and `sync` serve a checkpoint, so a stream lacks them.
+ */
 export interface Target {
-  /** As errors give it. */
+  /** What errors call it. */
   readonly name: string;
   /** Takes hold of the place, and changes no output. */
   open(): Promise<void>;
   /** Whether all that `mark` counts is still there. `ending` follows it in a finished file. */
-  has(mark: Mark, ending?: Buffer): Promise<boolean>;
+  has?(mark: Mark, ending?: Buffer): Promise<boolean>;
   /** Goes on from a mark that it `has`, or starts anew. What lies beyond is dropped. */
-  begin(mark: Mark | undefined): Promise<void>;
+  begin?(mark: Mark | undefined): Promise<void>;
   write(bytes: Buffer): Promise<void>;
   /** No more will be written. */
-  end(): Promise<void>;
+  end?(): Promise<void>;
   /** Resolves once the disk has all that was written. */
-  sync(): Promise<Mark>;
+  sync?(): Promise<Mark>;
   /** Shows the output under its name, with `ending` after all that was written. */
   publish(ending?: Buffer): Promise<void>;
   /** Ends a wait for a stream's reader. */
-  abort(reason: unknown): void;
+  abort?(reason: unknown): void;
   /** Lets go. Unfinished output is deleted, unless a checkpoint counts on it. */
   close(keepsPartial: boolean): Promise<void>;
 }

@@ -13,15 +13,15 @@ import type { OutputFormat } from '../protocol/formats.js';
 import type { LedgerOwner } from '../run/ledger.js';
 import { CommitFile } from './commit-file.js';
 import { Tally } from './tally.js';
-import type { Mark } from './target.js';
+import type { Mark, Target } from './target.js';
 import type { Writer } from './writer.js';
 
 /** What the disk held at one moment: the outcomes of the first tasks, and nothing of any other. */
 export interface Commit {
   readonly tally: Tally;
-  /** Of the output, and of the rejects if the job has those. */
+  /** The mark of the output, and that of the rejects if the job has those. */
   readonly marks: readonly (Mark | undefined)[];
-  /** Those that the first record of a CSV output gave. */
+  /** The columns of a CSV output, if they came from its first record. */
   readonly columns: readonly string[] | undefined;
 }
 
@@ -70,19 +70,16 @@ export class WriteCheckpoint {
       (stored.format !== this.#job.format ? 'it was made for another format of "to"' : undefined);
     if (reason) throw refusal(this.path, reason, START_OVER);
 
-    // Rejects that hold nothing can be made again.
+    // If no task has failed, the rejects are empty, so it does not matter whether their file is still there.
     const marks = tally.failed > 0 ? stored.marks : stored.marks.slice(0, 1);
-    const missing = await writer.each(async (target, place) => {
+    const isHeld = (target: Target, place: number): Promise<boolean> | true => {
       const mark = marks[place];
-      if (!mark && tally.failed > 0)
-        throw refusal(
-          this.path,
-          `it was made without "rejects", and ${tally.failed} tasks have failed since`,
-          START_OVER,
-        );
-      return mark && !(await target.has(mark)) ? [target.name] : [];
-    });
-    const [name] = missing.flat();
+      if (mark) return target.has!(mark);
+      if (tally.failed === 0) return true;
+      const reason = `it was made without "rejects", and ${tally.failed} tasks have failed since`;
+      throw refusal(this.path, reason, START_OVER);
+    };
+    const name = writer.targets[(await writer.each(isHeld)).indexOf(false)]?.name;
     if (name !== undefined) {
       const message = `${name} no longer holds what the checkpoint ${this.path} counts as written, so the job starts over. To start over without this warning, delete the checkpoint too.`;
       return void spec.warn({ cause: 'output gone', message });
@@ -91,7 +88,10 @@ export class WriteCheckpoint {
     return { tally, marks, columns: stored.columns };
   }
 
-  /** Elsewhere a function without a name is known by its text. Here it may be mended, which gives a warning. */
+  /**
+   * The checkpoint of a run knows a function without a name by its text. A `write` has to go on after its action
+   * was mended, so here the text counts only as a version, and a change gives a warning.
+   */
   #subjectOf(exportName: string): Subject {
     const { action, shared } = this.run.plan.spec;
     const subject = { action, exportName, shared, isKeyed: false };

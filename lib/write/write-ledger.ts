@@ -3,7 +3,6 @@ import { unclonable } from '../executor/task-error.js';
 import type { EncodedTask } from '../protocol/tasks.js';
 import type { Backpressure, Ledger, LedgerOwner } from '../run/ledger.js';
 import type { WriteSummary } from '../run/options.js';
-import { systemClock } from '../support/clock.js';
 import { Assembly } from './assembly.js';
 import { InputHash } from './input-hash.js';
 import { targetsFor } from './places.js';
@@ -13,7 +12,7 @@ import { Tally } from './tally.js';
 import { type Commit, WriteCheckpoint } from './write-checkpoint.js';
 import { Writer } from './writer.js';
 
-/** From one commit to the next. With the batches under way, a kill then costs about a second of work. */
+/** The time between commits. Together with the batches under way, a kill then costs about a second of work. */
 const COMMIT_MS = 500;
 /** How long a run that has failed waits for a stream to take the output before the failure. */
 const LAST_WRITES_MS = 1000;
@@ -34,7 +33,7 @@ export class WriteLedger implements Ledger, Backpressure {
   readonly backpressure = this;
   readonly isStreaming = true;
   heldCount = 0;
-  /** Of all tasks that have been handed to the writer, or found in the checkpoint. */
+  /** Counts the tasks whose output has been handed to the writer, or is there from an earlier run. */
   readonly #tally = new Tally();
   readonly #writer: Writer;
   readonly #assembly: Assembly;
@@ -93,7 +92,11 @@ export class WriteLedger implements Ledger, Backpressure {
     if (name === undefined) return;
     const commit = await this.#checkpoint?.open(name, this.#writer);
     if (!this.#checkpoint) await this.#writer.each((target) => target.open());
-    if (!commit) return this.#begin(undefined);
+    if (!commit) {
+      this.#begin(undefined);
+      // A commit from an earlier run must not outlast the output that it counts.
+      return this.#commit();
+    }
     this.#resuming = { commit, pulled: new Tally() };
     this.run.counter.expectRestored(commit.tally.count);
   }
@@ -114,7 +117,7 @@ export class WriteLedger implements Ledger, Backpressure {
     this.#resuming = undefined;
     this.#tally.add(commit.tally);
     this.run.counter.restore(succeeded, failed);
-    this.#watch(this.#begin(commit));
+    this.#begin(commit);
     return true;
   }
 
@@ -144,7 +147,7 @@ export class WriteLedger implements Ledger, Backpressure {
 
   failed(task: EncodedTask, error: TaskError): void {
     const { stopOnError, source, rejects } = this.run.plan;
-    // Such a task is not done, so the next run goes on from it. In a stopping run, the stop may be what failed it.
+    // The task is left undone, so that the next run tries it again. In a stopping run, the stop may be what failed it.
     if (stopOnError || this.run.isStopped) return;
     const span = this.#spans.endingAt(task.position);
     const line = rejects === undefined ? '' : rejectLine(error, source.records?.textOf(task));
@@ -168,15 +171,14 @@ export class WriteLedger implements Ledger, Backpressure {
   }
 
   abort(reason: unknown): void {
-    this.#cancelAbort ??= systemClock.after(LAST_WRITES_MS, () => this.#writer.abort(reason));
+    this.#cancelAbort ??= this.run.clock.after(LAST_WRITES_MS, () => this.#writer.abort(reason));
   }
 
   async close(): Promise<void> {
     this.flush();
     if (this.#resuming && !this.run.isStopped)
       throw this.#checkpoint!.otherInput(this.#resuming.commit.tally.count, 'ends before');
-    if (!this.run.isStopped)
-      this.#watch(this.#writer.next(() => this.#writer.each((target) => target.end())));
+    if (!this.run.isStopped) this.#watch(this.#writer.nextForEach((target) => target.end?.()));
     await this.#commit();
   }
 
@@ -189,21 +191,18 @@ export class WriteLedger implements Ledger, Backpressure {
     } finally {
       await this.#writer.close(!isPublished && this.#checkpoint !== undefined).finally(() => {
         this.#cancelAbort?.();
+        // A later `abort` must not start a timer that nobody cancels.
         this.#cancelAbort = () => undefined;
         return this.#checkpoint?.close();
       });
     }
   }
 
-  #begin(commit: Commit | undefined): Promise<void> {
+  #begin(commit: Commit | undefined): void {
     this.#hasBegun = true;
     if (commit?.columns) this.#assembly.setColumns(commit.columns);
-    this.#watch(
-      this.#writer.next(() => this.#writer.each((target, place) => target.begin(commit?.marks[place]))),
-    );
-    if (commit) return Promise.resolve();
-    this.#writeHeader();
-    return this.#commit();
+    this.#watch(this.#writer.nextForEach((target, place) => target.begin?.(commit?.marks[place])));
+    if (!commit) this.#writeHeader();
   }
 
   #settle(task: EncodedTask, span: Span, size: number): void {
@@ -213,7 +212,7 @@ export class WriteLedger implements Ledger, Backpressure {
     this.#spanBytes += size;
   }
 
-  /** The first task that has a record is next. */
+  /** The next task in input order is the first that has a record, so its keys become the columns. */
   #learnColumns(): void {
     const first = this.#early.get(this.#tally.count)!;
     try {
@@ -248,7 +247,7 @@ export class WriteLedger implements Ledger, Backpressure {
     };
     this.#watch(this.#writer.append(output.written(), lines).then(onWritten));
     if (this.#checkpoint)
-      this.#cancelCommit ??= systemClock.after(COMMIT_MS, () => this.#watch(this.#commit()));
+      this.#cancelCommit ??= this.run.clock.after(COMMIT_MS, () => this.#watch(this.#commit()));
   }
 
   /** Resolves once the writer has done all so far, and the checkpoint says so. */
@@ -256,7 +255,7 @@ export class WriteLedger implements Ledger, Backpressure {
     this.#cancelCommit?.();
     this.#cancelCommit = undefined;
     const checkpoint = this.#checkpoint;
-    if (!checkpoint || !this.#hasBegun) return this.#writer.next(() => Promise.resolve());
+    if (!checkpoint || !this.#hasBegun) return this.#writer.next(() => undefined);
     const { format } = this.run.plan.output!;
     const tally = new Tally().add(this.#tally);
     const columns = format.kind === 'csv' && !format.columns ? this.#assembly.columns?.names : undefined;

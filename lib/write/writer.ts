@@ -3,23 +3,21 @@ import type { Mark, Target } from './target.js';
 
 /** Does all that touches the output and the rejects, one step after another. After a step has failed, no other runs. */
 export class Writer {
-  /** Handed over, and not yet written. */
+  /** How many bytes have been appended, and are not yet written. */
   queuedBytes = 0;
-  #steps: Promise<unknown> = Promise.resolve();
+  #steps = Promise.resolve();
 
-  constructor(private readonly targets: readonly Target[]) {}
+  constructor(readonly targets: readonly Target[]) {}
 
   /** Has `step` follow all that was asked for before. Once one has failed, each rejects with that error. */
-  next<T>(step: () => Promise<T>): Promise<T> {
-    const result = this.#steps.then(step);
-    this.#steps = result;
-    return result;
+  next(step: () => Promise<void> | void): Promise<void> {
+    return (this.#steps = this.#steps.then(step));
   }
 
-  /** Calls `step` for the output and then for the rejects, if there are any. */
-  async each<T>(step: (target: Target, place: number) => Promise<T>): Promise<T[]> {
-    const results: T[] = [];
-    for (const [place, target] of this.targets.entries()) {
+  /** Calls `step` for the output, whose `place` is 0, and then for the rejects, if there are any. */
+  async each<T>(step: (target: Target, place: number) => T, targets = this.targets): Promise<Awaited<T>[]> {
+    const results: Awaited<T>[] = [];
+    for (const [place, target] of targets.entries()) {
       try {
         results.push(await step(target, place));
       } catch (error) {
@@ -29,31 +27,31 @@ export class Writer {
     return results;
   }
 
-  append(output: Buffer, rejects = ''): Promise<void> {
+  /** As `each`, but after all that was asked for before. */
+  nextForEach(step: (target: Target, place: number) => unknown, targets = this.targets): Promise<void> {
+    return this.next(async () => void (await this.each(step, targets)));
+  }
+
+  async append(output: Buffer, rejects = ''): Promise<void> {
     const pieces = [output, Buffer.from(rejects)];
     const size = output.length + rejects.length;
     this.queuedBytes += size;
-    return this.next(async () => {
-      await this.each(async (target, place) => pieces[place]!.length > 0 && target.write(pieces[place]!));
-      this.queuedBytes -= size;
-    });
+    await this.nextForEach((target, place) => pieces[place]!.length > 0 && target.write(pieces[place]!));
+    this.queuedBytes -= size;
   }
 
   /** `save` is called once the disk has all that was appended, and before anything more is. */
   sync(save: (marks: Mark[]) => Promise<void>): Promise<void> {
-    return this.next(async () => save(await this.each((target) => target.sync())));
+    return this.next(async () => save(await this.each((target) => target.sync!())));
   }
 
   /** The output comes last, so that whoever sees it finds its rejects too. */
   publish(): Promise<void> {
-    return this.next(async () => {
-      for (const last of this.targets.toReversed())
-        await this.each(async (target) => target === last && target.publish());
-    });
+    return this.nextForEach((target) => target.publish(), this.targets.toReversed());
   }
 
   abort(reason: unknown): void {
-    for (const target of this.targets) target.abort(reason);
+    for (const target of this.targets) target.abort?.(reason);
   }
 
   async close(keepsPartial: boolean): Promise<void> {
