@@ -3,7 +3,7 @@ import { promisify } from 'node:util';
 import { ByteWriter } from '../codec/byte-writer.js';
 import type { Clock } from '../support/clock.js';
 import type { FollowedFile } from './followed-file.js';
-import { MAGIC, PREAMBLE, readAt, writeAt } from './format.js';
+import { PREAMBLE, readAt, writeAt } from './format.js';
 
 const SYNC_MS = 500;
 
@@ -12,7 +12,7 @@ export class Appender {
   /** What the next `flush` writes. */
   readonly out = new ByteWriter(64 * 1024);
   #position: number;
-  /** What the first write replaced. */
+  /** What the file held before the first write, for `undo`. */
   #original: { preamble: Buffer; end: number; tail: Buffer } | undefined;
   #isUndone = false;
   #failure: { error: unknown } | undefined;
@@ -45,7 +45,7 @@ export class Appender {
     this.#cancelTimer ??= this.clock.after(SYNC_MS, () => this.#sync());
   }
 
-  /** For a record that later ones depend on, which a power cut must not take without them. */
+  /** For a record that says what later ones mean. A power cut must not lose it and keep those. */
   flushToDisk(): void {
     this.flush();
     try {
@@ -69,7 +69,7 @@ export class Appender {
     }
   }
 
-  /** Resolves once the disk has all. Rejects if any write has failed. */
+  /** Resolves once all that was appended is on the disk. Rejects if any write has failed. */
   async sync(): Promise<void> {
     this.flush();
     if (this.#original) this.#sync();
@@ -87,9 +87,8 @@ export class Appender {
     const preamble = readAt(fd, 0, PREAMBLE.length);
     this.#original = { preamble, end, tail: readAt(fd, end, Math.max(0, fstatSync(fd).size - end)) };
     ftruncateSync(fd, end);
-    // A file of an older version becomes one of the current version by this alone.
-    if (end > 0 && !preamble.equals(PREAMBLE))
-      writeAt(this.file.fd, PREAMBLE.subarray(MAGIC.length), MAGIC.length);
+    // An older file only needs the current version in its preamble. Its records stay as they are.
+    if (end > 0 && !preamble.equals(PREAMBLE)) writeAt(fd, PREAMBLE, 0);
   }
 
   #sync(): void {

@@ -1,8 +1,7 @@
 import type { ByteWriter } from '../codec/byte-writer.js';
-import { SparseList } from '../support/sparse-list.js';
-import { contentOf, exactOf, fingerprintsOf, type Fingerprints, matchesInVersion } from './fingerprint.js';
-import type { RecordScanner } from './format.js';
+import { fingerprintsOf, type Fingerprints, matchesInVersion } from './fingerprint.js';
 import type { Found, Lookup } from './lookup.js';
+import type { StoredRecord } from './record-reader.js';
 import { Records } from './records.js';
 import { otherTask } from './refusal.js';
 import type { Stretches } from './stretches.js';
@@ -18,15 +17,12 @@ const [HEAD_LENGTH, LONG_HEAD_LENGTH] = [16, 25];
  * to be another input. Those are unconfirmed, and get a negative fingerprint. One that does not match later
  * counts as not done, so that a run which is killed before it is refused does not lock out the right input.
  */
-export class LookupByIndex implements Lookup {
+export class LookupByIndex implements Lookup<Fingerprints> {
+  expectedCount = 0;
   readonly #records: Records;
-  /** Of the tasks that are to run, by index. */
-  readonly #fingerprints = new SparseList<Fingerprints>();
-  #count = 0;
-  /** The highest index that the input has to match, and the last that it has been compared at. */
+  /** The highest index with a confirmed result. Until the source is pulled that far, it may be another input. */
   #lastConfirmed = -1;
   #lastPulled = -1;
-  #lastFingerprints: Fingerprints = 0;
 
   constructor(
     fd: number,
@@ -38,61 +34,51 @@ export class LookupByIndex implements Lookup {
     this.#records = new Records(fd);
   }
 
-  get expectedCount(): number {
-    return this.#count;
-  }
-
-  add({ bytes, start, recordAt, position }: RecordScanner): void {
+  add(record: StoredRecord): void {
     const { items } = this;
-    const index = bytes.readDoubleLE(start);
-    if (items && index < items.length) this.#matches(items[index], bytes, start, recordAt);
-    if (!items && bytes.readDoubleLE(start + 8) >= 0)
-      this.#lastConfirmed = Math.max(this.#lastConfirmed, index);
-    this.#records.add(index, recordAt, position);
-    this.#count++;
+    const index = record.payload.readDoubleLE();
+    // A list is compared at once, so that another input is refused before anything runs.
+    if (items && index < items.length) this.#matches(record, items[index], fingerprintsOf(items[index]));
+    if (!items && isConfirmed(record)) this.#lastConfirmed = Math.max(this.#lastConfirmed, index);
+    this.#records.add(index, record);
+    this.expectedCount++;
   }
 
-  find(index: number, task: unknown): Found | undefined {
+  idOf(_index: number, task: unknown): Fingerprints {
+    return fingerprintsOf(task);
+  }
+
+  find(prints: Fingerprints, index: number, task: unknown): Found | undefined {
     this.#lastPulled = index;
     const record = this.#records.find(index);
-    if (!record) return void (this.#lastFingerprints = fingerprintsOf(task));
-    const { position, payload } = record;
-    if (!this.#matches(task, payload, 0, position)) return undefined;
-    if (payload[HEAD_LENGTH] !== EXACT_FOLLOWS) return { position, payload, resultAt: HEAD_LENGTH };
-    const isInexact = payload.readDoubleLE(HEAD_LENGTH + 1) !== exactOf(this.#lastFingerprints);
-    return { position, payload, resultAt: LONG_HEAD_LENGTH, isInexact };
+    if (!record || !this.#matches(record, task, prints)) return undefined;
+    if (record.payload[HEAD_LENGTH] !== EXACT_FOLLOWS) return { record, resultAt: HEAD_LENGTH };
+    const isInexact = record.payload.readDoubleLE(HEAD_LENGTH + 1) !== prints.exact;
+    return { record, resultAt: LONG_HEAD_LENGTH, isInexact };
   }
 
-  remember(index: number): void {
-    this.#fingerprints.set(index, this.#lastFingerprints);
-  }
-
-  writeHead(index: number, out: ByteWriter): void {
-    const prints = this.#fingerprints.take(index)!;
-    const content = contentOf(prints);
-    const at = out.claim(typeof prints === 'number' ? HEAD_LENGTH : LONG_HEAD_LENGTH);
+  writeHead(out: ByteWriter, { content, exact }: Fingerprints, index: number): void {
+    const at = out.claim(exact === content ? HEAD_LENGTH : LONG_HEAD_LENGTH);
     const { view } = out;
     view.setFloat64(at, index, true);
     view.setFloat64(at + 8, this.#lastPulled < this.#lastConfirmed ? -content : content, true);
-    if (typeof prints === 'number') return;
+    if (exact === content) return;
     view.setUint8(at + HEAD_LENGTH, EXACT_FOLLOWS);
-    view.setFloat64(at + HEAD_LENGTH + 1, prints.exact, true);
+    view.setFloat64(at + HEAD_LENGTH + 1, exact, true);
   }
 
-  forget(index: number): void {
-    this.#fingerprints.take(index);
-  }
-
-  /** Compares `task` with the payload at `start` in `bytes`. Only an unconfirmed one can differ without a refusal. */
-  #matches(task: unknown, bytes: Buffer, start: number, position: number): boolean {
-    const signed = bytes.readDoubleLE(start + 8);
-    const recorded = Math.abs(signed);
-    this.#lastFingerprints = fingerprintsOf(task);
-    if (contentOf(this.#lastFingerprints) === recorded) return true;
-    const format = this.stretches.formatAt(position);
+  /** Whether `record` is for this task. If it is not, and is confirmed, this throws. */
+  #matches(record: StoredRecord, task: unknown, { content }: Fingerprints): boolean {
+    const recorded = Math.abs(record.payload.readDoubleLE(8));
+    if (content === recorded) return true;
+    const format = this.stretches.formatAt(record.position);
     if (format !== 3 && matchesInVersion(format, task, recorded)) return true;
-    if (signed < 0) return false;
+    if (!isConfirmed(record)) return false;
     this.onOtherInput();
-    throw otherTask(this.path, bytes.readDoubleLE(start));
+    throw otherTask(this.path, record.payload.readDoubleLE());
   }
+}
+
+function isConfirmed({ payload }: StoredRecord): boolean {
+  return payload.readDoubleLE(8) >= 0;
 }

@@ -2,13 +2,14 @@ import { readValue } from '../codec/read-value.js';
 import { summarize } from '../codec/thrown.js';
 import { SerializationError } from '../errors.js';
 import type { Warning } from '../protocol/messages.js';
+import { SparseList } from '../support/sparse-list.js';
 import type { Appender } from './appender.js';
 import { appendRecord, RECORD_HEADER, sealRecord } from './format.js';
 import type { Found, Lookup } from './lookup.js';
 import { failure, inexactWarning } from './refusal.js';
 import type { Stretches } from './stretches.js';
 
-export interface CheckpointParts {
+interface CheckpointParts {
   path: string;
   lookup: Lookup;
   stretches: Stretches;
@@ -16,8 +17,16 @@ export interface CheckpointParts {
   warn(warning: Warning): void;
 }
 
+interface Restored {
+  result: unknown;
+  size: number;
+}
+
 /** An open, locked and verified checkpoint file: a task goes in, and its recorded result comes out. */
 export class Checkpoint {
+  /** What the lookup knows each task by that has to run, by its index. */
+  readonly #ids = new SparseList<unknown>();
+
   constructor(private readonly parts: CheckpointParts) {}
 
   get expectedCount(): number {
@@ -25,13 +34,14 @@ export class Checkpoint {
   }
 
   /** Tasks come in input order. If this gives nothing, `save` or `forget` has to follow. */
-  restore(index: number, task: unknown): { result: unknown; size: number } | undefined {
+  restore(index: number, task: unknown): Restored | undefined {
     const { path, lookup, stretches, warn } = this.parts;
-    const found = lookup.find(index, task);
+    const id = lookup.idOf(index, task);
+    const found = lookup.find(id, index, task);
     const restored = found && this.#decode(found, index, task);
-    if (!restored) return void lookup.remember(index);
+    if (!restored) return void this.#ids.set(index, id);
     if (found.isInexact) warn(inexactWarning('task', `Task ${index}`, path));
-    stretches.noteRestored(found.position);
+    stretches.noteRestored(found.record.position);
     return restored;
   }
 
@@ -45,18 +55,14 @@ export class Checkpoint {
     }
     out.claim(RECORD_HEADER);
     const payloadAt = out.length;
-    lookup.writeHead(index, out);
-    const at = out.claim(end - start);
-    const target = out.bytes;
-    // For a few bytes, the call into C++ costs more than the loop.
-    if (end - start > 64) bytes.copy(target, at, start, end);
-    else for (let i = 0; i < end - start; i++) target[at + i] = bytes[start + i] ?? 0;
+    lookup.writeHead(out, this.#ids.take(index), index);
+    out.append(bytes, start, end);
     sealRecord(out, out.length - payloadAt);
   }
 
   /** The task has failed. */
   forget(index: number): void {
-    this.parts.lookup.forget(index);
+    this.#ids.take(index);
   }
 
   flush(): void {
@@ -81,18 +87,15 @@ export class Checkpoint {
     }
   }
 
-  #decode(
-    { payload, position, resultAt }: Found,
-    index: number,
-    task: unknown,
-  ): { result: unknown; size: number } | undefined {
+  #decode({ record, resultAt }: Found, index: number, task: unknown): Restored | undefined {
     const { path, stretches, warn } = this.parts;
     try {
-      return { result: readValue(payload, resultAt), size: payload.length };
+      return { result: readValue(record.payload, resultAt), size: record.payload.length };
     } catch (cause) {
       const reason = cause instanceof Error ? cause.message : summarize(cause);
       const subject = `The result of task ${index} in the checkpoint ${path} cannot be decoded`;
-      if (stretches.formatAt(position) !== 1) {
+      // Format 1 stored values in V8's own format, which another version of Node may be unable to read.
+      if (stretches.formatAt(record.position) !== 1) {
         throw new SerializationError(`${subject}: ${reason}.`, {
           index,
           task,

@@ -11,10 +11,7 @@ import { Hash } from './hash.js';
 
 /** A number that is the same for values whose clones are equal, whatever the order of their keys. */
 export function fingerprint(value: unknown): number {
-  if (typeof value === 'object' && value !== null) return new Walk(3).run(value);
-  const hash = new Hash();
-  addPrimitive(hash, value);
-  return hash.value;
+  return fingerprintsOf(value).content;
 }
 
 /**
@@ -22,19 +19,23 @@ export function fingerprint(value: unknown): number {
  * keys, by which of their parts are one object, by an error's class, or by how far a buffer can grow.
  */
 export function exactFingerprint(value: unknown): number {
-  return exactOf(fingerprintsOf(value));
+  return fingerprintsOf(value).exact;
 }
 
-/** A primitive has just one. */
-export type Fingerprints = number | { readonly content: number; readonly exact: number };
+/** What `fingerprint` and `exactFingerprint` give. For a primitive they are the same. */
+export interface Fingerprints {
+  readonly content: number;
+  readonly exact: number;
+}
 
-export const contentOf = (prints: Fingerprints): number =>
-  typeof prints === 'number' ? prints : prints.content;
-export const exactOf = (prints: Fingerprints): number => (typeof prints === 'number' ? prints : prints.exact);
+export const exactOf = (prints: Fingerprints): number => prints.exact;
 
-/** Both fingerprints, for the cost of one. */
 export function fingerprintsOf(value: unknown): Fingerprints {
-  if (typeof value !== 'object' || value === null) return fingerprint(value);
+  if (typeof value !== 'object' || value === null) {
+    const hash = new Hash();
+    addPrimitive(hash, value);
+    return { content: hash.value, exact: hash.value };
+  }
   const walk = new Walk(3);
   const content = walk.run(value);
   walk.details.number(content);
@@ -52,7 +53,7 @@ type Parts = [kind: string, parts: Uint8Array | unknown[]];
 
 /** Hashes one value, as the given version of the format does. */
 class Walk {
-  /** A hash of what the content leaves out. */
+  /** A hash of what only the exact fingerprint covers. */
   readonly details = new Hash();
   /** For each object that was met: its hash, and how many meetings came before its first. */
   readonly #known = new Map<object, { hash: number; place: number }>();
@@ -78,16 +79,15 @@ class Walk {
 
   #hashOf(value: object): number {
     const known = this.#known;
-    const { details } = this;
     const place = this.#meetingCount++;
     const earlier = known.get(value);
-    details.word(earlier?.place ?? place);
+    this.details.word(earlier?.place ?? place);
     if (earlier) return earlier.hash;
     // Until the object is done, a cycle back to it counts as its number in the walk.
     const entry = { hash: -1 - known.size, place };
     known.set(value, entry);
     const hash = new Hash();
-    const [kind, parts] = this.version === 1 ? partsInVersion1(value) : this.#partsOf(value, details);
+    const [kind, parts] = this.version === 1 ? partsInVersion1(value) : this.#partsOf(value);
     hash.text(kind);
     if (parts instanceof Uint8Array) hash.bytes(parts);
     else for (const part of parts) this.#add(hash, part);
@@ -95,14 +95,15 @@ class Walk {
   }
 
   /** Later versions also see what version 1 could not send: URLs, the fields of errors, and registered classes. */
-  #partsOf(value: object, details: Hash): Parts {
+  #partsOf(value: object): Parts {
+    const { details } = this;
     const prototype = Object.getPrototypeOf(value) as object | null;
     if (prototype === Array.prototype) return partsInVersion1(value);
     const registered = prototype === Object.prototype ? undefined : classOf(prototype);
     if (registered?.codec)
       return [`class ${registered.name}`, [this.#capture(registered.codec.encode(value))]];
     const [kind, parts] = prototype === Object.prototype ? partsInVersion1(value) : builtInPartsOf(value);
-    if (parts instanceof Uint8Array) this.#noteMemory(value as ArrayBufferView | ArrayBuffer, details);
+    if (parts instanceof Uint8Array) this.#noteMemory(value as ArrayBufferView | ArrayBuffer);
     else if (kind === 'Object' || kind === 'Error' || registered)
       for (const key of Object.keys(value)) details.text(key);
     if (kind === 'Error') details.text(describeClassOf(value));
@@ -111,14 +112,15 @@ class Walk {
     return [`class ${registered.name} ${kind}`, [parts, fields]];
   }
 
-  /** Version 2 took an object that an `encode` had filled again for one that it knew. */
+  /** Version 2 made no copy of what an `encode` gave, and so missed it when the next call changed the same object. */
   #capture(data: unknown): unknown {
     if (this.version === 2) return data;
     return (this.#encodedData ??= new EncodedData((object) => this.#known.has(object))).capture(data);
   }
 
-  /** Views of a whole buffer still share it when they arrive, and the buffer can still grow. */
-  #noteMemory(binary: ArrayBufferView | ArrayBuffer, details: Hash): void {
+  /** Notes how far a buffer can grow, and which views share it. Both survive the trip if a view covers its whole buffer. */
+  #noteMemory(binary: ArrayBufferView | ArrayBuffer): void {
+    const { details } = this;
     const buffer = ArrayBuffer.isView(binary) ? binary.buffer : binary;
     if (binary.byteLength !== buffer.byteLength) return;
     const { resizable, maxByteLength } = buffer as { resizable?: boolean; maxByteLength?: number };
@@ -142,7 +144,7 @@ function addPrimitive(hash: Hash, value: unknown): void {
   }
 }
 
-/** What an error has from its class, and takes along. */
+/** What an error inherits from its class and still has when it arrives. */
 function describeClassOf(error: object): string {
   const { base, subclass } = headOf(error);
   const code = attempt(() => Reflect.get(error, 'code') as unknown);

@@ -4,13 +4,7 @@ import { fileURLToPath } from 'node:url';
 import { readValue } from '../codec/read-value.js';
 import type { ActionRef } from '../protocol/messages.js';
 import { packageOf } from '../protocol/package.js';
-import {
-  contentOf,
-  fingerprint,
-  type Fingerprints,
-  fingerprintsOf,
-  matchesInVersion,
-} from './fingerprint.js';
+import { fingerprint, type Fingerprints, fingerprintsOf, matchesInVersion } from './fingerprint.js';
 
 /** What a checkpoint was made with. It leaves out what changes when code is mended or a project moves. */
 export interface Identity {
@@ -33,7 +27,10 @@ export interface Subject {
   isKeyed: boolean;
 }
 
-/** An unnamed function takes the name of the place that it is given in. Version 1 took those of default exports as real. */
+/**
+ * JavaScript names an unnamed function after the field or export that holds it, and such a name tells no two actions apart.
+ * Version 1 did not know the names that default exports get.
+ */
 const NO_NAME = /^(|action|anonymous|default(_\d+)?|\w*_default(__)?)$/;
 const NO_NAME_IN_VERSION_1 = /^(|action|anonymous)$/;
 
@@ -53,7 +50,7 @@ export function identify(
 ): Identity {
   const identity: Identity = {
     action: exportName,
-    shared: contentOf(fingerprintsOfShared(shared)),
+    shared: fingerprintsOfShared(shared).content,
     version: 3,
     ...(isKeyed && { isKeyed }),
   };

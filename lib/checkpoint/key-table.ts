@@ -10,20 +10,20 @@ const [POSITION, INDEX] = [16, 24];
  */
 export class KeyTable {
   readonly #pages: DataView[] = [];
-  /** Open addressing. A slot holds a row's number plus one, or 0. */
+  /** A hash table with open addressing. A slot holds a row's number plus one, or 0 if it is free. */
   #slots = new Uint32Array(1024);
   #count = 0;
 
-  /** The row of the hash that lies at `at`. It is added if it is new. */
-  rowOf(hash: DataView, at: number): number {
+  /** The row of this hash, which is added if it is new. */
+  rowOf(hash: DataView): number {
     const slots = this.#slots;
     const mask = slots.length - 1;
-    let slot = hash.getInt32(at, true) & mask;
+    let slot = hash.getInt32(0, true) & mask;
     for (; slots[slot] !== 0; slot = (slot + 1) & mask)
-      if (this.#hasHash(slots[slot]! - 1, hash, at)) return slots[slot]! - 1;
+      if (this.#hasHash(slots[slot]! - 1, hash)) return slots[slot]! - 1;
     const row = this.#count++;
     if (row % PAGE_SIZE === 0) this.#pages.push(new DataView(new ArrayBuffer(PAGE_SIZE * ROW_BYTES)));
-    copyHash(hash, at, this.#pageOf(row), offsetOf(row));
+    copyHash(hash, 0, this.#pageOf(row), offsetOf(row));
     slots[slot] = row + 1;
     if (2 * this.#count > slots.length) this.#grow();
     return row;
@@ -42,7 +42,7 @@ export class KeyTable {
     this.#pageOf(row).setFloat64(offsetOf(row) + POSITION, position);
   }
 
-  /** Gives the key to the task of this index, or else gives the index of the task that has it. */
+  /** Assigns the key to the task of this index, unless another has it. Gives the index of the task that has it now. */
   claim(row: number, index: number): number {
     const [page, at] = [this.#pageOf(row), offsetOf(row) + INDEX];
     if (page.getFloat64(at) === 0) page.setFloat64(at, index + 1);
@@ -53,10 +53,9 @@ export class KeyTable {
     return this.#pages[row >>> PAGE_BITS]!;
   }
 
-  #hasHash(row: number, hash: DataView, at: number): boolean {
+  #hasHash(row: number, hash: DataView): boolean {
     const page = this.#pageOf(row);
-    for (let i = 0; i < 16; i += 4)
-      if (page.getInt32(offsetOf(row) + i) !== hash.getInt32(at + i)) return false;
+    for (let i = 0; i < 16; i += 4) if (page.getInt32(offsetOf(row) + i) !== hash.getInt32(i)) return false;
     return true;
   }
 

@@ -1,44 +1,26 @@
 import { closeSync, fsyncSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { CheckpointError } from '../errors.js';
-import type { ActionRef, Warning } from '../protocol/messages.js';
 import { setImmediate, systemClock } from '../support/clock.js';
 import { Appender } from './appender.js';
 import { LookupByIndex } from './by-index.js';
 import { LookupByKey } from './by-key.js';
 import { Checkpoint } from './checkpoint.js';
-import {
-  appendRecord,
-  MAGIC,
-  PREAMBLE,
-  readAt,
-  RecordKind,
-  RecordScanner,
-  VERSION,
-  WRITE_MAGIC,
-} from './format.js';
+import { appendRecord, MAGIC, PREAMBLE, readAt, RecordKind, VERSION, WRITE_MAGIC } from './format.js';
 import { FollowedFile } from './followed-file.js';
 import { difference, identify, type Identity, type Subject } from './identity.js';
 import { openLocked } from './lock.js';
 import type { Lookup } from './lookup.js';
+import { RecordReader } from './record-reader.js';
 import { failure, refusal, START_OVER } from './refusal.js';
-import { Stretches } from './stretches.js';
-import type { Versions } from './versions.js';
+import { Stretches, type StretchesJob } from './stretches.js';
 
-export interface CheckpointRequest {
-  path: string;
-  action: ActionRef;
-  /** The files that started the run. The imports of a plain function start from the first. */
-  callers: string[];
-  /** Encoded. */
-  shared: Buffer;
+export interface CheckpointRequest extends StretchesJob {
   key: ((task: unknown) => unknown) | undefined;
   /** The tasks, if they are all known. */
   items: readonly unknown[] | undefined;
-  versions: Versions;
   /** Gives nothing once the run has stopped. */
   actionName(): Promise<string | undefined>;
-  warn(warning: Warning): void;
   onError(error: CheckpointError): void;
 }
 
@@ -61,7 +43,7 @@ export async function openCheckpoint(request: CheckpointRequest): Promise<Checkp
       ? new LookupByKey(fd, path, key)
       : new LookupByIndex(fd, path, items, stretches, () => appender?.undo());
     const end = await verify(fd, path, subject, lookup, stretches).catch(wrap);
-    // What `key` throws is passed on as it is.
+    // This is not wrapped, since what the user's `key` throws is no fault of the file.
     if (items && lookup instanceof LookupByKey) lookup.prepare(items);
     const onError = (error: unknown): void => request.onError(failure(path, error));
     appender = new Appender(new FollowedFile(file, path, warn), end, onError, systemClock);
@@ -99,32 +81,32 @@ async function verify(
   stretches: Stretches,
 ): Promise<number> {
   checkPreamble(fd, path);
-  const scanner = new RecordScanner(fd);
+  const reader = new RecordReader(fd, 256 * 1024);
   const damage = (at: number): CheckpointError =>
     refusal(
       path,
       `it is damaged at byte ${at}`,
       `Restore it from a copy, or cut it to ${at} bytes to run the later tasks again.`,
     );
-  const hasIdentity = scanner.next();
-  if (hasIdentity) {
-    if (scanner.recordAt !== PREAMBLE.length) throw damage(PREAMBLE.length);
-    const recorded = JSON.parse(scanner.bytes.toString('utf8', scanner.start, scanner.end)) as Identity;
-    const reason = difference(recorded, subject, path);
-    if (reason) throw refusal(path, reason, START_OVER);
-  }
-  for (let count = 1; hasIdentity && scanner.next(); count++) {
-    if (scanner.bytes.readDoubleLE(scanner.start) === RecordKind.Stretch) {
-      stretches.add(scanner.recordAt, scanner.bytes.subarray(scanner.start, scanner.end));
+  let end = PREAMBLE.length;
+  let count = 0;
+  for (let record = reader.next(end); record; record = reader.next(end)) {
+    if (count++ === 0) {
+      if (record.position !== end) throw damage(end);
+      const reason = difference(JSON.parse(record.payload.toString()) as Identity, subject, path);
+      if (reason) throw refusal(path, reason, START_OVER);
+    } else if (record.payload.readDoubleLE() === RecordKind.Stretch) {
+      stretches.add(record);
     } else {
-      lookup.add(scanner);
+      lookup.add(record);
       stretches.noteRecorded();
     }
+    end = record.end;
     // A large file takes seconds, in which the program's other work should go on.
     if (count % 20_000 === 0) await new Promise((resolve) => setImmediate(resolve));
   }
-  if (scanner.isDamaged) throw damage(scanner.position);
-  return hasIdentity ? scanner.position : 0;
+  if (reader.firstAfter(end)) throw damage(end);
+  return count === 0 ? 0 : end;
 }
 
 async function begin(appender: Appender, path: string, subject: Subject): Promise<void> {
@@ -140,6 +122,6 @@ async function begin(appender: Appender, path: string, subject: Subject): Promis
       closeSync(folder);
     }
   } catch {
-    // Not every system can.
+    // Not every system can sync a folder.
   }
 }

@@ -1,4 +1,4 @@
-import { readAt, RECORD_HEADER } from './format.js';
+import { RecordReader, type StoredRecord } from './record-reader.js';
 
 const SEGMENT_BYTES = 64 * 1024;
 
@@ -10,11 +10,8 @@ interface Segment {
   last: number;
 }
 
-interface Loaded {
-  start: number;
-  last: number;
-  bytes: Buffer;
-  offsets: Map<number, number>;
+interface LoadedSegment extends Segment {
+  byIndex: Map<number, StoredRecord>;
 }
 
 /**
@@ -22,17 +19,19 @@ interface Loaded {
  * which indexes each segment of the file spans, and to have just the current segments in memory.
  */
 export class Records {
-  readonly #fd: number;
+  readonly #reader: RecordReader;
+  /** Those that no `find` has needed yet. Once they are sorted, the one with the lowest index is the last. */
   readonly #waiting: Segment[] = [];
-  #loaded: Loaded[] = [];
+  /** The latest in the file comes first. */
+  #loaded: LoadedSegment[] = [];
   #isSorted = false;
 
   constructor(fd: number) {
-    this.#fd = fd;
+    this.#reader = new RecordReader(fd, SEGMENT_BYTES);
   }
 
   /** In the order of the file, and before any `find`. */
-  add(index: number, start: number, end: number): void {
+  add(index: number, { position: start, end }: StoredRecord): void {
     const segment = this.#waiting.at(-1);
     if (segment?.end !== start || end - segment.start > SEGMENT_BYTES) {
       this.#waiting.push({ start, end, first: index, last: index });
@@ -44,7 +43,7 @@ export class Records {
   }
 
   /** The latest record for `index`. Indexes must be asked for in rising order. */
-  find(index: number): { position: number; payload: Buffer } | undefined {
+  find(index: number): StoredRecord | undefined {
     if (!this.#isSorted) this.#waiting.sort((a, b) => b.first - a.first);
     this.#isSorted = true;
     for (let next = this.#waiting.at(-1); next && next.first <= index; next = this.#waiting.at(-1)) {
@@ -53,21 +52,17 @@ export class Records {
       if (next.last >= index) this.#loaded.push(this.#load(next));
       this.#loaded.sort((a, b) => b.start - a.start);
     }
-    for (const { start, bytes, offsets } of this.#loaded) {
-      const at = offsets.get(index);
-      if (at === undefined) continue;
-      const payload = bytes.subarray(at + RECORD_HEADER, at + RECORD_HEADER + bytes.readUInt32LE(at));
-      return { position: start + at, payload };
-    }
-    return undefined;
+    return this.#loaded.find(({ byIndex }) => byIndex.has(index))?.byIndex.get(index);
   }
 
-  #load({ start, end, last }: Segment): Loaded {
-    const bytes = readAt(this.#fd, start, end - start);
-    const offsets = new Map<number, number>();
-    for (let at = 0; at < bytes.length; at += RECORD_HEADER + bytes.readUInt32LE(at)) {
-      offsets.set(bytes.readDoubleLE(at + RECORD_HEADER), at);
+  /** If another program has cut the file meanwhile, the records that are gone are left out, and their tasks run again. */
+  #load(segment: Segment): LoadedSegment {
+    const byIndex = new Map<number, StoredRecord>();
+    let record = this.#reader.at(segment.start);
+    while (record) {
+      byIndex.set(record.payload.readDoubleLE(), record);
+      record = record.end < segment.end ? this.#reader.at(record.end) : undefined;
     }
-    return { start, last, bytes, offsets };
+    return { ...segment, byIndex };
   }
 }

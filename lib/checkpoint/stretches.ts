@@ -6,16 +6,17 @@ import { codeHashOf, FUNCTION_ENTRY, MAIN_ENTRY } from '../protocol/code-version
 import { versionOf } from '../protocol/definition.js';
 import type { ActionRef, Warning } from '../protocol/messages.js';
 import { type CodeEntries, differingNames, merge } from './code-entries.js';
-import { exactOf, fingerprint } from './fingerprint.js';
+import { fingerprint } from './fingerprint.js';
 import { RecordKind } from './format.js';
 import { fingerprintsOfShared } from './identity.js';
+import type { StoredRecord } from './record-reader.js';
 import { inexactWarning } from './refusal.js';
 import { otherCodeWarning, type Versions } from './versions.js';
 
 /** The JSON of the record that begins a stretch. */
 interface StretchRecord {
   code?: CodeEntries;
-  /** Its exact fingerprint. */
+  /** The exact fingerprint of the job's `shared`. */
   shared?: number;
   /** Format 2 has these two instead: the fingerprint of the function's text, and the hash of its module's file. */
   function?: number;
@@ -32,6 +33,7 @@ interface Stretch {
 export interface StretchesJob {
   path: string;
   action: ActionRef;
+  /** The files that started the run. The imports of a plain function start from the first. */
   callers: string[];
   /** Encoded. */
   shared: Buffer;
@@ -47,17 +49,17 @@ export class Stretches {
   readonly #stretches: Stretch[] = [];
   /** How many of the file's results have not been restored. */
   #unrestoredCount = 0;
-  /** The value of `versions.entries` for which the end of the file is known to be right. */
+  /** What `versions.entries` was when a result was last saved. While it stays the same, no new stretch is due. */
   #checkedFor: CodeEntries | undefined;
 
   constructor(private readonly job: StretchesJob) {}
 
   get #shared(): number {
-    return exactOf(fingerprintsOfShared(this.job.shared));
+    return fingerprintsOfShared(this.job.shared).exact;
   }
 
   /** Takes in the record that begins a stretch. Records come in the order of the file. */
-  add(start: number, payload: Buffer): void {
+  add({ position: start, payload }: StoredRecord): void {
     const record = JSON.parse(payload.toString('utf8', 8)) as StretchRecord;
     this.#stretches.push({ start, record, restoredCount: 0 });
   }
@@ -95,7 +97,7 @@ export class Stretches {
     return payload;
   }
 
-  /** Warns of the restored results that other code made. It is called as soon as their number is final. */
+  /** Warns of the restored results that other code made. Call it only once their number is final. */
   review(): void {
     const used = this.#stretches.filter(({ restoredCount }) => restoredCount > 0).reverse();
     const { entries } = this.job.versions;

@@ -20,7 +20,7 @@ export class Versions {
 
   constructor(private readonly warn: (warning: Warning) => void) {}
 
-  /** Of all that workers have loaded. It is the same array until another version is heard of. */
+  /** The entries of every version that workers have loaded. It is the same array until another version is heard of. */
   get entries(): CodeEntries {
     return this.#entries;
   }
@@ -38,7 +38,7 @@ export class Versions {
     this.#compareRestored();
   }
 
-  /** What `restore` takes. It covers restored results too, and its JSON is at most 24 kB. */
+  /** What the checkpoint of a `write` stores, and later gives to `restore`. It covers restored results too, and its JSON is at most 24 kB. */
   toJSON(): CodeEntries {
     const all = merge(this.#restored?.entries ?? [], this.#withDigests());
     const mixed = new Set(mixedNames(all));

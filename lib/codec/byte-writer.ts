@@ -44,7 +44,10 @@ export class ByteWriter {
 
   append(from: Buffer, start = 0, end = from.length): void {
     const offset = this.claim(end - start);
-    from.copy(this.bytes, offset, start, end);
+    const { bytes } = this;
+    // For a few bytes, the call into C++ costs more than the loop.
+    if (end - start > 64) from.copy(bytes, offset, start, end);
+    else for (let i = 0; i < end - start; i++) bytes[offset + i] = from[start + i]!;
   }
 
   written(): Buffer {

@@ -10,10 +10,8 @@ import type { Diagnosis } from './plain-function.js';
 
 /** An action, loaded and set up, with the values that its tasks have in common. */
 export interface LoadedAction extends Callable {
-  readonly shared?: unknown;
   /** What fails every task, if `shared` cannot be decoded. */
   readonly sharedFault?: TaskFault;
-  readonly state?: unknown;
   readonly exportName?: string | undefined;
   readonly version?: number | undefined;
   readonly code?: CodeVersion | undefined;
