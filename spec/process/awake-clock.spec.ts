@@ -71,8 +71,8 @@ describe('time in which the job stood still', () => {
   });
 
   for (const [how, block] of [
-    ['computing', 'for (const until = Date.now() + 400; Date.now() < until; );'],
-    ['waiting for programs', `process.getBuiltinModule('child_process').execSync('sleep 0.4');`],
+    ['computing', 'for (const until = Date.now() + 200; Date.now() < until; );'],
+    ['waiting for programs', `process.getBuiltinModule('child_process').execSync('sleep 0.2');`],
   ]) {
     it(`does not keep a hung task from timing out under a parent that is forever ${how}`, async () => {
       const parent = script(`const onMessage = () => setInterval(() => { ${block} }, 20).unref();

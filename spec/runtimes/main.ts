@@ -5,6 +5,7 @@ import { existsSync, mkdirSync, openSync, readdirSync, readFileSync } from 'node
 import { dirname, join } from 'node:path';
 import { expect } from 'chai';
 import { requireProgram, root, start, until } from '../support/helpers.js';
+import { DOWNLOAD_ENV } from '../support/hooks.js';
 import { packedProject } from '../support/packed.js';
 
 const PACKAGES = ['@oven/bun-linux-x64@1', '@deno/linux-x64-glibc@2'];
@@ -16,7 +17,6 @@ const wineEnv = {
   WINEDEBUG: '-all',
   WINEDLLOVERRIDES: 'mscoree,mshtml=',
   WINEPREFIX: join(store, 'wine'),
-  NODE_EXTRA_CA_CERTS: undefined,
 };
 
 function createProject() {
@@ -46,6 +46,7 @@ describe('other runtimes', function () {
     mkdirSync(store, { recursive: true });
     execFileSync('npm', ['install', '--force', '--no-save', '--prefix', store, ...PACKAGES], {
       stdio: 'pipe',
+      env: DOWNLOAD_ENV,
     });
   });
 
@@ -71,7 +72,10 @@ describe('other runtimes', function () {
       requireProgram(this, 'wine');
       if (!existsSync(node)) {
         const micromamba = requireProgram(this, 'micromamba');
-        execFileSync(micromamba, ['create', '-y', '-p', dirname(node), ...WINDOWS_NODE], { stdio: 'pipe' });
+        execFileSync(micromamba, ['create', '-y', '-p', dirname(node), ...WINDOWS_NODE], {
+          stdio: 'pipe',
+          env: DOWNLOAD_ENV,
+        });
       }
       wine('wineboot', '-i');
       wine('wine', 'winecfg', '-v', 'win10');

@@ -1,6 +1,10 @@
 import { expect } from 'chai';
 import { childrenOf, commandOf } from './processes.js';
 
+/** Extra certificates make every start of Node several times as slow, so only the programs that download get them. */
+export const DOWNLOAD_ENV = { ...process.env };
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 const cleanups = [];
 
 /** Runs `cleanup` after the current spec, also when it fails. */

@@ -3,9 +3,17 @@ import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { fixture, node, root, start, stdoutOf, tempFolder } from '../support/helpers.js';
+import { DOWNLOAD_ENV } from '../support/hooks.js';
 import { tarball, tool } from '../support/packed.js';
 
 const outputOf = (...args) => stdoutOf(tool(...args));
+const install = (cwd, flags = []) =>
+  stdoutOf(
+    start('npm', ['install', '--prefer-offline', '--no-audit', ...flags, tarball()], {
+      cwd,
+      env: DOWNLOAD_ENV,
+    }),
+  );
 
 describe('the package', function () {
   this.timeout(180_000);
@@ -39,9 +47,7 @@ describe('the package', function () {
       const cwd = tempFolder();
       writeFileSync(join(cwd, 'package.json'), '{}');
       writeFileSync(join(cwd, 'main.mjs'), main);
-      await stdoutOf(
-        start('npm', ['install', '--prefer-offline', '--no-audit', ...flags, tarball()], { cwd }),
-      );
+      await install(cwd, flags);
       expect(await node(['main.mjs'], { cwd }).done).to.include({ stdout, stderr: '' });
     }
   });
@@ -58,7 +64,7 @@ describe('the package', function () {
     })) {
       writeFileSync(join(cwd, name), text);
     }
-    await stdoutOf(start('npm', ['install', '--prefer-offline', '--no-audit', tarball()], { cwd }));
+    await install(cwd);
 
     for (const main of ['main.js', 'main.cjs']) {
       expect(await node([main], { cwd }).done).to.include({ stdout: '[ 6, 7 ]\n', stderr: '' });
