@@ -1,8 +1,10 @@
 import { contestants } from './contestants.js';
-import { inTurns, percent, printTable, verdict, whole } from './harness.js';
+import { inTurns, printTable, whole } from './harness.js';
+import { judge } from './targets.js';
 import { workloads } from './workloads.js';
 
 const names = Object.keys(contestants).filter((name) => !contestants[name].isAside);
+const REFERENCES = { rival: 'the best process pool', ceiling: 'the ceiling', ideal: 'the ideal' };
 const CHUNKED = 'tinypool, chunked';
 const rivals = names.filter((name) => contestants[name].isRival);
 
@@ -41,15 +43,10 @@ export async function compare(key) {
     ceiling: rate / figures.ceiling?.rate,
     ideal: workload.idealMs / ms,
   };
+  const { judgedBy = 'rival' } = workload;
+  judge(`${key} against ${REFERENCES[judgedBy]}`, ratios[judgedBy]);
   return { ...workload, figures, ratios, best, bestSetup: requests[best].setup };
 }
-
-const describe = {
-  rival: (ratio) => `${whole(ratio)}×`,
-  chunked: (ratio) => `${whole(ratio)}× chunked tinypool`,
-  ceiling: (ratio) => `${percent(ratio)} of the ceiling`,
-  ideal: (ratio) => `${whole(1 / ratio)}× the ideal time`,
-};
 
 export function printComparison(rows) {
   const cell = (row, figures) =>
@@ -59,17 +56,11 @@ export function printComparison(rows) {
     rows.map((row) => [row.title, ...[...names, CHUNKED].map((name) => cell(row, row.figures[name]))]),
   );
   printTable(
-    ['Workload', 'Fastest rival', 'Reached', 'Floor', ''],
-    rows.map(({ title, best, bestSetup, ratios, floors }) => [
+    ['Workload', 'Fastest rival', 'Against it', 'Against chunked tinypool'],
+    rows.map(({ title, best, bestSetup, ratios }) => [
       title,
       `${best} (${Object.values(bestSetup).join(', ')})`,
-      Object.keys({ rival: true, ...(ratios.chunked && { chunked: true }), ...floors })
-        .map((kind) => describe[kind](ratios[kind]))
-        .join(', '),
-      Object.entries(floors)
-        .map(([kind, floor]) => describe[kind](floor))
-        .join(', or '),
-      verdict(Object.entries(floors).some(([kind, floor]) => ratios[kind] >= floor)),
+      ...[ratios.rival, ratios.chunked].map((ratio) => (ratio ? `${whole(ratio)}×` : '')),
     ]),
   );
 }

@@ -6,7 +6,8 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { startRedis, startUntil } from '../support/redis.js';
 import { fastestSetup } from './comparison.js';
-import { inTurns, measure, percent, printTable, ROUNDS, verdict, whole } from './harness.js';
+import { inTurns, measure, percent, printTable, ROUNDS, whole } from './harness.js';
+import { judge } from './targets.js';
 import { workloads } from './workloads.js';
 
 const ours = (key, count, more) => ({ contestant: 'fork-reactor', key, count, ...more });
@@ -57,45 +58,22 @@ async function memory() {
     return inTurns(requests, { run });
   });
   printTable(
-    ['Streaming', "The parent's peak memory", 'Target', ''],
+    ['Streaming', "The parent's peak memory"],
     [
-      ['500,000 tasks', `${whole(few.peakMb)} MB`, '', ''],
-      [
-        '5 million',
-        `${whole(many.peakMb)} MB`,
-        'under 150 MB, and within 5% of the row above',
-        verdict(many.peakMb < Math.min(150, 1.05 * few.peakMb)),
-      ],
-      [
-        '5 million, writing a checkpoint',
-        `${whole(writing.peakMb)} MB`,
-        'under 150 MB',
-        verdict(writing.peakMb < 150),
-      ],
-      [
-        '5 million, all from a checkpoint',
-        `${whole(resuming.peakMb)} MB`,
-        'under 150 MB',
-        verdict(resuming.peakMb < 150),
-      ],
-    ],
+      ['500,000 tasks', few],
+      ['5 million', many],
+      ['5 million, writing a checkpoint', writing],
+      ['5 million, all from a checkpoint', resuming],
+    ].map(([title, { peakMb }]) => [title, `${whole(peakMb)} MB`]),
   );
+  judge("the parent's memory in `stream`, at ten times the input", many.peakMb / few.peakMb);
+  const highestMb = Math.max(many.peakMb, writing.peakMb, resuming.peakMb);
+  judge("the parent's MB in a `stream` of 5 million tasks, with a checkpoint or without", highestMb);
 }
 
 async function scale() {
   const { few, many } = await inTurns({ few: ours('numbers', 1e6), many: ours('numbers', 1e7) });
-  printTable(
-    ['`run`, 1 million tasks', '10 million', 'Ratio', 'Target', ''],
-    [
-      [
-        `${whole(few.ms)} ms`,
-        `${whole(many.ms)} ms`,
-        `${whole(many.ms / few.ms)}×`,
-        'at most 11×',
-        verdict(many.ms / few.ms <= 11),
-      ],
-    ],
-  );
+  judge('the time of `run` at ten times the input', many.ms / few.ms);
 }
 
 async function checkpoint() {
@@ -113,16 +91,14 @@ async function checkpoint() {
 }
 
 async function views() {
-  const rows = [];
   for (const [title, request] of [
     ['`progress` on a terminal', { view: 'progress', isInTerminal: true }],
     ['`progress` in a pipe', { view: 'progress' }],
-    ['HTTP, asked once in each run', { view: 'http' }],
+    ['the status page', { view: 'http' }],
   ]) {
     const { ratio } = await measure(request, 'views.js');
-    rows.push([title, `${(100 * ratio).toFixed(1)}%`, 'above 97%', verdict(ratio > 0.97)]);
+    judge(`throughput with ${title}`, ratio);
   }
-  printTable(['View', 'Throughput on `x + 5`', 'Target', ''], rows);
 }
 
 async function fed() {
@@ -133,15 +109,15 @@ async function fed() {
     { run, rounds: Math.min(ROUNDS, 3) },
   );
   printTable(
-    ['64 workers, tasks that block for 10 ms', 'Time busy', "The parent's cores", 'Floor', ''],
+    ['64 workers, tasks that block for 10 ms', 'Time busy', "The parent's cores"],
     Object.entries(figures).map(([title, { busy, parentCores }]) => [
       title,
       `${(100 * busy).toFixed(1)}%`,
       whole(parentCores),
-      '90%',
-      verdict(busy >= 0.9),
     ]),
   );
+  for (const [title, { busy }] of Object.entries(figures))
+    judge(`share of the time that 64 workers are busy, with ${title}`, busy);
 }
 
 async function script() {
@@ -152,11 +128,11 @@ async function script() {
     return { ms: performance.now() - startedAt };
   }
   const { own, rival } = await inTurns({ own: 'ours', rival: 'workerpool' }, { run, rounds: 5 * ROUNDS });
-  const ratio = rival.ms / own.ms;
   printTable(
-    ['A whole script of two tasks', 'workerpool', 'Reached', 'Floor', ''],
-    [[`${whole(own.ms)} ms`, `${whole(rival.ms)} ms`, `${whole(ratio)}×`, '0.7×', verdict(ratio >= 0.7)]],
+    ['A whole script of two tasks', 'workerpool'],
+    [[`${whole(own.ms)} ms`, `${whole(rival.ms)} ms`]],
   );
+  judge('a script of two tasks against workerpool', rival.ms / own.ms);
 }
 
 /** NumPy stands for any threaded library. A variable that is given as `undefined` leaves it all its threads. */
@@ -208,18 +184,12 @@ async function keys() {
         );
       const [plain, first, again] = [await run('plain'), await run('keyed', true), await run('keyed', true)];
       const bytes = (2 ** 20 * (Math.max(first.peakMb, again.peakMb) - plain.peakMb)) / count;
-      found.push([
-        whole(count),
-        `${whole(first.ms)} ms`,
-        `${whole(again.ms)} ms`,
-        whole(bytes),
-        'at most 64',
-        verdict(bytes <= 64),
-      ]);
+      found.push([whole(count), `${whole(first.ms)} ms`, `${whole(again.ms)} ms`, whole(bytes)]);
+      judge(`bytes for each of ${whole(count)} keys`, bytes);
     }
     return found;
   });
-  printTable(['Keys', 'First run', 'All restored', 'Bytes of memory a key', 'Target', ''], rows);
+  printTable(['Keys', 'First run', 'All restored', 'Bytes of memory a key'], rows);
 }
 
 async function bullmq() {
@@ -238,36 +208,16 @@ async function bullmq() {
       local: ours('long', 1000),
     };
     const { ours: numbers, plain, chunked, long, local } = await inTurns(requests);
-    const [gain, share] = [numbers.rate / plain.rate, long.rate / local.rate];
     printTable(
-      ['Tasks a second', '`BullMQPool`', 'Compared with', 'Reached', 'Floor', ''],
+      ['Tasks a second', '`BullMQPool`', 'Compared with'],
       [
-        [
-          '`x + 5`',
-          whole(numbers.rate),
-          `${whole(plain.rate)}, BullMQ with a job for each task`,
-          `${whole(gain)}×`,
-          '10×',
-          verdict(gain >= 10),
-        ],
-        [
-          '`x + 5`',
-          whole(numbers.rate),
-          `${whole(chunked.rate)}, BullMQ with 1,000 tasks in a job`,
-          `${whole(numbers.rate / chunked.rate)}×`,
-          '',
-          '',
-        ],
-        [
-          '10 ms of CPU',
-          whole(long.rate),
-          `${whole(local.rate)}, the local pool`,
-          percent(share),
-          '85%',
-          verdict(share >= 0.85),
-        ],
-      ],
+        ['`x + 5`', numbers, plain, 'BullMQ with a job for each task'],
+        ['`x + 5`', numbers, chunked, 'BullMQ with 1,000 tasks in a job'],
+        ['10 ms of CPU', long, local, 'the local pool'],
+      ].map(([title, own, other, name]) => [title, whole(own.rate), `${whole(other.rate)}, ${name}`]),
     );
+    judge('`BullMQPool` against a job for each task', numbers.rate / plain.rate);
+    judge('`BullMQPool` against the local pool, at 10 ms', long.rate / local.rate);
   } finally {
     await Promise.all([...hosts.map((host) => host.stop()), stop()]);
   }

@@ -3,9 +3,10 @@ import { once } from 'node:events';
 import { createWriteStream, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { inTurns, measure, median, printTable, verdict, whole } from './harness.js';
+import { inTurns, measure, median, printTable, whole } from './harness.js';
 import { writeLines } from './jobs.js';
 import { ofJson } from './orders.js';
+import { judge } from './targets.js';
 
 const COUNT = 1e6;
 
@@ -94,41 +95,12 @@ export async function files() {
       ),
     );
     const ours = json['fork-reactor'];
-    const isOld = parseInt(process.versions.node) < 22;
-    const atLeast = (title, ratio, floor, aim) => [
-      title,
-      `${ratio.toFixed(2)}×`,
-      `${floor}×`,
-      `${aim}×`,
-      verdict(ratio >= floor),
-    ];
-    const atMost = (title, ratio, floor, aim) => [
-      title,
-      ratio.toFixed(2),
-      `at most ${floor}`,
-      aim,
-      verdict(ratio <= floor),
-    ];
-    printTable(
-      ['Target', 'Reached', 'Floor', 'Aim', ''],
-      [
-        atLeast(
-          'JSON Lines against a readline loop',
-          json['a readline loop'].ms / ours.ms,
-          ...(isOld ? [1.6, 2.3] : [1.25, 1.7]),
-        ),
-        atLeast('JSON Lines against piscina', json['piscina, with pieces of 1 MB'].ms / ours.ms, 0.8, 1),
-        atLeast('CSV against a csv-parse loop', csv['a csv-parse loop'].ms / csv['fork-reactor'].ms, 3, 4),
-        atLeast(
-          'CSV against a Papa Parse loop',
-          csv['a Papa Parse loop'].ms / csv['fork-reactor'].ms,
-          0.9,
-          1.3,
-        ),
-        atMost("The parent's share of one core", ours.parentMs / ours.ms, 0.4, 0.2),
-        atMost("The parent's peak memory at ten times the input", large.peakMb / ours.peakMb, 1.3, 1),
-      ],
-    );
+    judge('JSON Lines against a readline loop', json['a readline loop'].ms / ours.ms);
+    judge('JSON Lines against piscina', json['piscina, with pieces of 1 MB'].ms / ours.ms);
+    judge('CSV against a csv-parse loop', csv['a csv-parse loop'].ms / csv['fork-reactor'].ms);
+    judge('CSV against a Papa Parse loop', csv['a Papa Parse loop'].ms / csv['fork-reactor'].ms);
+    judge("the parent's share of one core in `write`", ours.parentMs / ours.ms);
+    judge("the parent's memory in `write`, at ten times the input", large.peakMb / ours.peakMb);
     printTable(
       ["A worker's CPU time for each record", "The parent's", 'Cores that one parent can feed'],
       [

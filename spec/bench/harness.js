@@ -57,9 +57,3 @@ export async function inTurns(requests, { rounds = ROUNDS, run = measure } = {})
     );
   return Object.fromEntries(names.map((name) => [name, medians(samples[name])]));
 }
-
-/** Notes a target, and makes the benchmark exit with 1 if it is missed. */
-export function verdict(isMet) {
-  if (!isMet) process.exitCode = 1;
-  return isMet ? 'met' : 'MISSED';
-}

@@ -8,6 +8,7 @@ import { files } from './files.js';
 import { calibrate, ROUNDS } from './harness.js';
 import { jobs } from './jobs.js';
 import { compareJobs } from './real-jobs.js';
+import { printTargets } from './targets.js';
 import { workloads } from './workloads.js';
 
 const others = { files, ...extras };
@@ -30,3 +31,4 @@ const rows = [];
 for (const key of Object.keys(workloads).filter(isWanted)) rows.push(await compare(key));
 if (rows.length > 0) printComparison(rows);
 for (const [name, run] of Object.entries(others)) if (isWanted(name)) await run();
+printTargets();

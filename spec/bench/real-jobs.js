@@ -2,8 +2,9 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { contestants } from './contestants.js';
-import { inTurns, measure, printTable, ROUNDS, verdict, whole } from './harness.js';
+import { inTurns, measure, printTable, ROUNDS, whole } from './harness.js';
 import { jobs, writeLines } from './jobs.js';
+import { judge } from './targets.js';
 
 const pools = Object.keys(contestants).filter((name) => contestants[name].setups);
 const FINALISTS = 2;
@@ -60,28 +61,14 @@ async function race(key, linesPath, finalists) {
   };
 }
 
-function printFloors(rows) {
+function judgeJobs(rows) {
   const tools = rows.filter(({ isTool }) => isTool);
   const mean = tools.reduce((product, { overBest }) => product * overBest, 1) ** (1 / tools.length);
-  const floors = [
-    ...(tools.length === 3
-      ? [
-          [
-            'the tool jobs against the best pool, geometric mean',
-            mean,
-            parseInt(process.versions.node) < 22 ? 1.2 : 1.05,
-          ],
-        ]
-      : []),
-    ...rows.flatMap(({ key, overBest, overLoop }) => [
-      [`${key} against the best pool`, overBest, 0.95],
-      [`${key} against a plain loop`, overLoop, key === 'lines' ? 1 : 0.95],
-    ]),
-  ];
-  printTable(
-    ['Target', 'Reached', 'Floor', ''],
-    floors.map(([title, ratio, floor]) => [title, times(ratio), `${floor}×`, verdict(ratio >= floor)]),
-  );
+  if (tools.length === 3) judge('the tool jobs against the best pool, geometric mean', mean);
+  for (const { key, overBest, overLoop } of rows) {
+    judge(`${key} against the best pool`, overBest);
+    judge(`${key} against a plain loop`, overLoop);
+  }
 }
 
 export async function compareJobs(keys) {
@@ -118,6 +105,6 @@ export async function compareJobs(keys) {
         ...pools.map((name) => `${seconds(heats[name])}, ${seconds(heats[`${name}, chunked`])}`),
       ]),
   );
-  printFloors(rows);
+  judgeJobs(rows);
   return rows;
 }

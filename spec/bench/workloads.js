@@ -4,7 +4,7 @@ const identity = (n) => n;
  * `count` is how many tasks are timed. Pools that send a message for each task get `fewCount`, so that
  * every contestant runs for about as long; what is compared is tasks a second.
  * `chunk` is how many tasks tinypool gets in one call when it is chunked by hand.
- * `floors` are ratios to the fastest rival, or to the ceiling. One of them must be reached.
+ * `judgedBy` is what its target compares it with, if that is not the fastest rival.
  */
 export const workloads = {
   numbers: {
@@ -14,7 +14,6 @@ export const workloads = {
     count: 2e6,
     fewCount: 25_000,
     chunk: 1000,
-    floors: { rival: 30 },
   },
   strings: {
     title: 'short strings',
@@ -23,7 +22,6 @@ export const workloads = {
     count: 1e6,
     fewCount: 25_000,
     chunk: 1000,
-    floors: { rival: 15 },
   },
   objects: {
     title: 'small objects',
@@ -32,7 +30,6 @@ export const workloads = {
     count: 500_000,
     fewCount: 25_000,
     chunk: 1000,
-    floors: { rival: 8 },
   },
   short: {
     title: '0.1 ms of CPU',
@@ -41,16 +38,15 @@ export const workloads = {
     count: 25_000,
     fewCount: 12_000,
     chunk: 100,
-    floors: { rival: 1.8, ceiling: 0.9 },
+    judgedBy: 'ceiling',
   },
-  long: { title: '10 ms of CPU', fn: 'hashLong', task: identity, count: 400, floors: { ceiling: 0.97 } },
+  long: { title: '10 ms of CPU', fn: 'hashLong', task: identity, count: 400, judgedBy: 'ceiling' },
   buffers: {
     title: '1 MB buffers echoed',
     fn: 'echo',
     task: (n) => Buffer.alloc(1e6, n),
     count: 400,
     isBinary: true,
-    floors: { rival: 1 },
   },
   calls: {
     title: 'one call at a time',
@@ -58,7 +54,6 @@ export const workloads = {
     task: identity,
     count: 10_000,
     isSerial: true,
-    floors: { rival: 0.8 },
   },
   skewed: {
     title: '5,000 instant tasks, then eight of 500 ms',
@@ -66,7 +61,7 @@ export const workloads = {
     task: (n) => (n < 5000 ? 0 : 500),
     count: 5008,
     idealMs: 2000,
-    floors: { ideal: 1 / 1.3 },
+    judgedBy: 'ideal',
   },
 };
 
