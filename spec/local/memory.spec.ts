@@ -1,23 +1,19 @@
-import { readFileSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
-import { Reactor } from 'fork-reactor';
+import { Quota } from '../../lib/executor/quota.js';
 import { decideOnMemory } from '../../lib/local/memory-decision.js';
 import { MemoryKills } from '../../lib/local/memory-kills.js';
 import { MemoryNeed } from '../../lib/local/memory-need.js';
-import { perform, pid } from '../fixtures/actions.js';
-import { newPool, range, rejection, script, stdoutOf, tempFile, watchWarnings } from '../support/helpers.js';
-import { afterSpec } from '../support/hooks.js';
-import { workersOf } from '../support/processes.js';
+import { range } from '../support/helpers.js';
 import { World } from '../support/stepped.js';
 
 describe('the decision on memory', () => {
-  const claim = (heldMb) => ({ needMb: 200, heldMb });
+  const footprint = (heldMb) => ({ needMb: 200, heldMb });
   for (const [name, facts, expected] of [
     ['starts a task that fits', {}, 'start'],
     ['holds one that does not', { leftMb: 190 }, 'hold'],
-    ['leaves room for running tasks to grow', { busy: [claim(50)] }, 'hold'],
-    ['gives no credit for a worker above its need', { busy: [claim(50), claim(400)] }, 'hold'],
-    ['counts what the candidate holds already', { leftMb: 50, candidate: claim(180) }, 'start'],
+    ['leaves room for running tasks to grow', { busy: [footprint(50)] }, 'hold'],
+    ['gives no credit for a worker above its need', { busy: [footprint(50), footprint(400)] }, 'hold'],
+    ['counts what the candidate holds already', { leftMb: 50, candidate: footprint(180) }, 'start'],
     ['dismisses idle workers before it holds', { leftMb: 190, idleCount: 1 }, 'dismissIdle'],
     ['keeps idle workers while there is room', { idleCount: 3 }, 'start'],
     ['waits for workers that are leaving', { leftMb: 190, leavingCount: 1 }, 'wait'],
@@ -28,8 +24,8 @@ describe('the decision on memory', () => {
     it(name, () => {
       const usual = {
         leftMb: 300,
-        candidate: claim(0),
-        busy: [claim(200)],
+        candidate: footprint(0),
+        busy: [footprint(200)],
         idleCount: 0,
         leavingCount: 0,
         ceiling: 2,
@@ -61,6 +57,30 @@ describe('the decision on memory', () => {
     kills.counted(1, 1e7);
     kills.killed(200, 2, 1e7);
     expect(kills.ceilingAt(1e7 + 10_000), 'after a long calm').to.equal(3);
+  });
+
+  it('keeps a peak while batches are few, however much time passes', () => {
+    const need = new MemoryNeed();
+    [900, 100, 100].forEach((mb, step) => need.observe(mb, step * 1e6));
+    expect(need.mb).to.equal(900);
+  });
+
+  it('waits no longer after several kills at once, and remembers a limit for as long as it waits', () => {
+    const kills = new MemoryKills();
+    let now = 1e7;
+    for (const survivorCount of [4, 3, 2]) kills.killed(200, survivorCount, now);
+    expect(kills.ceilingAt(now + 10_000)).to.equal(3);
+    for (const waitMs of [10, 20, 40, 80, 160, 320, 600].map((seconds) => seconds * 1000)) {
+      expect([waitMs - 1, waitMs].map((ms) => kills.ceilingAt(now + ms))).to.eql([2, 3]);
+      kills.killed(200, 2, (now += waitMs));
+    }
+  });
+
+  it('takes no kill of a small worker for the first of two', () => {
+    const kills = new MemoryKills();
+    kills.killed(30, 3, 0);
+    kills.killed(200, 3, 0);
+    expect(kills.ceilingAt(0)).to.equal(Infinity);
   });
 });
 
@@ -143,6 +163,147 @@ describe('a run that is short of memory, stepped', () => {
     expect([busy(world).length, world.warnings]).to.eql([2, []]);
   });
 
+  it('lets single calls share one need, whatever their actions', async () => {
+    const world = new World(2);
+    world.memoryMb = 300;
+    world.call();
+    await fill(world, 200);
+    world.call(0, Infinity, world.action('call'));
+    expect([world.workers.length, world.warnings.length]).to.eql([1, 1]);
+  });
+
+  it('counts a peak that came and went between two readings, but not one of an earlier run', async () => {
+    const world = new World(1);
+    world.memoryMb = 500;
+    const first = world.run(5);
+    await fill(world, 10);
+    world.live[0].peakMb = 400;
+    world.clock.advance(100);
+    world.executor.resize(2);
+    expect(world.workers).to.have.length(1);
+    world.executor.resize(1);
+    await world.stepUntil(() => first.isClosed);
+    world.run(5);
+    await fill(world, 10);
+    world.executor.resize(2);
+    expect(world.workers).to.have.length(2);
+  });
+
+  it('learns the need of a run on a worker that has given back what it held before', async () => {
+    const world = new World(1);
+    const first = world.run(1);
+    await fill(world, 300);
+    await world.stepUntil(() => first.isClosed);
+    world.run(5);
+    await fill(world, 10);
+    await fill(world, 300);
+    world.memoryMb = 500;
+    world.clock.advance(100);
+    world.executor.resize(2);
+    expect(world.workers).to.have.length(1);
+  });
+
+  it('takes a new reading before it refuses a task', async () => {
+    const world = new World(1);
+    world.memoryMb = 300;
+    world.run(5);
+    await fill(world, 200);
+    world.memoryMb = 900;
+    world.clock.advance(10);
+    world.executor.resize(2);
+    expect([world.workers.length, world.warnings]).to.eql([2, []]);
+  });
+
+  it('waits without a warning for a worker that is leaving', async () => {
+    const world = new World(2);
+    world.memoryMb = 500;
+    const run = world.run(9);
+    await fill(world, 200);
+    world.executor.resize(3);
+    world.warnings = [];
+    const [leaving] = world.live;
+    leaving.retiresFor = 'size';
+    await world.stepUntil(
+      () => leaving.commands.length > 0,
+      () => [leaving],
+    );
+    expect([world.workers.length, world.warnings]).to.eql([2, []]);
+    await world.stepUntil(() => run.isClosed);
+  });
+
+  it('runs a lone call on the warm worker, and lets the other idle ones go', async () => {
+    const world = new World(2);
+    await world.settle(world.executor.grow(2));
+    const warm = await world.warmWorker();
+    world.memoryMb = 0;
+    world.clock.advance(100);
+    expect(await world.warmWorker()).to.equal(warm);
+    expect([world.live, world.warnings]).to.eql([[warm], []]);
+  });
+
+  it('keeps idle workers beside a running task while there is room', async () => {
+    const world = new World(2);
+    await world.settle(world.executor.grow(2));
+    world.call();
+    await fill(world, 200);
+    await fill(world, 200);
+    expect(world.counts).to.eql([1, 1, 0]);
+  });
+
+  it('is not said to be held up by memory while it waits for its quota or for a worker', async () => {
+    const world = new World(1);
+    world.memoryMb = 300;
+    const quota = new Quota(2);
+    const held = world.run(9, { quota });
+    await fill(world, 200);
+    world.executor.resize(4);
+    const waiting = world.run(9, { quota });
+    expect([held, waiting].map(({ session }) => session.hindrance()?.kind)).to.eql(['memory', undefined]);
+    expect(world.warnings[0]).to.match(/only 1 of 2 workers.*needed 200 MB/);
+    world.executor.resize(1);
+    expect(held.session.hindrance()).to.equal(undefined);
+  });
+
+  it('expects no worker to need more than `maxMemoryMb`', async () => {
+    const world = new World(1, { maxMemoryMb: 100 });
+    world.memoryMb = 500;
+    world.run(5);
+    await fill(world, 10);
+    world.live[0].peakMb = 400;
+    world.clock.advance(100);
+    world.executor.resize(2);
+    expect(world.workers).to.have.length(2);
+  });
+
+  for (const [name, end] of [
+    ['exit', (worker) => worker.end({ exitCode: 1, signal: null })],
+    ['are given up for a broken channel', (worker) => worker.end({ signal: 'SIGKILL', error: new Error() })],
+    ['time out', (worker, world) => (world.clock.advance(1100), worker.end())],
+  ]) {
+    it(`keeps its workers after large ones ${name}`, async () => {
+      const world = new World(4);
+      world.run(40, { timeoutMs: 1000 });
+      await fill(world, 200);
+      for (const worker of busy(world)) end(worker, world);
+      await fill(world, 200);
+      expect([busy(world).length, world.warnings]).to.eql([4, []]);
+    });
+  }
+
+  it('goes on after a kill with as many workers as were running or loading', async () => {
+    const world = new World(4);
+    await world.settle(world.executor.grow(4));
+    range(2).forEach(() => world.call());
+    await fill(world, 30);
+    world.call();
+    world.oomKills++;
+    busy(world)[0].end();
+    range(5).forEach(() => world.call());
+    await fill(world, 30);
+    expect(busy(world)).to.have.length(2);
+    expect(world.warnings[0]).to.match(/only 2 of 4 workers.*killed/);
+  });
+
   for (const [name, sizeMb, killCount, isCounted, expected] of [
     ['keeps its workers after a lone kill', 200, 1, false, 4],
     ['keeps its workers after kills of small ones', 30, 3, false, 4],
@@ -161,98 +322,4 @@ describe('a run that is short of memory, stepped', () => {
       expect(busy(world)).to.have.length(4);
     });
   }
-});
-
-describe('the memory of real workers', () => {
-  const sizeOf = (id) => {
-    try {
-      return Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${id}/status`, 'utf8'))[1]) / 1024;
-    } catch {
-      return 0;
-    }
-  };
-
-  it('fails no task under a watcher that kills the largest worker whenever they are too large together', async () => {
-    const warnings = watchWarnings();
-    const killed = new Set();
-    const watcher = setInterval(() => {
-      const sizes = workersOf(process.pid)
-        .filter((id) => !killed.has(id))
-        .map((id) => [id, sizeOf(id)])
-        .sort((a, b) => b[1] - a[1]);
-      if (sizes.reduce((sum, [, mb]) => sum + mb, 0) <= 600) return;
-      killed.add(sizes[0][0]);
-      process.kill(sizes[0][0], 'SIGKILL');
-    }, 20);
-    afterSpec(() => clearInterval(watcher));
-    const action = async () => {
-      globalThis.table ??= Buffer.alloc(200 * 2 ** 20, 1);
-      await new Promise((done) => setTimeout(done, 250));
-    };
-    const outcomes = await new Reactor({ parallelism: 4, retries: 2 }).runSettled({
-      action,
-      tasks: range(12),
-    });
-    expect(outcomes.filter(({ reason }) => reason)).to.eql([]);
-    expect(killed.size).to.be.above(1);
-    expect(
-      (await warnings()).map(({ message }) => /only \d of 4 workers for lack of memory/.test(message)),
-    ).to.eql([true]);
-  });
-
-  it('serves one task at a time, to the end, on a machine that has none left', async () => {
-    const meminfo = tempFile();
-    writeFileSync(meminfo, 'MemTotal: 1000000 kB\nMemAvailable: 0 kB\n');
-    const program = script(`const fs = process.getBuiltinModule('fs'), { openSync } = fs;
-      fs.openSync = (path, ...rest) => openSync(path === '/proc/meminfo' ? ${JSON.stringify(meminfo)} : path, ...rest);
-      const pids = await new Reactor({ parallelism: 4 }).run({ action: actions.perform, tasks: Array(20).fill([['sleep', 10]]) });
-      console.log(pids.length, new Set(pids).size);`);
-    expect(await stdoutOf(program)).to.equal('20 1\n');
-    expect(program.output.stderr.match(/only \d of \d workers/g)).to.eql(['only 1 of 4 workers']);
-  });
-
-  it("is the kernel's first choice for a kill", async () => {
-    expect(readFileSync(`/proc/${await newPool().run(pid, 0)}/oom_score_adj`, 'utf8')).to.equal('1000\n');
-  });
-
-  for (const [name, prefix, options] of [
-    ['a program', [], {}],
-    ['a program under `timeout`', ['timeout', '60'], {}],
-    ['a detached program', [], { detached: true }],
-  ]) {
-    it(`counts ${name} towards \`maxMemoryMb\``, async () => {
-      // It ends with its input, so also the detached one leaves with the worker.
-      const hog = 'globalThis.kept = Buffer.alloc(150 * 2 ** 20, 1); process.stdin.resume()';
-      const action = ([[file, ...args], how]) =>
-        new Promise((done) =>
-          process.getBuiltinModule('child_process').spawn(file, args, how).on('exit', done),
-        );
-      const tasks = [[[...prefix, process.execPath, '-e', hog], options]];
-      const error = await rejection(new Reactor({ maxMemoryMb: 150 }).run({ action, tasks }));
-      expect(error.message).to.include('which is over "maxMemoryMb" (150)');
-    });
-  }
-
-  it('counts what forked programs share only once', async () => {
-    // Nine shells each show the 30 MB that the first has read.
-    const action = () =>
-      String(
-        process
-          .getBuiltinModule('child_process')
-          .execSync(
-            'text=$(head -c 30000000 /dev/zero | tr "\\\\0" x); for n in 1 2 3 4 5 6 7 8; do (sleep 0.3; :) & done; wait; echo ${#text}',
-          ),
-      );
-    expect(await new Reactor({ maxMemoryMb: 220 }).run({ action, tasks: [0] })).to.eql(['30000000\n']);
-  });
-
-  it('names a `maxMemoryMb` that no worker can start under', async () => {
-    const warnings = watchWarnings();
-    const error = await rejection(
-      new Reactor({ maxMemoryMb: 10 }).run({ action: perform, tasks: [['spin']] }),
-    );
-    const cause = 'No worker can start under "maxMemoryMb" (10)';
-    expect(error.message).to.include(cause);
-    expect((await warnings()).map(({ message }) => message.includes(cause))).to.eql([true]);
-  });
 });

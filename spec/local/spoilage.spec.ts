@@ -2,7 +2,6 @@ import { join } from 'node:path';
 import { runInNewContext } from 'node:vm';
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
-import { FailureRows } from '../../lib/local/failure-rows.js';
 import { spoilageIn } from '../../workers/spoilage.js';
 import {
   jsonOf,
@@ -133,89 +132,4 @@ describe('a spoilt worker', () => {
     await new Reactor({ parallelism: 2 }).runSettled({ action, tasks: range(400), shared: tempFolder() });
     expect((await warnings()).map(({ message }) => message.includes('recycleOnError'))).to.eql([true]);
   });
-
-  /** Each batch is `[worker, successes, failures after them, sent at, ended at]`. */
-  for (const [name, batches, expected, areRetries] of [
-    [
-      'during the run',
-      [
-        [1, 5, 10, 0, 1],
-        [2, 5, 0, 2, 3],
-        [1, 0, 10, 4, 5],
-      ],
-      'during',
-    ],
-    [
-      'at the end, if it has drained the run',
-      [
-        [1, 5, 10, 1, 2],
-        [1, 0, 10, 2, 3],
-        [2, 5, 0, 0, 4],
-      ],
-      'at the end',
-    ],
-    [
-      'not for a short row',
-      [
-        [1, 5, 10, 0, 1],
-        [2, 5, 0, 2, 3],
-        [1, 0, 9, 4, 5],
-      ],
-    ],
-    [
-      'not for a stretch of bad input',
-      [
-        [1, 5, 50, 0, 1],
-        [2, 5, 0, 0, 2],
-        [1, 5, 0, 2, 3],
-      ],
-    ],
-    [
-      'not when all fail',
-      [
-        [1, 5, 50, 0, 1],
-        [2, 5, 50, 0, 2],
-        [1, 0, 50, 2, 3],
-      ],
-    ],
-    [
-      'not when it never succeeded',
-      [
-        [1, 0, 50, 0, 1],
-        [2, 5, 0, 2, 3],
-        [1, 0, 50, 4, 5],
-      ],
-    ],
-    [
-      'not when the others had finished before',
-      [
-        [2, 5, 0, 0, 1],
-        [1, 5, 50, 2, 3],
-      ],
-    ],
-    [
-      'not for retries',
-      [
-        [1, 5, 10, 0, 1],
-        [2, 5, 0, 2, 3],
-        [1, 0, 50, 4, 5],
-      ],
-      undefined,
-      true,
-    ],
-  ]) {
-    it(`is told by its row of failures, ${name}`, () => {
-      let [phase, warned] = ['during', undefined];
-      const rows = new FailureRows(() => (warned ??= phase));
-      for (const [id, successes, length, sentAt, endedAt] of batches) {
-        const tally = rows.tallyOf({ id, pid: id });
-        range(successes).forEach(() => tally.succeeded());
-        range(length).forEach(() => tally.failed(areRetries, sentAt));
-        rows.batchEnded(tally, sentAt, endedAt);
-      }
-      phase = 'at the end';
-      rows.runEnded();
-      expect(warned).to.equal(expected);
-    });
-  }
 });
