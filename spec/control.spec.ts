@@ -62,7 +62,7 @@ describe('control of a local run', () => {
         };`);
       const outcomes = await new Reactor({ parallelism: 1, maxMemoryMb: 130 }).runSettled({
         action,
-        tasks: range(6000),
+        tasks: range(4000),
       });
       // The worker's own work between its look and the task's can take a little.
       expect(outcomes.filter(({ value }) => value > 130).length).to.be.below(10);

@@ -16,7 +16,7 @@ import {
 import { FailureRows } from './failure-rows.js';
 import { MemoryNeed } from './memory-need.js';
 
-/** Large, since a worker waits for the parent after each batch. More bytes would not fit into a scratch file in a container. */
+/** They are large, since a worker has to wait for the parent after each batch. */
 const BATCH_LIMITS = { maxTasks: 32_768, maxBytes: 768 * 1024 };
 
 let nextId = 1;

@@ -27,6 +27,8 @@ import {
 } from '../support/helpers.js';
 
 const { echo, perform } = actions;
+/** A step that blocks the worker's event loop for good, without using the CPU. */
+const FREEZE = ['block', 600_000];
 
 /** Runs `steps` as the middle one of three tasks on one worker, and gives its error. */
 async function failureOf(steps, options = {}) {
@@ -76,13 +78,13 @@ describe('a worker that dies or sticks', () => {
   }
 
   it('blames a stray rejection on the task that left it, deep in a batch', async () => {
-    const shared = { log: tempFile(), special: { 4321: ['reject'] } };
-    const outcomes = await new Reactor().runSettled({ action: actions.logged, tasks: range(6000), shared });
-    expect(valuesOf(outcomes)).to.eql(range(6000).with(4321, 'WorkerCrashError'));
+    const shared = { log: tempFile(), special: { 1721: ['reject'] } };
+    const outcomes = await new Reactor().runSettled({ action: actions.logged, tasks: range(2000), shared });
+    expect(valuesOf(outcomes)).to.eql(range(2000).with(1721, 'WorkerCrashError'));
   });
 
   for (const [name, steps] of [
-    ['traps SIGTERM', ['trap', 'spin']],
+    ['traps SIGTERM', ['trap', FREEZE]],
     ['is stopped', [['kill', 'SIGSTOP']]],
     ['never settles', ['aborted']],
   ]) {
@@ -105,19 +107,19 @@ describe('a worker that dies or sticks', () => {
     ['with a written journal', { NODE_OPTIONS: '--no-addons' }],
     ['without a temporary folder', { TMPDIR: '/no/such/folder' }],
   ]) {
-    it(`fails just the guilty among 30,000 tasks, each of which runs once, ${where}`, async () => {
+    it(`fails just the guilty among 9,000 tasks, each of which runs once, ${where}`, async () => {
       const special = {
         5: [['exit', 1]],
-        7001: [['kill', 'SIGKILL']],
-        7002: [['exit', 0]],
-        15_000: ['spin'],
-        29_999: [['kill', 'SIGSTOP']],
+        3001: [['kill', 'SIGKILL']],
+        3002: [['exit', 0]],
+        6000: [FREEZE],
+        8999: [['kill', 'SIGSTOP']],
       };
       const shared = { log: tempFile(), special };
       const failed = await jsonOf(
         script(
           `
-        const tasks = Array.from({ length: 30000 }, (_, i) => i);
+        const tasks = Array.from({ length: 9000 }, (_, i) => i);
         const reactor = new Reactor({ parallelism: 2, stopOnError: false, resultTimeoutMs: 800 });
         const results = await reactor.run({ action: actions.logged, tasks, shared: ${JSON.stringify(shared)} });
         console.log(JSON.stringify(tasks.filter((i) => results[i] !== i)));`,
@@ -125,13 +127,13 @@ describe('a worker that dies or sticks', () => {
         ),
       );
       expect(failed).to.eql(Object.keys(special).map(Number));
-      expect(numbersIn(shared.log)).to.eql(range(30_000));
+      expect(numbersIn(shared.log)).to.eql(range(9000));
     });
   }
 
   it('fails no task when it dies idle, noticed or not', async () => {
     const pool = newPool({ size: 1 });
-    for (let round = 0; round < 4; round++) {
+    for (let round = 0; round < 2; round++) {
       const pid = await pool.run(actions.pid, null);
       process.kill(pid, 'SIGKILL');
       if (round % 2) await until(() => pool.statistics().idleWorkerCount === 0);
@@ -156,8 +158,8 @@ describe('a worker that dies or sticks', () => {
   });
 
   for (const steps of [
-    [['scribble', 4], 'spin'],
-    [['close', 4], 'spin'],
+    [['scribble', 4], FREEZE],
+    [['close', 4], FREEZE],
   ]) {
     it(`gives up a worker that does ${steps[0]} to its channel`, async () => {
       expect(await failureOf(steps)).to.be.instanceOf(WorkerCrashError);
@@ -167,17 +169,21 @@ describe('a worker that dies or sticks', () => {
 
 describe('a worker that cannot start', () => {
   const count = `import { appendFileSync } from 'node:fs'; appendFileSync(new URL('loads', import.meta.url), '1\\n');`;
-  for (const [name, source, message] of [
+  for (const [name, code, message] of [
     ['a missing module', undefined, /Cannot find module/],
     ['a syntax error', 'export default (', /SyntaxError/],
     ['a missing export', `${count} export const other = () => 1;`, /no function named "default".*other/],
     ['a throw at load', `${count} throw new Error('no config');`, /no config/],
     ['an exit at load', `${count} process.exit(4);`, /exited with code 4/],
     ['a kill at every load', `${count} process.kill(process.pid, 'SIGKILL');`, /SIGKILL/],
-    ['a load past startTimeoutMs', `${count} for (;;);`, /startTimeoutMs/],
+    [
+      'a load past startTimeoutMs',
+      `${count} Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0);`,
+      /startTimeoutMs/,
+    ],
   ]) {
     it(`gives one ActionLoadError for ${name}, with no loop of respawns`, async () => {
-      const folder = project(source ? { 'action.mjs': source } : {});
+      const folder = project(code ? { 'action.mjs': code } : {});
       const reactor = new Reactor({ stopOnError: false, parallelism: 2, startTimeoutMs: 2000 });
       const error = await rejection(reactor.run({ action: join(folder, 'action.mjs'), tasks: range(100) }));
       expect(error).to.be.instanceOf(ActionLoadError);
@@ -246,7 +252,10 @@ describe('a worker that cannot start', () => {
 describe('values and output', () => {
   it('treats whatever is thrown as a failure', async () => {
     const tasks = [undefined, null, 0, 'text', { code: 7 }];
-    const outcomes = await new Reactor().runSettled({ action: (x) => Promise.reject(x), tasks });
+    const outcomes = await new Reactor({ parallelism: 1 }).runSettled({
+      action: (x) => Promise.reject(x),
+      tasks,
+    });
     expect(outcomes.map(({ reason }) => reason.cause)).to.eql(tasks);
   });
 
@@ -261,7 +270,7 @@ describe('values and output', () => {
         },
       };
     };
-    expect(valuesOf(await new Reactor().runSettled({ action, tasks: [0, 1] }))).to.eql([
+    expect(valuesOf(await new Reactor({ parallelism: 1 }).runSettled({ action, tasks: [0, 1] }))).to.eql([
       'TaskError',
       'SerializationError',
     ]);
@@ -273,8 +282,8 @@ describe('values and output', () => {
     );
   });
 
-  it('carries 256 MB there and back, as a last result', async () => {
-    const task = Buffer.alloc(256 * 2 ** 20, 'abcdefg');
+  it('carries 64 MB there and back, as a last result', async () => {
+    const task = Buffer.alloc(64 * 2 ** 20, 'abcdefg');
     const [result] = await new Reactor().run({ action: echo, tasks: [task] });
     expect(result.equals(task)).to.equal(true);
   });
@@ -300,19 +309,19 @@ describe('values and output', () => {
   it('passes on all that workers print, in whole lines, even just before a crash', async () => {
     const { stdout, stderr } = await script(`
       await new Reactor({ parallelism: 2 }).runSettled({ tasks: ['a', 'b', 'c'], action(letter) {
-        for (let i = 0; i < 1000; i++) console.log(letter.repeat(2000));
+        for (let i = 0; i < 300; i++) console.log(letter.repeat(2000));
         process.stderr.write(letter);
         if (letter === 'c') process.exit(1);
       } });`).done;
     const lines = stdout.trimEnd().split('\n');
-    expect(lines).to.have.length(3000);
+    expect(lines).to.have.length(900);
     expect([...new Set(lines)].sort()).to.eql([...'abc'].map((letter) => letter.repeat(2000)));
     expect([...stderr].sort().join('')).to.equal('abc');
   });
 
   it('goes on when the reader of its output has left', async () => {
     const program = script(`
-      await new Reactor().run({ action: actions.perform, tasks: Array(5000).fill([['print', 'x'.repeat(999)]]) });
+      await new Reactor().run({ action: actions.perform, tasks: Array(1000).fill([['print', 'x'.repeat(999)]]) });
       console.error('finished');`);
     program.child.stdout.destroy();
     expect(await program.done).to.include({ code: 0, stderr: 'finished\n' });

@@ -220,13 +220,14 @@ describe('a run that is short of memory, stepped', () => {
     const run = world.run(9);
     await fill(world, 200);
     world.executor.resize(3);
-    world.warnings = [];
     const [leaving] = world.live;
     leaving.retiresFor = 'size';
     await world.stepUntil(
       () => leaving.commands.length > 0,
       () => [leaving],
     );
+    world.warnings = [];
+    world.clock.advance(100);
     expect([world.workers.length, world.warnings]).to.eql([2, []]);
     await world.stepUntil(() => run.isClosed);
   });

@@ -20,7 +20,7 @@ const WASM = '0061736d0100000001040160000003020100070801047472617000000a05010300
 /** Refuses every call after its first failure, which task 30 causes. */
 const brittle = (task, { shared }) => {
   globalThis.isBroken ||= task === 30;
-  for (const until = performance.now() + 2; !globalThis.isBroken && performance.now() < until;);
+  if (!globalThis.isBroken) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);
   if (!globalThis.isBroken) return process.pid;
   if (!shared) throw new Error('broken');
   new WebAssembly.Instance(new WebAssembly.Module(Buffer.from(shared, 'hex'))).exports.trap();

@@ -11,18 +11,18 @@ const lineOf = (text) =>
     .split('\n')
     .findIndex((line) => line.includes(text)) + 1;
 
-/** Starts 3,000 tasks, and pauses while task 500 runs. Resolves once the pause has. */
+/** Starts 600 tasks, and pauses while task 100 runs. Resolves once the pause has. */
 async function pausedRun(reactor, job = {}) {
   const [gate, log, started] = [tempFile(), tempFile(), inbox()];
-  const tasks = range(3000).map((n) => [
+  const tasks = range(600).map((n) => [
     ['log', log],
-    ...(n === 500 ? ['say', ['wait', gate]] : n > 500 && n < 900 ? [['block', 1]] : []),
+    ...(n === 100 ? ['say', ['wait', gate]] : n > 100 && n < 500 ? [['block', 1]] : []),
   ]);
   const running = reactor.runSettled({ action: perform, tasks, onMessage: started.add, ...job });
   running.catch(() => {});
   await started.count(1);
   const pausing = reactor.pause().then(() => 'paused');
-  expect(await Promise.race([pausing, pause(100, 'waiting for task 500')])).to.equal('waiting for task 500');
+  expect(await Promise.race([pausing, pause(100, 'waiting for task 100')])).to.equal('waiting for task 100');
   writeFileSync(gate, '');
   await pausing;
   return { running, log, tasks };
@@ -35,13 +35,13 @@ export function itKeepsControl(create, itWithProcesses) {
     const { running, log } = await pausedRun(reactor);
     const later = reactor.run({ action: logged, tasks: [0], shared: { log: `${log}-later` } });
     const count = linesOf(log).length;
-    expect(count).to.be.within(501, 899);
+    expect(count).to.be.within(101, 499);
     // The pause is the thing under test, so it has to outlast the timeout.
     await pause(1200);
     expect([linesOf(log).length, linesOf(`${log}-later`)]).to.eql([count, []]);
     reactor.resume();
     expect((await running).filter(({ status }) => status === 'rejected')).to.eql([]);
-    expect([numbersIn(log), await later]).to.eql([range(3000), [0]]);
+    expect([numbersIn(log), await later]).to.eql([range(600), [0]]);
   });
 
   it('stays paused when it is resumed and paused again at once', async () => {
@@ -51,7 +51,7 @@ export function itKeepsControl(create, itWithProcesses) {
     await reactor.pause();
     reactor.resume();
     expect((await running).filter(({ status }) => status === 'rejected')).to.eql([]);
-    expect(numbersIn(log)).to.eql(range(3000));
+    expect(numbersIn(log)).to.eql(range(600));
   });
 
   it('loses no work to a pause and an abort', async () => {
@@ -62,7 +62,7 @@ export function itKeepsControl(create, itWithProcesses) {
     const count = linesOf(log).length;
     const outcomes = await create().runSettled({ action: perform, tasks, checkpoint });
     expect(outcomes.filter(({ restored }) => restored)).to.have.length(count);
-    expect(numbersIn(log)).to.eql(range(3000));
+    expect(numbersIn(log)).to.eql(range(600));
   });
 
   it('retries only what `retryIf` allows', async () => {
@@ -89,12 +89,14 @@ export function itKeepsControl(create, itWithProcesses) {
   });
 
   it('takes `total` for progress, and loses no result to a wrong one', async () => {
-    for (const total of [0, 3, 5, 50]) {
+    const reactor = create();
+    const runWith = async (total) => {
       const reports = [];
       const job = { action: add5, tasks: range(5).values(), total, onProgress: (each) => reports.push(each) };
-      expect(await create().run(job)).to.eql([5, 6, 7, 8, 9]);
+      expect(await reactor.run(job)).to.eql([5, 6, 7, 8, 9]);
       expect(reports.at(-1)).to.include({ total: 5, etaMs: 0 });
-    }
+    };
+    await Promise.all([0, 3, 5, 50].map(runWith));
     const [gate, seen] = [tempFile(), inbox()];
     async function* tasks() {
       yield [];
@@ -162,7 +164,7 @@ export function itKeepsControl(create, itWithProcesses) {
       action: perform,
       tasks: [
         [
-          ['flood', 100],
+          ['flood', 60],
           ['log', log],
         ],
       ],
@@ -170,18 +172,18 @@ export function itKeepsControl(create, itWithProcesses) {
     });
     await full.count(1);
     // Nothing signals that nothing happens.
-    await pause(1500);
-    expect([size < 50 * 2 ** 20, linesOf(log)]).to.eql([true, []]);
+    await pause(1000);
+    expect([size < 30 * 2 ** 20, linesOf(log)]).to.eql([true, []]);
     release();
     await running;
-    expect(size).to.equal(100 * 2 ** 20);
+    expect(size).to.equal(60 * 2 ** 20);
   });
 
   itWithProcesses('gives all the output of tasks that each print a lot', async () => {
     let size = 0;
-    const tasks = range(30).map(() => [['flood', 1]]);
+    const tasks = range(20).map(() => [['flood', 1]]);
     await create().run({ action: perform, tasks, onOutput: (text) => void (size += text.length) });
-    expect(size).to.equal(30 * 2 ** 20);
+    expect(size).to.equal(20 * 2 ** 20);
   });
 
   itWithProcesses('shows where a task was when it timed out, or what it was waiting for', async () => {

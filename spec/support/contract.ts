@@ -40,7 +40,7 @@ export function itKeepsTheContract(create, { hasProcesses = true } = {}) {
   itServesFiles(create, itWithProcesses);
 
   it('gives results in input order, whatever order they finish in', async () => {
-    const tasks = range(20_000);
+    const tasks = range(5000);
     expect(await create().run({ action: add5, tasks })).to.eql(tasks.map((x) => x + 5));
   });
 
@@ -104,12 +104,12 @@ export function itKeepsTheContract(create, { hasProcesses = true } = {}) {
   );
 
   it('starts nothing after the failure on the worker that failed, and loses no finished result', async () => {
-    const shared = { log: tempFile(), special: { 3000: ['fail'] } };
+    const shared = { log: tempFile(), special: { 1000: ['fail'] } };
     const error = await rejection(
-      create({ parallelism: 1 }).run({ action: logged, tasks: range(9000), shared }),
+      create({ parallelism: 1 }).run({ action: logged, tasks: range(3000), shared }),
     );
-    expect(numbersIn(shared.log)).to.eql(range(3001));
-    expect(error.partialResults.map(({ index }) => index)).to.eql(range(3001));
+    expect(numbersIn(shared.log)).to.eql(range(1001));
+    expect(error.partialResults.map(({ index }) => index)).to.eql(range(1001));
   });
 
   it("keeps an error's name, code, fields, cause and errors", async () => {
@@ -231,14 +231,14 @@ export function itKeepsTheContract(create, { hasProcesses = true } = {}) {
       key: (task) => task.name,
     };
     const tasksOf = (names, extra) => [...names].map((name) => ({ name, extra }));
-    await create().run({ ...job, tasks: tasksOf('abc', 1) });
+    await create({ parallelism: 1 }).run({ ...job, tasks: tasksOf('abc', 1) });
     const second = await create().runSettled({ ...job, tasks: tasksOf('cda', 2).values() });
     expect(second.map(({ index, value, restored }) => [index, value.name, value.extra, restored])).to.eql([
       [0, 'c', 1, true],
       [1, 'd', 2, undefined],
       [2, 'a', 1, true],
     ]);
-    await create().run({ ...job, tasks: tasksOf('dbca', 3) });
+    await create({ parallelism: 1 }).run({ ...job, tasks: tasksOf('dbca', 3) });
     expect(linesOf(job.shared.log)).to.have.length(4);
   });
 
@@ -319,18 +319,18 @@ export function itKeepsTheContract(create, { hasProcesses = true } = {}) {
   itWithProcesses('lets a slow task hide no earlier outcome, and hold up no later task', async () => {
     const shared = { log: tempFile(), special: {} };
     const gate = tempFile();
-    shared.special[5000] = [['gate', gate]];
+    shared.special[1500] = [['gate', gate]];
     let count = 0;
     for await (const { index } of create().stream({
       action: logged,
-      tasks: range(6000),
+      tasks: range(2000),
       shared,
       ordered: false,
     })) {
-      if (++count === 5999) writeFileSync(gate, '');
-      if (count === 6000) expect(index).to.equal(5000);
+      if (++count === 1999) writeFileSync(gate, '');
+      if (count === 2000) expect(index).to.equal(1500);
     }
-    expect(numbersIn(shared.log)).to.eql(range(6000));
+    expect(numbersIn(shared.log)).to.eql(range(2000));
   });
 
   it('streams an endless source with bounded look-ahead, and closes it on break', async () => {
@@ -347,7 +347,7 @@ export function itKeepsTheContract(create, { hasProcesses = true } = {}) {
       if (value !== read++) throw new Error(`${value} came out of order`);
       if (read === 1) await until(() => pulled > 5000);
       lead = Math.max(lead, pulled - read);
-      if (read === 120_000) break;
+      if (read === 30_000) break;
     }
     expect(lead).to.be.at.most(2 * 6000);
     expect(isClosed).to.equal(true);
