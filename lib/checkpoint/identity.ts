@@ -1,9 +1,8 @@
-import { existsSync, realpathSync } from 'node:fs';
+import { realpathSync } from 'node:fs';
 import { basename, dirname, relative, sep } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { readValue } from '../codec/read-value.js';
 import type { ActionRef } from '../protocol/messages.js';
-import { packageOf } from '../protocol/package.js';
+import { packageOf, realFileOf } from '../protocol/package.js';
 import { fingerprint, type Fingerprints, fingerprintsOf, matchesInVersion } from './fingerprint.js';
 
 /** What a checkpoint was made with. It leaves out what changes when code is mended or a project moves. */
@@ -61,11 +60,8 @@ export function identify(
       action: isNamed ? action.name : `function #${fingerprint(action.text).toString(36)}`,
     };
   }
-  if (!action.module.startsWith('file:')) {
-    return { ...identity, action: `${exportName} #${fingerprint(action.module).toString(36)}` };
-  }
-  const path = fileURLToPath(action.module);
-  const file = (existsSync(path) ? realpathSync(path) : path).replace(/\.[cm]?[jt]sx?$/, '');
+  const file = realFileOf(action.module)?.replace(/\.[cm]?[jt]sx?$/, '');
+  if (!file) return { ...identity, action: `${exportName} #${fingerprint(action.module).toString(36)}` };
   const from = (folder: string): string => relative(folder, file).replaceAll(sep, '/');
   const root = packageOf(file);
   const fromCheckpoint = from(dirname(realpathSync(checkpoint)));

@@ -1,10 +1,10 @@
-import { readFileSync, realpathSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { attempt } from '../codec/refusal.js';
 import { codeHashOf, FUNCTION_ENTRY, MAIN_ENTRY } from '../protocol/code-version.js';
 import { versionOf } from '../protocol/definition.js';
 import type { ActionRef, Warning } from '../protocol/messages.js';
+import { realFileOf } from '../protocol/package.js';
 import { type CodeEntries, differingNames, merge } from './code-entries.js';
 import { fingerprint } from './fingerprint.js';
 import { RecordKind } from './format.js';
@@ -142,7 +142,7 @@ export class Stretches {
   /** For a run in which no worker loads the action, because all is restored: the recorded files as they are now. */
   #codeOnDisk(stretches: Stretch[]): CodeEntries {
     const { action, callers } = this.job;
-    const main = action.kind === 'text' ? callers[0] : fileOf(action.module);
+    const main = action.kind === 'text' ? callers[0] : realFileOf(action.module);
     const own = this.#ownCode();
     if (main === undefined) return own;
     const names = new Set(stretches.flatMap(({ record }) => record.code ?? []).map(([name]) => name));
@@ -154,12 +154,8 @@ export class Stretches {
   }
 }
 
-function fileOf(module: string): string | undefined {
-  return attempt(() => realpathSync(fileURLToPath(module)));
-}
-
 /** The entries that a worker would report for the module itself, if its file has this hash. */
 function entriesOfModule(module: string, hash: number | undefined): CodeEntries {
   if (hash === undefined) return [];
-  return [MAIN_ENTRY, basename(fileOf(module) ?? module)].map((name) => [name, hash.toString(36)]);
+  return [MAIN_ENTRY, basename(realFileOf(module) ?? module)].map((name) => [name, hash.toString(36)]);
 }

@@ -3,8 +3,9 @@ import { basename, dirname, relative, resolve, sep } from 'node:path';
 import { attempt } from '../../lib/codec/refusal.js';
 import { codeHashOf, FUNCTION_ENTRY, MAIN_ENTRY, QUERY_ENTRY } from '../../lib/protocol/code-version.js';
 import type { CodeVersion, OpenCommand } from '../../lib/protocol/messages.js';
+import { realFileOf } from '../../lib/protocol/package.js';
 import { requireHere } from '../process.js';
-import { importsIn, isOwnFile, realFileOf } from './imports.js';
+import { importsIn, isOwnFile } from './imports.js';
 import { type LoadedScript, loadedScripts } from './loaded-scripts.js';
 
 /** What a module has loaded stays loaded, and asking the inspector again would cost up to 200 ms. */
@@ -62,7 +63,7 @@ class ProjectFiles {
     return text;
   }
 
-  /** A file that is loaded has loaded its static imports, so any other that it seems to have is just text in it. */
+  /** The static imports of a loaded file are loaded too. So one that is not can only be text in a string, and is skipped. */
   addImportsOf(text: string, from: string, isLoaded: boolean): void {
     for (const { files, isCall } of importsIn(text, from)) {
       const own = files.filter((file) => isOwnFile(file, this.main));
@@ -79,8 +80,8 @@ class ProjectFiles {
   }
 
   /**
-   * The bytes on disk, where those are what was loaded: they are the same under every loader, and wherever the
-   * project lies. Otherwise it is something else, so that the worker does not pass for one with the new file.
+   * What to hash for a file. That is its bytes on disk if this worker has loaded those, since they are the same under
+   * every loader. If the file was edited since, it is other text, so that this worker does not pass for a new one.
    */
   #contentOf(file: string, script: LoadedScript | undefined, onDisk: Buffer | undefined): Buffer | string {
     const isChangedSince = (time: number): boolean => (attempt(() => statSync(file).ctimeMs) ?? 0) > time + 1;

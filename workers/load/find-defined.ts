@@ -1,11 +1,13 @@
 import { realpathSync } from 'node:fs';
+import { attempt } from '../../lib/codec/refusal.js';
 import {
   type ActionDefinition,
   definitionOf,
   ON_DEFINITION,
   toDefinitionRef,
 } from '../../lib/protocol/definition.js';
-import type { DefinitionRef } from '../../lib/protocol/messages.js';
+import type { Exports } from '../../lib/protocol/exports.js';
+import type { DefinitionRef, OpenCommand } from '../../lib/protocol/messages.js';
 import { LoadError } from './load-error.js';
 
 export interface Candidate {
@@ -32,8 +34,8 @@ export function watchDefinitions(): void {
 }
 
 /** The actions that `module` itself defines, the exported ones first. */
-export function candidatesIn(module: string, exports: Iterable<[string, unknown]>): Candidate[] {
-  const exported = [...exports].flatMap(([name, value]) => {
+export function candidatesIn(module: string, exports: Exports): Candidate[] {
+  const exported = [...exports].flatMap(([name, { value }]) => {
     const definition = definitionOf(value);
     return definition ? [{ name, definition }] : [];
   });
@@ -43,7 +45,7 @@ export function candidatesIn(module: string, exports: Iterable<[string, unknown]
   );
 }
 
-/** Throws, rather than guess, where another function than the parent's might be taken. */
+/** Finds the action that the parent means. Where a guess might run another function, it throws. */
 export function findDefined(candidates: Candidate[], wanted: Wanted): Candidate {
   const version = candidates[0]?.definition.file?.version;
   const isEdited = version !== undefined && version !== wanted.version;
@@ -63,7 +65,8 @@ function isSame({ name, definition }: Candidate, wanted: Wanted): boolean {
   const hasSameText = own.text === wanted.text && own.sameTextOrdinal === wanted.sameTextOrdinal;
   if (name === undefined)
     return wanted.mayBeUnexported && hasSameText && own.sameTextTotal === wanted.sameTextTotal;
-  // A bundle can be older than the source file that it names, so there only the text will do.
+  // The place among the module's actions serves only if another compiler has changed the text. It never serves for a
+  // bundle, which can be older than the file that it was made from.
   if (definition.sources.includes(wanted.text) || wanted.isBundled) return hasSameText;
   return own.ordinal === wanted.ordinal && own.total === wanted.total;
 }
@@ -76,10 +79,12 @@ function survivesEdit({ name, definition }: Candidate, wanted: Wanted): boolean 
   return isOnlyOne && name !== undefined && wanted.declaredNames.includes(name);
 }
 
+/** The system's own `realpath` also settles the case of a drive letter on Windows. */
 function fileOf(url: string): string {
-  try {
-    return url.startsWith('file:') ? realpathSync.native(new URL(url)) : url;
-  } catch {
-    return url;
-  }
+  return attempt(() => realpathSync.native(new URL(url))) ?? url;
+}
+
+/** Whether the run was started from `module`. */
+export function isCaller({ callers }: OpenCommand, module: string): boolean {
+  return callers.includes(fileOf(module));
 }

@@ -1,4 +1,4 @@
-import { existsSync, realpathSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { createRequire, isBuiltin } from 'node:module';
 import { isAbsolute, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -35,21 +35,15 @@ function spellingsOf(path: string): string[] {
   return [path, path.replace(/(\.[cm]?)js(x?)$/, '$1ts$2'), `${path}.ts`, `${path}.tsx`, `${path}/index.ts`];
 }
 
-/** Whether `file` is part of the project that `main` is in. If `main` lies in a package, so may its project. */
+/** Whether `file` is part of the project that `main` is in. Files in `node_modules` are not, unless they are in the package of `main`. */
 export function isOwnFile(file: string, main: string): boolean {
   const packageOf = (path: string): string | undefined =>
     /^.*[\\/]node_modules[\\/](@[^\\/]+[\\/])?[^\\/]+/.exec(path)?.[0];
   return [undefined, packageOf(main)].includes(packageOf(file)) && !isOfThisLibrary(file);
 }
 
-/** A linked copy lies outside `node_modules`. */
+/** fork-reactor's own files are no part of the project, even where a linked copy lies outside `node_modules`. */
 function isOfThisLibrary(file: string): boolean {
   const dist = /^(.*[\\/]dist)[\\/](lib|workers)[\\/]/.exec(file)?.[1];
   return dist !== undefined && existsSync(join(dist, 'workers', WORKER_FILE));
-}
-
-/** Node knows a module by its real path. */
-export function realFileOf(url: string): string | undefined {
-  const path = attempt(() => fileURLToPath(url));
-  return path && (attempt(() => realpathSync(path)) ?? path);
 }

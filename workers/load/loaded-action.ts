@@ -46,7 +46,7 @@ export async function loadAction(
     : action;
 }
 
-/** A later run may ask this worker which files the module depends on. */
+/** Marks which scripts `load` compiles, since a later run may ask this worker which files the module depends on. */
 async function markFirstLoad<T>({ action, mode }: OpenCommand, load: () => Promise<T>): Promise<T> {
   if (action.kind === 'text' || openedModules.has(`${mode} ${action.module}`)) return load();
   openedModules.add(`${mode} ${action.module}`);
@@ -64,8 +64,7 @@ async function loadAndSetUp(
     await keepingEnvironment(async () => (await import('./typescript.js')).preload(settings.typescript));
   if (action.kind === 'text') {
     const { compile } = await import('./plain-function.js');
-    const { run, ...checks } = compile(action.text, callers[0]);
-    return { ...decodeShared(payload), call: run, ...checks };
+    return { ...compile(action.text, callers[0]), ...decodeShared(payload) };
   }
 
   const loaded = await keepingEnvironment(() => loadModuleAction(command, action, settings));
@@ -75,7 +74,7 @@ async function loadAndSetUp(
       loaded.name ?? (loaded.run.name || `action ${action.kind === 'defined' && action.definition.ordinal}`);
     return { ...found, call: () => name };
   }
-  // Only now, since the module may register classes.
+  // `shared` is decoded after the module has loaded, since that may register its classes.
   const decoded = decodeShared(payload);
   const call =
     mode === 'method'

@@ -74,7 +74,7 @@ function askInspector(isWanted: (file: string) => boolean): Map<string, LoadedSc
   }
 }
 
-/** By the name that Node gave it. Its `url` can come from a comment, with which evaluated code poses as a file. */
+/** A script's file, by the name that Node gave it. Its `url` will not do, since evaluated code can set that in a comment. */
 function fileOf({ url, embedderName = url }: { url: string; embedderName?: string }): string | undefined {
   if (embedderName.startsWith('file:')) return attempt(() => fileURLToPath(embedderName));
   return isAbsolute(embedderName) ? embedderName : undefined;

@@ -7,9 +7,9 @@ import type {
   OpenCommand,
   TypeScriptHint,
 } from '../../lib/protocol/messages.js';
-import { candidatesIn, findDefined } from './find-defined.js';
+import { candidatesIn, findDefined, isCaller } from './find-defined.js';
 import { ImportError, LoadError, StaleModuleError } from './load-error.js';
-import { isCaller, watchForRuns } from './nesting.js';
+import { watchForRuns } from './nesting.js';
 
 export interface ModuleAction {
   /** Nothing for a defined action that is not exported. */
@@ -26,7 +26,7 @@ export interface ModuleAction {
 type ModuleRef = Exclude<ActionRef, { kind: 'text' }>;
 
 const BAKED_PATH =
-  'If this program is bundled, the bundler has put the path of a source file in the place of import.meta.url. ' +
+  'If this program is bundled, the bundler has put the path of an original file in the place of import.meta.url. ' +
   'Have it leave that alone: in webpack, set `module.parser.javascript.importMeta: false` and `output.module: true`, ' +
   'or pass __filename with CommonJS output.';
 
@@ -71,18 +71,12 @@ export async function loadModuleAction(
 
   if (isStale && action.definition.version === onDisk) throw new StaleModuleError();
   try {
-    const { name, definition } = findDefined(
-      candidatesIn(
-        module,
-        [...exports].map(([key, { value }]) => [key, value]),
-      ),
-      {
-        ...action.definition,
-        exportName: command.exportName,
-        mayBeUnexported: isBundled || isCaller(command, module),
-        isBundled,
-      },
-    );
+    const { name, definition } = findDefined(candidatesIn(module, exports), {
+      ...action.definition,
+      exportName: command.exportName,
+      mayBeUnexported: isBundled || isCaller(command, module),
+      isBundled,
+    });
     return { name, run: definition.original, owner: undefined, version: definition.file?.version, ...hooks };
   } catch (error) {
     throw error instanceof LoadError ? new LoadError(explain(error.message)) : error;

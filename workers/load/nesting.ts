@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { realpathSync } from 'node:fs';
 import { NESTING_CHECK } from '../../lib/protocol/definition.js';
 import type { OpenCommand } from '../../lib/protocol/messages.js';
+import { isCaller } from './find-defined.js';
 
 const REASON =
   'its module starts a run when it is loaded, so every worker would fork more workers without end. ' +
@@ -10,7 +10,7 @@ const REASON =
 
 const origin = new AsyncLocalStorage<number>();
 let loadingActionId: number | undefined;
-/** Bun's async context does not reach into an import, so there a script's worker can start no run at all. */
+/** Bun's async context does not reach into an import. So there, a worker that has loaded the calling script refuses every run. */
 let unfollowedActionId: number | undefined;
 
 /** Makes runs that a module starts of its own accord fail, and tells `refuse` even if it catches that. */
@@ -24,16 +24,7 @@ export function refuseRunsOnLoad(refuse: (actionId: number, reason: string) => v
   Object.defineProperty(globalThis, NESTING_CHECK, { value });
 }
 
-/** Whether the run was started from `module`. */
-export function isCaller({ callers }: OpenCommand, module: string): boolean {
-  try {
-    // The real path, as the callers' are. On Windows that also settles the case of the drive letter.
-    return callers.includes(realpathSync.native(new URL(module)));
-  } catch {
-    return false;
-  }
-}
-
+/** Calls `load`, and makes any run fail that the module starts by being loaded. */
 export async function watchForRuns<T>(
   command: OpenCommand,
   module: string,

@@ -1,6 +1,6 @@
 // A function that catches errors would hide that an outer variable is missing, and go on to a wrong result.
 
-/** Bound once, since a name that is looked up through `with` is slow. */
+/** These globals are passed to the function as constants, since looking a name up through `with` is slow. */
 const CONSTANT_GLOBAL = /^([A-Z]\w*|undefined|parseInt|parseFloat|isNaN|isFinite)$/;
 
 export function wordsIn(text: string): Set<string> {

@@ -2,7 +2,9 @@ import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
+import { attempt } from '../../lib/codec/refusal.js';
 import { summarize } from '../../lib/codec/thrown.js';
+import type { Callable } from '../../lib/protocol/callable.js';
 import type { AnyFunction } from '../../lib/protocol/definition.js';
 import type { Warning } from '../../lib/protocol/messages.js';
 import { evaluatorFor } from '../node-internals.js';
@@ -17,17 +19,15 @@ export interface Diagnosis {
   isFatal: boolean;
 }
 
-export interface PlainFunction {
-  run: AnyFunction;
+interface PlainFunction extends Callable {
   diagnose: (error: unknown) => Diagnosis | undefined;
-  takeDoubt: (() => Warning | undefined) | undefined;
 }
 
 const REMEDY =
   'A plain function reaches the worker as text, without its imports and outer variables. ' +
   'Export it from a module, wrapped in defineAction(import.meta.url, ...).';
 
-/** Globals whose names are often given to imports. */
+/** Imports often have the names of these globals. The function then gets the global, and fails with a `TypeError`. */
 const LOOKALIKES =
   /(?<![.\w$])(crypto|setTimeout|setInterval|setImmediate|performance|fetch|navigator|Blob|File|WebSocket)\b/;
 
@@ -48,7 +48,7 @@ export function compile(text: string, caller = resolve('action.js')): PlainFunct
         const maker = `(${Object.keys(helpers).join()}) => { ${mode} return ${expression}\n}`;
         const code = `(__scope) => { ${outer ? 'with (__scope)' : ''} return ${maker} }\n//# sourceURL=${url}`;
         return {
-          run: evaluate(code)(outer?.scope)(...Object.values(helpers)),
+          call: evaluate(code)(outer?.scope)(...Object.values(helpers)),
           diagnose: (error) => diagnose(text, url, error),
           takeDoubt: outer && (() => takeDoubt(outer)),
         };
@@ -69,15 +69,11 @@ function takeDoubt(outer: OuterNames): Warning | undefined {
 
 /** Lets stacks name the true file and line, where the caller's file holds the text. */
 function locate(text: string, caller: string): { padding: string; url: string } {
-  try {
-    const file = readFileSync(caller, 'utf8');
-    const offset = file.indexOf(text);
-    const padding = file.slice(0, offset).replace(/[^\n]/g, ' ');
-    if (offset >= 0) return { padding, url: pathToFileURL(caller).href };
-  } catch {
-    // Code from `node -e` has no file.
-  }
-  return { padding: '', url: 'fork-reactor:action' };
+  // Code from `node -e` has no file.
+  const file = attempt(() => readFileSync(caller, 'utf8')) ?? '';
+  const offset = file.indexOf(text);
+  if (offset < 0) return { padding: '', url: 'fork-reactor:action' };
+  return { padding: file.slice(0, offset).replace(/[^\n]/g, ' '), url: pathToFileURL(caller).href };
 }
 
 /** Whether the function's own code looked the name up, and not code that it evaluated or called. */

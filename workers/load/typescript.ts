@@ -2,6 +2,7 @@ import { existsSync, realpathSync } from 'node:fs';
 import { createRequire, register } from 'node:module';
 import { join, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
+import { attempt } from '../../lib/codec/refusal.js';
 import { summarize } from '../../lib/codec/thrown.js';
 import type { TypeScriptHint } from '../../lib/protocol/messages.js';
 import { findUp, packageOf } from '../../lib/protocol/package.js';
@@ -31,7 +32,7 @@ export async function importTypeScript(url: string, hint: TypeScriptHint): Promi
     return await load(url);
   } catch (cause) {
     if (hasOwnLoader || !needsLoader(cause)) throw cause;
-    // Node remembers the failure under the URL.
+    // Node remembers that this URL has failed, so the second try needs another.
     if (mayHaveLoader && (await registerLoader(file, isCommonJs, hint))) return load(`${url}?again`);
     const remedy =
       'Install a loader in your project: npm install --save-dev tsx (or ts-node and typescript).';
@@ -43,7 +44,7 @@ export async function importTypeScript(url: string, hint: TypeScriptHint): Promi
 
 let hasPreloaded = false;
 
-/** Loads what the parent's `ts-node` command did with `-r`. As there, ts-node comes first, so that it can be TypeScript. */
+/** Loads the modules that the parent's `ts-node` command was given with `-r`. They can be TypeScript, so ts-node comes first. */
 export function preload({ preload: wanted, tsNodePath, tsconfig }: TypeScriptHint): void {
   if (!wanted || !tsNodePath || hasPreloaded) return;
   hasPreloaded = true;
@@ -68,16 +69,9 @@ function isModule(file: string): boolean {
 }
 
 async function registerLoader(file: string, isCommonJs: boolean, hint: TypeScriptHint): Promise<boolean> {
-  const find = (name: string): string | undefined => {
-    for (const from of [file, resolve('index.js'), hint.tsNodePath]) {
-      try {
-        if (from) return createRequire(from).resolve(name);
-      } catch {
-        // Not installed there.
-      }
-    }
-    return undefined;
-  };
+  const places = [file, resolve('index.js'), hint.tsNodePath];
+  const find = (name: string): string | undefined =>
+    places.map((from) => attempt(() => from && createRequire(from).resolve(name))).find(Boolean);
   const tsNode = find('ts-node');
   const tsx = tsNode && hint.prefer === 'ts-node' ? undefined : find('tsx');
   if (tsx) {
@@ -95,7 +89,7 @@ function registerTsNode(
   isCommonJs: boolean,
   next?: () => void,
 ): void {
-  // Its module hooks run in a thread of their own, and take settings only from the environment.
+  // ts-node's module hooks run in a thread of their own, and take settings only from the environment.
   const settings = {
     TS_NODE_TRANSPILE_ONLY: 'true',
     TS_NODE_PROJECT: tsconfig,
