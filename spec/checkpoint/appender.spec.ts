@@ -1,9 +1,9 @@
 import fs, { copyFileSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
-import { syncBuiltinESMExports } from 'node:module';
 import { expect } from 'chai';
 import { Appender } from '../../lib/checkpoint/appender.js';
 import { FollowedFile } from '../../lib/checkpoint/followed-file.js';
 import { openLocked } from '../../lib/checkpoint/lock.js';
+import { replaceInFs, systemError } from '../support/checkpoint.js';
 import { inbox, rejection, tempFile } from '../support/helpers.js';
 import { afterSpec } from '../support/hooks.js';
 
@@ -15,21 +15,11 @@ describe("a checkpoint's appender", () => {
     appender.flush();
   };
 
-  function replace(name, standIn) {
-    const original = fs[name];
-    fs[name] = standIn;
-    syncBuiltinESMExports();
-    afterSpec(() => {
-      fs[name] = original;
-      syncBuiltinESMExports();
-    });
-  }
-
   /** What the file held each time that the disk was told to keep it. */
   function watchSyncs(error = null) {
     const synced = inbox();
-    replace('fdatasync', (_fd, done) => (synced.add(text()), done(error)));
-    replace('fdatasyncSync', () => synced.add(text()));
+    replaceInFs('fdatasync', (_fd, done) => (synced.add(text()), done(error)));
+    replaceInFs('fdatasyncSync', () => synced.add(text()));
     return synced;
   }
 
@@ -43,6 +33,7 @@ describe("a checkpoint's appender", () => {
     const file = new FollowedFile(await openLocked(path), path, ({ message }) => warnings.push(message));
     appender = new Appender(file, 0, (error) => errors.push(error), { after });
     afterSpec(() => file.release());
+    replaceInFs('fdatasync', (_fd, done) => done(null));
   });
 
   it('has the disk keep what it wrote half a second later, each time, and sets no timer while idle', async () => {
@@ -76,6 +67,64 @@ describe("a checkpoint's appender", () => {
     append('b');
     expect(await rejection(appender.sync())).to.equal(error);
     expect([errors, text()]).to.eql([[error], 'a']);
+  });
+
+  for (const [call, act] of [
+    ['fdatasyncSync', () => appender.flushToDisk()],
+    ['ftruncateSync', () => appender.undo()],
+  ]) {
+    it(`reports it when ${call} fails`, async () => {
+      const error = systemError('EIO');
+      append('a');
+      replaceInFs(call, () => {
+        throw error;
+      });
+      act();
+      expect([errors, await rejection(appender.sync())]).to.eql([[error], error]);
+    });
+  }
+
+  it('completes a large copy, but not one that differs near its end', async () => {
+    const large = 'abcdefg'.repeat(200_000);
+    append(large);
+    putInPlace(large.slice(0, 1000));
+    await appender.sync();
+    putInPlace(large);
+    await appender.sync();
+    append('h');
+    expect(text() === `${large}h`).to.equal(true);
+    putInPlace(`${large.slice(0, -1)}x`);
+    await appender.sync();
+    expect(warnings.map((message) => /by (a copy|another file)/.exec(message)[1])).to.eql([
+      'a copy',
+      'a copy',
+      'another file',
+    ]);
+  });
+
+  it('leaves a file alone that another run holds in its place', async () => {
+    append('ab');
+    putInPlace('a');
+    const other = await openLocked(path);
+    afterSpec(other.release);
+    await appender.sync();
+    expect([text(), errors]).to.eql(['a', []]);
+    expect(warnings.join()).to.include('replaced by another file');
+  });
+
+  it('unlocks each file that it has looked at or left', async () => {
+    append('a');
+    const links = ['', 'a', 'x'].map(
+      (content, n) => (writeFileSync(`${path}.${n}`, content), `${path}.${n}`),
+    );
+    for (const link of links) {
+      rmSync(path);
+      fs.linkSync(link, path);
+      await appender.sync();
+    }
+    const reopen = async (link) => (await openLocked(link)).release();
+    for (const link of [links[0], links[2]]) await reopen(link);
+    expect((await rejection(reopen(links[1]))).message).to.include('a live run is using it');
   });
 
   it('completes a copy that has taken the place of its file, locks it and goes on in it', async () => {

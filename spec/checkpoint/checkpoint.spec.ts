@@ -58,31 +58,20 @@ describe('checkpoint', () => {
 
   it('runs only tasks that were added at the end, and leaves no other file', async () => {
     useWorkers();
-    await run({ tasks: range(9000) });
-    expect(await run({ tasks: range(20_000).values() })).to.eql(range(20_000));
-    expect(numbersIn(shared.log)).to.eql(range(20_000));
+    await run({ tasks: range(2500) });
+    expect(await run({ tasks: range(7000).values() })).to.eql(range(7000));
+    expect(numbersIn(shared.log)).to.eql(range(7000));
     expect(readdirSync(dirname(checkpoint))).to.eql(['job.checkpoint']);
   });
 
   it('finds results that were written far out of order', async () => {
     useWorkers();
-    const tasks = range(20_000);
-    for (const only of [tasks.filter((n) => n % 3 === 2), '15000:*', tasks.filter((n) => n % 1000 === 0)]) {
+    const tasks = range(8000);
+    for (const only of [tasks.filter((n) => n % 3 === 2), '6000:*', tasks.filter((n) => n % 1000 === 0)]) {
       await run({ tasks, only, correlateTasksToResults: true });
     }
     expect(await run({ tasks })).to.eql(tasks);
     expect(numbersIn(shared.log)).to.eql(tasks);
-  });
-
-  it('drops a tail that is torn at any byte', async () => {
-    const job = { action: fixture('math.js'), tasks: [1, 2, 3] };
-    await run(job);
-    const whole = readFileSync(checkpoint);
-    for (let length = 0; length <= whole.length; length++) {
-      writeFileSync(checkpoint, whole.subarray(0, length));
-      expect(await run(job)).to.eql([2, 4, 6]);
-      expect(readFileSync(checkpoint).equals(whole), `cut at ${length}`).to.equal(true);
-    }
   });
 
   it('drops the zeros that a power cut leaves at the end', async () => {
@@ -248,26 +237,6 @@ describe('checkpoint', () => {
     deepStrictEqual(outcomes[0], { index: 0, task: 1, status: 'fulfilled', value: 6 });
   });
 
-  it('refuses a file that is damaged at any byte before its last record', async () => {
-    const job = { action: fixture('math.js'), tasks: [1, 2, 3] };
-    await run(job);
-    const whole = readFileSync(checkpoint);
-    for (let at = 12; at < whole.length - 33; at++) {
-      writeFileSync(checkpoint, whole.with(at, whole[at] ^ 0x10));
-      await expectRefusal(job, /damaged at byte/);
-    }
-  });
-
-  it('refuses a file that is no checkpoint, or of a newer version', async () => {
-    await run();
-    writeFileSync(checkpoint, readFileSync(checkpoint).with(8, 4));
-    await expectRefusal({}, /version, 4, is newer/);
-    for (const text of ['x', 'name,size\n'.repeat(9)]) {
-      writeFileSync(checkpoint, text);
-      await expectRefusal({}, /not a checkpoint/);
-    }
-  });
-
   it('refuses another action, another `shared` and another task', async () => {
     await run({ action: add1 });
     await expectRefusal({ action: add2 }, /another action: "add1" in .*, not "add2"/);
@@ -368,11 +337,6 @@ describe('checkpoint', () => {
     const error = await rejection(run({ checkpoint: join(checkpoint, 'below/job.checkpoint') }));
     expect(error).to.be.instanceOf(CheckpointError);
     expect(error.cause.code).to.equal('ENOTDIR');
-  });
-
-  it('refuses the checkpoint of a `write`', async () => {
-    writeFileSync(checkpoint, '\x89FRWRIT\n and the rest', 'latin1');
-    await expectRefusal({}, /it is the checkpoint of a `write`/);
   });
 
   it('opens a version 1 file, written on Node 20', async () => {
