@@ -3,17 +3,18 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
-import { newPool, node, project, tempFile, tempFolder, watchWarnings } from '../support/helpers.js';
+import { newPool, node, project, range, tempFile, tempFolder, watchWarnings } from '../support/helpers.js';
+import { keepForSuite } from '../support/hooks.js';
 
 const rateOf = (rate) => `export const rate = () => ${rate};`;
 const PRICE = `import { rate } from './lib/rate.mjs'; export default (n) => n * rate();`;
 
 describe('the version of the code that made a result', () => {
-  let folder, checkpoint, warnings;
+  let folder, checkpoint, warnings, pools, unusedPools, destroyPools;
   const edit = (name, text) => writeFileSync(join(folder, name), text);
   const messages = async () => (await warnings()).map(({ message }) => message);
-  /** With new workers, unless `pool` is given. */
-  const run = (count, { pool = undefined, main = 'price.mjs', ...job } = {}) =>
+  /** Unless `pool` is given, it takes a worker that has loaded nothing of this spec's project. */
+  const run = (count, { pool = unusedPools.pop(), main = 'price.mjs', ...job } = {}) =>
     new Reactor(pool ? { pool } : { parallelism: 1 }).run({
       action: join(folder, main),
       tasks: Array(count).fill(1),
@@ -21,7 +22,15 @@ describe('the version of the code that made a result', () => {
       ...job,
     });
 
+  before(async () => {
+    pools = range(3).map(() => newPool({ size: 1 }));
+    await Promise.all(pools.map((pool) => pool.grow(1)));
+    destroyPools = keepForSuite();
+  });
+  after(() => destroyPools());
+
   beforeEach(() => {
+    unusedPools = [...pools];
     checkpoint = tempFile();
     warnings = watchWarnings();
   });
@@ -130,7 +139,9 @@ describe('the version of the code that made a result', () => {
   ]) {
     it(`records the ${name} that a warm worker has loaded, and not the one on disk`, async () => {
       folder = project({ ...files, [name]: text(2) }, ['tsx']);
-      const pool = newPool({ size: 1 });
+      // A loader for TypeScript would stay in a worker that other specs use.
+      if (main.endsWith('ts')) unusedPools = [newPool({ size: 1 })];
+      const pool = unusedPools.pop();
       await run(1, { pool, main, checkpoint: undefined });
       edit(name, text(3));
       expect(await run(2, { pool, main })).to.eql([2, 2]);
@@ -181,7 +192,7 @@ describe('the version of the code that made a result', () => {
       filter: (path) => !path.endsWith('node_modules'),
     });
     const runAfterOther = async (count) => {
-      const pool = newPool({ size: 1 });
+      const pool = unusedPools.pop();
       await run(1, { pool, main: 'other.mjs', checkpoint: undefined });
       await run(count, { pool });
     };
@@ -204,6 +215,8 @@ describe('the version of the code that made a result', () => {
       },
       ['tsx'],
     );
+    // A loader for TypeScript would stay in a worker that other specs use.
+    unusedPools = [];
     await run(1, { main: 'price.ts' });
     const moved = join(tempFolder(), 'moved');
     renameSync(folder, moved);

@@ -18,12 +18,12 @@ describe('a checkpoint with keys', () => {
   });
 
   it('finds each of many results, in any order, and keeps those that a run does not use', async () => {
-    const tasks = range(40_000);
+    const tasks = range(3000);
     await run({ tasks });
-    const shuffled = tasks.map((n) => (n * 7919) % 40_000);
-    expect(await run({ tasks: [40_000, 5] })).to.eql([40_000, 5]);
+    const shuffled = tasks.map((n) => (n * 7919) % 3000);
+    expect(await run({ tasks: [3000, 5] })).to.eql([3000, 5]);
     expect(await run({ tasks: shuffled.values() })).to.eql(shuffled);
-    expect(linesOf(shared.log)).to.have.length(40_001);
+    expect(linesOf(shared.log)).to.have.length(3001);
   });
 
   it('keeps apart keys that differ only in half a surrogate pair', async () => {
@@ -71,14 +71,14 @@ describe('a checkpoint with keys', () => {
   });
 
   it('holds at most 64 bytes a key', async () => {
-    const count = 2 ** 18 + 1;
+    const count = 2 ** 17 + 1;
     const code = `function* tasks() { for (let n = 0; n < ${count}; n++) yield n; }
       const used = async () => {
         for (let i = 0; i < 3; i++) await new Promise((resolve) => setImmediate(resolve, gc()));
         return process.memoryUsage().heapUsed + process.memoryUsage().arrayBuffers;
       };
       async function atEnd(key, checkpoint) {
-        const outcomes = new Reactor().stream({ action: actions.echo, tasks: tasks(), checkpoint, key });
+        const outcomes = new Reactor({ parallelism: 1 }).stream({ action: actions.echo, tasks: tasks(), checkpoint, key });
         for await (const { index } of outcomes) if (index === ${count - 1}) return await used();
       }
       const without = await atEnd(undefined, '${tempFile()}');

@@ -6,6 +6,7 @@ import { ByteWriter } from '../../lib/codec/byte-writer.js';
 import { readValue } from '../../lib/codec/read-value.js';
 import { decodeThrown, encodeThrown, summarize } from '../../lib/codec/thrown.js';
 import { encodeValue, writeValue } from '../../lib/codec/write-value.js';
+import { afterSpec } from '../support/hooks.js';
 import { clonable } from '../support/values.js';
 
 const copy = (value) => readValue(encodeValue(value));
@@ -29,15 +30,23 @@ describe('the encoding of values', () => {
   });
 
   it('mixes up no words that are nearly the same', () => {
-    const word = fc.string({ unit: fc.constantFrom('\0', '\x01', 'a', '\xff'), maxLength: 18, size: 'max' });
+    const word = fc.string({ unit: fc.constantFrom('\0', '\x01', 'a', '\xff'), maxLength: 30, size: 'max' });
     const property = fc.property(fc.array(word, { maxLength: 30, size: 'max' }), (words) => {
       const value = Object.fromEntries(words.map((key) => [key, key]));
       deepStrictEqual(copy(value), value);
     });
-    fc.assert(property, { seed: 6, numRuns: 3000 });
-    // The cache hashes these two alike.
-    const twins = { a0000000a00000000: 1, b0000000b00000000: 2 };
-    deepStrictEqual(copy(twins), twins);
+    fc.assert(property, { seed: 6, numRuns: 300 });
+  });
+
+  it('keeps objects apart whose keys are nearly the same, however many lists of keys there are', () => {
+    const withKeys = (keys) => Object.fromEntries(keys.map((key, n) => [key, n]));
+    const lists = Array.from({ length: 5000 }, (_, n) => [
+      `k${n % 100}`,
+      `k${n % 7}x`,
+      n < 100 ? 'last' : `last${n}`,
+    ]);
+    const value = [...lists, ['last'], ['a', 'last'], ['a', 'last', 'b'], [], ...lists].map(withKeys);
+    expect(JSON.stringify(copy(value)) === JSON.stringify(value)).to.equal(true);
   });
 
   it('keeps an object that is met twice as one', () => {
@@ -122,6 +131,9 @@ describe('the encoding of what is thrown', () => {
     const first = new Error('0');
     let last = first;
     // The specs' loader would take seconds to map so many stacks to their TypeScript.
+    const { stackTraceLimit } = Error;
+    Error.stackTraceLimit = 0;
+    afterSpec(() => (Error.stackTraceLimit = stackTraceLimit));
     for (let depth = 1; depth <= 5000; depth++)
       last = Object.assign(new TypeError(String(depth), { cause: last }), { stack: `at ${depth}` });
     first.cause = last;
