@@ -89,7 +89,7 @@ export class JobQueue {
     return (this.#made ??= new bullmq.Queue<JobData>(queue, {
       connection: this.#link.redis,
       prefix,
-      // The check also prints advice on Redis's settings, which is for a host's worker to show.
+      // BullMQ's check of Redis also prints advice on its settings. A host shows that already, and a client should not.
       skipVersionCheck: true,
       // Nothing reads BullMQ's events, so it need keep none.
       streams: { events: { maxLen: 0 } },

@@ -27,7 +27,7 @@ export interface QueueOptions extends QueueLocation {
 export const locationRules: Record<keyof QueueLocation, Rule> = {
   connection: {
     expected: 'ioredis options such as { host, port }, or a redis:// URL',
-    // A refusal would print the text, password and all, so `toAddress` looks at it.
+    // Any text passes here, since a refusal would print it with its password. `toAddress` checks it instead.
     accepts: (value) => isObject(value) || typeof value === 'string',
   },
   queue: {

@@ -1,6 +1,7 @@
 import type { ByteWriter } from '../codec/byte-writer.js';
 import { getIndex, setIndex, viewOf } from '../codec/integers.js';
-import { WorkerStartError } from '../errors.js';
+import { decodeThrown } from '../codec/thrown.js';
+import { ActionLoadError, type ReactorError, WorkerStartError } from '../errors.js';
 import type { Failure, OutputSource, Statistics } from '../executor/executor.js';
 import { unclonable } from '../executor/task-error.js';
 import type { Formats } from '../protocol/formats.js';
@@ -25,11 +26,11 @@ export const PRESENCE_MS = 5000;
 export const EXPIRY_MS = 60_000;
 /** Redis takes at most 512 MiB at once. Older peers send a value whole, and version 1 makes it a third longer with base64. */
 export const MAX_REMOTE_BYTES = 320 * 1024 * 1024;
-/** Anything larger goes over a connection of its own, and not inside a job. */
+/** A larger value travels over a connection of its own, so that it delays no beat, and never inside a BullMQ job. */
 export const MAX_SMALL_BYTES = 32 * 1024;
 /** The most that one command or answer carries. It is a little under a size that Redis's allocator rounds up to. */
 export const PIECE_BYTES = 500_000;
-/** How long a batch should take, unless its job says otherwise. Its worker idles for a few round trips before each. */
+/** How long a batch should take, unless its job says otherwise. A shorter one would waste more, since a worker idles for a few round trips before each. */
 export const BATCH_MS = 150;
 
 export const RESULT_HEADER = 12;
@@ -59,7 +60,7 @@ export interface RemoteRunSpec {
   action: string;
   shared: Buffer;
   timeoutMs: number;
-  /** The attempt whose failure is sure to stop the run. Elsewhere it is `stopAtAttempt`, but names on the wire cannot change. */
+  /** The attempt whose failure is sure to stop the run. Elsewhere this is called `stopAtAttempt`, but names on the wire cannot change. */
   haltFrom: number;
   takesOutput?: boolean;
   mayStopSooner?: boolean;
@@ -75,7 +76,7 @@ export interface JobData extends BatchHints {
 export interface BatchHints {
   /** How long the batch is meant to take. */
   batchMs?: number;
-  /** Its one task may have killed a host. No host runs two such batches of a run at once, so that only the culprit fails. */
+  /** The batch's one task may have killed a host. No host runs two such batches of a run at once, so that only the culprit fails. */
   isSuspect?: boolean;
 }
 
@@ -92,11 +93,16 @@ export interface HostActivity {
   memoryMb: number | undefined;
 }
 
-/** An error that is not a task's. */
+/** An error on a host for which no task is to blame. */
 export interface HostError {
   isLoadError: boolean;
   message: string;
   thrown: Buffer | undefined;
+}
+
+export function fromHostError({ isLoadError, message, thrown }: HostError): ReactorError {
+  const Broken = isLoadError ? ActionLoadError : WorkerStartError;
+  return new Broken(message, thrown && { cause: decodeThrown(thrown) });
 }
 
 /** Outcomes come in the order of the batch. `results` holds length (u32), index (u64) and value, for each. */
@@ -111,7 +117,7 @@ export type HostEvent =
   | { type: 'active'; activity: HostActivity }
   /** The host will start only the first `count` tasks of the batch, so the client can send the others elsewhere. */
   | { type: 'kept'; count: number }
-  /** Comes before the first outcome of any worker of that host with that code. */
+  /** Which code a worker has loaded. It comes before the first outcome that this host has made with that code. */
   | { type: 'loaded'; code: CodeVersion; pid: number | undefined; host: string }
   /** The run cannot go on. */
   | ({ type: 'broke' } & HostError)
@@ -134,7 +140,7 @@ export function writeResult(out: ByteWriter, index: number, bytes: Buffer, start
   out.append(bytes, start, end);
 }
 
-/** `number` counts within the batch, since a command can reach Redis twice after a reconnection. */
+/** `number` counts the reports of a batch, so that the client can ignore one that is sent again after a reconnection. */
 export interface HostReport {
   version?: number;
   number: number;
@@ -143,7 +149,7 @@ export interface HostReport {
 
 /**
  * A report that is not small lies in the inbox in parts, so that the client can read a bounded amount at once.
- * A whole report's label is the id of its job.
+ * Each entry of the inbox has a label. That of a whole report is just the id of its job.
  */
 export interface PartLabel {
   jobId: string;

@@ -79,7 +79,7 @@ export async function serveStatus(
   const name = address.includes(':') ? `[${address}]` : address;
   server.on('request', (request, response) => {
     response.setHeader('Connection', 'close');
-    // Otherwise a web page could read this, by pointing a name of its own at the loopback address.
+    // Without a check of `Host`, any web page could read the status by pointing a name of its own at the loopback address.
     const isForeign = LOOPBACK_NAME.test(name) && !LOOPBACK_NAME.test(request.headers.host ?? '');
     if (isForeign) answer(response, 403, `Use http://${name}:${port}/ to reach this page.\n`);
     else handle(request, response);

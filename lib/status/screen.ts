@@ -14,8 +14,8 @@ function rowsOf(line: string, columns: number): string[] {
 }
 
 /**
- * The live lines at the foot of the terminal, for all runs that show progress. The cursor is never
- * hidden, so no way of ending, `kill -9` included, can leave it so, and no signal handler is needed.
+ * The live lines at the foot of the terminal, for all runs that show progress. The cursor is never hidden,
+ * so no signal handler is needed to show it again, and not even `kill -9` can leave it hidden.
  */
 export class Screen {
   readonly panels = new Set<() => RunSnapshot>();
@@ -103,7 +103,7 @@ export class Screen {
     this.#undo.push(() => {
       process.off('exit', release);
       release();
-      // Someone who has wrapped ours since keeps calling it, and it now passes everything on.
+      // If other code has since wrapped `write` too, restoring it would remove that wrapper. `diverted` then stays, and holds nothing back.
       if (stream.write !== diverted) return;
       if (own) Object.defineProperty(stream, 'write', own);
       else Reflect.deleteProperty(stream, 'write');

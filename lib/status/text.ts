@@ -4,7 +4,7 @@ import type { IndexSet } from '../index-set.js';
 import type { RunSnapshot } from '../run/run-log.js';
 import { clip, printable } from '../support/preview.js';
 
-/** Without `toLocaleString`, whose first call takes many milliseconds. */
+/** Puts commas between thousands. It avoids `toLocaleString`, whose first call takes many milliseconds. */
 export function count(value: number): string {
   return String(Math.round(value)).replace(/\B(?=(\d{3})+$)/g, ',');
 }
@@ -30,10 +30,10 @@ function rate({ tasksPerSecond }: RunSnapshot['progress']): string {
 
 /** The figures of a run, the most wanted first. */
 export function figures({ state, progress, hindrance }: RunSnapshot): string[] {
-  if (state === 'paused') return [done(progress), `${count(progress.failed)} failed`, 'paused'];
-  const left = progress.etaMs === undefined ? [] : [`${duration(progress.etaMs)} left`];
   const head = [done(progress), `${count(progress.failed)} failed`];
+  if (state === 'paused') return [...head, 'paused'];
   if (hindrance?.kind === 'loading') return [...head, 'workers are loading'];
+  const left = progress.etaMs === undefined ? [] : [`${duration(progress.etaMs)} left`];
   const short = hindrance
     ? [`${hindrance.workerCount} worker${hindrance.workerCount === 1 ? '' : 's'} for lack of memory`]
     : [];

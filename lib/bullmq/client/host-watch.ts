@@ -1,7 +1,11 @@
 import { type ReactorError, WorkerStartError } from '../../errors.js';
+import type { Warn } from '../../executor/warnings.js';
+import type { Warning } from '../../protocol/messages.js';
 import { systemClock } from '../../support/clock.js';
 import { type Dialect, dialectOf, lackOf } from '../dialects/index.js';
 import {
+  fromHostError,
+  type HostError,
   type HostStatus,
   LOCK_MS,
   PRESENCE_MS,
@@ -9,27 +13,29 @@ import {
   versionError,
   WIRE_VERSION,
 } from '../wire.js';
-import type { Endpoint, QueueState } from './mailbox.js';
+import type { ClientSettings, QueueState } from './mailbox.js';
 
-/** More than an outage or a leaving host can explain, if no batch is claimed in between. */
+/** A job is dropped if it ends without a claim. This many in a row are more than an outage or a leaving host explains. */
 const MAX_DROPS = 20;
 
 /** What a run knows of its hosts: which can serve it, how much they can take, and whether it is waiting in vain. */
 export class HostWatch {
-  /** Those that are present and can serve the run, by id. */
+  /** The hosts that were present at the last beat and can serve the run, by id. */
   #usable = new Map<string, HostStatus>();
   /** Why each of the others cannot, by id. They stay here after they have left. */
   readonly #unusable = new Map<string, ReactorError>();
   /** The ids of all hosts that were ever usable, and have not declined since. */
   readonly #trusted = new Set<string>();
-  #capacity = 0;
-  #dialect = dialectOf(WIRE_VERSION);
+  /** Warnings about hosts that have declined. They wait until another host starts a task, since the run may yet fail with the same error. */
+  readonly #heldWarnings: Warning[] = [];
+  #hasStartedTask = false;
   #hostlessSince: number | undefined;
   #drops: { count: number; since: number } | undefined;
 
   constructor(
-    private readonly endpoint: Endpoint,
+    private readonly settings: ClientSettings,
     private readonly spec: RemoteRunSpec,
+    private readonly warn: Warn,
   ) {}
 
   get count(): number {
@@ -38,21 +44,30 @@ export class HostWatch {
 
   /** How many tasks the hosts can run at once. */
   get capacity(): number {
-    return this.#capacity;
+    return [...this.#usable.values()].reduce((sum, { size }) => sum + size, 0);
   }
 
-  /** Any host can be given any job, so batches are written for the oldest. */
+  /** BullMQ can give any job to any host, so batches are written for the host of the oldest version. */
   get dialect(): Dialect {
-    return this.#dialect;
+    return dialectOf(Math.min(WIRE_VERSION, ...[...this.#usable.values()].map(({ version = 1 }) => version)));
   }
 
-  /** Gives false if that was known. */
-  declined(hostId: string, error: ReactorError): boolean {
-    if (this.#unusable.has(hostId)) return false;
-    this.#unusable.set(hostId, error);
+  get hasStartedTask(): boolean {
+    return this.#hasStartedTask;
+  }
+
+  startedTask(): void {
+    this.#hasStartedTask = true;
+    for (const warning of this.#heldWarnings.splice(0)) this.warn(warning);
+  }
+
+  declined(hostId: string, error: HostError): void {
+    if (this.#unusable.has(hostId)) return;
+    this.#unusable.set(hostId, fromHostError(error));
     this.#trusted.delete(hostId);
-    this.#setUsable([...this.#usable]);
-    return true;
+    this.#usable.delete(hostId);
+    const message = `A host cannot serve this run, so its tasks go to the others. Mend or close that host. ${error.message}`;
+    this.#heldWarnings.push({ cause: `host ${hostId}`, message, thrown: error.thrown });
   }
 
   dropped(): void {
@@ -69,34 +84,27 @@ export class HostWatch {
       const lack = lackOf(version, this.spec);
       if (lack && !this.#unusable.has(id)) this.#unusable.set(id, versionError(WIRE_VERSION, version, lack));
     }
-    this.#setUsable(isPaused ? [] : [...hosts]);
+    this.#usable = new Map([...hosts].filter(([id]) => !isPaused && !this.#unusable.has(id)));
     for (const id of this.#usable.keys()) this.#trusted.add(id);
     const refusal = [...hosts.keys()].map((id) => this.#unusable.get(id)).find(Boolean);
-    // Hosts that are too old drop the run's jobs, which is then no mystery.
+    // A host that is too old for the run drops its jobs, so drops do not count while an unusable host is present.
     if (!isWaiting || refusal) this.#drops = undefined;
     if (this.count > 0) {
       this.#hostlessSince = undefined;
       return this.#checkDrops();
     }
-    // Once a good host has been seen, another may well come. Until then, the fault is probably the run's own.
+    // If no host has ever been able to serve the run, the fault is probably in the run, and waiting would not help.
     if (refusal && !isPaused && this.#trusted.size === 0) return refusal;
     const now = systemClock.now();
     this.#hostlessSince = isWaiting ? (this.#hostlessSince ?? now) : undefined;
     // After an outage, the hosts need a moment to show themselves again.
-    const limitMs = Math.max(this.endpoint.startTimeoutMs, this.#trusted.size > 0 ? PRESENCE_MS / 2 : 0);
+    const limitMs = Math.max(this.settings.startTimeoutMs, this.#trusted.size > 0 ? PRESENCE_MS / 2 : 0);
     if (now - (this.#hostlessSince ?? now) < limitMs) return this.#checkDrops();
     return isPaused ? this.#pausedError(limitMs) : (refusal ?? this.#hostlessError(limitMs));
   }
 
-  #setUsable(hosts: [string, HostStatus][]): void {
-    this.#usable = new Map(hosts.filter(([id]) => !this.#unusable.has(id)));
-    const usable = [...this.#usable.values()];
-    this.#capacity = usable.reduce((sum, { size }) => sum + size, 0);
-    this.#dialect = dialectOf(Math.min(WIRE_VERSION, ...usable.map(({ version = 1 }) => version)));
-  }
-
   #checkDrops(): WorkerStartError | undefined {
-    const { queue, startTimeoutMs } = this.endpoint;
+    const { queue, startTimeoutMs } = this.settings;
     const { count = 0, since = 0 } = this.#drops ?? {};
     if (count < MAX_DROPS || systemClock.now() - since < Math.max(startTimeoutMs, LOCK_MS)) return undefined;
     return new WorkerStartError(
@@ -107,13 +115,13 @@ export class HostWatch {
 
   #pausedError(ms: number): WorkerStartError {
     return new WorkerStartError(
-      `No host has served the queue "${this.endpoint.queue}" for ${ms} ms, and it is paused in BullMQ. ` +
+      `No host has served the queue "${this.settings.queue}" for ${ms} ms, and it is paused in BullMQ. ` +
         "Resume it with BullMQ's queue.resume(), or in the dashboard that paused it.",
     );
   }
 
   #hostlessError(ms: number): WorkerStartError {
-    const { queue, address } = this.endpoint;
+    const { queue, address } = this.settings;
     return new WorkerStartError(
       `No host has served the queue "${queue}" for ${ms} ms, though Redis answers. ` +
         `Run startHost with the same "connection", "queue" and "prefix".${address.doubt}`,

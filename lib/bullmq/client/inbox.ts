@@ -3,7 +3,7 @@ import type { Link } from '../redis/link.js';
 import { type HostReport, type PartLabel, readLabel } from '../wire.js';
 import type { RunAccess } from './outbox.js';
 
-/** Entries are small, so one answer stays near 1 MiB. */
+/** How many entries are read at once. Large reports come in parts, so this many stay near 1 MiB. */
 const READ_COUNT = 32;
 
 export type Mail =
@@ -15,14 +15,14 @@ export type Mail =
 
 export interface InboxListener {
   received(jobId: string, mail: Mail): void;
-  /** The mail that came together has all been given. No more is read until a promise resolves. */
+  /** The mail that came together has all been given. If this gives a promise, no more is read until that resolves. */
   caughtUp(): Promise<unknown> | undefined;
 }
 
 /** Reads what comes back for a run's batches, puts large reports together, and deletes what it has read. */
 export class Inbox {
-  /** Reports of which only some parts have come, by job and then by their number and size. */
-  readonly #partial = new Map<string, Map<string, { bytes: Buffer; length: number }>>();
+  /** Reports of which only some parts have come, by their job's id, number and size. */
+  readonly #partial = new Map<string, { jobId: string; bytes: Buffer; length: number }>();
   #readCount = 0;
 
   constructor(
@@ -36,7 +36,7 @@ export class Inbox {
 
   /** The batch has ended. */
   forget(jobId: string): void {
-    this.#partial.delete(jobId);
+    for (const [key, report] of this.#partial) if (report.jobId === jobId) this.#partial.delete(key);
   }
 
   /** Goes on until the links are closed. It blocks `reader`, which can do nothing else. */
@@ -63,7 +63,7 @@ export class Inbox {
     const part = readLabel(label);
     const whole = part ? this.#join(part, body) : body;
     if (!whole) return;
-    // No report is as short as the longest of the words.
+    // The body is either a report or one of the words `lost`, `dropped` and `back`. No report is that short.
     const mail =
       whole.length < 8 ? { kind: String(whole), host } : { kind: 'report', report: readValue(whole) };
     this.listener.received(part?.jobId ?? label, mail as Mail);
@@ -72,16 +72,14 @@ export class Inbox {
   /** Gives the report once this part completes it. A part can come twice, after a reconnection. */
   #join({ jobId, number, offset, size }: PartLabel, body: Buffer): Buffer | undefined {
     // A report that Redis refuses half way is followed by a smaller one of the same number.
-    const key = `${number} ${size}`;
-    const reports = this.#partial.get(jobId) ?? new Map<string, { bytes: Buffer; length: number }>();
-    if (offset === 0 && !reports.has(key))
-      this.#partial.set(jobId, reports.set(key, { bytes: Buffer.allocUnsafe(size), length: 0 }));
-    const report = reports.get(key);
+    const key = `${jobId} ${number} ${size}`;
+    if (offset === 0 && !this.#partial.has(key))
+      this.#partial.set(key, { jobId, bytes: Buffer.allocUnsafe(size), length: 0 });
+    const report = this.#partial.get(key);
     if (report?.length !== offset) return undefined;
     report.length += body.copy(report.bytes, offset);
     if (report.length < size) return undefined;
-    reports.delete(key);
-    if (reports.size === 0) this.#partial.delete(jobId);
+    this.#partial.delete(key);
     return report.bytes;
   }
 }

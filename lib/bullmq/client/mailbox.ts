@@ -1,24 +1,26 @@
 import { randomUUID } from 'node:crypto';
 import type { WorkerStartError } from '../../errors.js';
 import type { Warn } from '../../executor/warnings.js';
-import type { EncodedTasks } from '../../protocol/tasks.js';
 import { systemClock } from '../../support/clock.js';
 import { JobQueue } from '../bullmq-internals.js';
-import type { Dialect } from '../dialects/index.js';
 import type { Link } from '../redis/link.js';
 import { Links, type QueueAddress } from '../redis/links.js';
-import { type BatchHints, BEAT_MS, type HostStatus, LOCK_MS, type RemoteRunSpec } from '../wire.js';
+import { BEAT_MS, type HostStatus, LOCK_MS, type RemoteRunSpec } from '../wire.js';
 import { Inbox, type InboxListener } from './inbox.js';
 import { Outbox, type RunAccess } from './outbox.js';
 import { type Health, ServerWatch } from './server-watch.js';
 
-/** How long a run that is ending waits for Redis, once no host has work of it. */
+/** How long a run that is ending waits for Redis, once none of its batches is out. */
 const PARTING_MS = 2000;
-/** Only a beat shows that a job was dropped. While that keeps happening, workers would idle between ordinary beats. */
+/**
+ * The time between beats while hosts drop jobs, as one that is too old for the run does. Only a beat finds a dropped job
+ * and has its tasks sent again, so at the usual rate the other hosts would mostly idle.
+ */
 const QUICK_BEAT_MS = 50;
 
-export interface Endpoint extends QueueAddress {
+export interface ClientSettings extends QueueAddress {
   startTimeoutMs: number;
+  lostHostRetries: number;
 }
 
 /** What a beat has found. */
@@ -32,12 +34,12 @@ export interface QueueState {
 }
 
 type BeatAnswer = [
-  hosts: [id: Buffer, status: Buffer][],
+  hosts: [id: string, status: string][],
   isPaused: number,
   claimedCount: number,
   droppedCount: number,
   /** Jobs that have ended, but which BullMQ still holds. */
-  lingeringIds: Buffer[],
+  lingeringIds: string[],
   /** How many hosts have yet to tear the run down. */
   engagedCount: number,
 ];
@@ -51,11 +53,12 @@ export interface MailListener extends InboxListener {
 
 /** One run's dealings with Redis: begins it, keeps it alive and clears it away. */
 export class Mailbox {
+  /** Takes batches only after the first beat, since the run does not exist in Redis before that. */
+  readonly outbox: Outbox;
   readonly server: ServerWatch;
   readonly #access: RunAccess;
   readonly #link: Link;
   readonly #inbox: Inbox;
-  readonly #outbox: Outbox;
   #hasBegun = false;
   /** Whether some host has yet to run the action's `teardown` for this run. */
   #isEngaged = true;
@@ -67,33 +70,23 @@ export class Mailbox {
   #afterBeat: (() => void) | undefined;
 
   constructor(
-    private readonly endpoint: Endpoint,
+    private readonly settings: ClientSettings,
     spec: RemoteRunSpec,
     warn: Warn,
     private readonly listener: MailListener,
   ) {
-    const links = new Links(endpoint);
+    const links = new Links(settings);
     this.#link = links.control;
     this.#access = { runId: randomUUID(), links, queue: new JobQueue(links), guard: this.#guard };
     this.#inbox = new Inbox(this.#access, listener);
-    this.#outbox = new Outbox(this.#access, spec);
+    this.outbox = new Outbox(this.#access, spec);
     this.server = new ServerWatch(warn);
     this.#guard(this.#keepAlive());
   }
 
-  /** Gives the id of the batch's job. The run must exist in Redis, which it does after the first beat. */
-  send(groups: readonly EncodedTasks[], dialect: Dialect, hints: BatchHints): string {
-    return this.#outbox.send(groups, dialect, hints);
-  }
-
   forget(jobId: string): void {
-    this.#outbox.forget(jobId);
+    this.outbox.forget(jobId);
     this.#inbox.forget(jobId);
-  }
-
-  /** Asks for the state of the queue now, and not only with the next beat. */
-  hurry(): void {
-    this.#hurry?.();
   }
 
   /** For a pause. Hosts finish the tasks that they are running, and hand back the rest of their batches. */
@@ -106,7 +99,7 @@ export class Mailbox {
     this.#isParting = true;
     try {
       // Hosts that cannot reach Redis kill their tasks when their locks run out, so waiting longer would gain nothing.
-      const patienceMs = this.#outbox.outIds.length > 0 && !this.#isBroken ? LOCK_MS : PARTING_MS;
+      const patienceMs = this.outbox.outIds.length > 0 && !this.#isBroken ? LOCK_MS : PARTING_MS;
       if (this.#hasBegun && (await this.#link.within(patienceMs, this.#withdraw(true)))) {
         await this.#awaitHosts();
         await this.#link.within(PARTING_MS, this.#clear());
@@ -119,14 +112,14 @@ export class Mailbox {
   }
 
   #withdraw(isForGood: boolean): Promise<void> {
-    for (const jobId of this.#outbox.takeUnoffered()) this.listener.received(jobId, { kind: 'back' });
-    return this.#outbox.withdraw(isForGood);
+    for (const jobId of this.outbox.takeUnoffered()) this.listener.received(jobId, { kind: 'back' });
+    return this.outbox.withdraw(isForGood);
   }
 
-  /** Waits for the last reports, for BullMQ to complete their jobs just after, and for the teardowns. */
+  /** Beats quickly until all batches have ended, BullMQ has let go of their jobs, and every host has run `teardown`. */
   async #awaitHosts(): Promise<void> {
     const { now } = systemClock;
-    const outbox = this.#outbox;
+    const outbox = this.outbox;
     const isUnfinished = (): boolean => outbox.outIds.length + outbox.endedIds.length > 0 || this.#isEngaged;
     for (let round = 0, deadline = Infinity; !this.#isBroken && now() < deadline; round++) {
       if (round > 0 && !isUnfinished()) return;
@@ -142,18 +135,18 @@ export class Mailbox {
     const { runId, links, queue } = this.#access;
     const [link, { keys }] = [this.#link, links];
     await Promise.all([
-      // The run goes first, since a beat that still finds it would count its tasks again.
+      // The run's hash goes first, since a beat that still finds it would put the run back into `keys.runs`.
       link
         .patiently(() => link.redis.del(keys.run(runId), keys.inbox(runId)))
         .then(() => link.patiently(() => link.redis.hdel(keys.runs, runId))),
-      ...[...this.#outbox.outIds, ...this.#outbox.endedIds].map((jobId) => queue.remove(jobId)),
+      ...[...this.outbox.outIds, ...this.outbox.endedIds].map((jobId) => queue.remove(jobId)),
     ]);
     await queue.clearEvents();
   }
 
   async #keepAlive(): Promise<void> {
     const { runId, links, queue } = this.#access;
-    const { startTimeoutMs } = this.endpoint;
+    const { startTimeoutMs } = this.settings;
     const [reader, subscriber] = [links.open('reader'), links.open('subscriber')];
     await links.reach(startTimeoutMs, async () => {
       // If Redis refuses this, hosts merely take longer to notice that the client has been killed.
@@ -179,7 +172,7 @@ export class Mailbox {
   async #beat(number: number): Promise<void> {
     const { runId, links, queue } = this.#access;
     const { keys } = links;
-    const { addedIds, endedIds, offeredCount } = this.#outbox;
+    const { addedIds, endedIds, offeredCount } = this.outbox;
     const counts = { beat: number - 1, offered: offeredCount, mailed: this.#inbox.readCount };
     const jobKeys = [
       ...addedIds.map((jobId) => queue.keysOf(jobId)).flatMap(({ job, lock }) => [job, lock]),
@@ -198,11 +191,11 @@ export class Mailbox {
     this.#isEngaged = engagedCount > 0;
     this.#isDropping = droppedCount > 0;
     this.listener.beat({
-      hosts: new Map(hosts.map(([id, status]) => [String(id), JSON.parse(String(status)) as HostStatus])),
+      hosts: new Map(hosts.map(([id, status]) => [id, JSON.parse(status) as HostStatus])),
       isPaused: isPaused > 0,
       claimedCount,
     });
-    await this.#outbox.tidy(endedIds, new Set(lingeringIds.map(String)));
+    await this.outbox.tidy(endedIds, new Set(lingeringIds));
   }
 
   readonly #guard = (work: Promise<unknown>): void => {

@@ -5,7 +5,7 @@ import type { Links } from '../redis/links.js';
 import { storePieces } from '../redis/pieces.js';
 import { type BatchHints, PIECE_BYTES, type RemoteRunSpec, WIRE_VERSION } from '../wire.js';
 
-/** A run's way to its queue. */
+/** What the parts of a `Mailbox` share. */
 export interface RunAccess {
   runId: string;
   links: Links;
@@ -29,7 +29,7 @@ export class Outbox {
   readonly #ended = new Set<string>();
   readonly #unoffered: Unoffered[] = [];
   readonly #storedSpecs = new Map<Dialect, Promise<unknown>>();
-  /** Offers go one at a time, since Redis ignores one whose number is not above the last as a repeat. */
+  /** The offer under way. Offers must not overtake one another, since Redis takes one with a lower number for a repeat. */
   #offering: Promise<void> | undefined;
   #isPumping = false;
   #batchCount = 0;
@@ -76,7 +76,7 @@ export class Outbox {
     if (this.#out.delete(jobId)) this.#ended.add(jobId);
   }
 
-  /** Removes ended jobs, of which only the `lingering` ones are still there. */
+  /** Forgets these ended jobs. Those that are `lingering` in BullMQ are removed first, or kept for the next beat if they are locked. */
   async tidy(jobIds: string[], lingering: Set<string>): Promise<void> {
     const remove = async (jobId: string): Promise<void> => {
       if (!lingering.has(jobId) || (await this.access.queue.remove(jobId))) this.#ended.delete(jobId);
@@ -89,7 +89,10 @@ export class Outbox {
     return this.#unoffered.splice(0).map(({ jobId }) => jobId);
   }
 
-  /** Unclaimed batches come back through the inbox. Hosts stop the claimed ones, or for a pause hand back what has not started. */
+  /**
+   * Takes all batches back. Unclaimed ones return through the inbox, and hosts hand back what they have not started.
+   * If it `isForGood`, hosts also stop the tasks that are running.
+   */
   async withdraw(isForGood: boolean): Promise<void> {
     const { runId, links } = this.access;
     const { keys } = links;
@@ -114,10 +117,13 @@ export class Outbox {
 
   #store({ takesPieces }: Dialect, owner: string, field: string, value: Buffer): Promise<void> {
     const { runId, links } = this.access;
-    const key = links.keys.run(runId);
-    return storePieces(links, { key, field }, owner, value, takesPieces ? PIECE_BYTES : value.length);
+    return storePieces(links, runId, field, value, {
+      owner,
+      pieceBytes: takesPieces ? PIECE_BYTES : value.length,
+    });
   }
 
+  /** Offers the batches that wait, but only once every spec is stored, since a host fetches it right after its claim. */
   async #pump(): Promise<void> {
     this.#isPumping = true;
     while (this.#unoffered.length > 0) {

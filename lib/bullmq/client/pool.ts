@@ -17,7 +17,8 @@ import { checkOptions, rules } from '../../support/check.js';
 import { listActions, type QueueOptions, queueRules, REQUIRED } from '../options.js';
 import { toQueueAddress } from '../redis/links.js';
 import { MAX_REMOTE_BYTES, TOO_LARGE } from '../wire.js';
-import { RemoteSession, type SessionOwner, type SessionSettings } from './remote-session.js';
+import type { ClientSettings } from './mailbox.js';
+import { RemoteSession, type SessionOwner } from './remote-session.js';
 
 export interface BullMQPoolOptions extends QueueOptions {
   /** How long a run waits for Redis, and for a host. @defaultValue 60000 */
@@ -29,7 +30,7 @@ export interface BullMQPoolOptions extends QueueOptions {
   lostHostRetries?: number | undefined;
 }
 
-/** Leaves out how many actions the module defines, since that can differ between two looks at the same action. */
+/** What two references to one action have in common. The count of its module's actions is left out, since that can still grow. */
 function identityOf(action: ActionRef): unknown {
   return action.kind === 'defined'
     ? [action.module, action.definition.version, action.definition.ordinal]
@@ -43,7 +44,7 @@ export class BullMQPool implements ReactorPool {
     open: (spec, listener) => this.#open(spec, listener),
     statistics: () => this.statistics(),
   };
-  readonly #settings: SessionSettings;
+  readonly #settings: ClientSettings;
   readonly #actions: Map<string, ActionRef>;
   readonly #sessions = new Set<RemoteSession>();
   readonly #whenEmpty: (() => void)[] = [];

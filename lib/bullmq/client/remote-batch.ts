@@ -1,13 +1,38 @@
 import { WorkerStartError } from '../../errors.js';
-import type { Activity } from '../../executor/executor.js';
+import type { BatchSizer } from '../../executor/batch-sizer.js';
+import type { Activity, Failure, OnOutput, OutcomeListener, RunSpec } from '../../executor/executor.js';
 import { TaskQueue } from '../../executor/task-queue.js';
-import type { EncodedTask, EncodedTasks } from '../../protocol/tasks.js';
+import { eachTaskOf, type EncodedTask, type EncodedTasks } from '../../protocol/tasks.js';
 import { systemClock } from '../../support/clock.js';
-import type { HostActivity } from '../wire.js';
+import { dialectOf } from '../dialects/index.js';
+import {
+  eachResultOf,
+  fromHostError,
+  type HostActivity,
+  type HostEvent,
+  type HostReport,
+  lostWithHost,
+  versionError,
+  WIRE_VERSION,
+} from '../wire.js';
+import type { HostWatch } from './host-watch.js';
+import type { Loss, Standing, WaitingTasks } from './waiting-tasks.js';
 
-/** A batch that has been sent, and how far its host has reported it. */
+/** The session, as its batches see it. */
+export interface BatchOwner {
+  readonly spec: RunSpec;
+  readonly listener: OutcomeListener;
+  readonly waiting: WaitingTasks;
+  readonly hosts: HostWatch;
+  readonly sizer: BatchSizer;
+  /** How long a batch should take. */
+  readonly batchMs: number;
+  printed(...output: Parameters<OnOutput>): void;
+}
+
+/** A batch that has been sent. It turns its host's reports into the outcomes of its tasks. */
 export class RemoteBatch {
-  readonly #unfinished: TaskQueue;
+  readonly unfinished: TaskQueue;
   #finishedCount = 0;
   #resultBytes = 0;
   #reportCount = 0;
@@ -15,57 +40,98 @@ export class RemoteBatch {
 
   constructor(
     groups: readonly EncodedTasks[],
-    /** It holds one task that was lost before, and so says nothing about how large batches should be. */
-    readonly isSingle: boolean,
-    readonly isSuspect: boolean,
+    readonly standing: Standing,
+    private readonly owner: BatchOwner,
   ) {
-    this.#unfinished = new TaskQueue().add(groups);
-  }
-
-  get next(): EncodedTask | undefined {
-    return this.#unfinished.first;
-  }
-
-  get unfinishedCount(): number {
-    return this.#unfinished.length;
-  }
-
-  get finishedCount(): number {
-    return this.#finishedCount;
-  }
-
-  get resultBytes(): number {
-    return this.#resultBytes;
+    this.unfinished = new TaskQueue().add(groups);
   }
 
   get activity(): Activity | undefined {
-    const task = this.next;
+    const task = this.unfinished.first;
     if (!this.#active || !task) return undefined;
     const { at, runningMs, ...worker } = this.#active;
     return { ...worker, task, runningMs: runningMs + systemClock.now() - at };
   }
 
-  /** Gives false for a report that has come before, as one can after a reconnection. */
-  takesReport(number: number): boolean {
+  /** Gives whether the report has ended the batch. Throws if it cannot be understood. */
+  apply({ version = 1, number, events }: HostReport): boolean {
+    if (version > WIRE_VERSION)
+      throw versionError(WIRE_VERSION, version, 'the client cannot read its reports');
+    // A host sends a report again if its connection broke before Redis had answered.
     if (number !== this.#reportCount) return false;
     this.#reportCount++;
-    return true;
+    this.owner.hosts.reported();
+    for (const event of events) this.#applyEvent(dialectOf(version).readEvent(event));
+    return events.some(({ type }) => type === 'ended');
   }
 
-  started(activity: HostActivity): void {
-    this.#active = { ...activity, at: systemClock.now() };
+  /** Fails all unfinished tasks, since nobody knows which of them the silent host has started. */
+  lose(host: string, hint: string): void {
+    const others = this.unfinished.length - 1;
+    const how =
+      this.standing === 'suspect'
+        ? 'was lost while it ran by itself, after an earlier loss, so the task may be what kills hosts'
+        : `was lost${others > 0 ? ` with ${others} more of its batch` : ''}, so the task may or may not have run`;
+    const failure = lostWithHost(host, how + hint);
+    for (const task of eachTaskOf(this.unfinished.takeAfter(0))) this.#fail(task, failure, 'died');
   }
 
-  finish(index: number, resultBytes: number): EncodedTask {
-    const task = this.#unfinished.shift(index);
+  #applyEvent(event: HostEvent): void {
+    const { spec, listener, waiting, hosts, sizer } = this.owner;
+    if (event.type === 'results' || event.type === 'failed' || event.type === 'active') hosts.startedTask();
+    switch (event.type) {
+      case 'results':
+        for (const [index, start, end] of eachResultOf(event.results)) {
+          const task = this.#finish(index);
+          this.#resultBytes += end - start;
+          waiting.succeeded(task);
+          listener.succeeded(task, event.results, start, end, event.pid);
+        }
+        return;
+      case 'failed':
+        return this.#fail(this.#finish(event.index), event.failure, event.isHostLost ? 'closed' : undefined);
+      case 'notified':
+        return this.unfinished.first && listener.notified(this.unfinished.first, event.message);
+      case 'warned':
+        return spec.warn(event.warning);
+      case 'printed':
+        return this.owner.printed(event.text, event.source);
+      case 'timed':
+        return listener.timed?.(event.index, event.durationMs);
+      case 'active':
+        this.#active = { ...event.activity, at: systemClock.now() };
+        return;
+      case 'loaded':
+        return spec.onVersion(event.code, { pid: event.pid, host: event.host });
+      case 'kept':
+        // The batch was too large for its host, so sizes start again from one task.
+        sizer.observe(1, 1, 0);
+        return waiting.add(this.unfinished.takeAfter(Math.max(0, event.count - this.#finishedCount)));
+      case 'broke':
+        return listener.cannotContinue(fromHostError(event));
+      case 'declined':
+        return hosts.declined(event.hostId, event);
+      case 'ended':
+        // A task that has a batch to itself says nothing about how large batches should be.
+        if (this.standing !== 'ordinary') return;
+        return sizer.observe(this.#finishedCount, event.elapsedMs / this.owner.batchMs, this.#resultBytes);
+      default:
+        throw new WorkerStartError(
+          `A host sent an event that version ${WIRE_VERSION} of the wire does not have.`,
+        );
+    }
+  }
+
+  #finish(index: number): EncodedTask {
+    const task = this.unfinished.shift(index);
     if (!task) throw new WorkerStartError(`A host reported task ${index} out of order.`);
     this.#finishedCount++;
-    this.#resultBytes += resultBytes;
     return task;
   }
 
-  /** Takes out and gives the unfinished tasks that come after the first `count` of the batch. */
-  keep(count: number): EncodedTasks[] {
-    return this.#unfinished.takeAfter(Math.max(0, count - this.#finishedCount));
+  #fail(task: EncodedTask, failure: Failure, loss: Loss | undefined): void {
+    const { waiting, listener } = this.owner;
+    if (loss) waiting.lost(task, loss);
+    listener.failed(task, { ...failure, freeAttempts: waiting.freeAttemptsOf(task) });
   }
 }

@@ -9,7 +9,7 @@ const MAX_FULL_MS = 10_000;
 const EVICTION_REMEDY = 'Set "maxmemory-policy" to noeviction, and raise "maxmemory".';
 const AGAIN = 'Run the job again; with a checkpoint it goes on where it was.';
 
-export type Health = [serverId: Buffer, evictedCount: number, isFull: number];
+export type Health = [serverId: string, evictedCount: number, isFull: number];
 
 /** Follows what a run's beats say about Redis itself, so that a loss can be put down to its cause. */
 export class ServerWatch {
@@ -27,8 +27,7 @@ export class ServerWatch {
   }
 
   /** Throws once Redis has been full for too long. */
-  note([id, evictedCount, isFull]: Health): void {
-    const serverId = String(id);
+  note([serverId, evictedCount, isFull]: Health): void {
     if (serverId !== this.#last?.serverId) this.#hasEvicted = false;
     else this.#hasEvicted ||= evictedCount > this.#last.evictedCount;
     this.#last = { serverId, evictedCount };

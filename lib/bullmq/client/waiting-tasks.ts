@@ -5,30 +5,33 @@ import type { EncodedTask, EncodedTasks } from '../../protocol/tasks.js';
 export type Loss = 'died' | 'closed';
 
 /**
- * The tasks of a run that are in no batch, and how often each has been lost with a host. A task whose host has died
- * without warning may be what killed it, and gets a batch to itself from then on.
+ * A task is `ordinary` until a host dies with it. It may be what killed that host, so from then on it gets a batch to
+ * itself: as a `single` while it has `lostHostRetries` left, and as a `suspect` once another loss would count against it.
  */
+export type Standing = 'ordinary' | 'single' | 'suspect';
+
+const STANDINGS: Standing[] = ['ordinary', 'single', 'suspect'];
+
+/** The tasks of a run that are in no batch, and how often each has been lost with a host. */
 export class WaitingTasks {
-  /** Tasks that no host has died with. */
   readonly ordinary = new TaskQueue();
-  /** Those of the others for which another loss would be free. */
-  readonly singles = new TaskQueue();
-  /** Those that another loss would cost a retry, or fail. They must not share a host with the culprit. */
-  readonly suspects = new TaskQueue();
+  readonly single = new TaskQueue();
+  readonly suspect = new TaskQueue();
   /** By position. */
   readonly #losses = new Map<number, { count: number; hasSeenDeath: boolean }>();
+  #isClosed = false;
 
   constructor(private readonly lostHostRetries: number) {}
 
   get length(): number {
-    return this.ordinary.length + this.singles.length + this.suspects.length;
+    return this.ordinary.length + this.single.length + this.suspect.length;
   }
 
   add(groups: readonly EncodedTasks[]): void {
-    if (this.#losses.size === 0) return void this.ordinary.add(groups);
-    // A task that is tried again is a group of its own.
-    for (const queue of [this.ordinary, this.singles, this.suspects])
-      queue.add(groups.filter(({ position }) => this.#queueFor(position) === queue));
+    if (this.#isClosed) return;
+    // A task that is tried again is a group of its own, so the first task of a group stands for all of it.
+    for (const standing of STANDINGS)
+      this[standing].add(groups.filter(({ position }) => this.#standingOf(position) === standing));
   }
 
   lost({ position }: EncodedTask, loss: Loss): void {
@@ -37,20 +40,22 @@ export class WaitingTasks {
   }
 
   succeeded({ position }: EncodedTask): void {
-    if (this.#losses.size > 0) this.#losses.delete(position);
+    this.#losses.delete(position);
   }
 
   freeAttemptsOf({ position }: EncodedTask): number {
     return Math.min(this.#losses.get(position)?.count ?? 0, this.lostHostRetries);
   }
 
-  clear(): void {
-    for (const queue of [this.ordinary, this.singles, this.suspects]) queue.clear();
+  /** Drops the tasks, and any that are handed back later. */
+  close(): void {
+    this.#isClosed = true;
+    for (const standing of STANDINGS) this[standing].clear();
   }
 
-  #queueFor(position: number): TaskQueue {
+  #standingOf(position: number): Standing {
     const losses = this.#losses.get(position);
-    if (!losses?.hasSeenDeath) return this.ordinary;
-    return losses.count < this.lostHostRetries ? this.singles : this.suspects;
+    if (!losses?.hasSeenDeath) return 'ordinary';
+    return losses.count < this.lostHostRetries ? 'single' : 'suspect';
   }
 }

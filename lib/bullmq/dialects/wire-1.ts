@@ -53,7 +53,7 @@ function encodeTasks(groups: readonly EncodedTasks[]): Buffer {
 }
 
 function createReportEncoder(): ReportEncoder {
-  /** The report in which a value could not be converted. An outcome after that value would leave a gap. */
+  /** The first report with a value that could not be converted. Later outcomes are left out, since the client takes them only in order. */
   let brokenNumber = Infinity;
   return (number, events) => {
     const converted: HostEvent[] = [];

@@ -3,7 +3,7 @@ import type { HostEvent, HostReport } from '../wire.js';
 import type { Dialect } from './dialect.js';
 import { wire3 } from './wire-3.js';
 
-/** A client of version 2 refuses events that it does not know, and cannot do without one of its hosts. */
+/** A client of version 2 refuses events that it does not know, and ends its run for any host that declines. */
 export function toVersion2(event: HostEvent): HostEvent[] {
   if (event.type === 'loaded') return [];
   return [event.type === 'declined' ? { ...event, type: 'broke' } : event];

@@ -39,9 +39,9 @@ export interface Host {
   close(options?: HostCloseOptions): Promise<void>;
 }
 
-/** How long a leaving host waits for Redis to take its last words. */
+/** How long a leaving host waits for Redis to take its last reports and its last beat. */
 const PARTING_MS = 3000;
-/** A host that declines a run's batches would otherwise take them faster than the hosts that can run them. */
+/** The pause after a declined batch. Without it, a broken host would take a run's batches faster than the hosts that can run them. */
 const DECLINE_PAUSE_MS = 100;
 /** How long a suspect waits for another to finish, before it is left to the other hosts. */
 const SUSPECT_WAIT_MS = 250;
@@ -105,7 +105,7 @@ class QueueHost {
     this.#actions = listActions(options.actions);
     this.#executor = createLocalExecutor(options.parallelism, options);
     const report = createTroubleReporter(options.onError);
-    // What keeps it from starting is thrown instead.
+    // Trouble while the host starts is not reported, since `startHost` rejects with it.
     this.#onTrouble = (error) => {
       if (this.#phase === 'serving' || this.#phase === 'leaving') report(links.failure(error));
     };
@@ -173,17 +173,17 @@ class QueueHost {
     for (const run of runs) run.recall(Infinity);
     await this.#worker?.pause(true);
     await Promise.all(runs.flatMap(({ claims }) => claims.map(({ ended }) => ended)));
-    // A claim that Redis has not answered yet has to be handed back.
+    // Redis may yet grant a claim that was asked for earlier. That batch has to be handed back, or it would count as lost.
     await control.within(LOCK_MS, Promise.allSettled(this.#processing));
     this.#stopBeating?.();
-    // BullMQ completes the last jobs on its own connection, ahead of this ping.
+    // BullMQ now completes the last jobs on its own connection. Once a ping behind them is answered, they are done.
     await new Promise<void>(afterPoll);
     await control.within(PARTING_MS, Promise.allSettled([this.#beat(), this.#jobLink.redis.ping()]));
   }
 
   #killTasks(): void {
     for (const run of this.#runs.values()) run.abandon();
-    // A teardown would outlast the deadline too.
+    // Idle workers are killed too, since a slow `teardown` would outlast the deadline.
     void this.#executor.destroy();
   }
 
@@ -198,7 +198,7 @@ class QueueHost {
         autorun: false,
         concurrency: this.#executor.size,
         lockDuration: LOCK_MS,
-        // Its own renewals would wait behind the jobs that it fetches.
+        // BullMQ's own renewals would wait behind the large jobs that it fetches, so the beat renews locks instead.
         skipLockRenewal: true,
         // A stalled job that was claimed does nothing when it is delivered again, and one that was not should run.
         stalledInterval: 2000,
@@ -235,13 +235,13 @@ class QueueHost {
     // The wait comes before the claim, so that a suspect which has not started is not lost with this host.
     while (isSuspect && this.#suspects.has(runId))
       if (!(await control.within(SUSPECT_WAIT_MS, this.#suspects.get(runId)!))) return;
-    // The client sends a batch again whose job has ended unclaimed. One that has expired has no data.
+    // A job that ends here without a claim loses nothing, since the client sends its tasks again. An expired job has no `runId`.
     if (this.#phase !== 'serving' || !runId) return;
-    // Known before the claim, so that a signal which overtakes the answer is not missed.
+    // The run is listed before the claim is made, so that a signal to stop is not missed if it overtakes Redis's answer.
     const run = this.#runs.get(runId) ?? new HostedRun(this.#executor, this.#actions, this.#onTrouble);
     this.#runs.set(runId, run);
     const claim = new Claim(this.#access, runId, jobId, token);
-    const serving = claim.take().then((taken) => taken && run.serve(claim, taken.mayStart, data));
+    const serving = claim.take().then((terms) => terms && run.serve(claim, terms, data));
     if (isSuspect) {
       const release = (): void => void this.#suspects.delete(runId);
       this.#suspects.set(runId, serving.then(release, release));
@@ -274,14 +274,14 @@ class QueueHost {
     await renewing;
   }
 
-  /** `recalledUpTo` is -1 if the run is over. */
+  /** Acts on news of a run. `recalledUpTo` is the number of the last batch that its client wants back, or -1 if the run is over. */
   #follow(runId: string, recalledUpTo: number): void {
     const run = this.#runs.get(runId);
     if (recalledUpTo >= 0) run?.recall(recalledUpTo);
     else if (run && !run.isOver) void this.#leaveRun(runId, run);
   }
 
-  /** The run's client waits to hear that this host has torn it down. */
+  /** Tears the run down, and then deletes this host's field from the run's hash, for which the client is waiting. */
   async #leaveRun(runId: string, run: HostedRun): Promise<void> {
     const { links, hostId } = this.#access;
     const { control, keys } = links;

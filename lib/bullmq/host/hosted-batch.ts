@@ -1,7 +1,6 @@
 import type { ReactorError } from '../../errors.js';
-import type { Failure, OutcomeListener, OutputSource } from '../../executor/executor.js';
+import type { Failure, OutcomeListener } from '../../executor/executor.js';
 import type { ActionSpec, LocalExecutor, OrderedBatch } from '../../local/index.js';
-import type { Warning } from '../../protocol/messages.js';
 import {
   copyOf,
   type EncodedTask,
@@ -18,11 +17,9 @@ import type { Reporter } from './reporter.js';
 
 /** How often a batch reports in the time that it is meant to take. */
 const REPORTS_PER_BATCH = 3.75;
-/** A batch that has overrun its time by this factor, or has given this much, hands back what it has not started. */
+/** A batch that has overrun its time by this factor, or has given this many bytes of results, hands back what it has not started. */
 const MAX_OVERRUN = 2.7;
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
-/** After this much output, a task waits until its client has caught up. */
-const OUTPUT_WINDOW = 256 * 1024;
 
 export interface BatchInput {
   action: ActionSpec;
@@ -41,82 +38,60 @@ export interface BatchOwner {
 export class HostedBatch implements OutcomeListener {
   /** Resolves once none of its tasks runs or will start. */
   readonly done: Promise<void>;
-  readonly #batch: OrderedBatch;
+  /** Its tasks on the host's pool. */
+  readonly local: OrderedBatch;
   #finished = 0;
   #resultBytes = 0;
-  #outputSize = 0;
+  /** How many of the batch's tasks the client expects this host to run. */
   #keptCount: number;
+  /** When a task was first seen running. The time that a worker takes to load is no overrun. */
   #firstSeenAt = Infinity;
+  /** The index of the task that the client was last told is running. */
   #shownIndex: number | undefined;
   #wasKilledInTask = false;
 
   constructor(
     executor: LocalExecutor,
     private readonly input: BatchInput,
-    private readonly claim: Claim,
-    private readonly reporter: Reporter,
+    claim: Claim,
+    readonly reporter: Reporter,
     private readonly owner: BatchOwner,
   ) {
     const { action, spec, tasks, batchMs } = input;
     this.#keptCount = tasks.count;
     const stopAtAttempt = spec.mayStopSooner ? 1 : spec.haltFrom;
-    this.#batch = executor.runBatch(action, tasks, { ...spec, stopAtAttempt }, this);
+    this.local = executor.runBatch(action, tasks, { ...spec, stopAtAttempt }, this);
     const stopTicking = clock.every(batchMs / REPORTS_PER_BATCH, () => this.#tick());
     let isDone = false;
-    this.done = this.#batch.done.then(() => {
+    this.done = this.local.done.then(() => {
       isDone = true;
       stopTicking();
       if (this.#wasKilledInTask && this.#finished < this.#keptCount) this.#reportKilled();
     });
-    void claim.ended.then(() => isDone || this.#batch.kill());
-  }
-
-  hasWorker(workerId: number): boolean {
-    return this.#batch.hasWorker(workerId);
-  }
-
-  /** Lets the running task finish, and hands back the rest. */
-  interrupt(): void {
-    this.#batch.interrupt();
+    void claim.ended.then(() => isDone || this.local.kill());
   }
 
   /** Kills the running task, which counts as lost with its host, and hands back the rest. */
   abandon(): void {
-    this.#wasKilledInTask ||= this.#batch.activity !== undefined;
-    this.#batch.kill();
-  }
-
-  /** The run has stopped. */
-  cancel(): void {
-    this.#batch.cancel();
-  }
-
-  warn(warning: Warning): void {
-    this.reporter.add({ type: 'warned', warning });
-  }
-
-  printed(text: string, source: OutputSource): Promise<void> | undefined {
-    this.reporter.add({ type: 'printed', text, source });
-    if ((this.#outputSize += text.length + 64) < OUTPUT_WINDOW) return undefined;
-    this.#outputSize = 0;
-    return this.reporter
-      .flush()
-      .then(() => this.claim.untilRead())
-      .catch(() => undefined);
+    this.#wasKilledInTask ||= this.local.activity !== undefined;
+    this.local.kill();
   }
 
   succeeded(task: EncodedTask, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
     if (end - start > MAX_REMOTE_BYTES) return this.failed(task, tooLarge('result', pid));
     this.#countOutcome();
     this.reporter.addResult(task.index, bytes, start, end, pid);
-    if ((this.#resultBytes += end - start) > MAX_RESULT_BYTES) this.#batch.stop();
+    if ((this.#resultBytes += end - start) > MAX_RESULT_BYTES) this.local.stop();
   }
 
   failed(task: EncodedTask, failure: Failure): void {
     this.#countOutcome();
     this.reporter.add({ type: 'failed', index: task.index, failure });
-    if (stopsRun(task, failure.kind, this.input.spec.haltFrom)) this.#stopRun();
-    else if (this.input.spec.mayStopSooner) this.#batch.stop();
+    if (stopsRun(task, failure.kind, this.input.spec.haltFrom)) {
+      this.reporter.stopRun();
+      this.local.cancel();
+      void this.reporter.flush();
+    } else if (this.input.spec.mayStopSooner) this.local.stop();
   }
 
   notified(_task: EncodedTask, message: Buffer): void {
@@ -152,23 +127,17 @@ export class HostedBatch implements OutcomeListener {
     this.reporter.add({ type: 'failed', index: firstOf(unfinished).index, failure, isHostLost: true });
   }
 
-  #stopRun(): void {
-    this.reporter.stopRun();
-    this.cancel();
-    void this.reporter.flush();
-  }
-
   #tick(): void {
     const now = clock.now();
-    const { activity } = this.#batch;
+    const { activity } = this.local;
     if (activity) this.#firstSeenAt = Math.min(this.#firstSeenAt, now);
     if (activity && activity.task.index !== this.#shownIndex) {
       const { task, ...worker } = activity;
       this.#shownIndex = task.index;
       this.reporter.add({ type: 'active', activity: { ...worker, host: HOST_NAME } });
     }
-    if (now - this.#firstSeenAt > MAX_OVERRUN * this.input.batchMs) this.#batch.stop();
-    const count = this.#finished + (this.#batch.remainingCount ?? Infinity);
+    if (now - this.#firstSeenAt > MAX_OVERRUN * this.input.batchMs) this.local.stop();
+    const count = this.#finished + (this.local.remainingCount ?? Infinity);
     if (count < this.#keptCount) this.reporter.add({ type: 'kept', count: (this.#keptCount = count) });
     void this.reporter.flush();
   }

@@ -8,6 +8,7 @@ import { parseTasks } from '../../protocol/tasks.js';
 import { systemClock } from '../../support/clock.js';
 import { print } from '../../support/print.js';
 import type { Dialect } from '../dialects/index.js';
+import { fetchPieces } from '../redis/pieces.js';
 import {
   BATCH_MS,
   type HostError,
@@ -16,12 +17,12 @@ import {
   versionError,
   WIRE_VERSION,
 } from '../wire.js';
-import type { Claim } from './claim.js';
+import type { Claim, Terms } from './claim.js';
 import { CodeVersions } from './code-versions.js';
 import { type BatchInput, type BatchOwner, HostedBatch } from './hosted-batch.js';
 import { Reporter, toHostError } from './reporter.js';
 
-/** A claimed batch. Until its input has been fetched, it can only be called off. */
+/** A claimed batch. `batch` is set while its tasks run, and `callOff` ends the wait for its input before that. */
 interface Holding {
   batch?: HostedBatch | undefined;
   callOff(): void;
@@ -59,8 +60,8 @@ export class HostedRun implements BatchOwner {
   }
 
   /** Resolves once no task of the batch runs, and its last report is delivered or cannot be. */
-  async serve(claim: Claim, mayStart: boolean, job: JobData): Promise<void> {
-    const reporter = new Reporter(claim, this.onTrouble);
+  async serve(claim: Claim, terms: Terms, job: JobData): Promise<void> {
+    const reporter = new Reporter(claim, terms.dialect, this.onTrouble);
     const holding: Holding = { callOff: () => undefined };
     const calledOff = new Promise<void>((resolve) => (holding.callOff = resolve));
     const isWanted = (): boolean =>
@@ -69,7 +70,9 @@ export class HostedRun implements BatchOwner {
     let elapsedMs = 0;
     try {
       const input =
-        mayStart && isWanted() && (await Promise.race([this.#load(claim, job), calledOff, claim.ended]));
+        terms.mayStart &&
+        isWanted() &&
+        (await Promise.race([this.#load(claim, terms, job), calledOff, claim.ended]));
       if (input && isWanted()) {
         const startedAt = systemClock.now();
         await (holding.batch = new HostedBatch(this.executor, input, claim, reporter, this)).done;
@@ -82,7 +85,8 @@ export class HostedRun implements BatchOwner {
           : new WorkerStartError(`A batch cannot be read: ${String(error)}`),
       );
     }
-    // Without its claim the batch reports nothing more. The client finds it lost, and so does not take a killed task for unstarted.
+    // A batch whose claim has ended sends no last report, which would hand its killed task back as if it had never started.
+    // The client counts the batch as lost instead.
     if (claim.hasEnded && holding.batch && !this.#isOver) {
       this.onTrouble(
         new WorkerStartError(
@@ -91,7 +95,7 @@ export class HostedRun implements BatchOwner {
       );
     }
     holding.batch = undefined;
-    if (this.#refusal) reporter.add({ type: 'declined', hostId: claim.hostId, ...this.#refusal });
+    if (this.#refusal) reporter.add({ type: 'declined', hostId: claim.access.hostId, ...this.#refusal });
     reporter.add({ type: 'ended', elapsedMs });
     await Promise.race([reporter.flush(), claim.ended]);
     if (!claim.hasEnded) this.versions.delivered(reporter);
@@ -118,7 +122,7 @@ export class HostedRun implements BatchOwner {
     for (const [{ batchNumber }, holding] of this.#holdings) {
       if (batchNumber > upTo) continue;
       holding.callOff();
-      holding.batch?.interrupt();
+      holding.batch?.local.interrupt();
     }
   }
 
@@ -128,22 +132,28 @@ export class HostedRun implements BatchOwner {
     this.#action?.close();
     for (const holding of this.#holdings.values()) {
       holding.callOff();
-      holding.batch?.cancel();
+      holding.batch?.local.cancel();
     }
     if (this.#action) await this.executor.closeAction(this.#action);
   }
 
   /** Gives nothing if the run is gone. */
-  async #load(claim: Claim, job: JobData): Promise<BatchInput | undefined> {
-    if (claim.neededVersion > WIRE_VERSION)
-      throw versionError(claim.neededVersion, WIRE_VERSION, 'the host cannot read the run');
+  async #load(
+    claim: Claim,
+    { neededVersion, dialect }: Terms,
+    job: JobData,
+  ): Promise<BatchInput | undefined> {
+    if (neededVersion > WIRE_VERSION)
+      throw versionError(neededVersion, WIRE_VERSION, 'the host cannot read the run');
+    const fetch = (field: string): Promise<Buffer | undefined> =>
+      fetchPieces(claim.access.links, claim.runId, field);
     const [spec, tasks] = await Promise.all([
-      (this.#spec ??= claim.fetch('spec').then((bytes) => bytes && (readValue(bytes) as RemoteRunSpec))),
-      job.tasks ? Buffer.from(job.tasks, 'base64') : claim.fetch('tasks'),
+      (this.#spec ??= fetch(dialect.specField).then((bytes) => bytes && (readValue(bytes) as RemoteRunSpec))),
+      job.tasks ? Buffer.from(job.tasks, 'base64') : fetch(`tasks ${claim.jobId}`),
     ]);
     if (!spec) this.#spec = undefined;
     if (!spec || !tasks || this.#isOver) return undefined;
-    this.#action ??= this.#createAction(spec, claim.dialect);
+    this.#action ??= this.#createAction(spec, dialect);
     return { action: this.#action, spec, tasks: parseTasks(tasks), batchMs: job.batchMs ?? BATCH_MS };
   }
 
@@ -175,16 +185,16 @@ export class HostedRun implements BatchOwner {
     return [...this.#holdings.values()].flatMap(({ batch }) => batch ?? []);
   }
 
-  /** Warnings and output go to the client with one of its batches. When it has none here, they are this host's. */
+  /** Warnings and output reach the client in the reports of a batch. While none runs here, this host shows them itself. */
   readonly #warn: Warn = (warning) => {
     const [batch] = this.#batches;
-    if (batch) batch.warn(warning);
+    if (batch) batch.reporter.add({ type: 'warned', warning });
     else this.#warnHere(warning);
   };
 
-  readonly #printed: OnOutput = (text, source) => {
+  readonly #printed: OnOutput = (text, origin) => {
     const batches = this.#batches;
-    const batch = batches.find((each) => each.hasWorker(source.workerId)) ?? batches[0];
-    return batch ? batch.printed(text, source) : void print(process[source.stream], text);
+    const batch = batches.find((each) => each.local.hasWorker(origin.workerId)) ?? batches[0];
+    return batch ? batch.reporter.addOutput(text, origin) : void print(process[origin.stream], text);
   };
 }

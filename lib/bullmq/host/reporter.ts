@@ -1,8 +1,9 @@
 import { ByteWriter } from '../../codec/byte-writer.js';
 import { encodeThrown, summarize } from '../../codec/thrown.js';
 import { ActionLoadError, type ReactorError, WorkerStartError } from '../../errors.js';
+import type { OnOutput } from '../../executor/executor.js';
 import { unclonable } from '../../executor/task-error.js';
-import type { ReportEncoder } from '../dialects/index.js';
+import type { Dialect, ReportEncoder } from '../dialects/index.js';
 import { isOutOfMemory, MEMORY_REMEDY } from '../redis/replies.js';
 import {
   eachResultOf,
@@ -10,14 +11,29 @@ import {
   type HostEvent,
   MAX_REMOTE_BYTES,
   MAX_SMALL_BYTES,
+  PIECE_BYTES,
   RESULT_HEADER,
   TOO_LARGE,
+  writeLabel,
   writeResult,
 } from '../wire.js';
 import { type Claim, HOST_NAME } from './claim.js';
 
 /** One report can hold a result of the largest size, after the other results of its batch. */
 const MAX_REPORT_BYTES = 1.5 * MAX_REMOTE_BYTES;
+/** The most that one entry of the inbox holds. A larger report is cut into parts, of which one command carries 16. */
+const PART_BYTES = PIECE_BYTES / 16;
+const MAX_UNREAD_ENTRIES = 64;
+const READ_POLL_MS = 10;
+/** After this much output, a task waits until its client has caught up. */
+const OUTPUT_WINDOW = 256 * 1024;
+
+interface ReportFlags {
+  endsBatch: boolean;
+  stopsRun: boolean;
+  /** Whether a Redis that is out of memory may refuse the report. */
+  mayBeRefused: boolean;
+}
 
 export function toHostError(error: ReactorError): HostError {
   const thrown = error.cause === undefined ? undefined : encodeThrown(error.cause);
@@ -32,14 +48,16 @@ export class Reporter {
   #pid: number | undefined;
   #events: HostEvent[] = [];
   #count = 0;
+  #outputSize = 0;
   #stopsRun = false;
   #sending = Promise.resolve();
 
   constructor(
     private readonly claim: Claim,
+    private readonly dialect: Dialect,
     private readonly onTrouble: (error: unknown) => void,
   ) {
-    this.#encode = claim.dialect.createReportEncoder();
+    this.#encode = dialect.createReportEncoder();
   }
 
   addResult(index: number, bytes: Buffer, start: number, end: number, pid: number | undefined): void {
@@ -53,7 +71,16 @@ export class Reporter {
     this.#events.push(event);
   }
 
-  /** The run is certain to stop for what is being reported, which the other hosts should hear at once. */
+  readonly addOutput: OnOutput = (text, origin) => {
+    this.add({ type: 'printed', text, source: origin });
+    if ((this.#outputSize += text.length + 64) < OUTPUT_WINDOW) return undefined;
+    this.#outputSize = 0;
+    return this.flush()
+      .then(() => this.#untilRead())
+      .catch(() => undefined);
+  };
+
+  /** A failure that has been added is certain to stop the run, so its report also tells the other hosts to stop. */
   stopRun(): void {
     this.#stopsRun = true;
   }
@@ -73,27 +100,57 @@ export class Reporter {
     if (this.#events.length === 0 || this.claim.hasEnded) return;
     const [number, events] = [this.#count++, this.#events];
     this.#events = [];
-    const flags = { number, isLast: events.at(-1)?.type === 'ended', stopsRun: this.#stopsRun };
-    let isDelivered: boolean;
+    const effects = { endsBatch: events.at(-1)?.type === 'ended', stopsRun: this.#stopsRun };
     try {
       const report = this.#encode(number, events);
       if (report.length > MAX_REPORT_BYTES) throw new RangeError(TOO_LARGE);
-      isDelivered = await this.claim.deliver(report, {
-        ...flags,
-        mayBeRefused: report.length > MAX_SMALL_BYTES,
-      });
+      await this.#deliver(number, report, { ...effects, mayBeRefused: report.length > MAX_SMALL_BYTES });
     } catch (error) {
       this.onTrouble(error);
       const reason = isOutOfMemory(error)
         ? `Redis has no room for it (OOM). ${MEMORY_REMEDY}`
         : summarize(error instanceof WorkerStartError ? error.message : error);
-      const report = this.#encode(
-        number,
-        events.flatMap((event) => withoutLargeParts(event, reason)),
-      );
-      isDelivered = await this.claim.deliver(report, { ...flags, mayBeRefused: false });
+      const smaller = events.flatMap((event) => withoutLargeParts(event, reason));
+      await this.#deliver(number, this.#encode(number, smaller), { ...effects, mayBeRefused: false });
     }
-    if (!isDelivered) this.claim.end();
+  }
+
+  /** Ends the claim if Redis no longer has it, and throws if Redis refuses the report. */
+  async #deliver(number: number, report: Buffer, flags: ReportFlags): Promise<void> {
+    const { access, runId, jobId, value } = this.claim;
+    const { keys } = access.links;
+    const size = report.length;
+    const isWhole = size <= PART_BYTES || !this.dialect.takesPieces;
+    for (let start = 0, end; start < size; start = end) {
+      end = isWhole ? size : Math.min(start + PIECE_BYTES, size);
+      const entries = isWhole ? [jobId, report] : [];
+      for (let offset = start; !isWhole && offset < end; offset += PART_BYTES)
+        entries.push(
+          writeLabel({ jobId, number, offset, size }),
+          report.subarray(offset, offset + PART_BYTES),
+        );
+      const isComplete = end === size;
+      const unreadCount = await access.links
+        .toCarry(end - start)
+        .run<number>(
+          'report',
+          [keys.run(runId), keys.inbox(runId)],
+          ...[jobId, value, Number(isComplete && flags.endsBatch)],
+          ...[keys.signals, isComplete && flags.stopsRun ? runId : '', Number(flags.mayBeRefused)],
+          ...entries,
+        );
+      if (unreadCount === 0) return this.claim.end();
+      // The client deletes what it has read, so Redis never has to hold the whole of a large report.
+      if (!isComplete && unreadCount > MAX_UNREAD_ENTRIES) await this.#untilRead();
+    }
+  }
+
+  /** Resolves once the client has nearly caught up with the run's reports. */
+  async #untilRead(): Promise<void> {
+    const { control, keys } = this.claim.access.links;
+    const countUnread = (): Promise<number> => control.redis.xlen(keys.inbox(this.claim.runId));
+    while (!this.claim.hasEnded && (await control.patiently(countUnread)) > MAX_UNREAD_ENTRIES)
+      await control.pause(READ_POLL_MS);
   }
 
   #closeResults(): void {

@@ -9,7 +9,7 @@ function warn(message: string): void {
   createWarn()({ cause: message, message });
 }
 
-/** Gives a function that passes a host's troubles on to `onError`, once for each spell. It never throws. */
+/** Gives a function that passes a host's troubles on to `onError`, once for as long as each lasts. It never throws. */
 export function createTroubleReporter(
   onError: (error: Error) => unknown = ({ message }) => warn(message),
 ): (error: Error) => void {

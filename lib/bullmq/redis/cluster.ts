@@ -7,7 +7,7 @@ import { ioredis } from '../peers.js';
 
 const ANSWER_MS = 2000;
 const RETRY_MS = 200;
-/** A master that has vanished closes no connection, so only asking shows that another has taken its place. */
+/** How often to ask for the owner. A master that vanishes closes no connection, so nothing else shows that it was replaced. */
 const REVIEW_MS = 5000;
 
 type SlotRange = [first: number, last: number, ...nodes: [host: string | null, port: number, ...unknown[]][]];

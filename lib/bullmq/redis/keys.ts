@@ -16,7 +16,7 @@ export class Keys {
   readonly hosts: string;
   /** A hash with the counts of each run's tasks, for `queueStatistics`. */
   readonly runs: string;
-  /** The channel on which hosts hear at once that a run is over (its id), or recalled (its id and a batch's number). */
+  /** The channel that tells hosts at once that a run is over (its id), or has paused (its id and its last batch's number). */
   readonly signals: string;
   readonly #base: string;
 

@@ -11,9 +11,9 @@ type Argument = string | number | Buffer;
 type Scripts = Record<`fork_${string}`, (...args: Argument[]) => Promise<unknown>>;
 
 const RETRY_MS = 200;
-/** A full Redis has room again as soon as another transfer has been read or refused. */
+/** How often a command is tried on a full Redis, which may have room again once another large value has been read. */
 const MEMORY_TRIES = 8;
-/** This many connections in a row that end without an answer are no accident. */
+/** If this many connections in a row end without an answer, Redis is closing them on purpose. */
 export const MAX_FRUITLESS = 5;
 const RECONNECT_AND_RESEND = 2;
 
@@ -27,16 +27,17 @@ const PATIENCE: RedisOptions = {
   commandTimeout: undefined,
   lazyConnect: false,
   disconnectTimeout: 50,
-  // The check fails all waiting commands when Redis is busy, and the detector sends held ones to the old server.
+  // This check would fail all waiting commands when Redis is busy.
   enableReadyCheck: false,
+  // This detector would send the commands that are held during a failover to the old server.
   failoverDetector: false,
 };
 
 export interface LinkOptions {
-  /** BullMQ repeats a refused command without a pause, so its link waits by reconnecting. */
+  /** BullMQ's worker would repeat a refused command without a pause. So its link reconnects instead of passing the refusal on. */
   isForWorker: boolean;
-  /** Is asked after each answer. If it gives false, a failover may undo the command, which is then sent again. */
-  confirm: (() => Promise<boolean>) | undefined;
+  /** Gives a function that is asked after each answer. If that says no, a failover may undo the command, so it is sent again. */
+  confirmerOf(link: Link): (() => Promise<boolean>) | undefined;
   onTrouble(error: unknown): void;
 }
 
@@ -46,6 +47,7 @@ export class Link {
   /** BullMQ's worker waits for jobs on a `duplicate` of its connection, which has to move and close with this one. */
   readonly #duplicates: Redis[] = [];
   readonly #waits = new Set<() => void>();
+  readonly #confirm: (() => Promise<boolean>) | undefined;
   #isClosed = false;
   #isHeld = false;
   #hasBeenReady = false;
@@ -65,6 +67,7 @@ export class Link {
     const settings = { keepAlive: 30_000, ...address.options, ...PATIENCE, reconnectOnError } as object;
     const redis = address.url ? new ioredis.Redis(address.url, settings) : new ioredis.Redis(settings);
     this.redis = redis;
+    this.#confirm = options.confirmerOf(this);
     redis.on('error', (error: Error & { command?: { name: string } }) => {
       if (error.command?.name === 'select') this.#selectFailed(error);
       this.#note(error);
@@ -102,7 +105,7 @@ export class Link {
     return sentinels ? `the Sentinel master "${name}"` : (path ?? `${host}:${port}`);
   }
 
-  /** Strings in the answer come as buffers. */
+  /** Runs a script, and waits out any outage. */
   run<Answer>(script: keyof typeof SCRIPTS, keys: string[], ...args: Argument[]): Promise<Answer> {
     return this.patiently(() => this.runOnce<Answer>(script, keys, ...args));
   }
@@ -110,18 +113,17 @@ export class Link {
   runOnce<Answer>(script: keyof typeof SCRIPTS, keys: string[], ...args: Argument[]): Promise<Answer> {
     const scripts = this.redis as unknown as Scripts;
     const all = [...keys, `${keys[0]}${NO_KEY}`];
-    return scripts[`fork_${script}Buffer`]!(all.length, ...all, ...args) as Promise<Answer>;
+    return scripts[`fork_${script}`]!(all.length, ...all, ...args) as Promise<Answer>;
   }
 
   /** Repeats `command` for as long as Redis says to try later. */
   async patiently<Answer>(command: () => Promise<Answer>): Promise<Answer> {
-    const { confirm } = this.options;
     for (let memoryTries = 1; ;) {
       try {
         const answer = await command();
         this.#lastError = undefined;
         this.#fruitlessCount = 0;
-        if (!confirm || (await confirm())) return answer;
+        if (!this.#confirm || (await this.#confirm())) return answer;
       } catch (error) {
         const waits = meansTryLater(error) || (isOutOfMemory(error) && memoryTries++ < MEMORY_TRIES);
         if (!waits || this.#isClosed) throw this.#refusal ?? error;
@@ -139,7 +141,7 @@ export class Link {
         this.#waits.delete(end);
         resolve(false);
       };
-      // If it was this process that was blocked, the answer is waiting to be read.
+      // If the time ran out because this process was blocked, the answer may be waiting in the socket, so that is read first.
       const cancel = systemClock.after(ms, () => afterPoll(end));
       this.#waits.add(end);
       void promise.then(() => resolve(true), reject).finally(end);
@@ -201,7 +203,7 @@ export class Link {
     this.#isClosed = true;
     for (const end of this.#waits) end();
     for (const duplicate of this.#duplicates) {
-      // BullMQ would open it again, and so keep the program alive.
+      // BullMQ would connect the duplicate again, and so keep the program alive.
       duplicate.connect = () => Promise.reject(new Error('Connection is closed.'));
       duplicate.on('error', () => undefined).disconnect();
     }
@@ -212,7 +214,7 @@ export class Link {
     await closed;
   }
 
-  /** Left to itself, ioredis would go on in database 0. */
+  /** When Redis refuses the wanted database, ioredis would go on in database 0. */
   #selectFailed(error: Error): void {
     if (this.#hasBeenReady || !/DB index|cluster mode|NOPERM/.test(error.message)) return this.reconnect();
     this.giveUp(

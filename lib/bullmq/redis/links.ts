@@ -1,3 +1,4 @@
+import PQueue from 'p-queue';
 import { WorkerStartError } from '../../errors.js';
 import { systemClock } from '../../support/clock.js';
 import { MAX_SMALL_BYTES } from '../wire.js';
@@ -29,6 +30,8 @@ type Purpose = 'control' | 'bulk' | 'reader' | 'subscriber' | 'worker';
 export class Links {
   /** For beats, locks and all else that is small. It must never wait behind a transfer. */
   readonly control: Link;
+  /** Pieces are fetched one at a time, or the answers would add up in Redis's buffer for the connection. */
+  readonly fetches = new PQueue({ concurrency: 1 });
   readonly #all = new Map<Link, Purpose>();
   readonly #sentinels: Sentinels | undefined;
   #slotWatch: SlotWatch | undefined;
@@ -43,16 +46,12 @@ export class Links {
   ) {
     this.#keys = new Keys(where.queue, where.prefix, false);
     const { options } = where.address;
-    if (options.sentinels) {
-      this.#sentinels = new Sentinels(options, this.#keys, {
-        began: () => this.#setHeld(true),
-        ended: () => this.#setHeld(false),
-      });
-    }
+    if (options.sentinels)
+      this.#sentinels = new Sentinels(options, this.#keys, (isHeld) => this.#setHeld(isHeld));
     this.control = this.open('control');
   }
 
-  /** They are final only once `reach` has found out whether Redis is a cluster. */
+  /** The names are final only once `reach` has found out whether Redis is a cluster. */
   get keys(): Keys {
     return this.#keys;
   }
@@ -66,9 +65,9 @@ export class Links {
 
   open(purpose: Purpose): Link {
     const isConfirmed = purpose !== 'subscriber' && purpose !== 'worker';
-    const link: Link = new Link(this.where.address, {
+    const link = new Link(this.where.address, {
       isForWorker: purpose === 'worker',
-      confirm: isConfirmed ? this.#sentinels?.confirmerOf(() => link) : undefined,
+      confirmerOf: (self) => (isConfirmed ? this.#sentinels?.confirmerOf(self) : undefined),
       onTrouble: (error) => {
         this.#slotWatch?.review();
         if (purpose === 'control' && isWrongServer(error)) this.#reconnectReaders();
@@ -83,7 +82,7 @@ export class Links {
     return link;
   }
 
-  /** Rejects unless Redis answers in time, also whatever `greet` asks. */
+  /** Connects, and then calls `greet`. Rejects unless both are done in time. */
   async reach(timeoutMs: number, greet: () => Promise<void>): Promise<void> {
     const { control } = this;
     const ask = async (): Promise<void> => {
@@ -100,7 +99,7 @@ export class Links {
     if (!isAnswered) throw control.unreachable(timeoutMs);
   }
 
-  /** Without a `cause`: the errors of ioredis hold the command that failed, which can be the login. */
+  /** The error to show to the user. It has no `cause`, since those of ioredis hold the failed command, which can be the login. */
   failure(error: unknown): WorkerStartError {
     if (error instanceof WorkerStartError) return error;
     const what = (error as Error | undefined)?.name === 'ReplyError' ? 'refused a command' : 'failed';
@@ -125,7 +124,7 @@ export class Links {
     await this.#slotWatch.find();
   }
 
-  /** These never write, and so would not learn that their server has become a replica. */
+  /** Links that only read are never refused, and so would not learn that their server has become a replica. */
   #reconnectReaders(): void {
     for (const [link, purpose] of this.#all)
       if (purpose === 'reader' || purpose === 'subscriber') link.reconnect();

@@ -6,22 +6,15 @@ import type { Links } from './links.js';
 
 const fieldOf = (field: string, number: number): string => (number === 0 ? field : `${field} ${number}`);
 
-/** The last fetch of each host. Answers that were asked for together would add up in Redis's buffer for the connection. */
-const lastFetches = new WeakMap<Links, Promise<unknown>>();
-
-export interface Stored {
-  key: string;
-  field: string;
-}
-
-/** Stops early once the field `owner` is gone, since nothing would delete the rest. */
+/** Stops early once the field `owner` is gone from the run's hash, since nothing would delete the later pieces. */
 export async function storePieces(
   links: Links,
-  { key, field }: Stored,
-  owner: string,
+  runId: string,
+  field: string,
   value: Buffer,
-  pieceBytes: number,
+  { owner, pieceBytes }: { owner: string; pieceBytes: number },
 ): Promise<void> {
+  const key = links.keys.run(runId);
   for (let at = 0, number = 0; at < value.length; at += pieceBytes, number++) {
     const piece = value.subarray(at, at + pieceBytes);
     if (!(await links.toCarry(piece.length).run('store', [key], owner, fieldOf(field, number), piece)))
@@ -30,34 +23,20 @@ export async function storePieces(
 }
 
 /** Gives nothing if the value is gone, or has gone meanwhile. */
-export async function fetchPieces(links: Links, { key, field }: Stored): Promise<Buffer | undefined> {
+export async function fetchPieces(links: Links, runId: string, field: string): Promise<Buffer | undefined> {
+  const { control, keys, fetches } = links;
+  const key = keys.run(runId);
   const pieces: Buffer[] = [];
+  const fetchNext = (): Promise<Buffer | null> => {
+    const link = links.toCarry(PIECE_BYTES);
+    return link.patiently(() => link.redis.hgetBuffer(key, fieldOf(field, pieces.length)));
+  };
   while (pieces.length === 0 || pieces.at(-1)?.length === PIECE_BYTES) {
-    const piece = await fetchInTurn(links, key, fieldOf(field, pieces.length));
+    const piece = await fetches.add(fetchNext);
     if (piece) pieces.push(piece);
-    else if (pieces.length > 0 && (await exists(links, key, field))) break;
+    // If the first piece is still there, the value has just ended with a full one.
+    else if (pieces.length > 0 && (await control.patiently(() => control.redis.hexists(key, field)))) break;
     else return undefined;
   }
   return pieces.length === 1 ? pieces[0] : Buffer.concat(pieces);
-}
-
-function exists({ control }: Links, key: string, field: string): Promise<number> {
-  return control.patiently(() => control.redis.hexists(key, field));
-}
-
-function fetchInTurn(links: Links, key: string, field: string): Promise<Buffer | null> {
-  const fetch = (): Promise<Buffer | null> => {
-    const link = links.toCarry(PIECE_BYTES);
-    return link.patiently(() => link.redis.hgetBuffer(key, field));
-  };
-  const fetching = (lastFetches.get(links) ?? Promise.resolve()).then(fetch, fetch);
-  // Without the piece, which would otherwise stay in memory.
-  lastFetches.set(
-    links,
-    fetching.then(
-      () => undefined,
-      () => undefined,
-    ),
-  );
-  return fetching;
 }

@@ -11,7 +11,7 @@ import { BEAT_MS, EXPIRY_MS, LOCK_MS, PRESENCE_MS, WIRE_VERSION } from '../wire.
 export const NO_KEY = ':none';
 
 // Each script begins with a write that changes nothing, so that a demoted server refuses it before it reads stale data.
-// The first write also decides whether a full Redis refuses a script. Only those that bring much data let it.
+// The first write also decides whether a full Redis refuses the script: it allows `ALWAYS`, and refuses `IF_ROOM`.
 const ALWAYS = `redis.call('DEL', KEYS[#KEYS])`;
 const IF_ROOM = `'SET', KEYS[#KEYS], '', 'XX'`;
 
@@ -59,12 +59,12 @@ local function liveBeats(key, maxAgeMs)
   return live
 end`;
 
-/** Whether the client of a run has its subscription. The system ends that with the process, but not while it is blocked. */
+/** Whether a run's client is still subscribed to the run's channel. A killed client is not, and one that is only blocked is. */
 const IS_CONNECTED = `
 local function isConnected(run) return (redis.pcall('PUBSUB', 'NUMSUB', run)[2] or 0) > 0 end`;
 
 export const SCRIPTS = {
-  /** Makes a job and a lock for the check of BullMQ. Keys: job, lock. Arguments: their name and token. */
+  /** Makes a job and a lock, which `JobQueue.check` then asks BullMQ to find. Keys: job, lock. Arguments: their name and token. */
   makeProbe: `redis.call('HSET', KEYS[1], 'name', ARGV[1], 'data', '{}')
 redis.call('PEXPIRE', KEYS[1], ${EXPIRY_MS})
 redis.call('SET', KEYS[2], ARGV[1], 'PX', ${EXPIRY_MS})`,
@@ -76,8 +76,8 @@ local _, count = string.gsub(info('replication'), 'state=online,offset=%d+,lag=[
 return { serverId(), count }`,
 
   /**
-   * A host refuses a run whose `version` is above its own, so that stays at 2. `speaks` is what the client can read.
-   * Keys: run, runs.
+   * Makes a run's hash. `speaks` is the client's version of the wire. `version` is the oldest that can read the run,
+   * and a host refuses a run whose `version` is above its own. Keys: run, runs.
    */
   begin: `${SERVER_ID} ${NOW} ${BEATS}
 redis.call('HSET', KEYS[1], 'version', 2, 'speaks', ${WIRE_VERSION}, 'server', serverId())
@@ -99,8 +99,9 @@ redis.call('HSET', KEYS[1], 'offered', ARGV[1])
 for _, batch in ipairs(cjson.decode(ARGV[2])) do redis.call('HSET', KEYS[1], batch[1], batch[2]) end`,
 
   /**
-   * Gives the lock's time, whether the run has stopped, the version that it needs and the one that its client speaks;
-   * or nothing. It refuses while the client is silent, or has not yet vouched for a new server.
+   * Claims a batch. Gives the time left on its lock, whether the run has stopped, and the run's `version` and `speaks`.
+   * It gives nothing if the batch is not open, if the client is silent, or if Redis has restarted or failed over and
+   * the client has not yet checked what it still knows.
    * Keys: run, lock. Arguments: job id, claim, host id.
    */
   claim: `${ALWAYS} ${NOW} ${IS_OPEN} ${LOCK_LEFT} ${SERVER_ID}
@@ -113,9 +114,9 @@ if not run[5] then redis.call('HSET', KEYS[1], 'host ' .. ARGV[3], 1) end
 return { left, run[5] and 1 or 0, tonumber(run[6] or 1), tonumber(run[7] or run[6] or 1) }`,
 
   /**
-   * Gives how many entries the client has yet to read, or 0 if the claim is gone. Keys: run, inbox. Arguments: job id,
-   * claim, whether this ends the batch, channel, signal or nothing, whether a full Redis may refuse it, and then the
-   * label and the body of each entry.
+   * Adds a report to the inbox. Gives how many entries the client has yet to read, or 0 if the claim is gone.
+   * Keys: run, inbox. Arguments: job id, claim, whether this ends the batch, channel, signal or nothing,
+   * whether a full Redis may refuse it, and then the label and the body of each entry.
    */
   report: `if ARGV[6] == '1' then redis.call(${IF_ROOM}) else ${ALWAYS} end ${END_BATCH}
 if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return 0 end
@@ -150,7 +151,7 @@ redis.call('PEXPIRE', KEYS[2], ${EXPIRY_MS})`,
 
   /**
    * Renews a run, and ends its batches whose lock or job is gone. Gives the server's id, how many keys it has evicted
-   * and whether it is full. Unless Redis knows less than the client, it also gives a `BeatAnswer`.
+   * and whether it is full. Unless Redis has lost some of what the client has counted, it also gives a `BeatAnswer`.
    * Keys: run, inbox, hosts, runs, BullMQ's settings, job and lock of each batch that is out, job of each ended one.
    * Arguments: the client's counts, ids of the jobs that are out, ids of ended ones, run id, count of unfinished tasks.
    */

@@ -7,26 +7,21 @@ import { isForbidden } from './replies.js';
 
 const POLL_MS = 100;
 const ANSWER_MS = 1000;
-/** A replica that has just been loaded can take a second to get its first write. */
+/** How long to wait for replicas. One that has just been loaded can take a second to get its first write. */
 const REPLICA_MS = 2000;
-/** Less than a lock lasts. */
+/** The longest that commands are held for a failover. It is less than a lock lasts, or batches would be lost meanwhile. */
 const MAX_HOLD_MS = 10_000;
 
-/** The master as Sentinel names it. Its id can be missing or out of date for ten seconds after a change. */
+/** The master as Sentinel names it. Each Sentinel gives an id, which can be missing or stale for ten seconds after a change. */
 interface Master {
   address: string;
   serverIds: (string | undefined)[];
 }
 
-export interface FailoverListener {
-  began(): void;
-  ended(): void;
-}
-
 /**
  * Keeps Sentinel's failovers from losing anything. Sentinel promotes a replica without waiting for it to catch up, and
- * the old master goes on taking writes for seconds after that. So an answer counts only once the replicas have what it
- * is based on. BullMQ's own commands cannot be made to wait for that, and are held from the announcement on instead.
+ * the old master goes on taking writes for seconds after that. So an answer counts only once the replicas have the writes
+ * behind it. BullMQ's own commands cannot wait for that, so all links are held as soon as a failover is announced.
  */
 export class Sentinels {
   /** Resolves once later failovers will be announced. */
@@ -34,7 +29,7 @@ export class Sentinels {
   readonly #name: string;
   readonly #subscribers: Redis[];
   readonly #askers: Redis[];
-  /** The server that Sentinel has last vouched for, and how many replicas have followed it since. */
+  /** The server that passed the last check, and how many replicas were following it. */
   #master: { serverId: string; replicaCount: number } | undefined;
   /** The master's address when all links last connected, and the id of the server that had the role before. */
   #address: string | undefined;
@@ -45,7 +40,8 @@ export class Sentinels {
   constructor(
     options: RedisOptions,
     private readonly keys: Keys,
-    private readonly listener: FailoverListener,
+    /** Is told when a failover begins, and when it has ended. */
+    private readonly holdLinks: (isHeld: boolean) => void,
   ) {
     this.#name = options.name ?? '';
     const connect = (address: object): Redis =>
@@ -74,20 +70,20 @@ export class Sentinels {
   }
 
   /** Gives a function that tells whether all that a link has been answered so far would survive a failover. */
-  confirmerOf(getLink: () => Link): () => Promise<boolean> {
-    // WAIT blocks its connection, so all who ask during one check share the next.
+  confirmerOf(link: Link): () => Promise<boolean> {
+    // WAIT blocks its connection, so checks go one at a time. All answers that come during one check share the next.
     let current: Promise<unknown> = Promise.resolve();
     let next: Promise<boolean> | undefined;
     const start = (): Promise<boolean> => {
       next = undefined;
-      const checking = this.#check(getLink());
+      const checking = this.#check(link);
       current = checking.catch(() => undefined);
       return checking;
     };
     return async () => {
-      const { stream } = getLink();
+      const { stream } = link;
       // After a reconnection the check may have been of another server.
-      return (await (next ??= current.then(start))) && stream === getLink().stream;
+      return (await (next ??= current.then(start))) && stream === link.stream;
     };
   }
 
@@ -97,8 +93,7 @@ export class Sentinels {
   }
 
   async #check(link: Link): Promise<boolean> {
-    const [id, replicaCount] = await link.runOnce<[Buffer, number]>('touch', [this.keys.hosts]);
-    const serverId = String(id);
+    const [serverId, replicaCount] = await link.runOnce<[string, number]>('touch', [this.keys.hosts]);
     const upToDateCount =
       replicaCount &&
       (await link.redis.wait(replicaCount, REPLICA_MS).catch((error: unknown) => {
@@ -117,7 +112,7 @@ export class Sentinels {
     return true;
   }
 
-  /** If Sentinel cannot tell, there is no better server to go to. */
+  /** Gives true also if Sentinel cannot tell, since there is then no better server to go to. */
   async #isMaster(serverId: string): Promise<boolean> {
     const master = await this.#settledMaster();
     if (!master) return true;
@@ -130,13 +125,13 @@ export class Sentinels {
   async #follow(): Promise<void> {
     if (this.#isFailingOver) return;
     this.#isFailingOver = true;
-    this.listener.began();
+    this.holdLinks(true);
     const previousId = this.#master?.serverId;
     const { address = this.#address } = (await this.#settledMaster()) ?? {};
     if (this.#address && address !== this.#address) this.#replacedId = previousId;
     this.#address = address;
     this.#isFailingOver = false;
-    this.listener.ended();
+    this.holdLinks(false);
   }
 
   /** Waits until all Sentinels that answer name the same master, and none is replacing it. Gives nothing if they never do. */
