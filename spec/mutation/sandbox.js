@@ -37,8 +37,11 @@ export async function createSandbox(sandbox, files) {
   const options = { plugins: null, ignorers: [], excludedMutations: ['StringLiteral'] };
   const { files: mutated, mutants } = await new Instrumenter(SILENT).instrument(originals, options);
   for (const { name, content } of mutated) {
-    const coverage = relative(dirname(name), 'spec/mutation/coverage.cjs');
-    writeFileSync(join(sandbox, name), `import '${coverage}';\n${content}`);
+    const here = relative(dirname(name), 'spec/mutation');
+    writeFileSync(
+      join(sandbox, name),
+      `import '${here}/guard.cjs';\nimport '${here}/coverage.cjs';\n${content}`,
+    );
   }
 
   execFileSync(process.execPath, ['build.js'], { cwd: sandbox, stdio: 'inherit' });

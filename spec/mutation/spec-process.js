@@ -27,8 +27,7 @@ async function mochaFor(file) {
 /** Without a title, gives the titles in the file. `log` is where the mutants that are reached get listed. */
 async function answer({ file, title, mutant, log }) {
   setVariable('MUTATION_LOG', log);
-  if (log) stryker.startLog(log);
-  else delete stryker.mutantCoverage;
+  stryker.startLog(log);
   const mocha = await mochaFor(file);
   if (title === undefined) {
     const titles = new Set();
