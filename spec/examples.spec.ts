@@ -1,8 +1,9 @@
+import { pbkdf2Sync } from 'node:crypto';
 import { readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { deriveKey } from '../examples/actions.js';
 import {
+  fixture,
   linesOf,
   node,
   project,
@@ -15,6 +16,13 @@ import {
 } from './support/helpers.js';
 
 const example = (name, ...args) => node([join('examples', name), ...args]);
+
+/** For the examples that derive hundreds of keys. `cheapKey` gives the keys that they then make. */
+const withCheapKeys = (name, ...args) =>
+  node([join('examples', name), ...args], {
+    env: { NODE_OPTIONS: `--require ${JSON.stringify(fixture('cheap-keys.cjs'))}` },
+  });
+const cheapKey = (password) => pbkdf2Sync(password, 'salt', 1, 8, 'sha256').toString('hex');
 
 describe('the examples', () => {
   for (const name of readdirSync(join(root, 'examples'))) {
@@ -45,14 +53,14 @@ describe('the examples', () => {
 
   it('resume.js goes on after a kill -9, and records each task once', async () => {
     const checkpoint = tempFile();
-    const killed = example('resume.js', checkpoint);
+    const killed = withCheapKeys('resume.js', checkpoint);
     await killed.printed(/key 199/);
     killed.child.kill('SIGKILL');
     expect((await killed.done).signal).to.equal('SIGKILL');
     const before = readFileSync(checkpoint);
 
-    const keys = range(10).map((n) => `key ${100 * n + 99} is ${deriveKey(`password ${100 * n + 99}`)}\n`);
-    expect(await stdoutOf(example('resume.js', checkpoint))).to.equal(keys.join(''));
+    const keys = range(10).map((n) => `key ${100 * n + 99} is ${cheapKey(`password ${100 * n + 99}`)}\n`);
+    expect(await stdoutOf(withCheapKeys('resume.js', checkpoint))).to.equal(keys.join(''));
     const stretchAt = 24 + before.readUInt32LE(12);
     const [headerBytes, recordBytes] = [stretchAt + 12 + before.readUInt32LE(stretchAt), 46];
     expect(before.length).to.be.at.least(headerBytes + 200 * recordBytes);
@@ -74,15 +82,15 @@ describe('the examples', () => {
       const recordedBytes = () => statSync(`${output}.checkpoint`, { throwIfNoEntry: false })?.size ?? 0;
       const steps = range(4).map(() => Math.ceil(Math.random() * 4000));
       for (const step of steps) {
-        const [goal, killed] = [recordedBytes() + step, example(name, output)];
+        const [goal, killed] = [recordedBytes() + step, withCheapKeys(name, output)];
         await until(() => recordedBytes() >= goal || killed.child.exitCode !== null);
         killed.child.kill('SIGKILL');
         const { signal, stderr } = await killed.done;
         expect(stderr).to.equal('');
         if (step === steps[0]) expect(signal).to.equal('SIGKILL');
       }
-      await stdoutOf(example(name, output));
-      const expected = range(600).map((n) => `password ${n},${deriveKey(`password ${n}`)}`);
+      await stdoutOf(withCheapKeys(name, output));
+      const expected = range(600).map((n) => `password ${n},${cheapKey(`password ${n}`)}`);
       expect(entriesIn(output).sort(), `killed after ${steps} bytes`).to.eql(expected.sort());
     });
   }

@@ -21,9 +21,11 @@ import {
   until,
 } from '../support/helpers.js';
 import { keepForSuite } from '../support/hooks.js';
-import { childrenOf, isAlive, workersOf } from '../support/processes.js';
+import { isAlive } from '../support/processes.js';
 import { freePort } from '../support/redis.js';
+import { sideBySide } from '../support/side-by-side.js';
 
+const together = sideBySide();
 const { add5, logged, perform } = actions;
 
 describe('fork-reactor/bullmq', () => {
@@ -38,14 +40,6 @@ describe('fork-reactor/bullmq', () => {
       stopCluster = keepForSuite();
     });
     after(() => stopCluster());
-    // Each spec gets new workers, since some leave a timer or a listener in theirs.
-    beforeEach(async () => {
-      const used = cluster.hosts.flatMap(({ pid }) => workersOf(pid));
-      for (const pid of used.filter(isAlive)) process.kill(pid, 'SIGKILL');
-      await until(() =>
-        cluster.hosts.every(({ pid }) => !childrenOf(pid).some((child) => used.includes(child))),
-      );
-    });
 
     itKeepsTheContract((options) => cluster.reactor(options));
     itEndsPausedRuns(() => cluster.pool());
@@ -63,7 +57,7 @@ describe('fork-reactor/bullmq', () => {
       const [controller, started] = [new AbortController(), inbox()];
       const job = {
         action: perform,
-        tasks: Array(20).fill(['say', 'spin']),
+        tasks: Array(20).fill(['say', ['block', Infinity]]),
         signal: controller.signal,
         onMessage: started.add,
       };
@@ -130,17 +124,18 @@ describe('fork-reactor/bullmq', () => {
     return cluster.pool();
   });
 
-  it('lets a host leave without failing a task', async () => {
+  together.it('lets a host leave without failing a task', async () => {
     const cluster = await startCluster();
     const run = await gatedRun(cluster.reactor());
     const leaving = cluster.hostOf(run.worker).stop('SIGTERM');
-    await until(async () => (await cluster.client().hlen('fork-reactor:q:hosts')) === 1);
+    const client = cluster.client();
+    await until(async () => (await client.hlen('fork-reactor:q:hosts')) === 1);
     run.open();
     expect(await leaving).to.eql([0, null]);
     await expectEachOnce(run);
   });
 
-  it('ends the run when Redis is restarted empty', async () => {
+  together.it('ends the run when Redis is restarted empty', async () => {
     const cluster = await startCluster();
     const { running, worker } = await gatedRun(cluster.reactor());
     await cluster.redis.kill();
@@ -150,7 +145,7 @@ describe('fork-reactor/bullmq', () => {
     expect(await cluster.reactor().run({ action: add5, tasks: [1] })).to.eql([6]);
   });
 
-  it('waits for a host, and uses one that joins later', async () => {
+  together.it('waits for a host, and uses one that joins later', async () => {
     const cluster = await startCluster({ hosts: 0 });
     const [gate, started] = [tempFile(), inbox()];
     const running = cluster
@@ -164,7 +159,7 @@ describe('fork-reactor/bullmq', () => {
     expect(new Set(await running).size).to.equal(2);
   });
 
-  it('sets up and tears down once for each worker and run', async () => {
+  together.it('sets up and tears down once for each worker and run', async () => {
     const cluster = await startCluster({ hosts: 0 });
     await cluster.addHost({ module: fixture('stateful.js') });
     const log = tempFile();
@@ -176,7 +171,7 @@ describe('fork-reactor/bullmq', () => {
     expect(linesOf(log).join()).to.match(/^setup (\d+),teardown \1 900$/);
   });
 
-  it('ends the run, and repeats nothing, when Redis comes back from an older snapshot', async () => {
+  together.it('ends the run, and repeats nothing, when Redis comes back from an older snapshot', async () => {
     const cluster = await startCluster();
     const [client, log] = [cluster.client(), tempFile()];
     const tasks = Array(3000).fill([
@@ -194,17 +189,17 @@ describe('fork-reactor/bullmq', () => {
     expect(new Set(linesOf(log)).size).to.equal(linesOf(log).length);
   });
 
-  it('says that Redis is unreachable or refuses, without the password', async () => {
+  together.it('says that Redis is unreachable or refuses, without the password', async () => {
     const { redis } = await startCluster({ hosts: 0, redisArgs: ['--requirepass', 'right'] });
-    for (const [port, reason] of [
-      [await freePort(), /unreachable.*ECONNREFUSED/],
-      [redis.connection.port, /WRONGPASS/],
+    for (const [port, reason, startTimeoutMs] of [
+      [await freePort(), /unreachable.*ECONNREFUSED/, 2000],
+      [redis.connection.port, /WRONGPASS/, 4000],
     ]) {
       const options = {
         connection: { url: `redis://:s3cret@127.0.0.1:${port}` },
         queue: 'q',
         actions,
-        startTimeoutMs: 500,
+        startTimeoutMs,
       };
       const running = new Reactor({ pool: new BullMQPool(options) }).run({ action: add5, tasks: [1] });
       for (const error of await Promise.all([running, startHost(options)].map(rejection))) {
@@ -216,14 +211,14 @@ describe('fork-reactor/bullmq', () => {
     }
   });
 
-  it('lets a host close while Redis is down', async () => {
+  together.it('lets a host close while Redis is down', async () => {
     // Several, since BullMQ's own reconnecting races with the close.
     const { redis, hosts } = await startCluster({ hosts: 6 });
     await redis.kill();
     expect(await Promise.all(hosts.map((host) => host.stop('SIGTERM')))).to.eql(Array(6).fill([0, null]));
   });
 
-  it('runs the example', async () => {
+  together.it('runs the example', async () => {
     const { redis } = await startCluster({ hosts: 0 });
     const url = `redis://127.0.0.1:${redis.connection.port}`;
     const host = node(['examples/bullmq-host.js', url]);

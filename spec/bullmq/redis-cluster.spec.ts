@@ -3,12 +3,12 @@ import { Reactor } from 'fork-reactor';
 import { BullMQPool, queueStatistics } from 'fork-reactor/bullmq';
 import { Cluster } from 'ioredis';
 import * as actions from '../fixtures/actions.js';
-import { addHost, connectTo, expectEachOnce, gatedRun } from '../support/cluster.js';
+import { addHost, connectTo, expectEachOnce, gatedRun, poll } from '../support/cluster.js';
 import { linesOf, range, rejection, requireProgram, until } from '../support/helpers.js';
-import { afterSpec } from '../support/hooks.js';
 import { freePort, startRedis } from '../support/redis.js';
-import { sideBySide } from './side-by-side.js';
+import { afterOwnSpec, sideBySide } from '../support/side-by-side.js';
 
+const together = sideBySide();
 const SLOT_COUNT = 16_384;
 
 async function startNode() {
@@ -17,7 +17,7 @@ async function startNode() {
   const redis = await startRedis(
     Object.entries(settings).flatMap(([name, value]) => [`--${name}`, `${value}`]),
   );
-  afterSpec(redis.stop);
+  afterOwnSpec(redis.stop);
   const client = connectTo(redis.connection);
   const meet = (other) => client.cluster('MEET', '127.0.0.1', other.connection.port, other.busPort);
   return { ...redis, client, busPort, meet, id: await client.cluster('MYID') };
@@ -35,14 +35,13 @@ async function startRedisCluster() {
     await node.client.cluster('SET-CONFIG-EPOCH', n + 1);
   }
   await Promise.all(nodes.map((node, n) => node.meet(nodes[(n + 1) % 3])));
-  for (const { client } of nodes)
-    await until(async () => (await client.cluster('INFO')).includes('state:ok'));
+  for (const { client } of nodes) await poll(async () => (await client.cluster('INFO')).includes('state:ok'));
   return { nodes, slot };
 }
 
 function reactorOn(options) {
   const pool = new BullMQPool({ queue: 'q', actions, ...options });
-  afterSpec(() => pool.destroy());
+  afterOwnSpec(() => pool.destroy());
   return new Reactor({ pool });
 }
 
@@ -50,10 +49,8 @@ describe('fork-reactor/bullmq on a Redis Cluster', () => {
   before(function () {
     requireProgram(this, 'redis-server');
   });
-  const itWaits = sideBySide();
 
-  itWaits('is reached through any node or a `Cluster`, and keeps a queue in one slot', async (isUp) => {
-    isUp();
+  together.it('is reached through any node or a `Cluster`, and keeps a queue in one slot', async () => {
     const { nodes, slot } = await startRedisCluster();
     await addHost({ connection: nodes[1].connection });
     const dead = { host: '127.0.0.1', port: await freePort() };
@@ -78,8 +75,7 @@ describe('fork-reactor/bullmq on a Redis Cluster', () => {
     expect((await rejection(inDatabase.run(job))).message).to.include('only database 0');
   });
 
-  itWaits("loses and repeats nothing when the queue's slot moves during a run", async (isUp) => {
-    isUp();
+  together.it("loses and repeats nothing when the queue's slot moves during a run", async () => {
     const { nodes, slot } = await startRedisCluster();
     const [from, to, other] = nodes;
     const [host] = await Promise.all([from, other].map(({ connection }) => addHost({ connection })));
@@ -104,16 +100,16 @@ describe('fork-reactor/bullmq on a Redis Cluster', () => {
     expect([await started, await from.client.dbsize()]).to.eql([[6], 0]);
   });
 
-  itWaits('follows a replica that takes over, also when the node that it was given is gone', async () => {
+  together.it('follows a replica that takes over, also when the node that it was given is gone', async () => {
     const [{ nodes }, replica] = await Promise.all([startRedisCluster(), startNode()]);
     const [master] = nodes;
     await Promise.all(nodes.map(replica.meet));
-    await until(() => replica.client.cluster('REPLICATE', master.id).catch(() => false));
-    await until(async () => (await master.client.cluster('SLOTS')).some((range) => range.length > 3));
+    await poll(() => replica.client.cluster('REPLICATE', master.id).catch(() => false));
+    await poll(async () => (await master.client.cluster('SLOTS')).some((range) => range.length > 3));
     await addHost({ connection: master.connection });
     const run = await gatedRun(reactorOn({ connection: master.connection }));
     await replica.client.cluster('FAILOVER');
-    await until(async () => (await replica.client.role())[0] === 'master');
+    await poll(async () => (await replica.client.role())[0] === 'master');
     await master.kill();
     run.open();
     await expectEachOnce(run);

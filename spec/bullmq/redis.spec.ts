@@ -12,6 +12,7 @@ import {
   expectEachOnce,
   gatedRun,
   leftovers,
+  poll,
   startCluster,
   startRelay,
 } from '../support/cluster.js';
@@ -26,19 +27,19 @@ import {
   stdoutOf,
   tempFile,
   until,
-  watchWarnings,
 } from '../support/helpers.js';
-import { afterSpec } from '../support/hooks.js';
 import { childrenOf } from '../support/processes.js';
 import { freePort, startRedis, startSentinel } from '../support/redis.js';
+import { afterOwnSpec, sideBySide, watchOwnWarnings } from '../support/side-by-side.js';
 
+const together = sideBySide();
 const { add5, bytes, perform } = actions;
 const MB = 2 ** 20;
 const QUICK_SYNC = ['--repl-diskless-sync-delay', '0'];
 
 async function startReplica({ host, port }) {
   const replica = await startRedis([...QUICK_SYNC, '--replicaof', host, String(port)]);
-  afterSpec(replica.stop);
+  afterOwnSpec(replica.stop);
   const client = connectTo(replica.connection);
   await until(async () => (await client.info('replication')).includes('master_link_status:up'));
   return { ...replica, isMaster: async () => (await client.role())[0] === 'master' };
@@ -50,13 +51,12 @@ async function addUser(cluster, rules) {
   return { ...cluster.redis.connection, username: 'app', password: 'secret' };
 }
 
-describe('fork-reactor/bullmq on Redis as it is really run', function () {
-  this.timeout(120_000);
+describe('fork-reactor/bullmq on Redis as it is really run', () => {
   before(function () {
     requireProgram(this, 'redis-server');
   });
 
-  it('goes through a planned failover behind one address, and the hosts say so', async () => {
+  together.it('goes through a planned failover behind one address, and the hosts say so', async () => {
     const cluster = await startCluster({ hosts: 0, redisArgs: QUICK_SYNC });
     const [replica, relay] = [
       await startReplica(cluster.redis.connection),
@@ -75,17 +75,17 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     expect(await reactor.run({ action: add5, tasks: [1] })).to.eql([6]);
   });
 
-  it('goes through a planned Sentinel failover', async () => {
+  together.it('goes through a planned Sentinel failover', async () => {
     const cluster = await startCluster({ hosts: 0, redisArgs: QUICK_SYNC });
     const replica = await startReplica(cluster.redis.connection);
     const sentinel = await startSentinel(cluster.redis.connection);
-    afterSpec(sentinel.stop);
+    afterOwnSpec(sentinel.stop);
     const connection = { sentinels: [sentinel.connection], name: 'jobs' };
     await Promise.all([cluster.addHost({ connection }), cluster.addHost({ connection })]);
     const reactor = new Reactor({ pool: cluster.pool({ connection }) });
     const run = await gatedRun(reactor, { taskMs: 2 });
     const asker = connectTo(sentinel.connection);
-    await until(() => asker.call('SENTINEL', 'FAILOVER', 'jobs').catch(() => false));
+    await poll(() => asker.call('SENTINEL', 'FAILOVER', 'jobs').catch(() => false));
     await until(replica.isMaster);
     const started = reactor.run({ action: add5, tasks: [1] });
     expect(linesOf(run.log).length).to.be.below(2900);
@@ -100,19 +100,19 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     const relay = await startRelay(cluster.redis.connection);
     const replica = await startReplica(relay.connection);
     const sentinel = await startSentinel(cluster.redis.connection);
-    afterSpec(sentinel.stop);
+    afterOwnSpec(sentinel.stop);
     const connection = { sentinels: [sentinel.connection], name: 'jobs' };
     const host = await cluster.addHost({ connection });
     const run = await gatedRun(new Reactor({ pool: cluster.pool({ connection }) }));
     const asker = connectTo(sentinel.connection);
     const failOver = async () => {
-      await until(() => asker.call('SENTINEL', 'FAILOVER', 'jobs').catch(() => false));
+      await poll(() => asker.call('SENTINEL', 'FAILOVER', 'jobs').catch(() => false));
       await until(replica.isMaster);
     };
     return { relay, host, run, failOver };
   }
 
-  it('loses nothing when Sentinel promotes a replica that is behind', async () => {
+  together.it('loses nothing when Sentinel promotes a replica that is behind', async () => {
     const { relay, run, failOver } = await startUnderSentinel();
     relay.isDeaf = true;
     run.open();
@@ -121,7 +121,7 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     await expectEachOnce(run);
   });
 
-  it("loses nothing when a host hears Sentinel's announcement too late", async () => {
+  together.it("loses nothing when a host hears Sentinel's announcement too late", async () => {
     const { host, run, failOver } = await startUnderSentinel();
     process.kill(host.pid, 'SIGSTOP');
     run.open();
@@ -164,7 +164,7 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
       },
     ],
   ]) {
-    it(`waits out ${reply}`, async () => {
+    together.it(`waits out ${reply}`, async () => {
       const cluster = await startCluster({ hosts: 0, redisArgs });
       const connection = { ...cluster.redis.connection, enableReadyCheck: false, db: 3 };
       const [host] = await Promise.all([cluster.addHost({ connection }), cluster.addHost({ connection })]);
@@ -180,7 +180,7 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     });
   }
 
-  it('refuses a user that may not run INFO, and works with that one permission more', async () => {
+  together.it('refuses a user that may not run INFO, and works with that one permission more', async () => {
     const cluster = await startCluster({ hosts: 0 });
     const admin = cluster.client();
     const connection = await addUser(
@@ -199,7 +199,7 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     expect([await run(), host.output()]).to.eql([[6], 'serving\n']);
   });
 
-  it('keeps every key and channel under `prefix`, apart from a queue of the same name', async () => {
+  together.it('keeps every key and channel under `prefix`, apart from a queue of the same name', async () => {
     const cluster = await startCluster({ hosts: 1 });
     const admin = cluster.client();
     const connection = await addUser(cluster, '~shop:* &shop:* +@all -@dangerous +info');
@@ -212,7 +212,7 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     expect(() => cluster.pool({ connection: { keyPrefix: 'shop' } })).to.throw(TypeError, 'option "prefix"');
   });
 
-  it('names the key patterns that a user lacks, and works with just those', async () => {
+  together.it('names the key patterns that a user lacks, and works with just those', async () => {
     const cluster = await startCluster({ hosts: 0 });
     const admin = cluster.client();
     const connection = await addUser(cluster, '~other:* resetchannels +@all -@dangerous +info');
@@ -226,7 +226,7 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     expect(await run()).to.eql([6]);
   });
 
-  it('refuses a database that does not exist, and touches no other', async () => {
+  together.it('refuses a database that does not exist, and touches no other', async () => {
     const cluster = await startCluster({ hosts: 0 });
     const url = `redis://127.0.0.1:${cluster.redis.connection.port}`;
     for (const connection of [{ ...cluster.redis.connection, db: 99 }, `${url}/99`]) {
@@ -246,21 +246,21 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
       expect(() => cluster.pool({ connection })).to.throw(TypeError, '"connection"');
   });
 
-  it('takes a paused queue for one without hosts, and says that it is paused', async () => {
+  together.it('takes a paused queue for one without hosts, and says that it is paused', async () => {
     const cluster = await startCluster({ hosts: 1 });
     const queue = new Queue('q', { connection: cluster.redis.connection });
-    afterSpec(() => queue.close());
+    afterOwnSpec(() => queue.close());
     await queue.pause();
     const job = { action: add5, tasks: [1] };
     const patient = cluster.reactor().run(job);
-    const error = await rejection(new Reactor({ pool: cluster.pool({ startTimeoutMs: 2000 }) }).run(job));
+    const error = await rejection(new Reactor({ pool: cluster.pool({ startTimeoutMs: 4000 }) }).run(job));
     expect(error).to.be.instanceOf(WorkerStartError).with.property('message').that.includes('is paused');
     await queue.resume();
     expect([await patient, await leftovers(cluster.client())]).to.eql([[6], []]);
   });
 
-  it('warns when it loses the means to notice a restart', async () => {
-    const [cluster, warnings] = [await startCluster({ hosts: 1 }), watchWarnings()];
+  together.it('warns when it loses the means to notice a restart', async () => {
+    const [cluster, warnings] = [await startCluster({ hosts: 1 }), watchOwnWarnings()];
     const run = await gatedRun(cluster.reactor());
     await cluster.client().acl('SETUSER', 'default', '-info');
     const [warning] = await until(() => warnings().then((all) => all.length > 0 && all));
@@ -274,40 +274,45 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     ['--client-query-buffer-limit', '1mb', '--proto-max-bulk-len', '1mb'],
     ['--maxmemory-clients', '8mb'],
   ]) {
-    it(`moves large tasks, results, messages and \`shared\` under ${limit[0].slice(2)}`, async () => {
-      const cluster = await startCluster({ hosts: 0, redisArgs: limit });
-      await cluster.addHost({ parallelism: 3, module: fixture('portable.js') });
-      const [table, messages] = [randomBytes(9 * MB), []];
-      // Around the sizes at which a value needs one more piece.
-      const tasks = [8 * MB, 8 * MB, 8 * MB, ...range(9).map((n) => 499_975 + n)].map((size) =>
-        randomBytes(size),
-      );
-      const results = await new Reactor({ pool: cluster.pool({ actions: portable }) }).run({
-        action: portable.echo,
-        tasks,
-        shared: { table },
-        onMessage: (message) => messages.push(table.equals(message)),
-      });
-      expect(results.map((result, i) => tasks[i].equals(result))).to.eql(tasks.map(() => true));
-      expect([messages, await leftovers(cluster.client())]).to.eql([tasks.map(() => true), []]);
-    });
+    together.it(
+      `moves large tasks, results, messages and \`shared\` under ${limit[0].slice(2)}`,
+      async () => {
+        const cluster = await startCluster({ hosts: 0, redisArgs: limit });
+        await cluster.addHost({ parallelism: 3, module: fixture('portable.js') });
+        const [table, messages] = [randomBytes(9 * MB), []];
+        const tasks = [8 * MB, 8 * MB, 8 * MB, ...range(9).map((n) => 499_975 + n)].map((size) =>
+          randomBytes(size),
+        );
+        const results = await new Reactor({ pool: cluster.pool({ actions: portable }) }).run({
+          action: portable.echo,
+          tasks,
+          shared: { table },
+          onMessage: (message) => messages.push(table.equals(message)),
+        });
+        expect(results.map((result, i) => tasks[i].equals(result))).to.eql(tasks.map(() => true));
+        expect([messages, await leftovers(cluster.client())]).to.eql([tasks.map(() => true), []]);
+      },
+    );
   }
 
-  it('needs less than twice the size of `shared` in Redis, however many hosts fetch it', async () => {
-    const cluster = await startCluster({ hosts: 4 });
-    const [gate, started, client] = [tempFile(), inbox(), cluster.client()];
-    const peak = async () => Number(/used_memory_peak:(\d+)/.exec(await client.info('memory'))[1]);
-    const before = await peak();
-    const tasks = Array(4).fill(['say', ['wait', gate]]);
-    const shared = Buffer.alloc(30 * MB);
-    const running = cluster.reactor().run({ action: perform, tasks, shared, onMessage: started.add });
-    await started.count(4);
-    writeFileSync(gate, '');
-    await running;
-    expect((await peak()) - before).to.be.within(30 * MB, 45 * MB);
-  });
+  together.it(
+    'needs less than twice the size of `shared` in Redis, however many hosts fetch it',
+    async () => {
+      const cluster = await startCluster({ hosts: 4 });
+      const [gate, started, client] = [tempFile(), inbox(), cluster.client()];
+      const peak = async () => Number(/used_memory_peak:(\d+)/.exec(await client.info('memory'))[1]);
+      const before = await peak();
+      const tasks = Array(4).fill(['say', ['wait', gate]]);
+      const shared = Buffer.alloc(30 * MB);
+      const running = cluster.reactor().run({ action: perform, tasks, shared, onMessage: started.add });
+      await started.count(4);
+      writeFileSync(gate, '');
+      await running;
+      expect((await peak()) - before).to.be.within(30 * MB, 45 * MB);
+    },
+  );
 
-  it('names the limits of buffers when Redis keeps closing the connection for a piece', async () => {
+  together.it('names the limits of buffers when Redis keeps closing the connection for a piece', async () => {
     const redisArgs = ['--client-output-buffer-limit', 'normal 100kb 0 0'];
     const cluster = await startCluster({ hosts: 1, redisArgs });
     for (const job of [
@@ -320,13 +325,13 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     expect(await cluster.reactor().run({ action: add5, tasks: [1] })).to.eql([6]);
   });
 
-  it('passes on a result that is larger than maxmemory', async () => {
+  together.it('passes on a result that is larger than maxmemory', async () => {
     const cluster = await startCluster({ hosts: 1, redisArgs: ['--maxmemory', '10mb'] });
     const [result] = await cluster.reactor().run({ action: bytes, tasks: [20 * MB] });
     expect(result.equals(Buffer.alloc(20 * MB, 7))).to.equal(true);
   });
 
-  it('names maxmemory for a result or a task that it refuses, and fails no other', async () => {
+  together.it('names maxmemory for a result or a task that it refuses, and fails no other', async () => {
     const cluster = await startCluster({ hosts: 1 });
     const client = cluster.client();
     await cluster.reactor().run({ action: add5, tasks: [1] });
@@ -346,7 +351,7 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     expect(await leftovers(cluster.client())).to.eql([]);
   });
 
-  it('tells eviction from a restart', async () => {
+  together.it('tells eviction from a restart', async () => {
     const cluster = await startCluster({ hosts: 1, redisArgs: ['--maxmemory-policy', 'volatile-lru'] });
     const { running } = await gatedRun(cluster.reactor());
     const client = cluster.client();
@@ -358,7 +363,7 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
       .and.not.include('restart');
   });
 
-  it('ends a run whose unread reports are gone', async () => {
+  together.it('ends a run whose unread reports are gone', async () => {
     const cluster = await startCluster({ hosts: 1 });
     const { running } = await gatedRun(cluster.reactor());
     const client = cluster.client();
@@ -369,12 +374,12 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
   it('refuses a `shared` over the limit at once', async () => {
     const pool = new BullMQPool({ connection: { host: '127.0.0.1', port: 1 }, queue: 'q', actions });
     const error = await rejection(
-      new Reactor({ pool }).run({ action: add5, tasks: [1], shared: Buffer.alloc(520 * MB) }),
+      new Reactor({ pool }).run({ action: add5, tasks: [1], shared: Buffer.alloc(321 * MB) }),
     );
     expect(error.message).to.match(/"shared" .* limit of 320 MiB/);
   });
 
-  it('says that an undefined url led to localhost', async () => {
+  together.it('says that an undefined url led to localhost', async () => {
     // The connector keeps the spec away from whatever listens there.
     const port = await freePort();
     class Connector {
@@ -388,11 +393,11 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     }
   });
 
-  it("warns of a host's trouble once, unless it has `onError`", async () => {
-    const [{ redis }, warnings, errors] = [await startCluster({ hosts: 0 }), watchWarnings(), inbox()];
+  together.it("warns of a host's trouble once, unless it has `onError`", async () => {
+    const [{ redis }, warnings, errors] = [await startCluster({ hosts: 0 }), watchOwnWarnings(), inbox()];
     const options = { connection: redis.connection, queue: 'q', actions };
     for (const host of [await startHost(options), await startHost({ ...options, onError: errors.add })])
-      afterSpec(host.close);
+      afterOwnSpec(host.close);
     await redis.kill();
     const refusals = (list) =>
       list.filter(({ message }) => /^Redis at 127.0.0.1:\d+ failed.*ECONNREFUSED/.test(message)).length;
@@ -404,7 +409,7 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     expect([refusals(errors.items), refusals(await warnings())]).to.eql([1, 1]);
   });
 
-  it('refuses a BullMQ that keeps its locks elsewhere', async () => {
+  together.it('refuses a BullMQ that keeps its locks elsewhere', async () => {
     const { redis } = await startCluster({ hosts: 0 });
     const program = script(`import { createRequire } from 'node:module';
       import { startHost } from 'fork-reactor/bullmq';
@@ -415,10 +420,10 @@ describe('fork-reactor/bullmq on Redis as it is really run', function () {
     expect(await stdoutOf(program)).to.include('The installed BullMQ keeps its jobs or locks in another way');
   });
 
-  it('touches only keys that its scripts declare', async () => {
+  together.it('touches only keys that its scripts declare', async () => {
     const cluster = await startCluster({ hosts: 1 });
     const monitor = await cluster.client().monitor();
-    afterSpec(() => monitor.disconnect());
+    afterOwnSpec(() => monitor.disconnect());
     const [used, undeclared] = [new Set(), []];
     let declared;
     monitor.on('monitor', (_time, [command, ...args], source) => {

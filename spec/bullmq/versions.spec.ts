@@ -19,15 +19,26 @@ import {
   tempFolder,
   until,
 } from '../support/helpers.js';
+import { afterSpec } from '../support/hooks.js';
+import { sideBySide } from '../support/side-by-side.js';
 
+const together = sideBySide();
 /** CI names a Node of another major version here. */
 const node = process.env.OTHER_NODE ?? process.execPath;
 
 /** The commits that released each older version of the wire. */
 const RELEASES = { 1: '7c888fc', 2: '1ef86f1' };
 
-/** A released build, with the same actions. */
-async function loadRelease(version) {
+const releases = new Map();
+
+/** A released build, with the same actions. Specs that run side by side share it. */
+function loadRelease(version) {
+  if (!releases.has(version)) releases.set(version, unpackRelease(version));
+  return releases.get(version);
+}
+
+async function unpackRelease(version) {
+  afterSpec(() => releases.delete(version));
   const folder = tempFolder();
   // The later one is as `npm pack` made it.
   const depth = version > 1 ? ['--strip-components=1'] : [];
@@ -66,7 +77,7 @@ describe('fork-reactor/bullmq across versions', () => {
     'a new client and a host of version 2': async () => [current, await loadRelease(2)],
     'a new client and a new host on another Node': () => [current, current],
   })) {
-    it(`moves values, messages and errors between ${name}`, async () => {
+    together.it(`moves values, messages and errors between ${name}`, async () => {
       const { cluster, reactor, echo, fail } = await startPair(...(await sides()));
       const cycle = { list: range(100) };
       cycle.self = cycle;
@@ -102,8 +113,8 @@ describe('fork-reactor/bullmq across versions', () => {
     });
   }
 
-  it('runs each task once when hosts of both older versions join a run of new ones', async () => {
-    const releases = await Promise.all([1, 2].map(loadRelease));
+  together.it('runs each task once when hosts of both older versions join a run of new ones', async () => {
+    const older = await Promise.all([1, 2].map(loadRelease));
     const { cluster, reactor, echo } = await startPair(current, current);
     const shared = { log: tempFile(), ms: 5 };
     const starts = () => linesOf(shared.log).map((line) => line.split(' '));
@@ -113,56 +124,65 @@ describe('fork-reactor/bullmq across versions', () => {
       while (dates.length % 50 > 0 || hostCount() < 3) yield dates[dates.push(new Date(dates.length)) - 1];
     }
     let joining;
-    const join = () => Promise.all(releases.map(({ host }) => cluster.addHost(host)));
+    const join = () => Promise.all(older.map(({ host }) => cluster.addHost(host)));
     const onProgress = ({ succeeded }) => void (succeeded > 0 && (joining ??= join()));
     expect(await reactor.run({ action: echo, tasks: tasks(), shared, onProgress })).to.eql(dates);
     expect(starts().length).to.equal(dates.length);
   });
 
-  it('gives the tasks of a host of version 2 that is lost to a new one, with `lostHostRetries`', async () => {
-    const cluster = await startCluster({ hosts: 0 });
-    const old = await cluster.addHost((await loadRelease(2)).host);
-    const reactor = new Reactor({ pool: cluster.pool({ actions, lostHostRetries: 1 }) });
-    const shared = { log: tempFile(), ms: 20 };
-    const running = reactor.run({ action: actions.echo, tasks: range(50), shared });
-    await until(() => linesOf(shared.log).length > 5);
-    await old.stop();
-    const client = cluster.client();
-    await client.del('none', ...(await client.keys('bull:q:*:lock')));
-    await cluster.addHost(current.host);
-    expect(await running).to.eql(range(50));
-  });
+  together.it(
+    'gives the tasks of a host of version 2 that is lost to a new one, with `lostHostRetries`',
+    async () => {
+      const cluster = await startCluster({ hosts: 0 });
+      const old = await cluster.addHost((await loadRelease(2)).host);
+      const reactor = new Reactor({ pool: cluster.pool({ actions, lostHostRetries: 1 }) });
+      const shared = { log: tempFile(), ms: 20 };
+      const running = reactor.run({ action: actions.echo, tasks: range(50), shared });
+      await until(() => linesOf(shared.log).length > 5);
+      await old.stop();
+      const client = cluster.client();
+      await client.del('none', ...(await client.keys('bull:q:*:lock')));
+      await cluster.addHost(current.host);
+      expect(await running).to.eql(range(50));
+    },
+  );
 
   for (const version of [1, 2]) {
-    it(`keeps records of files from a host of version ${version}, and names both if there is no other`, async () => {
-      const { cluster, reactor, echo } = await startPair(current, await loadRelease(version));
-      const [input, shared] = [tempFile('in.jsonl'), { log: tempFile() }];
-      writeFileSync(input, `${range(300).join('\n')}\n`);
-      const write = (tasks) =>
-        reactor.write({ action: echo, tasks, to: jsonLines(tempFile('out.jsonl')), shared });
-      const read = () => reactor.run({ action: echo, tasks: jsonLines(input), shared });
-      for (const error of await Promise.all([write([1]), read()].map(rejection))) {
-        expect(error).to.be.instanceOf(WorkerStartError);
-        expect(error.message).to.include(
-          `client speaks version 3 of fork-reactor's wire and a host speaks version ${version}`,
-        );
-      }
-      const host = await cluster.addHost(current.host);
-      expect(await read()).to.eql(range(300));
-      expect(linesOf(shared.log)).to.have.members(range(300).map((index) => `${index} ${host.pid}`));
-    });
+    together.it(
+      `keeps records of files from a host of version ${version}, and names both if there is no other`,
+      async () => {
+        const { cluster, reactor, echo } = await startPair(current, await loadRelease(version));
+        const [input, shared] = [tempFile('in.jsonl'), { log: tempFile() }];
+        writeFileSync(input, `${range(300).join('\n')}\n`);
+        const write = (tasks) =>
+          reactor.write({ action: echo, tasks, to: jsonLines(tempFile('out.jsonl')), shared });
+        const read = () => reactor.run({ action: echo, tasks: jsonLines(input), shared });
+        for (const error of await Promise.all([write([1]), read()].map(rejection))) {
+          expect(error).to.be.instanceOf(WorkerStartError);
+          expect(error.message).to.include(
+            `client speaks version 3 of fork-reactor's wire and a host speaks version ${version}`,
+          );
+        }
+        const host = await cluster.addHost(current.host);
+        expect(await read()).to.eql(range(300));
+        expect(linesOf(shared.log)).to.have.members(range(300).map((index) => `${index} ${host.pid}`));
+      },
+    );
 
-    it(`ends the run of a client of version ${version} when a new host cannot serve it`, async () => {
-      const { reactor, echo } = await startPair(await loadRelease(version), {
-        host: { module: fixture('fleet.js') },
-      });
-      const error = await rejection(reactor.run({ action: echo, tasks: [1] }));
-      expect(error).to.include({ name: 'ActionLoadError' });
-      expect(error.message).to.match(/On the host .*"echo" is not among/);
-    });
+    together.it(
+      `ends the run of a client of version ${version} when a new host cannot serve it`,
+      async () => {
+        const { reactor, echo } = await startPair(await loadRelease(version), {
+          host: { module: fixture('fleet.js') },
+        });
+        const error = await rejection(reactor.run({ action: echo, tasks: [1] }));
+        expect(error).to.include({ name: 'ActionLoadError' });
+        expect(error.message).to.match(/On the host .*"echo" is not among/);
+      },
+    );
   }
 
-  it('names both versions when a run needs more than a released host has', async () => {
+  together.it('names both versions when a run needs more than a released host has', async () => {
     const { reactor, echo } = await startPair(current, await loadRelease(1));
     const url = new URL('https://a.example/');
     for (const [job, what] of [
@@ -178,13 +198,13 @@ describe('fork-reactor/bullmq across versions', () => {
     }
   });
 
-  it('names both versions when a result is more than a released client can read', async () => {
+  together.it('names both versions when a result is more than a released client can read', async () => {
     const { reactor, parseUrl } = await startPair(await loadRelease(1), current);
     const error = await rejection(reactor.runSettled({ action: parseUrl, tasks: ['https://a.example/'] }));
     expect(error.message).to.match(/client speaks version 1 .* host speaks version 3: the result of task 0/);
   });
 
-  it('names both versions when a run is of a later one', async () => {
+  together.it('names both versions when a run is of a later one', async () => {
     const cluster = await startCluster({ hosts: 1 });
     const run = await gatedRun(cluster.reactor());
     const client = cluster.client();

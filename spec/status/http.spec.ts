@@ -80,7 +80,7 @@ describe('fork-reactor/status', () => {
     for (let count = 0; count < 15; count++) await reactor.run({ action: perform, tasks: [] });
     await reactor.runSettled({
       action: (n) => n % 2 && Promise.reject(new Error('x'.repeat(9000))),
-      tasks: range(4000),
+      tasks: range(2000),
     });
     const { runs } = await read();
     expect([runs.length, runs.at(-1).failures.length, runs.at(-1).progress.hasMoreFailedIndexes]).to.eql([

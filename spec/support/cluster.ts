@@ -2,19 +2,23 @@ import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { Transform } from 'node:stream';
+import { setTimeout as pause } from 'node:timers/promises';
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
 import { BullMQPool } from 'fork-reactor/bullmq';
 import { Redis } from 'ioredis';
 import * as actions from '../fixtures/actions.js';
-import { fixture, inbox, numbersIn, range, tempFile } from './helpers.js';
-import { afterSpec } from './hooks.js';
+import { fixture, inbox, numbersIn, range, tempFile, until } from './helpers.js';
 import { childrenOf } from './processes.js';
-import { startRedis, startUntil } from './redis.js';
+import { freePort, startRedis, startUntil } from './redis.js';
+import { afterOwnSpec } from './side-by-side.js';
+
+/** As `until`, for a question to Redis, which costs too much CPU to ask it every few milliseconds for long. */
+export const poll = (condition) => until(async () => (await condition()) || pause(50));
 
 export function connectTo(connection, options = {}) {
   const client = new Redis({ ...connection, ...options }).on('error', () => {});
-  afterSpec(() => client.disconnect());
+  afterOwnSpec(() => client.disconnect());
   return client;
 }
 
@@ -25,14 +29,14 @@ function startHostProcess({ node = process.execPath, ...options }) {
 
 export async function addHost(options) {
   const host = await startHostProcess(options);
-  afterSpec(() => host.stop());
+  afterOwnSpec(() => host.stop());
   return host;
 }
 
 /** A Redis and host processes of one worker each, for one spec. */
 export async function startCluster({ hosts = 2, redisArgs = [] } = {}) {
   const redis = await startRedis(redisArgs);
-  afterSpec(redis.stop);
+  afterOwnSpec(redis.stop);
   const { connection } = redis;
   const client = connectTo(connection, { lazyConnect: true });
   const cluster = {
@@ -55,11 +59,11 @@ export async function startCluster({ hosts = 2, redisArgs = [] } = {}) {
           if (!isWanted) await host.stop();
         }
       })();
-      afterSpec(() => ((isWanted = false), host.stop(), keeping));
+      afterOwnSpec(() => ((isWanted = false), host.stop(), keeping));
     },
     pool(options = {}) {
       const pool = new BullMQPool({ connection, queue: 'q', actions, ...options });
-      afterSpec(() => pool.destroy());
+      afterOwnSpec(() => pool.destroy());
       return pool;
     },
     reactor: (options = {}) => new Reactor({ pool: cluster.pool(), ...options }),
@@ -100,8 +104,8 @@ export async function startRelay(target, { bytesPerSecond } = {}) {
         .on('close', () => [near, far].forEach((each) => sockets.delete(each.destroy())));
     }
   });
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  afterSpec(() => (server.close(), relay.drop()));
+  await once(server.listen(await freePort(), '127.0.0.1'), 'listening');
+  afterOwnSpec(() => (server.close(), relay.drop()));
   return Object.assign(relay, { connection: { host: '127.0.0.1', port: server.address().port } });
 }
 
