@@ -28,8 +28,6 @@ export interface Fingerprints {
   readonly exact: number;
 }
 
-export const exactOf = (prints: Fingerprints): number => prints.exact;
-
 export function fingerprintsOf(value: unknown): Fingerprints {
   if (typeof value !== 'object' || value === null) {
     const hash = new Hash();

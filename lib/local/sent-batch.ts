@@ -2,7 +2,7 @@ import type { Failure } from '../executor/executor.js';
 import { TaskQueue } from '../executor/task-queue.js';
 import type { WorkerProcess } from '../process/process.js';
 import type { Report } from '../protocol/messages.js';
-import { attemptOf, bytesOf, type EncodedTask, type EncodedTasks } from '../protocol/tasks.js';
+import { attemptOf, bytesOf, type EncodedTask } from '../protocol/tasks.js';
 import type { Tally } from './failure-rows.js';
 import type { Lane } from './lane.js';
 

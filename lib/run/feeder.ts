@@ -86,6 +86,7 @@ export class Feeder {
     this.#maxAhead = { count: Math.max(count, MIN_AHEAD_PER_WORKER * session.parallelism), bytes };
     this.#demand = session.demand;
     this.run.plan.inCallerContext(() => this.#pull());
+    if (this.run.isStopped) return;
     // Results can be far larger than their tasks. If too many bytes wait, only the batch that they all wait for may start.
     const isFull = held.heldBytes > this.#maxAhead.bytes && held.heldCount >= session.parallelism;
     session.holdAfter(Math.min(this.#lastPosition, isFull ? held.awaitedPosition : Infinity));

@@ -88,7 +88,7 @@ export class Run implements OutcomeListener, FeederOwner {
     const { signal, source } = this.plan;
     const stopListening = signal && onAbort(signal, () => this.#abort(signal.reason));
     if (signal?.aborted) this.stop(signal.reason);
-    if (this.plan.spec.quota.isPaused) void this.pause();
+    if (this.plan.quota.isPaused) this.pause().catch((error: unknown) => this.cannotContinue(error));
     // Without a checkpoint or an output there is no `await`, so that the first tasks go out before `run` returns.
     const opening = this.#stop ? undefined : this.#ledger.open();
     if (opening) await opening.catch((error: unknown) => this.cannotContinue(error));
@@ -125,7 +125,7 @@ export class Run implements OutcomeListener, FeederOwner {
       await this.#session.pause();
     }
     if (this.#isEnding) return this.#saved;
-    this.counter.setPaused(this.plan.spec.quota.isPaused);
+    this.counter.setPaused(this.plan.quota.isPaused);
     await this.#ledger.sync();
   }
 

@@ -1,4 +1,4 @@
-import { createWriteStream, readlinkSync, realpathSync, statSync } from 'node:fs';
+import { readlinkSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { attempt } from '../codec/refusal.js';
 import type { Output } from '../run/file-access.js';
@@ -57,7 +57,7 @@ function targetFor(option: string, place: Output['place'], hasCheckpoint: boolea
   if (!isPath) return new StreamTarget('the stream', place);
 
   const target = isStream(place)
-    ? new StreamTarget(place, () => createWriteStream(place, { flags: 'a' }))
+    ? new StreamTarget(place)
     : new FileTarget(place, realPathOf(place), hasCheckpoint);
   if (!/\.gz$/i.test(place)) return target;
   return new GzipTarget(target, hasCheckpoint ? `${realPathOf(place)}.partial-tail` : undefined);

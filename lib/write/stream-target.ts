@@ -1,27 +1,29 @@
+import { createWriteStream } from 'node:fs';
 import type { Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import type { Target } from './target.js';
 
 /** A stream, a pipe or a device. What it has been given cannot be taken back, so it has no checkpoint. */
 export class StreamTarget implements Target {
+  /** For a path, there is none before `open`. */
   #stream: Writable | undefined;
   #isPublished = false;
   #failure: { error: unknown } | undefined;
   /** Ends the call that is waiting for the stream. */
   #interrupt: ((error: unknown) => void) | undefined;
 
+  /** Without a `stream`, `name` is a path. */
   constructor(
     readonly name: string,
-    private readonly place: Writable | (() => Writable),
+    stream?: Writable,
   ) {
-    // A stream can fail before the run has anything to write, and its error would be uncaught.
-    if (typeof place !== 'function') this.#watch(place);
+    this.#stream = stream;
   }
 
   open(): Promise<void> {
-    if (typeof this.place === 'function') this.#watch(this.place());
-    if (this.#stream?.writable === false)
-      this.#fail(this.#stream.errored ?? new Error('it has ended already'));
+    const stream = (this.#stream ??= createWriteStream(this.name, { flags: 'a' }));
+    stream.on('error', this.#fail).on('close', this.#onClose);
+    if (stream.writable === false) this.#fail(stream.errored ?? new Error('it has ended already'));
     return this.#wait((done) => done());
   }
 
@@ -43,23 +45,18 @@ export class StreamTarget implements Target {
     this.#fail(reason);
   }
 
-  close(): Promise<void> {
-    const stream = this.#stream;
-    stream?.off('close', this.#onClose);
+  close(): void {
+    const stream = this.#stream?.off('close', this.#onClose).off('error', this.#fail);
+    if (!stream) return;
+    const isCutOff = !this.#isPublished && !this.#isStandard;
     // It is destroyed with an error, so that whatever reads the stream does not take a part for the whole.
-    if (!this.#isPublished && !this.#isStandard)
-      stream?.destroy(new Error('The job failed, so its output is not whole.'));
-    // A stream that has failed, or is still writing, may yet emit an error, and keeps the listener for it.
-    else if (!stream?.errored && !stream?.writableLength) stream?.off('error', this.#fail);
-    return Promise.resolve();
+    if (isCutOff) stream.destroy(new Error('The job failed, so its output is not whole.'));
+    // A stream that has failed, or is still writing, may yet emit an error, which must not be uncaught.
+    if (isCutOff || stream.errored || stream.writableLength > 0) stream.on('error', this.#fail);
   }
 
   get #isStandard(): boolean {
     return this.#stream === process.stdout || this.#stream === process.stderr;
-  }
-
-  #watch(stream: Writable): void {
-    this.#stream = stream.on('error', this.#fail).on('close', this.#onClose);
   }
 
   #wait(start: (done: (error?: unknown) => void) => void): Promise<void> {

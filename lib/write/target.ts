@@ -32,5 +32,5 @@ export interface Target {
   /** Ends a wait for a stream's reader. */
   abort?(reason: unknown): void;
   /** Lets go. Unfinished output is deleted, unless a checkpoint counts on it. */
-  close(keepsPartial: boolean): Promise<void>;
+  close(keepsPartial: boolean): Promise<void> | void;
 }

@@ -1,5 +1,5 @@
 import type { CodeEntries } from '../checkpoint/code-entries.js';
-import { exactFingerprint, exactOf } from '../checkpoint/fingerprint.js';
+import { exactFingerprint } from '../checkpoint/fingerprint.js';
 import {
   difference,
   fingerprintsOfShared,
@@ -57,7 +57,7 @@ export class WriteCheckpoint {
         : this.format;
     this.#job = {
       identity: identify(subject, this.path),
-      shared: exactOf(fingerprintsOfShared(spec.shared)),
+      shared: fingerprintsOfShared(spec.shared).exact,
       format: exactFingerprint(format),
     };
     await writer.each((target) => target.open());

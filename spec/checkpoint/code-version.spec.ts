@@ -1,4 +1,4 @@
-import { appendFileSync, cpSync, renameSync, writeFileSync } from 'node:fs';
+import { appendFileSync, cpSync, renameSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect } from 'chai';
@@ -11,7 +11,12 @@ const PRICE = `import { rate } from './lib/rate.mjs'; export default (n) => n * 
 
 describe('the version of the code that made a result', () => {
   let folder, checkpoint, warnings, pools, unusedPools, destroyPools;
-  const edit = (name, text) => writeFileSync(join(folder, name), text);
+  /** A file's time lags the clock by some milliseconds, in which an edit would seem older than the load before it. */
+  function edit(name, text) {
+    const [path, now] = [join(folder, name), Date.now()];
+    do writeFileSync(path, text);
+    while (statSync(path).ctimeMs <= now + 1);
+  }
   const messages = async () => (await warnings()).map(({ message }) => message);
   /** Unless `pool` is given, it takes a worker that has loaded nothing of this spec's project. */
   const run = (count, { pool = unusedPools.pop(), main = 'price.mjs', ...job } = {}) =>

@@ -3,7 +3,6 @@ import { parse } from 'csv-parse/sync';
 import fc from 'fast-check';
 import { csv, lines } from 'fork-reactor/files';
 import { Cutter } from '../../lib/files/cutter.js';
-import { streamOf } from '../support/files.js';
 import { collect, range } from '../support/helpers.js';
 
 const settings = { seed: Number(process.env.SEED ?? 20261224), numRuns: Number(process.env.RUNS ?? 120) };
@@ -38,6 +37,16 @@ const table = fc
         bytes: Buffer.from(header + rows.flat().join('') + (last ?? '')),
       }));
   });
+
+/** The least that a reader takes for a stream. A real one for each of thousands of cuts would cost more than the reading. */
+const streamOf = (...pieces) => ({
+  pipe() {},
+  on() {},
+  destroy() {},
+  async *[Symbol.asyncIterator]() {
+    yield* pieces;
+  },
+});
 
 const cutsOf = (bytes) => [
   ...range(bytes.length + 1).map((at) => [bytes.subarray(0, at), bytes.subarray(at)]),

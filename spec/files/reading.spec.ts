@@ -288,7 +288,7 @@ describe('records as tasks', () => {
 
   it('times out one record, and says where that is', async () => {
     const action = (n) => {
-      while (n === 2);
+      if (n === 2) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);
       return n;
     };
     const outcomes = await new Reactor({ resultTimeoutMs: 300 }).runSettled({
@@ -301,8 +301,7 @@ describe('records as tasks', () => {
 
   it('warns once of an integer that loses digits, and of no other number', async () => {
     const warnings = watchWarnings();
-    const run = (text) =>
-      new Reactor().run({ action: () => 0, tasks: jsonLines(fileWith('ids.jsonl', text)) });
+    const run = (text) => inProcess().run({ action: () => 0, tasks: jsonLines(fileWith('ids.jsonl', text)) });
     await run(
       '{"a":"12345678901234567891","b":0.30000000000000004,"c":9007199254740991,"d":"\\": 99999999999999999"}\n1000000000000000000000000',
     );

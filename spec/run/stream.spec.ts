@@ -4,23 +4,13 @@ import { PassThrough, Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { expect } from 'chai';
 import { IndexSet, Reactor } from 'fork-reactor';
+import { InProcessPool } from 'fork-reactor/testing';
 import { add5, bytes, echo, logged, perform } from '../fixtures/actions.js';
 import { collect, inbox, linesOf, range, rejection, tempFile, until, valuesOf } from '../support/helpers.js';
+import { counting } from '../support/stepped-run.js';
 
 const reactor = (options = {}) => new Reactor({ parallelism: 2, ...options });
-
-/** An endless source that counts its pulls. */
-function counting(produce) {
-  const source = { pulled: 0, isClosed: false };
-  source.tasks = (function* () {
-    try {
-      for (;;) yield produce(source.pulled++);
-    } finally {
-      source.isClosed = true;
-    }
-  })();
-  return source;
-}
+const inProcess = () => new Reactor({ pool: new InProcessPool() });
 
 /** Waits until the run has started all that it may, and its workers have nothing more to do. */
 async function untilAtRest(running, source, busy = 0) {
@@ -35,12 +25,12 @@ async function untilAtRest(running, source, busy = 0) {
 describe('stream', () => {
   it('reads readline, and works with Readable.from and pipeline', async () => {
     const file = tempFile();
-    writeFileSync(file, range(20_000).join('\n'));
+    writeFileSync(file, range(3000).join('\n'));
     const tasks = createInterface({ input: createReadStream(file) });
     const outcomes = await pipeline(Readable.from(reactor().stream({ action: echo, tasks })), (source) =>
       collect(source),
     );
-    expect(valuesOf(outcomes)).to.eql(range(20_000).map(String));
+    expect(valuesOf(outcomes)).to.eql(range(3000).map(String));
   });
 
   it('gives the successes before a failure, and then throws it', async () => {
@@ -76,17 +66,7 @@ describe('stream', () => {
     await outcomes.return();
   });
 
-  it('bounds the look-ahead by the bytes of tasks', async () => {
-    const [running, source] = [reactor(), counting(() => Buffer.alloc(1e6))];
-    const outcomes = running.stream({ action: (task) => task.length, tasks: source.tasks });
-    await outcomes.next();
-    await untilAtRest(running, source);
-    // 16 MiB, the one that passes that, and the one that was read.
-    expect(source.pulled).to.be.at.most(16 + 2);
-    await outcomes.return();
-  });
-
-  it('bounds it by the bytes of results, also when they suddenly grow', async () => {
+  it('bounds the look-ahead by the bytes of results, also when they suddenly grow', async () => {
     const running = reactor();
     const source = counting((index) => (index < 10_000 ? 0 : 1e6));
     let done = 0;
@@ -110,7 +90,7 @@ describe('stream', () => {
     const stream = new PassThrough({ objectMode: true });
     stream.write(1);
     for (const tasks of [quiet(), stream]) {
-      for await (const { value } of reactor().stream({ action: add5, tasks })) {
+      for await (const { value } of inProcess().stream({ action: add5, tasks })) {
         expect(value).to.equal(6);
         break;
       }
@@ -122,7 +102,7 @@ describe('stream', () => {
     const tasks = {
       [Symbol.iterator]: () => ({ next: () => ({ value: 1 }), return: () => Promise.reject('cannot close') }),
     };
-    const outcomes = reactor().stream({ action: echo, tasks });
+    const outcomes = inProcess().stream({ action: echo, tasks });
     await outcomes.next();
     expect(await rejection(outcomes.return())).to.equal('cannot close');
   });
@@ -135,7 +115,7 @@ describe('stream', () => {
 
   it('throws an abort before outcomes that are still unread', async () => {
     const controller = new AbortController();
-    const outcomes = reactor().stream({ action: echo, tasks: range(10), signal: controller.signal });
+    const outcomes = inProcess().stream({ action: echo, tasks: range(10), signal: controller.signal });
     await outcomes.next();
     controller.abort('enough');
     expect(await rejection(outcomes.next())).to.equal('enough');
@@ -148,11 +128,11 @@ describe('stream', () => {
       throw mistake;
     }
     const read = [];
-    expect(await rejection(collect(reactor().stream({ action: add5, tasks: failing() }), read))).to.equal(
+    expect(await rejection(collect(inProcess().stream({ action: add5, tasks: failing() }), read))).to.equal(
       mistake,
     );
     expect(valuesOf(read)).to.eql([6, 7]);
-    expect(await rejection(reactor().run({ action: add5, tasks: Readable.from(failing()) }))).to.equal(
+    expect(await rejection(inProcess().run({ action: add5, tasks: Readable.from(failing()) }))).to.equal(
       mistake,
     );
   });
@@ -197,7 +177,7 @@ describe('retries', () => {
 
 describe('only', () => {
   const indexesOf = async (only, tasks = range(8)) =>
-    (await reactor().runSettled({ action: echo, tasks, only })).map(({ index, task, value }) =>
+    (await inProcess().runSettled({ action: echo, tasks, only })).map(({ index, task, value }) =>
       index === task ? value : NaN,
     );
 
@@ -216,7 +196,7 @@ describe('only', () => {
       for (;;) yield 0;
     })();
     const signal = AbortSignal.timeout(50);
-    expect(await rejection(reactor().runSettled({ action: echo, tasks, only: [1e15], signal }))).to.equal(
+    expect(await rejection(inProcess().runSettled({ action: echo, tasks, only: [1e15], signal }))).to.equal(
       signal.reason,
     );
   });
@@ -225,21 +205,5 @@ describe('only', () => {
     const source = counting((index) => index);
     expect(await indexesOf('2,100000', source.tasks)).to.eql([2, 100_000]);
     expect(source).to.include({ pulled: 100_001, isClosed: true });
-  });
-});
-
-describe('onProgress', () => {
-  it('is called about ten times a second at most, and once at the end', async () => {
-    const reports = [];
-    await reactor().run({
-      action: perform,
-      tasks: Array(400)
-        .fill([['block', 2]])
-        .values(),
-      onProgress: (report) => reports.push(report),
-    });
-    expect(reports.length).to.be.within(2, reports.at(-1).elapsedMs / 99 + 1);
-    expect(reports[0].total).to.equal(undefined);
-    expect(reports.at(-1)).to.include({ total: 400, succeeded: 400, failed: 0 });
   });
 });

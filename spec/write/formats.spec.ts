@@ -4,7 +4,8 @@ import fc from 'fast-check';
 import { Reactor } from 'fork-reactor';
 import { csv, jsonLines, lines } from 'fork-reactor/files';
 import { InProcessPool } from 'fork-reactor/testing';
-import { textOf } from '../support/files.js';
+import { watchDisk } from '../support/disk.js';
+import { fileWith, textOf } from '../support/files.js';
 import { collect, range, tempFile, watchWarnings } from '../support/helpers.js';
 
 /** Writes these results, which need not be able to travel. Gives the file's text, and the messages of the failures. */
@@ -28,6 +29,8 @@ class Money {
 }
 
 describe('the formats of write', () => {
+  beforeEach(() => void watchDisk());
+
   it('writes no record for undefined, and one for each yield, as it is at that moment', async () => {
     const row = { n: 0 };
     function* counting() {
@@ -156,6 +159,16 @@ describe('the formats of write', () => {
     expect((await written(csv, rows)).text).to.equal(textWith("'"));
     expect((await warnings()).map(({ message }) => message))
       .to.have.length(1)
+      .and.match(/"escapeFormulas"/);
+  });
+
+  it('gives both warnings of a last record that has a rounded integer and a formula', async () => {
+    const warnings = watchWarnings();
+    const tasks = jsonLines(fileWith('in', '{"id":9007199254740993,"sum":"=1+1"}\n'));
+    await new Reactor().write({ action: (record) => record, tasks, to: csv(tempFile()) });
+    expect((await warnings()).map(({ message }) => message))
+      .to.have.length(2)
+      .and.match(/JavaScript rounds/)
       .and.match(/"escapeFormulas"/);
   });
 });

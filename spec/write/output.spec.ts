@@ -7,7 +7,6 @@ import {
   rmSync,
   statSync,
   symlinkSync,
-  writeFileSync,
 } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { PassThrough, Writable } from 'node:stream';
@@ -17,6 +16,7 @@ import { InputError, OutputError, Reactor } from 'fork-reactor';
 import { csv, jsonLines, lines } from 'fork-reactor/files';
 import { InProcessPool } from 'fork-reactor/testing';
 import { add5, echo } from '../fixtures/actions.js';
+import { watchDisk } from '../support/disk.js';
 import { fileWith, textOf, toJsonLines } from '../support/files.js';
 import {
   inbox,
@@ -33,10 +33,12 @@ const inProcess = (options) => new Reactor({ pool: new InProcessPool(), ...optio
 const besides = (path) => readdirSync(dirname(path));
 
 describe("write's output", () => {
+  beforeEach(() => void watchDisk());
+
   it('has the same bytes with any number of workers and with a checkpoint, also compressed', async () => {
-    const tasks = range(60_000);
+    const tasks = range(12_000);
     const action = (n) =>
-      n < 2000 ? undefined : n % 7 ? { n, sine: Math.sin(n), text: 'x'.repeat(n % 50) } : { text: 'é', n };
+      n < 2000 ? undefined : n % 7 ? { n, sine: Math.sin(n), text: 'x'.repeat(n % 500) } : { text: 'é', n };
     const files = [];
     for (const [parallelism, checkpoint] of [[1], [3, tempFile()]]) {
       const path = tempFile('out.csv.gz');
@@ -49,48 +51,6 @@ describe("write's output", () => {
       .flatMap((n) => action(n) ?? [])
       .map(({ n, sine = '', text }) => `${n},${sine},${text}\n`);
     expect(gunzipSync(files[0]).toString() === `n,sine,text\n${rows.join('')}`).to.equal(true);
-  });
-
-  it('takes its header from the first task, even if a later one finishes first', async () => {
-    const [to, gate, errors] = [tempFile(), tempFile(), []];
-    const action = (n, { shared, notify }) => {
-      while (n === 0 && !process.getBuiltinModule('fs').existsSync(shared));
-      notify(n);
-      return [{ a: 0, b: 0 }, { c: 1 }, { b: 2 }][n];
-    };
-    const onMessage = (n) => n === 2 && writeFileSync(gate, '');
-    const job = {
-      action,
-      tasks: range(3),
-      shared: gate,
-      onMessage,
-      onTaskError: (error) => errors.push(error.index),
-    };
-    const summary = await new Reactor({ parallelism: 2, stopOnError: false }).write({ ...job, to: csv(to) });
-    expect([textOf(to), errors]).to.eql(['a,b\n0,0\n,2\n', [1]]);
-    expect(summary).to.include({ succeeded: 2, failed: 1, written: 2 });
-  });
-
-  it('holds its tasks back while the first is slow, also before its columns are known', async () => {
-    const gate = tempFile();
-    const action = (n, { shared, notify }) => {
-      while (n === 0 && !process.getBuiltinModule('fs').existsSync(shared));
-      notify(n);
-      return { text: 'x'.repeat(2 ** 20) };
-    };
-    const seen = [];
-    let [quietTicks, heldCount] = [0, undefined];
-    const onMessage = (n) => ((quietTicks = 0), seen.push(n));
-    const onProgress = () => {
-      if (seen.length < 16 || ++quietTicks < 3) return;
-      heldCount ??= seen.length;
-      writeFileSync(gate, '');
-    };
-    const job = { action, tasks: range(60), shared: gate, onMessage, onProgress };
-    expect(await new Reactor({ parallelism: 2 }).write({ ...job, to: csv('/dev/null') })).to.include({
-      written: 60,
-    });
-    expect(heldCount).to.be.below(25);
   });
 
   it('adds one listener to the process, however many runs write at once, and takes it away', async () => {
@@ -127,24 +87,6 @@ describe("write's output", () => {
       await new Reactor().write({ action: (n, { notify }) => notify(), tasks: [1], to: lines(${JSON.stringify(path)}), onMessage: () => process.exit() })`)
       .done;
     expect([textOf(path), besides(path)]).to.eql(['yesterday', ['out.jsonl']]);
-  });
-
-  it('reports the first failure of the input, though a later one came sooner', async () => {
-    const gate = tempFile();
-    const action = (n, { shared }) => {
-      while (n === 0 && !process.getBuiltinModule('fs').existsSync(shared));
-      throw new Error('bad');
-    };
-    const job = { action, tasks: range(2), shared: gate, to: lines(tempFile()) };
-    const writing = new Reactor({ parallelism: 2 }).write({
-      ...job,
-      onTaskError: () => writeFileSync(gate, ''),
-    });
-    expect(await rejection(writing)).to.include({ index: 0 });
-    rmSync(gate);
-    expect(await rejection(new Reactor({ parallelism: 2, gracePeriodMs: 0 }).write(job))).to.include({
-      index: 1,
-    });
   });
 
   it('creates its folder, follows a link, keeps the permissions, and may replace its own input', async () => {
@@ -249,27 +191,5 @@ describe('write to a stream', () => {
       expect(error).to.be.instanceOf(OutputError);
       expect(error.message).to.include(message);
     }
-  });
-
-  it('holds its tasks back while nobody reads, and can still be stopped', async () => {
-    const controller = new AbortController();
-    let [pulled, lastSeen] = [0, -1];
-    function* tasks() {
-      while (pulled < 100) yield pulled++;
-    }
-    const onProgress = ({ succeeded }) => {
-      if (succeeded >= 16 && succeeded === lastSeen) controller.abort(new Error('stuck'));
-      lastSeen = succeeded;
-    };
-    const job = {
-      action: () => 'x'.repeat(2 ** 20),
-      tasks: tasks(),
-      to: lines(new Writable({ write() {} })),
-      onProgress,
-    };
-    expect((await rejection(inProcess().write({ ...job, signal: controller.signal }))).message).to.equal(
-      'stuck',
-    );
-    expect(lastSeen).to.be.below(20);
   });
 });

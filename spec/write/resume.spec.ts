@@ -1,21 +1,23 @@
-import fs, {
+import {
   appendFileSync,
   copyFileSync,
   existsSync,
   readdirSync,
   readFileSync,
+  realpathSync,
   renameSync,
   rmSync,
   statSync,
   truncateSync,
   writeFileSync,
 } from 'node:fs';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { expect } from 'chai';
 import { CheckpointError, Reactor } from 'fork-reactor';
 import { csv, jsonLines, lines } from 'fork-reactor/files';
 import { InProcessPool } from 'fork-reactor/testing';
+import { watchDisk } from '../support/disk.js';
 import { textOf, toJsonLines } from '../support/files.js';
 import {
   fixture,
@@ -30,7 +32,6 @@ import {
   until,
   watchWarnings,
 } from '../support/helpers.js';
-import { afterSpec } from '../support/hooks.js';
 
 /** A job over the numbers below 100, of which each tenth fails. `stopAt` aborts a run as that task starts. */
 function numbersJob(name = 'out.csv') {
@@ -79,6 +80,9 @@ function numbersJob(name = 'out.csv') {
 }
 
 describe('write with a checkpoint', () => {
+  let steps;
+  beforeEach(() => void (steps = watchDisk()));
+
   for (const name of ['out.csv', 'out.csv.gz']) {
     it(`goes on with ${name} where it stopped, and drops what came after the last commit`, async () => {
       const [warnings, job] = [watchWarnings(), numbersJob(name)];
@@ -219,31 +223,22 @@ describe('write with a checkpoint', () => {
   });
 
   it('has the disk keep the output before the commit that counts it, and before its name', async () => {
-    const [job, steps] = [numbersJob('out.csv.gz'), []];
-    const nameOf = (fd) => fs.readlinkSync(`/proc/self/fd/${fd}`).slice(job.folder.length + 1);
-    for (const method of ['write', 'fdatasync', 'renameSync']) {
-      const original = fs[method];
-      const spy = (first, ...rest) => (
-        steps.push([method, method === 'renameSync' ? first.slice(job.folder.length + 1) : nameOf(first)]),
-        original(first, ...rest)
-      );
-      fs[method] = Object.defineProperties(spy, Object.getOwnPropertyDescriptors(original));
-      afterSpec(() => (fs[method] = original));
-    }
+    const job = numbersJob('out.csv.gz');
     await job.stopAt(50);
     await job.write();
 
     const unsynced = new Set();
-    for (const [method, name] of steps) {
-      if (method === 'renameSync' || (method === 'write' && name === 'job.checkpoint'))
-        expect([...unsynced], `before ${method} of ${name}`).to.eql([]);
-      if (method === 'write') unsynced.add(name);
+    const named = steps.map(([step, path]) => [step, relative(realpathSync(job.folder), path)]);
+    for (const [step, name] of named) {
+      if (step === 'rename' || (step === 'write' && name === 'job.checkpoint'))
+        expect([...unsynced], `before ${step} of ${name}`).to.eql([]);
+      if (step === 'write') unsynced.add(name);
       else unsynced.delete(name);
     }
-    expect(steps.map(String)).to.include.members([
+    expect(named.map(String)).to.include.members([
       'write,job.checkpoint',
       'write,out.csv.gz.partial-tail',
-      'renameSync,out.csv.gz.partial',
+      'rename,out.csv.gz.partial',
     ]);
   });
 });
@@ -251,13 +246,16 @@ describe('write with a checkpoint', () => {
 describe('a program that writes', () => {
   const files = {
     'action.mjs': `import { existsSync } from 'node:fs';
-      export default (n) => { while (n === 30000 && !existsSync('go')); return { n, text: String(Math.sin(n)).repeat(4) }; }`,
+      export default async (n) => {
+        if (n === 3000 && !existsSync('go')) await new Promise(() => {});
+        return { n, text: String(Math.sin(n)).repeat(40) };
+      }`,
     'main.mjs': `import { Reactor } from 'fork-reactor'; import { jsonLines } from 'fork-reactor/files';
       const job = { action: './action.mjs', tasks: jsonLines('in.jsonl'), to: jsonLines(process.argv[2]), checkpoint: 'a/job.checkpoint' };
       console.log(JSON.stringify(await new Reactor().write(job).catch(({ name, message }) => ({ name, message }))));`,
-    'in.jsonl': toJsonLines(range(50_000)),
+    'in.jsonl': toJsonLines(range(5000)),
   };
-  const expected = toJsonLines(range(50_000).map((n) => ({ n, text: String(Math.sin(n)).repeat(4) })));
+  const expected = toJsonLines(range(5000).map((n) => ({ n, text: String(Math.sin(n)).repeat(40) })));
 
   it('commits by itself, and goes on after kill -9 with a small checkpoint', async () => {
     const cwd = project(files);
@@ -269,9 +267,9 @@ describe('a program that writes', () => {
     await first.done;
     writeFileSync(join(cwd, 'go'), '');
     const { restored, written } = JSON.parse(await stdoutOf(node(['main.mjs', 'out.gz'], { cwd })));
-    expect(restored).to.be.within(1, 30_000);
+    expect(restored).to.be.within(1, 3000);
     expect([written, gunzipSync(readFileSync(join(cwd, 'out.gz'))).toString() === expected]).to.eql([
-      50_000,
+      5000,
       true,
     ]);
     expect(statSync(checkpoint).size).to.be.below(64_000);

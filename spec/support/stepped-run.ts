@@ -1,0 +1,195 @@
+import { setImmediate as turn } from 'node:timers/promises';
+import { ByteWriter } from '../../lib/codec/byte-writer.js';
+import { readValue } from '../../lib/codec/read-value.js';
+import { encodeThrown } from '../../lib/codec/thrown.js';
+import { encodeValue } from '../../lib/codec/write-value.js';
+import { Quota } from '../../lib/executor/quota.js';
+import { unclonable } from '../../lib/executor/task-error.js';
+import { withFormats } from '../../lib/formats/formatted-action.js';
+import { attemptOf, eachTaskOf, valueOf } from '../../lib/protocol/tasks.js';
+import { Collector } from '../../lib/run/collector.js';
+import { OutcomeStream } from '../../lib/run/outcome-stream.js';
+import { planJob } from '../../lib/run/plan.js';
+import { Run } from '../../lib/run/run.js';
+import { ValueLedger } from '../../lib/run/value-ledger.js';
+import { CallSite } from '../../lib/support/call-site.js';
+import { WriteLedger } from '../../lib/write/write-ledger.js';
+import { afterSpec } from './hooks.js';
+import { SteppedClock } from './stepped.js';
+
+export { turn };
+
+/** Lets the event loop turn until `isDone`, and throws where the real thing would hang. */
+export async function turnUntil(isDone) {
+  for (const deadline = Date.now() + 20_000; !isDone(); await turn())
+    if (Date.now() > deadline) throw new Error(`hangs before ${isDone}`);
+}
+
+/** Whether a promise is still pending after all that is under way in memory has happened. */
+export const isPending = (promise) =>
+  Promise.race([Promise.allSettled([promise]).then(() => false), turn().then(() => turn(true))]);
+
+/** A session without workers. Its tasks wait until a spec finishes them, which calls the job's action in this process. */
+class SteppedSession {
+  /** By index. */
+  waiting = new Map();
+  /** The indexes of all attempts. */
+  submitted = [];
+  heldAfter = Infinity;
+  isPaused = false;
+  isClosed = false;
+  /** A spec puts a promise here to make `close` wait, or in `pausing` for `pause`. */
+  closing;
+
+  constructor(spec, listener, { parallelism = 2, room = 100, pausing, actionName = 'default' }) {
+    Object.assign(this, { spec, listener, parallelism, room, pausing, actionName: async () => actionName });
+    const action = { call: spec.fn ?? ((task) => task) };
+    this.action = spec.formats ? withFormats(action, spec.formats) : action;
+  }
+
+  get demand() {
+    return this.room - this.waiting.size;
+  }
+
+  submit(groups) {
+    if (this.isClosed || groups.length === 0) throw new Error('a needless or late submit');
+    for (const task of eachTaskOf(groups)) {
+      this.waiting.set(task.index, task);
+      this.submitted.push(task.index);
+    }
+  }
+
+  holdAfter = (position) => void (this.heldAfter = position);
+  activity = () => [...this.waiting.values()].map((task, place) => ({ workerId: place + 1, task }));
+  pause = async () => ((this.isPaused = true), this.pausing);
+  resume = () => void (this.isPaused = false);
+
+  async close() {
+    if (this.isClosed) throw new Error('closed twice');
+    this.isClosed = true;
+    await this.closing;
+  }
+
+  /** Runs these tasks, or all that wait, and reports them as one group. */
+  finish(...indexes) {
+    for (const index of indexes.length > 0 ? indexes : [...this.waiting.keys()]) this.#run(this.take(index));
+    this.listener.progressed();
+  }
+
+  fail(index, failure = { kind: 'threw', thrown: encodeThrown(new Error('no')) }) {
+    this.listener.failed(this.take(index), failure);
+    this.listener.progressed();
+  }
+
+  take(index) {
+    const task = this.waiting.get(index);
+    if (!this.waiting.delete(index)) throw new Error(`task ${index} is not waiting`);
+    return task;
+  }
+
+  #run(task) {
+    const { call, readRecord, writeOutput } = this.action;
+    const out = new ByteWriter(64);
+    let step = 'record';
+    try {
+      const value = task.layout ? readRecord(task) : valueOf(task);
+      step = 'call';
+      const result = call(value, { attempt: attemptOf(task), shared: readValue(this.spec.shared) });
+      step = 'output';
+      // As in a frame, the result does not begin its buffer.
+      out.claim(3);
+      if (writeOutput) writeOutput(out, result);
+      else out.append(encodeValue(result));
+    } catch (error) {
+      const failure =
+        step === 'call' ? { kind: 'threw', thrown: encodeThrown(error) } : unclonable(step, error);
+      return this.listener.failed(task, failure);
+    }
+    this.listener.succeeded(task, out.bytes, 3, out.end, 7);
+    out.bytes.fill(255);
+  }
+}
+
+const SETTINGS = { stopOnError: true, resultTimeoutMs: Infinity, retries: 0, retryDelayMs: 100 };
+
+/** A real run on a stepped session and a stepped clock. `options` holds the reactor's settings and the session's. */
+class SteppedRun {
+  clock = new SteppedClock();
+  quota = new Quota(Infinity);
+  isSettled = false;
+
+  constructor(method, job, options = {}) {
+    this.quota.setPaused(options.isPaused ?? false);
+    const settings = { ...SETTINGS, quota: this.quota, ...options };
+    this.plan = planJob(method, { action: (task) => task, ...job }, settings, new CallSite(SteppedRun));
+    this.executor = {
+      open: (spec, listener) => (this.session = new SteppedSession(spec, listener, options)),
+    };
+  }
+
+  start(createLedger) {
+    this.run = new Run(this.plan, this.executor, (run) => (this.ledger = createLedger(run)), this.clock);
+    this.ended = this.run.execute().finally(() => (this.isSettled = true));
+    this.ended.catch(() => {});
+    afterSpec(async () => {
+      this.run.stop('the spec is over');
+      await turnUntil(() => (this.clock.advance(1000), this.isSettled));
+      if (this.clock.timers.size > 0) throw new Error('the run has left a timer');
+    });
+    return this;
+  }
+
+  /** Waits until this many attempts have been submitted, or the run has ended. */
+  async pulled(count = 1) {
+    await turnUntil(() => this.session.submitted.length >= count || this.isSettled);
+    return this;
+  }
+
+  /** Finishes tasks one by one until the run has ended. */
+  async drain() {
+    await turnUntil(() => {
+      const { session } = this;
+      while (!session.isClosed && session.waiting.size > 0)
+        session.finish(session.waiting.keys().next().value);
+      return this.isSettled;
+    });
+    await this.ended;
+    return this.ledger.summary ?? this.collector?.results();
+  }
+}
+
+export function stepRun(job, options) {
+  const stepped = new SteppedRun('runSettled', job, options);
+  stepped.collector = new Collector(stepped.plan.source, true);
+  return stepped.start((run) => new ValueLedger(run, stepped.collector));
+}
+
+/** Its run starts with the first read of `outcomes`. */
+export function stepStream({ gives = 'outcomes', ...job }, options) {
+  const stepped = new SteppedRun('stream', job, options);
+  const start = () => stepped.start((run) => new ValueLedger(run, stream));
+  const stream = new OutcomeStream(stepped.plan, { gives, isOrdered: job.ordered ?? true, start });
+  return Object.assign(stepped, { outcomes: stream.iterator() });
+}
+
+export const stepWrite = (job, options) =>
+  new SteppedRun('write', job, options).start((run) => new WriteLedger(run));
+
+/** An endless source that counts its pulls. */
+export function counting(produce = (index) => index) {
+  const source = { pulled: 0, isClosed: false };
+  source.tasks = (function* () {
+    try {
+      for (;;) yield produce(source.pulled++);
+    } finally {
+      source.isClosed = true;
+    }
+  })();
+  return source;
+}
+
+/** A promise with its `resolve` and `reject` on it. */
+export function deferred() {
+  let ends;
+  return Object.assign(new Promise((resolve, reject) => (ends = { resolve, reject })), ends);
+}
