@@ -73,7 +73,10 @@ export class Pool<Shared = undefined> implements ReactorPool {
     let spec = typeof action === 'function' ? this.#specsOfFunctions.get(action) : undefined;
     spec ??= this.#specOf(toActionRef(action), 'call', site);
     if (typeof action === 'function') this.#specsOfFunctions.set(action, spec);
-    return this.#call(spec, task, options, site) as Promise<Awaited<Result>>;
+    const result = this.#call(spec, task, options, site);
+    // Taking the stack is slow, and slower from deeper down. So it is done here, while the worker runs the task.
+    site.capture();
+    return result as Promise<Awaited<Result>>;
   }
 
   /** The functions of `module` as async methods: `pool.proxy<typeof import('./m.js')>(url)`. */
@@ -84,12 +87,10 @@ export class Pool<Shared = undefined> implements ReactorPool {
     const methodOf = (name: string): ((...args: unknown[]) => Promise<unknown>) => {
       const method = async (...args: unknown[]): Promise<unknown> => {
         const site = new CallSite(method);
-        return this.#call(
-          this.#specOf({ kind: 'export', module: url, name }, 'method', site),
-          args,
-          {},
-          site,
-        );
+        const spec = this.#specOf({ kind: 'export', module: url, name }, 'method', site);
+        const result = this.#call(spec, args, {}, site);
+        site.capture();
+        return result;
       };
       methods.set(name, method);
       return method;

@@ -34,6 +34,8 @@ const TURN_GROWTH_BYTES = 8 * 1024 * 1024;
 /** A batch ends early once its results are this large, so that a parent whose reader is behind can hold back the rest. */
 const MAX_RESULT_BYTES = 4 * 1024 * 1024;
 
+/** It is made before any action is loaded, so it holds the async context of no task. */
+const cleanContext = new AsyncResource('fork-reactor.batch');
 let hasRunTask = false;
 /** This worker's slowest tasks of each run. Only these are reported, since no other can be among the run's slowest. */
 const slowestTasks = new WeakMap<LoadedAction, Timing[]>();
@@ -53,7 +55,6 @@ export class BatchRunner implements CallListener {
   readonly #caller: TaskCaller;
   readonly #view: DataView;
   readonly #layout: Buffer | undefined;
-  readonly #cleanContext = new AsyncResource('fork-reactor.batch');
   readonly #lastStartAt: number;
   readonly #startedAt = now();
   readonly #byteLimit: number;
@@ -243,7 +244,7 @@ export class BatchRunner implements CallListener {
     this.#phase = 'awaiting';
     void pending.then(() => {
       // Steps that were queued from here would inherit this task's async context, and pass it on to their tasks.
-      if (this.#queuedSteps === 0) this.#cleanContext.runInAsyncScope(() => this.#queueTurn());
+      if (this.#queuedSteps === 0) cleanContext.runInAsyncScope(() => this.#queueTurn());
       else this.#phase = 'ready';
     });
   }

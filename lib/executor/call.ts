@@ -14,7 +14,7 @@ const UNBOUNDED = new Quota(Infinity);
 /** Hands a call's task to an executor, and gives the function that cancels it. It calls no listener before it returns. */
 export type SubmitCall = (task: EncodedTask, limits: TaskLimits, listener: OutcomeListener) => () => void;
 
-/** Runs one task outside any run, and gives its result. */
+/** Runs one task outside any run, and gives its result. The caller has to `capture` the site before it returns. */
 export function call(
   submit: SubmitCall,
   value: unknown,
@@ -62,7 +62,5 @@ export function call(
       },
     );
     const stopListening = signal && onAbort(signal, () => giveUp(signal.reason));
-    // Taking the stack is slow, so it is done after the task has been sent, while the worker runs it.
-    site.capture();
   });
 }

@@ -6,7 +6,8 @@
 
 export const JOURNAL_BYTES = 256 * 1024;
 export const ENTRY_HEADER = 9;
-export const Kind = { Start: 0, Result: 1, Report: 2 } as const;
+/** `End` is an `ended` report that has only its two numbers, as that of a single call mostly does. */
+export const Kind = { Start: 0, Result: 1, Report: 2, End: 3 } as const;
 /** Added to a kind: after this entry, the batch's next task starts. */
 export const STARTS_NEXT = 0x80;
 

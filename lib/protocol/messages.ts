@@ -1,4 +1,5 @@
 import { ByteWriter } from '../codec/byte-writer.js';
+import { viewOf } from '../codec/integers.js';
 import { readValue } from '../codec/read-value.js';
 import { writeValue } from '../codec/write-value.js';
 import type { Formats } from './formats.js';
@@ -9,6 +10,7 @@ export const Fd = { Commands: 3, Reports: 4, Journal: 5 } as const;
 
 /** Below this, one write of a copy is quicker than a write of several pieces. */
 const MIN_UNCOPIED_BYTES = 2048;
+const BATCH_HEAD = 28;
 
 /** Tells apart the actions that one module defines, in any process that loads it. */
 export interface DefinitionRef {
@@ -197,13 +199,21 @@ export type Report =
   /** `isOwn`: the error is known to come from the task that is running. */
   | { type: 'crashed'; thrown: Buffer; isOwn: boolean };
 
-/** Gives the pieces of a frame that holds the command's length (u32), the command and the payload. */
+/**
+ * Gives the pieces of a frame that holds the command's length (u32), the command and the payload.
+ * Each single call needs a `batch`, so that is just its three numbers, after a length of 0.
+ */
 export function encodeCommand(command: Command, payload: readonly Buffer[], frameNumber: number): Buffer[] {
   const out = new ByteWriter(128);
-  out.claim(FRAME_HEADER + 4);
-  writeValue(out, command);
+  const isBatch = command.type === 'batch';
+  out.claim(FRAME_HEADER + (isBatch ? BATCH_HEAD : 4));
+  if (isBatch) {
+    out.view.setFloat64(FRAME_HEADER + 4, command.actionId);
+    out.view.setFloat64(FRAME_HEADER + 12, command.startWithinMs);
+    out.view.setFloat64(FRAME_HEADER + 20, command.stopAtAttempt);
+  } else writeValue(out, command);
   const headLength = out.end - FRAME_HEADER;
-  out.bytes.writeUInt32LE(headLength, FRAME_HEADER);
+  out.view.setUint32(FRAME_HEADER, isBatch ? 0 : headLength);
   const length = payload.reduce((sum, piece) => sum + piece.length, headLength);
   writeFrameHeader(out.bytes, length, frameNumber);
   if (length >= MIN_UNCOPIED_BYTES) return [out.written(), ...payload];
@@ -212,5 +222,12 @@ export function encodeCommand(command: Command, payload: readonly Buffer[], fram
 }
 
 export function decodeCommand(body: Buffer): [command: Command, payload: Buffer] {
-  return [readValue(body, 4) as Command, body.subarray(body.readUInt32LE(0))];
+  const view = viewOf(body);
+  const headLength = view.getUint32(0);
+  if (headLength > 0) return [readValue(body, 4) as Command, body.subarray(headLength)];
+  const [actionId, startWithinMs] = [view.getFloat64(4), view.getFloat64(12)];
+  return [
+    { type: 'batch', actionId, startWithinMs, stopAtAttempt: view.getFloat64(20) },
+    body.subarray(BATCH_HEAD),
+  ];
 }

@@ -50,6 +50,12 @@ export class ReportReader {
     const kind = flags & ~STARTS_NEXT;
     if (kind === Kind.Result) this.#listener.succeeded(getIndex(view, body), bytes, body + 8, end);
     else if (kind === Kind.Report) this.#listener.reported(readValue(bytes, body) as Report);
+    else if (kind === Kind.End)
+      this.#listener.reported({
+        type: 'ended',
+        startedCount: view.getFloat64(body),
+        elapsedMs: view.getFloat64(body + 8),
+      });
     if (flags & STARTS_NEXT) this.#listener.started();
     return end;
   }

@@ -55,8 +55,11 @@ export class ReportWriter {
   }
 
   stage(report: Report): void {
-    this.#begin(Kind.Report, 0);
-    writeValue(this.#out, report);
+    const isEnd = report.type === 'ended' && !report.retiresFor && !report.slowest;
+    const offset = isEnd ? this.#begin(Kind.End, 16) : this.#begin(Kind.Report, 0);
+    if (!isEnd) return writeValue(this.#out, report);
+    this.#out.view.setFloat64(offset, report.startedCount);
+    this.#out.view.setFloat64(offset + 8, report.elapsedMs);
   }
 
   discardStaged(): void {
