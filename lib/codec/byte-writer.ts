@@ -14,7 +14,6 @@ export class ByteWriter {
   start = 0;
   end = 0;
   readonly #slabSize: number;
-  #spares: Buffer[] | undefined;
 
   constructor(slabSize: number) {
     this.#slabSize = slabSize;
@@ -56,20 +55,8 @@ export class ByteWriter {
 
   /** Starts again at the front of `bytes`. A buffer that one huge value has blown up is let go. */
   rewind(bytes = this.bytes): void {
-    if (bytes !== this.bytes) this.recycle(this.bytes);
     this.#use(bytes.length > MAX_KEPT_BYTES ? EMPTY : bytes);
     this.start = this.end = 0;
-  }
-
-  /** Writes nothing more to the current buffer. */
-  detach(): void {
-    this.#use(EMPTY);
-    this.start = this.end = 0;
-  }
-
-  /** Takes a detached buffer back, since touching fresh memory costs several times as much as a copy. */
-  recycle(bytes: Buffer): void {
-    if (bytes.length <= MAX_KEPT_BYTES) (this.#spares ??= []).push(bytes);
   }
 
   #use(bytes: Buffer): void {
@@ -79,10 +66,7 @@ export class ByteWriter {
 
   #move(count: number): void {
     const { length } = this;
-    const size = 2 * length + count + 64;
-    const spare = size > this.#slabSize ? this.#spares?.pop() : undefined;
-    const fits = spare && spare.length >= length + count && spare.length <= 2 * size;
-    const bytes = fits ? spare : Buffer.allocUnsafe(Math.max(this.#slabSize, size));
+    const bytes = Buffer.allocUnsafe(Math.max(this.#slabSize, 2 * length + count + 64));
     this.bytes.copy(bytes, 0, this.start, this.end);
     this.#use(bytes);
     this.start = 0;

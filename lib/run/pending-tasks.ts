@@ -25,11 +25,6 @@ function isWorthKeeping(value: unknown): boolean {
   return name !== nativeBase && !NODE_CLASSES.includes(name);
 }
 
-/** A large task gets a buffer to itself, which is used again after its outcome. Fresh memory would cost more than the copy. */
-function ownsBuffer({ start, end, layout }: EncodedTask): boolean {
-  return start === 0 && end > SLAB_BYTES && !layout;
-}
-
 /** A record that is parsed only if someone asks for its task. */
 class LateValue {
   constructor(
@@ -78,9 +73,7 @@ export class PendingTasks {
     this.#index = index;
     writeTask(out, index, value, this.#onLoss);
     if (!this.source.items && isWorthKeeping(value)) this.#kept.set(this.#pulledCount, value);
-    const task = this.#register(index, out);
-    if (ownsBuffer(task)) out.detach();
-    return task;
+    return this.#register(index, out);
   }
 
   /** Gives a task without bytes, which can only fail. */
@@ -118,7 +111,6 @@ export class PendingTasks {
     this.#count--;
     this.#bytes -= task.end - task.start;
     if (!this.source.items && !task.layout) this.#kept.take(task.position);
-    if (ownsBuffer(task)) this.#out.recycle(task.bytes);
   }
 
   #register(index: number, { bytes, view, start, end }: ByteWriter): EncodedTask {
