@@ -45,6 +45,8 @@ describe('Reactor', () => {
       stopOnError: false,
     });
     expect(new Reactor({ pool: newPool({ size: 5 }) }).parallelism).to.equal(5);
+    expect(() => new Reactor({ pool: newPool(), parallelism: Infinity })).not.to.throw();
+    expect(() => new Reactor({ parallelism: Infinity })).to.throw('"parallelism"');
   });
 
   it('forks nothing for no tasks, and never more workers than tasks', async () => {

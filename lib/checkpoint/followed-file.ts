@@ -74,7 +74,6 @@ export class FollowedFile {
 /** If `copy` holds the beginning of `original`, this appends the rest. Otherwise it gives false, and writes nothing. */
 function completeCopy(copy: number, original: number): boolean {
   const [copied, whole] = [fstatSync(copy).size, fstatSync(original).size];
-  if (copied > whole) return false;
   for (let at = 0; at < copied; at += CHUNK_BYTES) {
     const length = Math.min(CHUNK_BYTES, copied - at);
     if (!readAt(copy, at, length).equals(readAt(original, at, length))) return false;

@@ -26,10 +26,9 @@ export class Dispatcher implements WorkerListener {
     readonly surroundings: Surroundings,
   ) {
     this.workers = new WorkerList(size, surroundings, this);
-    this.#memoryGate = new MemoryGate(this.workers, surroundings, () => this.changed());
+    this.#memoryGate = new MemoryGate(this.workers, surroundings);
     // A lane gets no more workers than it has tasks for.
-    const wantsWorker = (lane: Lane): boolean =>
-      lane.queue.available > 0 && lane.queue.available > this.workers.countPreparing(lane);
+    const wantsWorker = (lane: Lane): boolean => lane.queue.available > this.workers.countPreparing(lane);
     this.#backlog = new Backlog(wantsWorker, () => this.changed());
   }
 
@@ -231,7 +230,7 @@ export class Dispatcher implements WorkerListener {
     const { lane } = starting.state;
     if (!lane || lane.queue.available === 0 || lane.limits.quota.isExceeded) return;
     const idle = this.workers.all.find(({ state, isFree }) => isFree && state.kind === 'idle');
-    if (!idle || idle.recycling.allowanceFor(lane) <= 0) return;
+    if (!idle) return;
     starting.unassign();
     this.#serve(idle, lane);
   }

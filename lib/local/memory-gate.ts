@@ -23,7 +23,10 @@ interface Gauge {
   peakMb: number;
 }
 
-/** Keeps tasks from starting while memory is short. It takes the readings, and carries out what `decideOnMemory` says. */
+/**
+ * Keeps tasks from starting while memory is short. It takes the readings, and carries out what `decideOnMemory` says.
+ * It refuses a task only while some worker is busy or leaving, whose next report or poll makes the dispatcher ask again.
+ */
 export class MemoryGate {
   readonly #kills = new MemoryKills();
   readonly #gauges = new WeakMap<WorkerHandle, Gauge>();
@@ -33,11 +36,9 @@ export class MemoryGate {
   #stopReading: (() => void) | undefined;
   #isClosed = false;
 
-  /** `onReading` is called when a task that was refused may have room now. */
   constructor(
     private readonly workers: WorkerList,
     private readonly surroundings: Surroundings,
-    private readonly onReading: () => void,
   ) {}
 
   /** Whether the last task that asked was refused. */
@@ -91,7 +92,6 @@ export class MemoryGate {
     if (this.workers.busyCount === 0) this.#rest();
     // Running tasks may need the memory of idle workers, although no other task is waiting.
     else if (this.#decide() === 'dismissIdle') this.#dismissIdle();
-    if (this.#isClosed) this.onReading();
   }
 
   #rest(): void {

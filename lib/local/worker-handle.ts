@@ -160,11 +160,9 @@ export class WorkerHandle implements ProcessListener {
     const state = this.#state;
     switch (report.type) {
       case 'opening':
-        if (state.kind !== 'opening' || this.#killReason) return;
         // Loading now gets its full time, unless the lane has been cancelled and the grace period is running.
-        if (this.#deadline.reason === 'unwanted') this.#state = { ...state, hasBegun: true };
-        else this.#enter({ ...state, hasBegun: true });
-        return;
+        if (state.kind !== 'opening' || this.#killReason || this.#deadline.reason === 'unwanted') return;
+        return this.#enter({ ...state, hasBegun: true });
       case 'ready':
       case 'notOpened':
       case 'opened':

@@ -73,7 +73,7 @@ export class WorkerList {
   /** A worker has failed to start. Gives true if there is no hope, since it failed although it was the only one. */
   noteRefusal(): boolean {
     this.#refusal = { count: this.#workers.length, until: this.surroundings.clock.now() + REFUSAL_MS };
-    return this.#workers.length === 0 && !this.#hasBeenSeveral;
+    return !this.#hasBeenSeveral;
   }
 
   /** A leaving worker counts until it has exited, so there are never more processes than `size`. */

@@ -86,7 +86,6 @@ function readSlot(fd: number, position: number): { number: number; payload: Buff
   const bytes = readAt(fd, position, SLOT_BYTES);
   if (bytes.length <= SLOT_HEADER) return undefined;
   const end = SLOT_HEADER + bytes.readUInt32LE(8);
-  const isWhole =
-    end > SLOT_HEADER && end <= bytes.length && crc32(bytes.subarray(4, end)) === bytes.readUInt32LE(0);
+  const isWhole = crc32(bytes.subarray(4, end)) === bytes.readUInt32LE(0);
   return isWhole ? { number: bytes.readUInt32LE(4), payload: bytes.subarray(SLOT_HEADER, end) } : undefined;
 }

@@ -86,10 +86,8 @@ export class GzipTarget implements Target {
     await this.#drainTo(0);
     const bytes = this.#block.subarray(0, this.#tailLength);
     this.#slot = 1 - this.#slot;
-    if (this.#tailFd !== undefined && bytes.length > 0) {
-      await writeAt(this.#tailFd, bytes, this.#slot * BLOCK_BYTES);
-      await syncFile(this.#tailFd);
-    }
+    await writeAt(this.#tailFd!, bytes, this.#slot * BLOCK_BYTES);
+    await syncFile(this.#tailFd!);
     const tail = { length: bytes.length, crc: crc32(bytes), slot: this.#slot };
     return { ...(await this.inner.sync!()), gzip: { text: this.#text, tail } };
   }

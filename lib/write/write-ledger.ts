@@ -221,7 +221,7 @@ export class WriteLedger implements Ledger, Backpressure {
       return this.run.failed(this.#takeEarly(first), unclonable('output', error, first.pid));
     }
     this.#writeHeader();
-    for (const early of [...this.#early.values()].sort((a, b) => a.task.position - b.task.position))
+    for (const early of [...this.#early.values()])
       this.succeeded(this.#takeEarly(early), early.bytes, 0, early.bytes.length, early.pid);
   }
 

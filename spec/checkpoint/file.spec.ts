@@ -1,5 +1,5 @@
 import fs, { appendFileSync, existsSync, mkdirSync, readdirSync, truncateSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:net';
+import { createServer, Server } from 'node:net';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { CheckpointError } from '../../lib/errors.js';
@@ -11,6 +11,7 @@ import {
   replaceInFs,
   systemError,
 } from '../support/checkpoint.js';
+import { intercept } from '../support/disk.js';
 import { range, rejection, tempFolder } from '../support/helpers.js';
 import { afterSpec } from '../support/hooks.js';
 
@@ -157,6 +158,14 @@ describe("a checkpoint's file", () => {
       await driver.run([1], { path: `${path}.other` });
       await first.close();
       expect(await ran([1])).to.eql([0]);
+    });
+
+    it("with the system's reason if it cannot be locked", async function () {
+      if (process.platform !== 'linux') this.skip();
+      intercept(Server.prototype, 'listen', () => {
+        throw systemError('EMFILE');
+      });
+      expect((await rejection(driver.open())).cause).to.include({ code: 'EMFILE' });
     });
 
     it('while a run of another release holds the lock, whose name never changes', async function () {

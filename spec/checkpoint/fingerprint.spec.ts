@@ -102,6 +102,14 @@ describe('exactFingerprint', () => {
     });
   }
 
+  it('does not see that two views of parts of a buffer share it, since they arrive apart', () => {
+    const [shared, apart] = [
+      [0, 4].map((at) => new Uint8Array(memory, at, 4)),
+      [4, 4].map((n) => new Uint8Array(n)),
+    ];
+    expect(exactFingerprint(shared)).to.equal(exactFingerprint(apart));
+  });
+
   it("does not see an error's stack, or whether a Buffer lies in Node's pool", () => {
     const [a, b] = ['/here', '/there'].map((stack) => Object.assign(new Error('x'), { stack }));
     expect(exactFingerprint([a, Buffer.from('a')])).to.equal(exactFingerprint([b, Buffer.alloc(1, 'a')]));

@@ -1,11 +1,11 @@
 import { createHash } from 'node:crypto';
-import { appendFileSync, writeFileSync } from 'node:fs';
+import fs, { appendFileSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
 import { exactFingerprint, fingerprint } from '../../lib/checkpoint/fingerprint.js';
 import { KeyTable } from '../../lib/checkpoint/key-table.js';
 import { encodeValue } from '../../lib/codec/write-value.js';
 import { CheckpointError, SerializationError } from '../../lib/errors.js';
-import { CheckpointDriver, float64s, recordOf, recordsIn } from '../support/checkpoint.js';
+import { CheckpointDriver, float64s, recordOf, recordsIn, replaceInFs } from '../support/checkpoint.js';
 import { range, rejection } from '../support/helpers.js';
 
 describe('finding a result in a checkpoint', () => {
@@ -85,17 +85,31 @@ describe('finding a result in a checkpoint', () => {
         expect(await driver.run(tasks, { only })).to.eql({ results: only.map(resultOf), ran: [] });
     });
 
-    for (const [where, padding] of [
-      ['next to it', 0],
-      ['far from it', 70_000],
+    for (const [where, padding, first] of [
+      ['next to it', 0, 'later'],
+      ['far from it', 70_000, 'later'],
+      ['far from it, among higher indexes', 70_000, 0],
     ]) {
       it(`takes the later of two results for a task, ${where}`, async () => {
         await driver.run(range(3));
         appendSuccess(3, 3, encodeValue(' '.repeat(padding)));
-        for (const index of [0, 2]) appendSuccess(index, index, encodeValue('later'));
-        expect((await driver.run(range(3))).results).to.eql(['later', 1, 'later']);
+        for (const index of first ? [0, 2] : [2]) appendSuccess(index, index, encodeValue('later'));
+        expect((await driver.run(range(3))).results).to.eql([first, 1, 'later']);
       });
     }
+
+    it('gives the event loop a turn while it opens a file of many results', async () => {
+      await driver.run([0]);
+      const record = recordOf(Buffer.concat([float64s(1, fingerprint(1)), encodeValue(1)]));
+      appendFileSync(driver.path, Buffer.concat(Array(20_000).fill(record)));
+      const { readSync } = fs;
+      let hasTurned = false;
+      replaceInFs('readSync', (...args) => (setImmediate(() => (hasTurned = true)), readSync(...args)));
+      const checkpoint = await driver.open();
+      const found = [hasTurned, checkpoint.expectedCount];
+      await checkpoint.close();
+      expect(found).to.eql([true, 20_001]);
+    });
 
     it('refuses another list when it opens, but takes a shorter or a longer one', async () => {
       await driver.run(['a', 'b', 'c']);

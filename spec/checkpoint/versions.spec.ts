@@ -85,6 +85,15 @@ describe('Versions', () => {
       expect(messages[0]).to.match(/job.checkpoint .* differs in y.js\. /);
   });
 
+  it('still sees an edit to any file of a large project that has gained one since its first run', () => {
+    const version = Object.fromEntries(range(1000).map((n) => [`src/módulo-${n}.js`, 'abcdef']));
+    const [first, grown] = [create(), { ...version, 'new.js': '1' }];
+    first.versions.add(version, local);
+    const second = resume(first, grown);
+    expect([second.messages, resume(second, grown).messages]).to.eql([[], []]);
+    expect(resume(second, { ...grown, 'src/módulo-999.js': 'other' }).messages).to.have.length(1);
+  });
+
   it('stores at most 24 kB of a large project, and still sees an edit to any file', () => {
     const version = Object.fromEntries(range(1000).map((n) => [`src/módulo-${n}.js`, 'abcdef']));
     const first = create();

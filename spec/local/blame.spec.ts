@@ -210,6 +210,16 @@ describe("a worker's death, stepped", () => {
       });
     }
 
+    it("says so too if that earlier task was in the worker's first batch", async () => {
+      const world = new World(1);
+      world.run(20);
+      (await world.reach(2)).end(EXIT);
+      const worker = await world.reach(4);
+      worker.say(crashed());
+      worker.end(EXIT);
+      expect(world.failures.get(4).how).to.include('earlier task');
+    });
+
     it('fails no task whose start the worker had taken back', async () => {
       const world = new World(1);
       const run = world.run(1);

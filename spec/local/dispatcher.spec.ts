@@ -74,6 +74,34 @@ describe('the dispatcher, stepped', () => {
     expect(world.outcomes.at(-1)).to.eql([30, 'timeout']);
   });
 
+  it('gives them also to a worker that had found nothing left to do', async () => {
+    const world = new World(2);
+    world.run(200);
+    const slow = await world.reach(30);
+    const others = () => world.live.filter((worker) => worker !== slow);
+    await world.rest(others);
+    expect(world.outcomes.length).to.be.below(199);
+    world.clock.advance(200);
+    await world.rest(others);
+    expect(world.outcomes).to.have.length(199);
+  });
+
+  for (const [workerCount, size] of [
+    [1, 40],
+    [32, 80],
+  ]) {
+    it(`puts ${size} ms of work into a batch for each of ${workerCount} workers`, async () => {
+      const world = new World(workerCount);
+      world.run(4000);
+      const [worker] = world.live;
+      await world.stepUntil(
+        () => (world.clock.advance(0.5), worker.startedCount > 250),
+        () => [worker],
+      );
+      expect(worker.batch.count + worker.batch.tasks.length).to.be.closeTo(size, 2);
+    });
+  }
+
   it('starts no task twice when one times out before its batch would have ended', async () => {
     const world = new World(2);
     const run = world.run(200, { timeoutMs: 10 });
@@ -165,6 +193,44 @@ describe('the dispatcher, stepped', () => {
     await world.reach(index);
     expect(world.runnerOf(index).startedCount).to.be.at.most(leaky.startedCount / 2);
     expect(world.runnerOf(index)).to.not.equal(other);
+  });
+
+  for (const [tasksRun, retiresFor, isRetry, isReplaced] of [
+    [2, 'shortage', true, false],
+    [3, 'shortage', true, true],
+    [3, 'shortage', false, false],
+    [3, 'size', true, false],
+  ]) {
+    const what = `${isRetry ? 'a retry' : 'a new task'}, once one has left for its ${retiresFor} after 6`;
+    it(`${isReplaced ? 'replaces' : 'uses'} a worker of ${tasksRun} tasks for ${what}`, async () => {
+      const world = new World(1);
+      const run = world.run(6 + tasksRun + 1, { staysOpen: true });
+      (await world.reach(5)).retiresFor = retiresFor;
+      const second = await world.reach(5 + tasksRun);
+      void run.pause();
+      await world.rest();
+      expect(second.startedCount).to.equal(tasksRun);
+      if (isRetry) run.retry(0);
+      run.resume();
+      expect((await world.reach(isRetry ? 0 : 6 + tasksRun)) !== second).to.equal(isReplaced);
+    });
+  }
+
+  it('sends no empty batch to the worker that took all tasks while another was starting', async () => {
+    const world = new World(2);
+    world.run(2, { staysOpen: true });
+    const [quick] = world.live;
+    await world.rest(() => [quick]);
+    expect(quick.sent.filter(({ type }) => type === 'batch')).to.have.length(2);
+  });
+
+  it('starts no more workers than its size when a quota passes from one run to another as it picks one', async () => {
+    const [world, quota] = [new World(1), new Quota(2)];
+    const worker = await world.reach(world.call());
+    const runs = range(3).map(() => world.run(1, { quota }));
+    runs[0].session.holdAfter(-1);
+    await world.stepUntil(() => runs[2].isClosed);
+    expect(world.workers).to.eql([worker]);
   });
 
   it('applies a smaller size to workers that are still starting', async () => {

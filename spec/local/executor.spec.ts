@@ -144,6 +144,12 @@ describe('the local executor, stepped', () => {
       });
     }
 
+    it('does not wait for a worker that is still starting', async () => {
+      const world = new World(1);
+      await world.run(1).close();
+      expect(world.counts).to.eql([1, 0, 0]);
+    });
+
     it('waits for the teardown, which comes before other work', async () => {
       const world = new World(1);
       const run = world.run(1);
@@ -372,6 +378,16 @@ describe('the local executor, stepped', () => {
         await world.rest();
         expect(world.started).to.eql(expected);
       }
+    });
+
+    it('puts an urgent call before one that has come to the front and waits for memory', async () => {
+      const world = new World(2);
+      await world.reach(world.call());
+      world.memoryMb = 0;
+      world.clock.advance(100);
+      for (const priority of [0, 0, 1]) world.call(priority);
+      await world.rest();
+      expect(world.started.slice(0, 2)).to.eql([0, 3]);
     });
 
     it('grows by as many as asked within its size, and resolves when all are ready', async () => {

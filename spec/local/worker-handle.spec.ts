@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { encodeThrown } from '../../lib/codec/thrown.js';
+import { Quota } from '../../lib/executor/quota.js';
 import { range } from '../support/helpers.js';
 import { World } from '../support/stepped.js';
 
@@ -34,6 +35,12 @@ describe('a worker, stepped', () => {
       const [open] = (await world.untilSent('open')).commands;
       expect(open).to.deep.include({ mode: 'run', payload: shared, formats, callers, marksOutput: true });
       expect(open).to.include({ reportsVersion: true, outputGoesFirst: false });
+    });
+
+    it("has a host's output read before its outcomes", async () => {
+      const world = new World(1);
+      world.hostedBatch(1, world.action('run', { outputGoesFirst: true }));
+      expect((await world.untilSent('open')).commands[0]).to.include({ outputGoesFirst: true });
     });
 
     it('is asked for no version and no marks that the run does not need', async () => {
@@ -73,6 +80,7 @@ describe('a worker, stepped', () => {
       ['a run of many tasks', (world) => world.run(8), '4'],
       ['a run of few tasks', (world) => world.run(7), undefined],
       ['a run with tasks still to pull', (world) => world.run(2, { unpulledCount: () => 6 }), '4'],
+      ['a run with few still to pull', (world) => world.run(2, { unpulledCount: () => 5 }), undefined],
       ['a run of unknown length', (world) => world.run(2, { unpulledCount() {} }), '4'],
       ['a single call', (world) => world.call(), '4'],
       ['a call after a resize', (world) => (world.call(), world.executor.resize(4), world.call()), '2'],
@@ -391,6 +399,41 @@ describe('a worker, stepped', () => {
       worker.unheard.push((listener) => listener.started());
       await world.rest();
       expect(world.outcomes).to.eql(range(9).map((index) => [index, 'ok']));
+    });
+
+    it("frees its run's quota if its batch ends between the kill and its death", async () => {
+      const world = new World(1);
+      const run = world.run(2, { timeoutMs: 10, quota: new Quota(1) });
+      const worker = await world.reach(0);
+      world.clock.advance(11);
+      worker.isDoomed = false;
+      range(2).forEach(() => worker.step());
+      worker.end();
+      await world.rest();
+      expect([run.isClosed, world.started]).to.eql([true, [0, 1]]);
+    });
+
+    it('fails no run by beginning to load after it was killed for being stuck', async () => {
+      const world = new World(1);
+      const worker = await world.warmWorker();
+      const run = world.run(1);
+      world.clock.advance(3000);
+      expect(worker.isDoomed).to.equal(true);
+      worker.say({ type: 'opening' });
+      worker.end();
+      await world.rest();
+      expect([run.error, run.open]).to.eql([undefined, 0]);
+    });
+
+    it('is judged by the first reason that it was killed for', async () => {
+      const world = new World(1, { maxMemoryMb: 100 });
+      world.run(1, { timeoutMs: 10 });
+      const worker = await world.reach(0);
+      world.clock.advance(11);
+      worker.sizeMb = 200;
+      world.clock.advance(100);
+      worker.end();
+      expect(world.outcomes).to.eql([[0, 'timeout']]);
     });
 
     it('gets back as much time as the parent was blocked, and no more', async () => {

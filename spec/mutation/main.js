@@ -8,7 +8,7 @@
 // --memory keeps the results in a file, so that the next run goes on with the survivors and the changed lines.
 import { mkdtempSync, rmSync, statSync } from 'node:fs';
 import { availableParallelism, tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { linesOf, Memory } from './memory.js';
 import { createSandbox, typeScriptIn } from './sandbox.js';
@@ -79,13 +79,16 @@ async function survey() {
   return { specs, atLoad: new Set(linesOf(loadLog)) };
 }
 
-/** A spec is likely to catch a mutant if it has caught one nearby, or reaches code nearby that few others do. */
+/**
+ * A spec is likely to catch a mutant if it is in the folder that mirrors the mutant's, has caught one nearby, or reaches
+ * code nearby that few others do.
+ */
 function likeliestFirst(specs, mutant) {
   const nearby = mutants.filter(
     ({ fileName, line }) => fileName === mutant.fileName && Math.abs(line - mutant.line) <= NEARBY_LINES,
   );
   const promiseOf = (spec) => {
-    let promise = 1;
+    let promise = basename(dirname(spec.file)) === basename(dirname(mutant.fileName)) ? 10 : 1;
     for (const other of nearby) {
       if (memory.of(other).caughtBy === spec.title) promise += 10;
       if (spec.reached.has(other.id)) promise += 5 / other.specs.length;
@@ -134,9 +137,14 @@ async function tryMutant(runner, mutant) {
 const all = await createSandbox(sandbox, targets.flatMap(filesOf));
 const mutants = all.filter((_, n) => n % Number(values.every) === 0);
 const { specs, atLoad } = await survey();
+// A mutant that runs when its module loads is reached by every spec, but matters only to those that use that file.
+for (const spec of specs)
+  spec.files = new Set(all.filter(({ id }) => spec.reached.has(id)).map(({ fileName }) => fileName));
 for (const mutant of mutants) {
   mutant.isAtLoad = atLoad.has(mutant.id);
-  mutant.specs = specs.filter(({ reached }) => mutant.isAtLoad || reached.has(mutant.id));
+  mutant.specs = specs.filter(({ reached, files }) =>
+    mutant.isAtLoad ? files.has(mutant.fileName) : reached.has(mutant.id),
+  );
 }
 const uncaught = () => mutants.filter((mutant) => !memory.of(mutant).caughtBy);
 console.log(`Trying ${uncaught().length} of ${all.length} mutants.`);

@@ -37,6 +37,17 @@ describe('a readline interface as tasks', () => {
     });
   }
 
+  it('gives each line once when the program reads some through the same iterator', async () => {
+    const input = new PassThrough();
+    const tasks = createInterface({ input });
+    const outcomes = stream(tasks);
+    await Promise.all([once(tasks, 'close'), input.end('head\na\nb\n')]);
+    const iterator = tasks[Symbol.asyncIterator]();
+    expect(await iterator[Symbol.asyncIterator]().next()).to.eql({ done: false, value: 'head' });
+    expect(valuesOf(await collect(outcomes))).to.eql(['a', 'b']);
+    expect(await iterator.return()).to.eql({ done: true, value: undefined });
+  });
+
   it('gives the lines that are waiting when it closes while it is paused', async () => {
     const lines = range(1000).map((n) => String(n).padEnd(1000));
     const tasks = createInterface({ input: Readable.from([`${lines.join('\n')}\n`]) });

@@ -136,7 +136,20 @@ describe('a stepped run', () => {
     expect(stepped.collector.outcomes()[1].reason.location).to.eql({ file, line: 3 });
   });
 
-  it('keeps large tasks apart, though it uses their memory again', async () => {
+  it('holds on to nothing of a task that has its outcome', async () => {
+    class Order {}
+    const stepped = stepRun({ tasks: [new Order()].values(), action: () => 0 });
+    const task = stepped.session.waiting.get(0);
+    expect(stepped.run.pending.userValueOf(task)).to.be.instanceOf(Order);
+    await stepped.drain();
+    expect(stepped.run.pending.userValueOf(task)).not.to.be.instanceOf(Order);
+
+    const ofRecords = stepRun({ tasks: lines(fileWith('in', 'a\nb\nc\nd\n')), only: '1,3' });
+    await ofRecords.drain();
+    expect(ofRecords.run.pending).to.include({ count: 0, bytes: 0 });
+  });
+
+  it('keeps large and small tasks apart', async () => {
     const tasks = range(12).map((n) => Buffer.alloc(n % 3 ? 100_000 : 10, n));
     const stepped = stepRun({ tasks: tasks.values(), action: (task) => [task[0], task.at(-1)] }, { room: 3 });
     stepped.session.finish(1);

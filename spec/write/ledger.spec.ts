@@ -290,17 +290,17 @@ describe("a stepped write's checkpoint", () => {
   });
 
   it('is not spoiled by a run that stops before it has compared its input', async () => {
-    const { job, out } = newJob();
-    await stopAfter(3, job);
-    const controller = new AbortController();
-    function* tasks() {
-      yield 0;
-      controller.abort('enough');
+    for (const doneCount of [3, 4]) {
+      const [{ job, out }, controller] = [newJob(), new AbortController()];
+      await (doneCount === 4 ? stepWrite(job).drain() : stopAfter(doneCount, job));
+      function* tasks() {
+        yield 0;
+        controller.abort('enough');
+      }
+      const stopped = stepWrite({ ...job, tasks: tasks(), signal: controller.signal });
+      expect(await rejection(stopped.ended)).to.equal('enough');
+      expect([(await stepWrite(job).drain()).restored, textOf(out)]).to.eql([doneCount, '0\n1\n2\n3\n']);
     }
-    expect(await rejection(stepWrite({ ...job, tasks: tasks(), signal: controller.signal }).ended)).to.equal(
-      'enough',
-    );
-    expect([(await stepWrite(job).drain()).restored, textOf(out)]).to.eql([3, '0\n1\n2\n3\n']);
   });
 
   it('forgets the earlier run as soon as the job starts over', async () => {
@@ -327,6 +327,8 @@ describe("a stepped write's checkpoint", () => {
       expect((await stepWrite({ ...job, rejects }).drain()).restored).to.be.above(0);
       expect(textOf(rejects)).to.equal('');
     }
+    for (const rejects of [tempFile('a.gz'), tempFile('b.gz')])
+      expect((await stepWrite({ ...job, rejects }).drain()).restored).to.equal(4);
     expect(await warnings()).to.eql([]);
   });
 
@@ -371,14 +373,14 @@ describe("a stepped write's checkpoint", () => {
   it('goes on with a warning after a function was mended, and refuses one of another name', async () => {
     const warnings = watchWarnings();
     const make = (text) => (0, eval)(`(${text})`);
-    for (const [before, after, count] of [
-      ['(n) => n', '(n) => n + 0', 1],
-      ['function same(n) { return n; }', 'function same(n) { return n + 0; }', 2],
+    for (const [before, after, count, name] of [
+      ['(n) => n', '(n) => n + 0', 1, 'a function without a name'],
+      ['function same(n) { return n; }', 'function same(n) { return n + 0; }', 2, 'same'],
     ]) {
       const { job } = newJob();
       await stopAfter(1, { ...job, action: make(before) });
       const other = stepWrite({ ...job, action: make('function other(n) { return n; }') });
-      expect((await rejection(other.drain())).message).to.include('another action');
+      expect((await rejection(other.drain())).message).to.include(`another action: "${name}"`);
       expect(await stepWrite({ ...job, action: make(after) }).drain()).to.include({ restored: 1 });
       expect(await messagesOf(warnings))
         .to.have.length(count)

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import fs, {
   appendFileSync,
   chmodSync,
@@ -134,6 +135,24 @@ describe('an output file', () => {
     expect(textOf(other)).to.equal('precious');
   });
 
+  it("is refused while a run writes it, and with the system's reason if it cannot be made", async () => {
+    const path = tempFile();
+    await writing(path);
+    expect(await rejection(targetAt(path).open())).to.include({ name: 'OutputError' });
+    intercept(fs, 'mkdirSync', () => expect.fail('no folder'));
+    expect((await rejection(targetAt(join(path, 'in/it')).open())).message).to.equal('no folder');
+  });
+
+  it('goes on from a mark of over a megabyte, and drops what was written after it', async () => {
+    const [path, text] = [tempFile(), 'abc'.repeat(MIB / 2)];
+    const target = await writing(path, undefined, text);
+    const mark = await target.sync();
+    await target.write(Buffer.from('unsynced'));
+    await target.close(true);
+    await finish(await writing(path, mark, 'end'));
+    expect(textOf(path) === `${text}end`).to.equal(true);
+  });
+
   it('is refused if another run gives the partial file its name while this one takes the lock', async () => {
     const path = tempFile();
     writeFileSync(`${path}.partial`, 'whole');
@@ -249,10 +268,11 @@ describe('a compressed output file', () => {
     expect([besides(plain), gunzipSync(readFileSync(plain)).length]).to.eql([['out.GZ'], 0]);
   });
 
-  it('closes without an error when its tail has been deleted', async () => {
+  it('is aborted and closed without an error when its tail has been deleted', async () => {
     const path = tempFile('out.gz');
     const target = await writing(path);
     rmSync(`${path}.partial-tail`);
+    target.abort('enough');
     await target.close(false);
     expect(besides(path)).to.eql([]);
   });
@@ -434,6 +454,21 @@ describe("the file of write's checkpoint", () => {
       writeFileSync(path, bytes);
       expect(await save(path)).to.equal('first');
     }
+  });
+
+  it('takes no commit that would reach into the other slot', async () => {
+    const [path, noise] = [tempFile(), createHash('shake256', { outputLength: 30_000 }).digest('base64')];
+    let [fitting, refused] = [0, noise.length];
+    while (refused - fitting > 1) {
+      const length = (fitting + refused) >> 1;
+      await save(tempFile(), noise.slice(0, length)).then(
+        () => (fitting = length),
+        () => (refused = length),
+      );
+    }
+    await save(path, 'first', 'second', noise.slice(0, fitting));
+    writeFileSync(path, readFileSync(path).fill(0, 100, 200));
+    expect(await save(path)).to.equal('second');
   });
 
   it('is as good as new if a power cut has torn its first commit', async () => {
