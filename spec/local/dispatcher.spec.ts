@@ -216,12 +216,11 @@ describe('the dispatcher, stepped', () => {
     });
   }
 
-  it('sends no empty batch to the worker that took all tasks while another was starting', async () => {
+  it('gives an idle worker no held task that another was starting for', async () => {
     const world = new World(2);
-    world.run(2, { staysOpen: true });
-    const [quick] = world.live;
-    await world.rest(() => [quick]);
-    expect(quick.sent.filter(({ type }) => type === 'batch')).to.have.length(2);
+    world.run(2).session.holdAfter(0);
+    await world.rest(() => [world.workers[0]]);
+    expect(world.started).to.eql([0]);
   });
 
   it('starts no more workers than its size when a quota passes from one run to another as it picks one', async () => {

@@ -6,6 +6,7 @@
 // each mutant. Here a mutant meets only specs that reach it, the likeliest first, until one of them fails.
 // --seconds limits the time of those specs, --every takes only each Nth mutant, and --jobs tries several at once.
 // --memory keeps the results in a file, so that the next run goes on with the survivors and the changed lines.
+// It knows a spec by its title, so a survivor meets an edited spec again only under a new title.
 import { mkdtempSync, rmSync, statSync } from 'node:fs';
 import { availableParallelism, tmpdir } from 'node:os';
 import { basename, dirname, join } from 'node:path';
@@ -71,7 +72,10 @@ async function survey() {
   }
   await withRunners(listed, async (runner, spec, n) => {
     const log = join(sandbox, `logs/${n}`);
-    const { end, ms } = await runner.run(spec, { log, timeoutMs: Math.min(limitMs, 60_000) + 500 });
+    const timeoutMs = Math.min(limitMs, 60_000) + 500;
+    // A spec that cannot run twice in one process would seem to catch every mutant.
+    const first = await runner.run(spec, { log, timeoutMs });
+    const { end, ms } = first.end === 'passed' ? await runner.run(spec, { timeoutMs }) : first;
     if (end === 'passed') specs.push({ ...spec, ms, reached: new Set(linesOf(log)) });
     if (end === 'failed') console.log(`Left out, since it fails without a mutant: ${spec.title}`);
   });
@@ -101,13 +105,20 @@ function likeliestFirst(specs, mutant) {
     .map(({ spec }) => spec);
 }
 
-/** A failure counts only if the spec passes again without the mutant. That also shows whether the process is still sound. */
 async function passesAlone(runner, spec, timeoutMs) {
   for (let attempt = 0; attempt < 2; attempt++) {
     if ((await runner.run(spec, { timeoutMs })).end === 'passed') return true;
     runner.stop();
   }
   return false;
+}
+
+/** A spec can also fail from what earlier mutants did to its process. So it has to pass without this one, and fail again with it. */
+async function isConfirmed(runner, spec, mutant, timeoutMs) {
+  if (mutant.isAtLoad) runner.stop();
+  if (!(await passesAlone(runner, spec, timeoutMs))) return false;
+  if (mutant.isAtLoad) runner.restart(mutant.id);
+  return (await runner.run(spec, { mutant: mutant.id, timeoutMs })).end !== 'passed';
 }
 
 async function tryMutant(runner, mutant) {
@@ -122,13 +133,11 @@ async function tryMutant(runner, mutant) {
     leftMs -= spec.ms;
     const timeoutMs = 2000 + 4 * spec.ms;
     const { end } = await runner.run(spec, { mutant: mutant.id, timeoutMs });
-    if (end === 'passed') {
-      trial.passed.push(spec.title);
-      continue;
+    if (end !== 'passed' && (await isConfirmed(runner, spec, mutant, timeoutMs))) {
+      Object.assign(trial, { caughtBy: spec.title, end });
+      break;
     }
-    if (mutant.isAtLoad) runner.stop();
-    if (await passesAlone(runner, spec, timeoutMs)) Object.assign(trial, { caughtBy: spec.title, end });
-    break;
+    trial.passed.push(spec.title);
   }
   if (mutant.isAtLoad) runner.stop();
   memory.add(mutant, trial);

@@ -52,7 +52,8 @@ describe('the formats of write', () => {
 
   const cycle = { rows: [] };
   cycle.rows.push(cycle);
-  for (const [writer, good, unfit] of [
+  // A function, since some results are iterators, which one run uses up.
+  const cases = () => [
     [
       jsonLines,
       [
@@ -99,8 +100,10 @@ describe('the formats of write', () => {
         [{}, /no fields/],
       ],
     ],
-  ]) {
+  ];
+  for (const [row, [writer]] of cases().entries()) {
     it(`fails each task whose result ${writer.name} cannot hold, and writes nothing of it`, async () => {
+      const [, good, unfit] = cases()[row];
       const { text, messages } = await written(writer, [good[0], ...unfit.map(([result]) => result)]);
       expect(text).to.equal(good[1]);
       expect(messages).to.have.length(unfit.length);
