@@ -1,4 +1,16 @@
-import { copyOf, firstOf, type EncodedTasks, splitOff, type EncodedTask } from '../protocol/tasks.js';
+import {
+  attemptOf,
+  copyOf,
+  firstOf,
+  type EncodedTasks,
+  splitOff,
+  type EncodedTask,
+} from '../protocol/tasks.js';
+
+/** A batch has one layout. It holds a retry only if it begins with one, since its first task decides which workers may take it. */
+function mayFollow(first: EncodedTasks, group: EncodedTasks): boolean {
+  return group.layout === first.layout && (attemptOf(firstOf(group)) === 1 || attemptOf(firstOf(first)) > 1);
+}
 
 /** Tasks of one run, the lowest position first: those that wait for a batch, or those of a batch. */
 export class TaskQueue {
@@ -54,12 +66,12 @@ export class TaskQueue {
     return task;
   }
 
-  /** Takes tasks while both limits allow and their layout is the same. The first one is taken however large it is. */
+  /** Takes tasks while both limits allow and they can share a batch. The first one is taken however large it is. */
   take(maxCount: number, maxBytes = Infinity): EncodedTasks[] {
     const taken: EncodedTasks[] = [];
     let emptied = 0;
     for (const group of this.#groups) {
-      if (taken.length > 0 && group.layout !== taken[0]!.layout) break;
+      if (taken.length > 0 && !mayFollow(taken[0]!, group)) break;
       let front = splitOff(group, maxCount, maxBytes);
       if (front.count + taken.length === 0) front = splitOff(group, Math.min(1, maxCount), Infinity);
       if (front.count > 0) taken.push(front);

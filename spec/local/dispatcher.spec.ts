@@ -216,6 +216,24 @@ describe('the dispatcher, stepped', () => {
     });
   }
 
+  it('does not let a retry reach an old worker behind tasks that were handed back', async () => {
+    const world = new World(2);
+    const run = world.run(40, { staysOpen: true });
+    const slow = await world.reach(3);
+    const [leaky] = world.live.filter((worker) => worker !== slow);
+    await world.stepUntil(
+      () => leaky.startedCount === 6,
+      () => [leaky],
+    );
+    const index = leaky.running;
+    leaky.retiresFor = 'shortage';
+    void run.pause();
+    await world.rest();
+    run.retry(index);
+    run.resume();
+    expect((await world.reach(index)).startedCount).to.be.at.most(3);
+  });
+
   it('gives an idle worker no held task that another was starting for', async () => {
     const world = new World(2);
     world.run(2).session.holdAfter(0);
