@@ -69,7 +69,7 @@ describe('a stepped run', () => {
     expect(valuesOf(collector.outcomes())).to.eql(['TaskError', 'TaskError', 2]);
   });
 
-  it('is not stopped once all its tasks are done, unless its signal aborts', async () => {
+  it('is not stopped once all its tasks are done, and ends just once if its signal aborts', async () => {
     for (const aborts of [false, true]) {
       const controller = new AbortController();
       const { session, run, ended } = stepRun({ tasks: [0], signal: controller.signal });
@@ -92,6 +92,11 @@ describe('a stepped run', () => {
       true,
       1,
     ]);
+  });
+
+  it('sends no task if its signal has aborted already', async () => {
+    const { ended, session } = stepRun({ tasks: range(2), signal: AbortSignal.abort('early') });
+    expect([await rejection(ended), session.submitted]).to.eql(['early', []]);
   });
 
   it("gives our errors the caller's stack, and leaves any other as it is", async () => {

@@ -64,10 +64,10 @@ class SteppedSession {
   pause = async () => ((this.isPaused = true), this.pausing);
   resume = () => void (this.isPaused = false);
 
-  async close() {
+  close() {
     if (this.isClosed) throw new Error('closed twice');
     this.isClosed = true;
-    await this.closing;
+    return Promise.resolve(this.closing);
   }
 
   /** Runs these tasks, or all that wait, and reports them as one group. */

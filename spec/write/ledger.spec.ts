@@ -349,6 +349,15 @@ describe("a stepped write's checkpoint", () => {
     }
   });
 
+  it('refuses an input that ends before the output does, and shows no file', async () => {
+    const { job, out } = newJob();
+    await stopAfter(3, job);
+    expect((await rejection(stepWrite({ ...job, tasks: range(2) }).drain())).message).to.include(
+      'ends before',
+    );
+    expect(existsSync(out)).to.equal(false);
+  });
+
   it('takes the default of "escapeFormulas" for true', async () => {
     const { job, out } = newJob({ action: (n) => ({ n }) });
     await stopAfter(1, { ...job, to: csv(out) });
