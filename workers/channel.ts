@@ -31,8 +31,13 @@ export class Channel {
 
   constructor(onCommand: (command: Command, payload: Buffer) => void) {
     this.#frames = new FrameReader((body) => onCommand(...decodeCommand(body)));
-    const callback = (length: number): void => this.#frames.push(this.#chunk, length);
-    const options = { fd: Fd.Commands, writable: false, onread: { buffer: this.#chunk, callback } };
+    const buffer = (): Buffer => this.#frames.gap ?? this.#chunk;
+    const callback = (length: number, filled: Uint8Array): boolean => {
+      if (filled === this.#chunk) this.#frames.push(this.#chunk, length);
+      else this.#frames.advance(length);
+      return true;
+    };
+    const options = { fd: Fd.Commands, writable: false, onread: { buffer, callback } };
     new Socket(options).on('error', die).on('end', die).resume();
   }
 

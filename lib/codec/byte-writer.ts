@@ -14,6 +14,8 @@ export class ByteWriter {
   start = 0;
   end = 0;
   readonly #slabSize: number;
+  /** The buffer that `rewind` last left, since touching fresh memory costs several times as much as a copy. */
+  #spare: Buffer | undefined;
 
   constructor(slabSize: number) {
     this.#slabSize = slabSize;
@@ -55,6 +57,7 @@ export class ByteWriter {
 
   /** Starts again at the front of `bytes`. A buffer that one huge value has blown up is let go. */
   rewind(bytes = this.bytes): void {
+    if (bytes !== this.bytes && this.bytes.length <= MAX_KEPT_BYTES) this.#spare = this.bytes;
     this.#use(bytes.length > MAX_KEPT_BYTES ? EMPTY : bytes);
     this.start = this.end = 0;
   }
@@ -66,7 +69,11 @@ export class ByteWriter {
 
   #move(count: number): void {
     const { length } = this;
-    const bytes = Buffer.allocUnsafe(Math.max(this.#slabSize, 2 * length + count + 64));
+    const size = 2 * length + count + 64;
+    const spare = this.#spare;
+    this.#spare = undefined;
+    const bytes =
+      spare && spare.length >= length + count ? spare : Buffer.allocUnsafe(Math.max(this.#slabSize, size));
     this.bytes.copy(bytes, 0, this.start, this.end);
     this.#use(bytes);
     this.start = 0;

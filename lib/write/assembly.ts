@@ -4,6 +4,9 @@ import { SECTION_HEADER } from '../formats/sections.js';
 import type { CsvOutputFormat, OutputFormat } from '../protocol/formats.js';
 import { Columns } from './columns.js';
 
+/** Up to this length, copying by hand is quicker than a call into Node, which the parent would make for every record. */
+const MAX_COPIED_BY_HAND = 256;
+
 /** Takes the text out of the sections that workers send. Only rows of CSV with unusual keys have to be decoded for that. */
 export class Assembly {
   /** Those of a CSV output, once they are known. */
@@ -53,15 +56,26 @@ export class Assembly {
       const textAt = keysAt + view.getUint32(at + 4, true);
       count += view.getUint32(at, true);
       at = textAt + view.getUint32(at + 8, true);
+      if (textAt === keysAt || this.columns!.are(view, keysAt, textAt - keysAt)) {
+        this.#copy(out, textAt, at);
+        continue;
+      }
       try {
-        if (textAt === keysAt || this.columns!.are(view, keysAt, textAt - keysAt))
-          out.append(bytes, textAt, at);
-        else out.append(this.columns!.rearrange(bytes.subarray(keysAt, textAt), bytes.subarray(textAt, at)));
+        out.append(this.columns!.rearrange(bytes.subarray(keysAt, textAt), bytes.subarray(textAt, at)));
       } catch (error) {
         out.length = length;
         throw error;
       }
     }
     return count;
+  }
+
+  #copy(out: ByteWriter, start: number, end: number): void {
+    if (end - start > MAX_COPIED_BY_HAND) return out.append(this.#bytes, start, end);
+    const shift = out.claim(end - start) - start;
+    const [from, to] = [this.#view, out.view];
+    let at = start;
+    for (; at + 4 <= end; at += 4) to.setInt32(at + shift, from.getInt32(at, true), true);
+    for (; at < end; at++) to.setUint8(at + shift, from.getUint8(at));
   }
 }
