@@ -205,16 +205,18 @@ export type Report =
  */
 export function encodeCommand(command: Command, payload: readonly Buffer[], frameNumber: number): Buffer[] {
   const out = new ByteWriter(128);
-  const isBatch = command.type === 'batch';
-  out.claim(FRAME_HEADER + (isBatch ? BATCH_HEAD : 4));
-  if (isBatch) {
-    out.view.setFloat64(FRAME_HEADER + 4, command.actionId);
-    out.view.setFloat64(FRAME_HEADER + 12, command.startWithinMs);
-    out.view.setFloat64(FRAME_HEADER + 20, command.stopAtAttempt);
-  } else writeValue(out, command);
-  const headLength = out.end - FRAME_HEADER;
-  out.view.setUint32(FRAME_HEADER, isBatch ? 0 : headLength);
-  const length = payload.reduce((sum, piece) => sum + piece.length, headLength);
+  if (command.type === 'batch') {
+    out.claim(FRAME_HEADER + BATCH_HEAD);
+    out.view.setUint32(FRAME_HEADER, 0, true);
+    out.view.setFloat64(FRAME_HEADER + 4, command.actionId, true);
+    out.view.setFloat64(FRAME_HEADER + 12, command.startWithinMs, true);
+    out.view.setFloat64(FRAME_HEADER + 20, command.stopAtAttempt, true);
+  } else {
+    out.claim(FRAME_HEADER + 4);
+    writeValue(out, command);
+    out.view.setUint32(FRAME_HEADER, out.end - FRAME_HEADER, true);
+  }
+  const length = payload.reduce((sum, piece) => sum + piece.length, out.end - FRAME_HEADER);
   writeFrameHeader(out.bytes, length, frameNumber);
   if (length >= MIN_UNCOPIED_BYTES) return [out.written(), ...payload];
   for (const piece of payload) out.append(piece);
@@ -223,11 +225,13 @@ export function encodeCommand(command: Command, payload: readonly Buffer[], fram
 
 export function decodeCommand(body: Buffer): [command: Command, payload: Buffer] {
   const view = viewOf(body);
-  const headLength = view.getUint32(0);
+  const headLength = view.getUint32(0, true);
   if (headLength > 0) return [readValue(body, 4) as Command, body.subarray(headLength)];
-  const [actionId, startWithinMs] = [view.getFloat64(4), view.getFloat64(12)];
-  return [
-    { type: 'batch', actionId, startWithinMs, stopAtAttempt: view.getFloat64(20) },
-    body.subarray(BATCH_HEAD),
-  ];
+  const command: BatchCommand = {
+    type: 'batch',
+    actionId: view.getFloat64(4, true),
+    startWithinMs: view.getFloat64(12, true),
+    stopAtAttempt: view.getFloat64(20, true),
+  };
+  return [command, body.subarray(BATCH_HEAD)];
 }

@@ -53,8 +53,8 @@ export class ReportReader {
     else if (kind === Kind.End)
       this.#listener.reported({
         type: 'ended',
-        startedCount: view.getFloat64(body),
-        elapsedMs: view.getFloat64(body + 8),
+        startedCount: view.getFloat64(body, true),
+        elapsedMs: view.getFloat64(body + 8, true),
       });
     if (flags & STARTS_NEXT) this.#listener.started();
     return end;

@@ -55,11 +55,14 @@ export class ReportWriter {
   }
 
   stage(report: Report): void {
-    const isEnd = report.type === 'ended' && !report.retiresFor && !report.slowest;
-    const offset = isEnd ? this.#begin(Kind.End, 16) : this.#begin(Kind.Report, 0);
-    if (!isEnd) return writeValue(this.#out, report);
-    this.#out.view.setFloat64(offset, report.startedCount);
-    this.#out.view.setFloat64(offset + 8, report.elapsedMs);
+    if (report.type === 'ended' && !report.retiresFor && !report.slowest) {
+      const offset = this.#begin(Kind.End, 16);
+      this.#out.view.setFloat64(offset, report.startedCount, true);
+      this.#out.view.setFloat64(offset + 8, report.elapsedMs, true);
+    } else {
+      this.#begin(Kind.Report, 0);
+      writeValue(this.#out, report);
+    }
   }
 
   discardStaged(): void {
