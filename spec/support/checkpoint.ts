@@ -1,23 +1,14 @@
 // Drives a checkpoint as a run does, but with no run, no workers and no waiting for the disk.
 import fs, { readFileSync } from 'node:fs';
-import { syncBuiltinESMExports } from 'node:module';
 import { crc32 } from 'node:zlib';
 import { openCheckpoint } from '../../lib/checkpoint/open.js';
 import { Versions } from '../../lib/checkpoint/versions.js';
 import { encodeValue } from '../../lib/codec/write-value.js';
+import { intercept } from './disk.js';
 import { tempFile } from './helpers.js';
-import { afterSpec } from './hooks.js';
 
 /** Replaces a function of `node:fs` until the end of the spec. */
-export function replaceInFs(name, standIn) {
-  const original = fs[name];
-  fs[name] = standIn;
-  syncBuiltinESMExports();
-  afterSpec(() => {
-    fs[name] = original;
-    syncBuiltinESMExports();
-  });
-}
+export const replaceInFs = (name, standIn) => intercept(fs, name, (_real, ...args) => standIn(...args));
 
 export const systemError = (code) => Object.assign(new Error(code), { code });
 
