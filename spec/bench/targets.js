@@ -1,11 +1,11 @@
 // Every figure that the benchmark judges, as `[floor, aim]`. Missing a floor is a regression, and fails the benchmark.
-// Where the aim has not been reached, the floor is the worst that was measured on two cores, less 15% for noise.
+// A floor that proved out of reach on two cores is the worst figure that was measured there, less about 15% for noise.
 import { printTable, whole } from './harness.js';
 
 const isOld = parseInt(process.versions.node) < 22;
 
 const AT_LEAST = {
-  'the tool jobs against the best pool, geometric mean': isOld ? [1.02, 1.2] : [0.85, 1.05],
+  'the tool jobs against the best pool, geometric mean': isOld ? [1.2, 1.2] : [0.85, 1.05],
   'transpile against the best pool': [0.95, 0.95],
   'transpile against a plain loop': [0.95, 0.95],
   'format against the best pool': [0.95, 0.95],
@@ -14,7 +14,7 @@ const AT_LEAST = {
   'format-long against a plain loop': [0.95, 0.95],
   'parse against the best pool': isOld ? [0.95, 0.95] : [0.74, 0.95],
   'parse against a plain loop': [0.95, 0.95],
-  'compress against the best pool': [0.79, 0.95],
+  'compress against the best pool': isOld ? [0.95, 0.95] : [0.79, 0.95],
   'compress against a plain loop': [0.95, 0.95],
   'lines against the best pool': [0.62, 0.95],
   'lines against a plain loop': isOld ? [0.6, 1] : [0.52, 1],
@@ -38,7 +38,7 @@ const AT_LEAST = {
   'throughput with the status page': [0.97, 0.97],
   'share of the time that 64 workers are busy, with `run`': [0.9, 0.9],
   'share of the time that 64 workers are busy, with `stream`': [0.9, 0.9],
-  'a script of two tasks against workerpool': [0.42, 0.7],
+  'a script of two tasks against workerpool': isOld ? [0.42, 0.7] : [0.7, 0.7],
   '`BullMQPool` against a job for each task': [10, 10],
   '`BullMQPool` against the local pool, at 10 ms': [0.85, 0.85],
 };
