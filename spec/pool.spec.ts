@@ -110,7 +110,8 @@ describe('Pool', () => {
     const reactor = new Reactor({ parallelism: 1 });
     const ids = new Set();
     let read = 0;
-    for await (const { index, value } of reactor.stream({ action: actions.context, tasks: range(31_000) })) {
+    // Three workers may run 18,000 tasks ahead of the reader. With fewer tasks the run could end, and stop them, while it waits.
+    for await (const { index, value } of reactor.stream({ action: actions.context, tasks: range(39_000) })) {
       if (index !== read++ || value.index !== index) throw new Error(`task ${index} is out of place`);
       ids.add(value.workerId);
       if (index % 10_000 !== 0) continue;
@@ -118,7 +119,7 @@ describe('Pool', () => {
       reactor.resize(size);
       await until(() => workersOf(process.pid).length === size);
     }
-    expect(read).to.equal(31_000);
+    expect(read).to.equal(39_000);
     expect([1, 2, 3]).to.include.members([...ids]);
   });
 
