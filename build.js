@@ -27,9 +27,9 @@ const CHUNKS = [
   {
     name: 'base',
     priority: 2,
-    test: /lib[\\/](action|errors|index-set|register-class|support[\\/]call-site|executor[\\/]executor|run[\\/](run-log|file-access))\.ts$/,
+    test: /lib[\\/](action|errors|index-set|register-class|support[\\/]call-site|executor[\\/]executor|run[\\/](run-log|job[\\/]file-access))\.ts$/,
   },
-  { name: 'engine', priority: 1, test: /lib[\\/](run|local|executor)[\\/][\w-]+\.ts$/ },
+  { name: 'engine', priority: 1, test: /lib[\\/](run|local|executor)[\\/]([\w-]+[\\/])?[\w-]+\.ts$/ },
 ];
 
 /** Leaves an import as it is, for a file that is built by itself. */

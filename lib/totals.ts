@@ -3,8 +3,8 @@
 import { fingerprintsOfShared } from './checkpoint/identity.js';
 import { textOf } from './codec/class-traits.js';
 import { codeHashOf, MERGE_ENTRY } from './protocol/code-version.js';
-import type { Plan } from './run/plan.js';
-import type { Store } from './run/store.js';
+import type { Plan } from './run/job/plan.js';
+import type { Store } from './run/store/store.js';
 import type { Clock } from './support/clock.js';
 import { TotalTarget } from './write/total-target.js';
 import { WriteStore } from './write/write-store.js';

@@ -1,7 +1,8 @@
 import { AsyncResource } from 'node:async_hooks';
-import { attempt } from '../lib/codec/refusal.js';
+import { attempt } from '../lib/codec/clone-error.js';
 import { encodeThrown } from '../lib/codec/thrown.js';
 import type { Batch } from '../lib/protocol/batch.js';
+import type { Fold } from '../lib/protocol/fold.js';
 import type {
   BatchCommand,
   ConfigureCommand,
@@ -12,16 +13,15 @@ import type {
   Unfitness,
   Warning,
 } from '../lib/protocol/messages.js';
-import type { Fold } from '../lib/protocol/fold.js';
 import type { ResultEncoder } from '../lib/protocol/report-writer.js';
 import { MIN_TIMED_MS, noteTiming } from '../lib/protocol/slowest.js';
 import { type CallListener, TaskCaller } from '../lib/protocol/task-caller.js';
 import { type EncodedTask, stopsRun, taskAt } from '../lib/protocol/tasks.js';
 import type { Channel } from './channel.js';
+import { spoilageIn } from './health.js';
 import type { LoadedAction } from './load/loaded-action.js';
-import { markOutput } from './output-marking.js';
+import { markOutput } from './printing.js';
 import { now, residentBytes } from './process.js';
-import { spoilageIn } from './spoilage.js';
 import { type TaskOrigin, taskOrigins } from './task-origin.js';
 import { tuneV8IfDue } from './v8-tuning.js';
 

@@ -3,8 +3,8 @@ import { FrameReader } from '../lib/protocol/frames.js';
 import { type Command, decodeCommand, Fd, type JournalUse, type Report } from '../lib/protocol/messages.js';
 import { ReportWriter } from '../lib/protocol/report-writer.js';
 import { Journal } from './journal.js';
-import { Linger } from './linger.js';
 import { die, now } from './process.js';
+import { Linger } from './spin-wait.js';
 
 // Taken before any action can replace them.
 const { readSync, writeSync } = process.getBuiltinModule('node:fs');

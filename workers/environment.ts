@@ -1,4 +1,4 @@
-import { attempt } from '../lib/codec/refusal.js';
+import { attempt } from '../lib/codec/clone-error.js';
 import type { Environment } from '../lib/protocol/messages.js';
 import { requireHere } from './process.js';
 

@@ -1,27 +1,27 @@
-import { encodeThrown, summarize } from '../lib/codec/thrown.js';
+import { summarize } from '../lib/codec/summary.js';
+import { encodeThrown } from '../lib/codec/thrown.js';
 import { decodeBatch } from '../lib/protocol/batch.js';
 import { type Command, type ConfigureCommand, type OpenCommand, scopeOf } from '../lib/protocol/messages.js';
 import { BatchRunner } from './batch-runner.js';
 import { Channel } from './channel.js';
 import { enterEnvironment, forgetEnvironment, noteLaunch, setEnvironment } from './environment.js';
 import { exitWhenFlushed, watchThreads } from './exit.js';
+import { spoilageIn } from './health.js';
 import { watchDefinitions } from './load/find-defined.js';
 import { ImportError, LoadError, StaleModuleError } from './load/load-error.js';
 import { loadAction, type LoadedAction } from './load/loaded-action.js';
 import { refuseRunsOnLoad } from './load/nesting.js';
-import { markOutput } from './output-marking.js';
-import { printSynchronously } from './printing.js';
+import { markOutput, printSynchronously } from './printing.js';
 import {
   awaitedResources,
   exitNow,
-  restoreUserOptions,
   ignoreSignals,
   imitateTerminal,
   prepareProcess,
+  restoreUserOptions,
 } from './process.js';
 import { hasStrandedMapping, releaseShared } from './shared-mappings.js';
 import { discardMessage, receivePiece, receiveShared } from './shared-value.js';
-import { spoilageIn } from './spoilage.js';
 import { type TaskOrigin, taskOrigins } from './task-origin.js';
 
 const channel = new Channel(obey);

@@ -1,4 +1,4 @@
-import { attempt } from '../lib/codec/refusal.js';
+import { attempt } from '../lib/codec/clone-error.js';
 import { isPlainNode } from './process.js';
 
 let collector: (() => void) | undefined;

@@ -1,5 +1,5 @@
 import { createRequire } from 'node:module';
-import { attempt } from '../lib/codec/refusal.js';
+import { attempt } from '../lib/codec/clone-error.js';
 import { requireHere } from './process.js';
 
 /** The part of ffi-rs that is used here. */

@@ -1,4 +1,4 @@
-import { attempt } from '../lib/codec/refusal.js';
+import { attempt } from '../lib/codec/clone-error.js';
 import { mappedResidentOf } from '../lib/protocol/mapped-memory.js';
 
 // Taken before any action can replace them.

@@ -1,4 +1,4 @@
-import { attempt } from '../lib/codec/refusal.js';
+import { attempt } from '../lib/codec/clone-error.js';
 import type { SharedFileRef } from '../lib/protocol/messages.js';
 import { garbageCollector } from './garbage.js';
 import { type Mapping, mmap } from './mmap.js';

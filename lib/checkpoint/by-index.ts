@@ -1,10 +1,10 @@
 import type { ByteWriter } from '../codec/byte-writer.js';
-import { fingerprintsOf, type Fingerprints, matchesInVersion } from './fingerprint.js';
+import type { Stretches } from './epochs.js';
+import { otherTask } from './errors.js';
+import { type Fingerprints, fingerprintsOf, matchesInVersion } from './fingerprint.js';
 import type { Found, Lookup } from './lookup.js';
-import type { StoredRecord } from './record-reader.js';
-import { Records } from './records.js';
-import { otherTask } from './refusal.js';
-import type { Stretches } from './stretches.js';
+import type { StoredRecord } from './reader.js';
+import { Records } from './result-index.js';
 
 /** A head is the index and the fingerprint. If the task is an object, this byte and its exact fingerprint follow. */
 const EXACT_FOLLOWS = 255;

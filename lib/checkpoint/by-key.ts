@@ -2,11 +2,11 @@ import { hash } from 'node:crypto';
 import type { ByteWriter } from '../codec/byte-writer.js';
 import { viewOf } from '../codec/integers.js';
 import { describeValue } from '../support/check.js';
+import { refusal } from './errors.js';
 import { RecordKind } from './format.js';
 import { KeyTable } from './key-table.js';
 import type { Found, Lookup } from './lookup.js';
-import { RecordReader, type StoredRecord } from './record-reader.js';
-import { refusal } from './refusal.js';
+import { RecordReader, type StoredRecord } from './reader.js';
 
 /** How much is read at once. It serves several results if they are asked for in order, and wastes little if not. */
 const WINDOW_BYTES = 4096;

@@ -1,13 +1,13 @@
 import { readValue } from '../codec/read-value.js';
-import { summarize } from '../codec/thrown.js';
+import { summarize } from '../codec/summary.js';
 import { SerializationError } from '../errors.js';
 import type { Warning } from '../protocol/messages.js';
 import { SparseList } from '../support/sparse-list.js';
 import type { Appender } from './appender.js';
+import type { Stretches } from './epochs.js';
+import { failure, inexactWarning } from './errors.js';
 import { appendRecord, RECORD_HEADER, sealRecord } from './format.js';
 import type { Found, Lookup } from './lookup.js';
-import { failure, inexactWarning } from './refusal.js';
-import type { Stretches } from './stretches.js';
 
 interface CheckpointParts {
   path: string;

@@ -2,9 +2,9 @@ import { spawnSync } from 'node:child_process';
 import { closeSync, constants, existsSync, fstatSync, mkdirSync, openSync, statSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { dirname } from 'node:path';
-import { attempt } from '../codec/refusal.js';
+import { attempt } from '../codec/clone-error.js';
 import type { Warning } from '../protocol/messages.js';
-import { refusal } from './refusal.js';
+import { refusal } from './errors.js';
 import { isUnavailable } from './sync.js';
 
 /** `O_EXLOCK` on macOS and the BSDs, for which Node has no name. */

@@ -1,5 +1,5 @@
 import type { ByteWriter } from '../codec/byte-writer.js';
-import type { StoredRecord } from './record-reader.js';
+import type { StoredRecord } from './reader.js';
 
 export interface Found {
   record: StoredRecord;

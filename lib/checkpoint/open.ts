@@ -6,14 +6,14 @@ import { Appender } from './appender.js';
 import { LookupByIndex } from './by-index.js';
 import { LookupByKey } from './by-key.js';
 import { Checkpoint } from './checkpoint.js';
-import { appendRecord, MAGIC, PREAMBLE, readAt, RecordKind, VERSION, WRITE_MAGIC } from './format.js';
+import { Stretches, type StretchesJob } from './epochs.js';
+import { failure, refusal, START_OVER } from './errors.js';
 import { FollowedFile } from './followed-file.js';
+import { appendRecord, MAGIC, PREAMBLE, readAt, RecordKind, VERSION, WRITE_MAGIC } from './format.js';
 import { difference, identify, type Identity, type Subject } from './identity.js';
 import { openLocked } from './lock.js';
 import type { Lookup } from './lookup.js';
-import { RecordReader } from './record-reader.js';
-import { failure, refusal, START_OVER } from './refusal.js';
-import { Stretches, type StretchesJob } from './stretches.js';
+import { RecordReader } from './reader.js';
 import { unsyncedWarning } from './sync.js';
 
 export interface CheckpointRequest extends StretchesJob {

@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
 import type { ByteWriter } from './byte-writer.js';
+import { checkSize } from './clone-error.js';
 import { claimTagged } from './primitives.js';
-import { checkSize } from './refusal.js';
 import { GraphTag } from './tags.js';
 
 const LONG = 500;

@@ -3,8 +3,8 @@ import { types } from 'node:util';
 import { isDense } from './arrays.js';
 import { traitsOf } from './class-traits.js';
 import { classOf } from './classes.js';
+import { attempt } from './clone-error.js';
 import { kindOf, type ObjectKind } from './kinds.js';
-import { attempt } from './refusal.js';
 import { createView, viewNameOf } from './views.js';
 
 /**

@@ -1,6 +1,6 @@
 import type { ByteWriter } from './byte-writer.js';
+import { checkSize } from './clone-error.js';
 import { byteLengthOf, claimTagged, writeBytes, writeLongString } from './primitives.js';
-import { checkSize } from './refusal.js';
 import { GRAPH_HEADER, GraphTag, Tag } from './tags.js';
 
 /** Strings are joined into chunks. A decoded string keeps its whole chunk in memory, so chunks are small. */

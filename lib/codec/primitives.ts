@@ -1,5 +1,5 @@
 import type { ByteWriter } from './byte-writer.js';
-import { checkSize } from './refusal.js';
+import { checkSize } from './clone-error.js';
 import { Tag } from './tags.js';
 
 // The bytes that both writers of values use.

@@ -1,9 +1,9 @@
 import { URL, URLSearchParams } from 'node:url';
 import { newArray, readFloat64s, readInt32s } from './arrays.js';
 import { classNamed, describeUnknownClass, type RegisteredClass } from './classes.js';
+import { CloneError, explainDepth } from './clone-error.js';
 import { createError, setErrorField } from './error-parts.js';
 import { viewOf } from './integers.js';
-import { CloneError, explainDepth } from './refusal.js';
 import { summarize } from './summary.js';
 import { GRAPH_HEADER, GraphTag, Tag } from './tags.js';
 import { deserialize } from './v8-values.js';

@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
+import { attempt } from './clone-error.js';
 import { headOf, isError } from './error-parts.js';
-import { attempt } from './refusal.js';
 
 /** One short text for whatever was thrown, such as `TypeError: x is not a number`. */
 export function summarize(thrown: unknown): string {

@@ -1,11 +1,9 @@
 import { ByteWriter } from './byte-writer.js';
+import { attempt } from './clone-error.js';
 import { isError } from './error-parts.js';
 import { GraphWriter } from './graph-writer.js';
 import { readValue } from './read-value.js';
-import { attempt } from './refusal.js';
 import { summarize } from './summary.js';
-
-export { summarize };
 
 /** Encodes whatever was thrown, less the fields that cannot travel. It never throws itself. */
 export function encodeThrown(thrown: unknown): Buffer {

@@ -1,5 +1,5 @@
 import type * as V8 from 'node:v8';
-import { explainDepth } from './refusal.js';
+import { explainDepth } from './clone-error.js';
 import { createView, viewNameOf } from './views.js';
 
 // V8's format is what older checkpoints hold and older peers speak. Most runs never load it.

@@ -1,8 +1,8 @@
 import { lossWarning } from '../codec/loss.js';
 import { readValue } from '../codec/read-value.js';
 import { type EncodedTask, encodeLoneTask } from '../protocol/tasks.js';
-import { onAbort } from '../support/abort.js';
 import type { CallSite } from '../support/call-site.js';
+import { onAbort } from '../support/listeners.js';
 import type { Failure, OutcomeListener, TaskLimits } from './executor.js';
 import { type CallOptions, DEFAULT_TIMEOUT_MS } from './options.js';
 import { Quota } from './quota.js';

@@ -1,5 +1,5 @@
 import { lossWarning } from '../codec/loss.js';
-import { summarize } from '../codec/thrown.js';
+import { summarize } from '../codec/summary.js';
 import { encodeValue } from '../codec/write-value.js';
 import type { Warn } from './warnings.js';
 

@@ -1,6 +1,7 @@
 import { missingMethodHint } from '../codec/class-traits.js';
 import { describeUnknownClass } from '../codec/classes.js';
-import { decodeThrown, encodeThrown, summarize } from '../codec/thrown.js';
+import { summarize } from '../codec/summary.js';
+import { decodeThrown, encodeThrown } from '../codec/thrown.js';
 import {
   type Location,
   SerializationError,

@@ -1,6 +1,6 @@
 import { isAscii, isUtf8 } from 'node:buffer';
-import { InputFault } from '../formats/fault.js';
-import { describeSuggestion, type Suggestion } from '../formats/suggestion.js';
+import { describeSuggestion, InputFault } from '../formats/fault.js';
+import type { Suggestion } from '../protocol/formats.js';
 
 const MAX_SAMPLE_BYTES = 1024 * 1024;
 

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import type { Warn } from '../executor/warnings.js';
-import { Cutter, type CutRules, type Rest } from '../formats/cutter.js';
 import type { Head, Line, SniffHead } from '../formats/format.js';
+import { type CutRules, Cutter, type Rest } from '../formats/record-scanner.js';
 
 /** A sniffer gets no more text than this, unless that is a single line. */
 const MAX_SAMPLE_LENGTH = 4 * 1024 * 1024;

@@ -3,7 +3,7 @@ import type { CsvOptions } from '../formats/csv/options.js';
 import type { LineOptions } from '../formats/format.js';
 import { jsonLinesFormat } from '../formats/json-lines/index.js';
 import { linesFormat } from '../formats/lines.js';
-import { FILE_ACCESS, type FileAccess, type RecordFile } from '../run/file-access.js';
+import { FILE_ACCESS, type FileAccess, type RecordFile } from '../run/job/file-access.js';
 import { checkFile, type Description, type Where } from './options.js';
 import { outputOf } from './output.js';
 import { checkPartitioned, type PartitionOptions } from './partitioned.js';

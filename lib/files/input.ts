@@ -1,8 +1,19 @@
-import { fstatSync, readSync, type Stats, statSync } from 'node:fs';
+import {
+  closeSync,
+  constants,
+  createReadStream,
+  fstatSync,
+  openSync,
+  readSync,
+  type Stats,
+  statSync,
+} from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
+import { Socket } from 'node:net';
 import { Readable } from 'node:stream';
+import { isatty, ReadStream } from 'node:tty';
 import { fileURLToPath } from 'node:url';
-import { summarize } from '../codec/thrown.js';
+import { summarize } from '../codec/summary.js';
 import { InputError } from '../errors.js';
 import { InputFault } from '../formats/fault.js';
 import type { BufferPool } from '../support/buffer-pool.js';
@@ -10,7 +21,6 @@ import { toPath } from '../support/paths.js';
 import { decode } from './decoding.js';
 import { CHUNK_BYTES, type Chunks } from './decompress.js';
 import { isPathPlace, type Place } from './options.js';
-import { openPipe } from './pipe.js';
 
 /** So many of the bytes that were read last are read again, to see that the file is still the same. */
 const OVERLAP_BYTES = 64;
@@ -172,4 +182,27 @@ function toBuffer(chunk: unknown): Buffer {
   if (typeof chunk === 'string') return Buffer.from(chunk);
   if (ArrayBuffer.isView(chunk)) return Buffer.from(chunk.buffer, chunk.byteOffset, chunk.byteLength);
   throw new InputFault('it gives objects, not bytes. Pass such a stream as "tasks" itself.');
+}
+
+const STDIN = /^\/(dev\/(stdin|fd\/0)|proc\/self\/fd\/0)$/;
+
+/**
+ * Opens what is no regular file. A file stream would wait for a pipe or a terminal in a thread, which nothing can
+ * interrupt and which keeps the process alive, so those are read through the event loop.
+ */
+function openPipe(path: string, stats: Stats): Readable {
+  // A socket cannot be opened by its path.
+  if (stats.isSocket() && STDIN.test(path)) return process.stdin;
+  if (process.platform === 'win32') return createReadStream(path, { highWaterMark: CHUNK_BYTES });
+  const fd = openSync(
+    path,
+    constants.O_RDONLY | constants.O_NOCTTY | (stats.isFIFO() ? constants.O_NONBLOCK : 0),
+  );
+  try {
+    if (stats.isFIFO()) return new Socket({ fd, readable: true, writable: false });
+    return isatty(fd) ? new ReadStream(fd) : createReadStream(path, { fd, highWaterMark: CHUNK_BYTES });
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
 }

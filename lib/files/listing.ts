@@ -1,9 +1,9 @@
 import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
 import { isAbsolute, join, relative, resolve, sep } from 'node:path';
 import picomatch from 'picomatch';
-import { attempt } from '../codec/refusal.js';
+import { attempt } from '../codec/clone-error.js';
 import { InputFault } from '../formats/fault.js';
-import { realPathOf } from '../write/places.js';
+import { realPathOf } from '../write/paths.js';
 
 const PARTIAL = /\.partial(-[\w-]+)?$/;
 

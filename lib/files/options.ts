@@ -1,4 +1,4 @@
-import { attempt } from '../codec/refusal.js';
+import { attempt } from '../codec/clone-error.js';
 import type { Format, LineOptions } from '../formats/format.js';
 import { checkOptions, checkValue, type Rule, rules } from '../support/check.js';
 

@@ -1,10 +1,10 @@
 import { Writable } from 'node:stream';
 import { identityOf, writingOf } from '../formats/partitioned.js';
 import type { OutputFormat } from '../protocol/formats.js';
-import type { Destination } from '../run/file-access.js';
+import type { Destination } from '../run/job/file-access.js';
 import { toPath } from '../support/paths.js';
-import type { Output } from '../write/output.js';
-import { aheadPathFor, isFolder, isStdout, type Places, targetsFor } from '../write/places.js';
+import type { Output } from '../write/output-spec.js';
+import { aheadPathFor, isFolder, isStdout, type Places, targetsFor } from '../write/paths.js';
 import { WriteStore } from '../write/write-store.js';
 import { type Description, isPathPlace, type Place } from './options.js';
 

@@ -1,10 +1,10 @@
 import { createReadStream } from 'node:fs';
 import { join } from 'node:path';
 import type { PartitionedFormat } from '../formats/partitioned.js';
-import type { Destination } from '../run/file-access.js';
+import type { Destination } from '../run/job/file-access.js';
 import { checkOptions, checkValue, type Rule, rules } from '../support/check.js';
 import { toPath } from '../support/paths.js';
-import { codecOf } from '../write/compression.js';
+import { codecOf } from '../write/targets/compression.js';
 import { CHUNK_BYTES, type Chunks, gunzip, unzstd } from './decompress.js';
 import type { Description } from './options.js';
 import { destinationOf, formatToWrite } from './output.js';

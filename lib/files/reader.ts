@@ -1,11 +1,10 @@
 import { isAscii, isUtf8 } from 'node:buffer';
 import { exactFingerprint } from '../checkpoint/fingerprint.js';
 import type { Warn } from '../executor/warnings.js';
-import { Cutter, type Rest } from '../formats/cutter.js';
-import { InputFault } from '../formats/fault.js';
+import { describeSuggestion, InputFault } from '../formats/fault.js';
 import type { Head } from '../formats/format.js';
-import { describeSuggestion, type Suggestion } from '../formats/suggestion.js';
-import type { Layout } from '../protocol/formats.js';
+import { Cutter, type Rest } from '../formats/record-scanner.js';
+import type { Layout, Suggestion } from '../protocol/formats.js';
 import { endOf, lineOf, sliceOf, startOf, taskAt, type TaskRange } from '../protocol/tasks.js';
 import { BufferPool } from '../support/buffer-pool.js';
 import { countMembers, nextMember, type Ranges } from '../support/ranges.js';

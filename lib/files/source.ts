@@ -1,5 +1,5 @@
-import { attempt } from '../codec/refusal.js';
-import { summarize } from '../codec/thrown.js';
+import { attempt } from '../codec/clone-error.js';
+import { summarize } from '../codec/summary.js';
 import { InputError, type Location } from '../errors.js';
 import { createWarn, type Warn } from '../executor/warnings.js';
 import { textOf } from '../formats/format.js';
@@ -7,12 +7,12 @@ import { parserCache } from '../formats/index.js';
 import { decodeBatch, encodeBatch } from '../protocol/batch.js';
 import type { Layout } from '../protocol/formats.js';
 import { type Block, eachTaskOf, type EncodedTask, lineOf, type TaskRange } from '../protocol/tasks.js';
-import { END, IteratorCursor, PENDING } from '../run/cursor.js';
-import type { Intake, KeptTasks, Source } from '../run/source.js';
+import { END, IteratorCursor, PENDING } from '../run/source/cursor.js';
+import type { Intake, KeptTasks, Source } from '../run/source/source.js';
 import type { Ranges } from '../support/ranges.js';
 import type { Description } from './options.js';
 import { FileReader } from './reader.js';
-import { Spool } from './spool.js';
+import { Spool } from './spill-file.js';
 
 /** The records of files as the tasks of a run. It parses one only when someone asks for its value. */
 export class FileSource implements Source {

@@ -1,5 +1,4 @@
 import { InputFault } from '../formats/fault.js';
-import type { Chunks } from './decompress.js';
 
 const MAGIC = 0xfd2fb528;
 /** The last four bits are free. */
@@ -15,7 +14,7 @@ export class ZstdFrames {
   length = 0;
   #rest: Buffer = Buffer.alloc(0);
 
-  constructor(private readonly chunks: Chunks) {}
+  constructor(private readonly chunks: AsyncIterator<Buffer, void>) {}
 
   /** Passes over frames without content, and gives whether another follows. */
   async hasNext(): Promise<boolean> {
@@ -33,7 +32,7 @@ export class ZstdFrames {
   }
 
   /** Gives the bytes of the frame that `hasNext` has found. */
-  async *frame(): Chunks {
+  async *frame(): AsyncGenerator<Buffer, void> {
     const flags = (await this.#take(1))[0]!;
     const isSingleSegment = (flags >> 5) & 1;
     const sizeBytes = [isSingleSegment, 2, 4, 8][flags >> 6]!;

@@ -1,4 +1,4 @@
-import type { Suggestion } from './suggestion.js';
+import type { Suggestion } from '../protocol/formats.js';
 
 export interface FaultDetails extends ErrorOptions {
   /** Options that have been tried, and with which the start of the file fits. */
@@ -27,4 +27,15 @@ export class InputFault extends Error {
 export function unclosedQuote(line: number, sign: string, excerpt?: string): InputFault {
   const remedy = 'If that is a mistake, close it, and write each quote inside a quoted field twice.';
   return new InputFault(`a field starts with a quote here, and ${sign}. ${remedy}`, line, { excerpt });
+}
+
+const MAX_SHOWN_LENGTH = 400;
+
+/** Such as `"skipLines" to 2 and "trim" to true`, to follow the word "set". */
+export function describeSuggestion(suggestion: Suggestion): string {
+  const parts = Object.entries(suggestion).map(([name, value]) => {
+    const shown = JSON.stringify(value);
+    return `"${name}" to ${shown.length > MAX_SHOWN_LENGTH ? `${shown.slice(0, MAX_SHOWN_LENGTH)}…` : shown}`;
+  });
+  return [parts.slice(0, -1).join(', '), parts.at(-1)].filter(Boolean).join(' and ');
 }

@@ -1,9 +1,8 @@
-import type { Layout, OutputFormat } from '../protocol/formats.js';
+import type { Layout, OutputFormat, Suggestion } from '../protocol/formats.js';
 import type { Warning } from '../protocol/messages.js';
 import { type EncodedTask, endOf, startOf, type TaskRange } from '../protocol/tasks.js';
 import type { Rule } from '../support/check.js';
-import type { CutRules } from './cutter.js';
-import type { Suggestion } from './suggestion.js';
+import type { CutRules } from './record-scanner.js';
 
 export type Warn = (warning: Warning) => void;
 
@@ -93,4 +92,16 @@ export interface Format<
 
 export function textOf(task: EncodedTask): string {
   return task.block.bytes.toString(undefined, startOf(task), endOf(task));
+}
+
+/** What its `toJSON` gives, or else the record itself. */
+export function standInOf(record: unknown): unknown {
+  const toJSON = (record as { toJSON?: unknown } | null)?.toJSON;
+  return typeof toJSON === 'function' ? toJSON.call(record) : record;
+}
+
+/** A field may be named `constructor`, which every object would otherwise seem to have. */
+export function fieldOf(record: object, name: string): unknown {
+  const value = (record as Record<string, unknown>)[name];
+  return name in Object.prototype && !Object.hasOwn(record, name) ? undefined : value;
 }

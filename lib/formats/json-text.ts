@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import { traitsOf } from '../codec/class-traits.js';
 import { formatPath, type PathStep } from '../codec/loss.js';
-import { describeKind, Unfit } from './unfit.js';
+import { describeKind, Unfit } from './format-error.js';
 
 /** Deeper than this, it is left to `JSON.stringify` to tell a cycle from a deep value. */
 const MAX_DEPTH = 2000;

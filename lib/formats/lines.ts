@@ -1,5 +1,5 @@
 import { type Format, textOf } from './format.js';
-import { checkWellFormed, describeKind, SEVERAL, Unfit } from './unfit.js';
+import { checkWellFormed, describeKind, SEVERAL, Unfit } from './format-error.js';
 
 const kind = 'lines';
 

@@ -1,5 +1,5 @@
 import type { ByteWriter } from '../codec/byte-writer.js';
-import { checkSize } from '../codec/refusal.js';
+import { checkSize } from '../codec/clone-error.js';
 import type { Encoder } from '../protocol/callable.js';
 import type { Formats } from '../protocol/formats.js';
 import type { Sums } from '../protocol/results.js';

@@ -1,5 +1,5 @@
-import { fieldOf } from './fields.js';
-import { checkWellFormed, describeKind, Unfit } from './unfit.js';
+import { fieldOf } from './format.js';
+import { checkWellFormed, describeKind, Unfit } from './format-error.js';
 
 // A key is the path of a record's folder, as Hive names it: `day=2026-01-02/land=de`.
 

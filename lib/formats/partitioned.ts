@@ -1,6 +1,5 @@
 import type { OutputFormat } from '../protocol/formats.js';
-import { standInOf } from './fields.js';
-import type { Columns, Format, Formatter } from './format.js';
+import { type Columns, type Format, type Formatter, standInOf } from './format.js';
 import { formatOf } from './index.js';
 import { keyMaker } from './partition-key.js';
 import { Tag, tagOf, TagReader } from './tagged-text.js';

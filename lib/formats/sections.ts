@@ -1,5 +1,5 @@
 import type { ByteWriter } from '../codec/byte-writer.js';
-import { checkSize } from '../codec/refusal.js';
+import { checkSize } from '../codec/clone-error.js';
 
 // A task's output that is not finished text is a list of sections. As bytes, each is its count of records (u32), the
 // lengths of its keys and of its text (u32 each), the keys and the text. Hosts of wire 3 send nothing else.

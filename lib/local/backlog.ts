@@ -1,5 +1,5 @@
 import PQueue from 'p-queue';
-import type { Lane, Place } from './lane.js';
+import type { Lane, Place } from './lane/lane.js';
 
 /**
  * The line in which lanes wait for a free worker: the highest priority first, and otherwise the first to come.

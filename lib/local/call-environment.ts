@@ -1,6 +1,6 @@
 import type { Environment } from '../protocol/messages.js';
-import type { Surroundings } from './surroundings.js';
 import { withThreadShare } from './threads.js';
+import type { Surroundings } from './worker/dependencies.js';
 
 /**
  * Node can tell that a variable has changed only by reading them all, which takes about as long as a small call. So in

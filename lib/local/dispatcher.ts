@@ -1,15 +1,15 @@
 import type { Activity, Hindrance } from '../executor/executor.js';
 import type { Report } from '../protocol/messages.js';
 import type { TaskRange } from '../protocol/tasks.js';
-import type { ActionSpec } from './action-spec.js';
 import { Backlog } from './backlog.js';
-import { type Blame, examine } from './blame.js';
-import type { Lane } from './lane.js';
-import { MemoryGate } from './memory-gate.js';
-import type { Surroundings } from './surroundings.js';
-import type { WorkerHandle, WorkerListener } from './worker-handle.js';
-import { WorkerList } from './worker-list.js';
-import type { Death } from './worker-state.js';
+import type { ActionSpec } from './lane/action-spec.js';
+import type { Lane } from './lane/lane.js';
+import { MemoryGate } from './memory/gate.js';
+import { type Blame, examine } from './worker/blame.js';
+import type { Surroundings } from './worker/dependencies.js';
+import type { WorkerHandle, WorkerListener } from './worker/worker-handle.js';
+import { WorkerList } from './worker/worker-list.js';
+import type { Death } from './worker/worker-state.js';
 
 /** Gives workers to lanes. `#assignWorkers` alone decides what a free worker does next. */
 export class Dispatcher implements WorkerListener {

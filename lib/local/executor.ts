@@ -12,14 +12,14 @@ import {
 import { Quota } from '../executor/quota.js';
 import type { Batch } from '../protocol/batch.js';
 import type { Environment } from '../protocol/messages.js';
-import { ActionSpec } from './action-spec.js';
 import { CallEnvironment } from './call-environment.js';
 import { Dispatcher } from './dispatcher.js';
-import { Lane } from './lane.js';
+import { ActionSpec } from './lane/action-spec.js';
+import { Lane } from './lane/lane.js';
 import { OrderedBatch } from './ordered-batch.js';
 import { LocalSession } from './session.js';
-import type { Surroundings } from './surroundings.js';
-import type { WorkerHandle } from './worker-handle.js';
+import type { Surroundings } from './worker/dependencies.js';
+import type { WorkerHandle } from './worker/worker-handle.js';
 
 /** The way in to the workers of this machine: takes on runs, calls and batches, and grows, shrinks and ends. */
 export class LocalExecutor implements Executor {

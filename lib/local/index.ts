@@ -1,20 +1,19 @@
 import { workerLimitsOf, type WorkerOptions } from '../executor/options.js';
 import { createWarn } from '../executor/warnings.js';
 import { Child } from '../process/child.js';
-import { usableCpus } from '../process/cpus.js';
-import { environmentReader } from '../process/environment.js';
-import { planLaunch } from '../process/launch-plan.js';
-import { CAN_READ_MEMORY } from '../process/memory.js';
+import { environmentReader, planLaunch } from '../process/launch/launch-plan.js';
 import { createSharedFile } from '../process/shared-file.js';
-import { readSystemMemory } from '../process/system-memory.js';
-import { awakeClock } from '../process/witness.js';
-import { onProgramEnd } from '../support/program-end.js';
+import { awakeClock } from '../process/system/awake-clock.js';
+import { usableCpus } from '../process/system/cgroups.js';
+import { readSystemMemory } from '../process/system/system-memory.js';
+import { CAN_READ_MEMORY } from '../process/system/tree-memory.js';
+import { onProgramEnd } from '../support/listeners.js';
 import { LocalExecutor } from './executor.js';
-import { SharedValues } from './shared-values.js';
+import { SharedValues } from './lane/shared-values.js';
 
 // The door to this folder: nothing outside it imports another of its files.
 
-export { ActionSpec } from './action-spec.js';
+export { ActionSpec } from './lane/action-spec.js';
 export type { LocalExecutor } from './executor.js';
 export type { OrderedBatch } from './ordered-batch.js';
 

@@ -1,8 +1,8 @@
 import type { Activity } from '../executor/executor.js';
 import type { TaskRange } from '../protocol/tasks.js';
 import type { Dispatcher } from './dispatcher.js';
-import type { Lane } from './lane.js';
-import type { WorkerHandle } from './worker-handle.js';
+import type { Lane } from './lane/lane.js';
+import type { WorkerHandle } from './worker/worker-handle.js';
 
 /** A batch that a host has taken from Redis. Its lane has a quota of one, so its tasks run one at a time and in order. */
 export class OrderedBatch {

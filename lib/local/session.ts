@@ -9,10 +9,10 @@ import {
   type Session,
 } from '../executor/executor.js';
 import type { Environment } from '../protocol/messages.js';
-import { type TaskRange, encodeLoneTask } from '../protocol/tasks.js';
-import { ActionSpec } from './action-spec.js';
+import { encodeLoneTask, type TaskRange } from '../protocol/tasks.js';
 import type { Dispatcher } from './dispatcher.js';
-import { Lane } from './lane.js';
+import { ActionSpec } from './lane/action-spec.js';
+import { Lane } from './lane/lane.js';
 import { withThreadShare } from './threads.js';
 
 /** One run on local workers. */

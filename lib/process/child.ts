@@ -1,19 +1,18 @@
 import type { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
 import { type Command, encodeCommand, type Whereabouts } from '../protocol/messages.js';
 import { afterPoll, systemClock } from '../support/clock.js';
-import { debug } from '../support/debug.js';
-import { watchForDebuggers } from './debuggers.js';
-import { checkDescriptors } from './descriptors.js';
-import { type Forked, prepareToFork } from './fork.js';
+import { debug } from '../support/print.js';
 import { JournalFile } from './journal-file.js';
-import type { LaunchPlan } from './launch-plan.js';
-import { FamilyMemory } from './memory.js';
-import { Outputs } from './outputs.js';
+import { checkDescriptors } from './launch/descriptors.js';
+import { type Forked, prepareToFork } from './launch/fork.js';
+import type { LaunchPlan } from './launch/launch-plan.js';
+import { Outputs } from './output/worker-output.js';
 import type { Exit, MemoryUse, ProcessListener, WorkerProcess } from './process.js';
 import { ReportFeed } from './report-feed.js';
-import { SharedSignals } from './shared-signals.js';
-import { stackIn, traceIfSilent } from './whereabouts.js';
-import { awakeClock } from './witness.js';
+import { awakeClock } from './system/awake-clock.js';
+import { FamilyMemory } from './system/tree-memory.js';
+import { stackIn, traceIfSilent } from './timeout-trace.js';
 
 /** A worker whose channel has closed is probably exiting, and a kill would hide its exit code. */
 const EXIT_WAIT_MS = 500;
@@ -163,4 +162,33 @@ function writeTogether(socket: Socket, pieces: Buffer[]): void {
   socket.cork();
   for (const piece of pieces) socket.write(piece);
   socket.uncork();
+}
+
+/** Gives a function that tells whether a debugger is attached. Node's only sign of that is two lines on its stderr. */
+function watchForDebuggers(stderr: Readable): () => boolean {
+  let count = 0;
+  stderr.on('data', (chunk: Buffer) => {
+    if (!chunk.includes('Debugger ')) return;
+    for (const [, event] of chunk.toString().matchAll(/^Debugger (attached\.|ending on ws)/gm))
+      count = Math.max(0, count + (event === 'attached.' ? 1 : -1));
+  });
+  return () => count > 0;
+}
+
+/** Signals that can reach parent and workers alike: from a service manager, or from a console on Windows. */
+const SHARED_SIGNALS: NodeJS.Signals[] =
+  process.platform === 'win32' ? ['SIGINT', 'SIGBREAK'] : ['SIGTERM', 'SIGHUP'];
+
+/** Keeps a worker ignoring the signals that the parent handles, so that the parent decides what becomes of its task. */
+class SharedSignals {
+  #ignored: NodeJS.Signals[] = [];
+
+  constructor(private readonly tellWorker: (signals: NodeJS.Signals[]) => void) {}
+
+  /** A worker that is busy cannot ask when the signal comes, so call this ahead of its work. */
+  update(): void {
+    const isHandled = (signal: NodeJS.Signals): boolean => process.listenerCount(signal) > 0;
+    if (SHARED_SIGNALS.every((signal) => isHandled(signal) === this.#ignored.includes(signal))) return;
+    this.tellWorker((this.#ignored = SHARED_SIGNALS.filter(isHandled)));
+  }
 }

@@ -1,10 +1,9 @@
 import { closeSync, openSync, readSync, statfsSync, unlinkSync } from 'node:fs';
-import { tmpdir } from 'node:os';
 import { dirname } from 'node:path';
-import { attempt } from '../codec/refusal.js';
+import { attempt } from '../codec/clone-error.js';
 import { JOURNAL_BYTES } from '../protocol/journal.js';
 import type { JournalUse } from '../protocol/messages.js';
-import { temporaryPath } from '../support/paths.js';
+import { temporaryPaths } from '../support/paths.js';
 
 /**
  * Linux's tmpfs, ext4, XFS and overlay. They keep a file's pages in memory and overwrite them in place.
@@ -15,12 +14,6 @@ const IN_PLACE_FILE_SYSTEMS = [0x01021994, 0xef53, 0x58465342, 0x794c7630];
 function useIn(folder: string): JournalUse {
   const type = process.platform === 'linux' && attempt(() => statfsSync(folder).type);
   return type && IN_PLACE_FILE_SYSTEMS.includes(type) ? 'mappable' : 'writable';
-}
-
-/** Where a temporary file could go, the best place first. Memory is the quickest, but a folder that the user has named wins. */
-export function temporaryPaths(): string[] {
-  const folders = process.platform === 'linux' && !process.env.TMPDIR ? ['/dev/shm', tmpdir()] : [tmpdir()];
-  return folders.map((folder) => temporaryPath(folder));
 }
 
 /** The parent's hold on a worker's journal: a file without a name, which both processes keep open. */

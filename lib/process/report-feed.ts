@@ -5,8 +5,8 @@ import { BufferPool } from '../support/buffer-pool.js';
 import { afterPoll, systemClock } from '../support/clock.js';
 import type { JournalFile } from './journal-file.js';
 import { readInto } from './node-internals.js';
-import { readRest } from './output.js';
-import type { Outputs } from './outputs.js';
+import { readRest } from './output/forwarder.js';
+import type { Outputs } from './output/worker-output.js';
 
 /** How long a frame may stand half sent before the worker counts as stuck. */
 const FRAME_STALL_MS = 1000;

@@ -1,8 +1,8 @@
 import { closeSync, fstatSync, openSync, statfsSync, unlinkSync, writeSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { attempt } from '../codec/refusal.js';
+import { attempt } from '../codec/clone-error.js';
 import type { SharedFileRef } from '../protocol/messages.js';
-import { temporaryPaths } from './journal-file.js';
+import { temporaryPaths } from '../support/paths.js';
 
 /** A mapping starts at a page, and no Linux that Node runs on has larger ones. */
 const PAGE_BYTES = 64 * 1024;

@@ -1,4 +1,4 @@
-import { MAX_VALUE_BYTES } from '../codec/refusal.js';
+import { MAX_VALUE_BYTES } from '../codec/clone-error.js';
 
 /** A frame starts with the length of its body, and its number on the channel. */
 export const FRAME_HEADER = 8;

@@ -1,7 +1,7 @@
 import { readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { attempt } from '../codec/refusal.js';
+import { attempt } from '../codec/clone-error.js';
 
 /** The file that a module's URL names, by its real path, which is how Node knows a module. */
 export function realFileOf(url: string): string | undefined {

@@ -1,6 +1,6 @@
 import type { ByteWriter } from '../codec/byte-writer.js';
 import { type Loss, lossWarning } from '../codec/loss.js';
-import { summarize } from '../codec/thrown.js';
+import { summarize } from '../codec/summary.js';
 import { encodeValue } from '../codec/write-value.js';
 import type { Batch } from './batch.js';
 import {

@@ -118,3 +118,12 @@ export function valueOf(task: EncodedTask): unknown {
 export function stopsRun(task: EncodedTask, kind: string, stopAtAttempt: number): boolean {
   return kind === 'unclonable' ? stopAtAttempt !== Infinity : task.attempt >= stopAtAttempt;
 }
+
+/**
+ * Whether the last of these tasks may be a record without a line end, which a log that is being written can still add to.
+ * Such a record always ends its block. So does one that spans two chunks, which is harmless: it is done again only if it changes.
+ */
+export function endsOpen(tasks: TaskRange): boolean {
+  const { layout, bytes } = tasks.block;
+  return layout !== '' && endOf(tasks, tasks.count - 1) === bytes.length;
+}

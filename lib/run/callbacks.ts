@@ -3,8 +3,8 @@ import { readValue } from '../codec/read-value.js';
 import { SerializationError, type TaskError } from '../errors.js';
 import type { OnOutput } from '../executor/executor.js';
 import type { Clock } from '../support/clock.js';
-import type { Plan } from './plan.js';
-import type { ProgressCounter } from './progress.js';
+import type { Plan } from './job/plan.js';
+import type { ProgressCounter } from './progress/counter.js';
 
 const PROGRESS_MS = 100;
 /** How much output may wait for the promises of `onOutput`. Each piece counts for a little more than its text. */

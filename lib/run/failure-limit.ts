@@ -1,18 +1,10 @@
 import { FailureLimitError, type TaskError } from '../errors.js';
-import { type Rule, rules } from '../support/check.js';
-import type { FailureCauses } from './causes.js';
-import type { Plan } from './plan.js';
-import type { ProgressCounter } from './progress.js';
+import { SHARE } from './job/checks.js';
+import type { Plan } from './job/plan.js';
+import type { FailureCauses } from './progress/causes.js';
+import type { ProgressCounter } from './progress/counter.js';
 
-const SHARE = /^(\d+)(?:\.(\d+))?%$/;
 const SHOWN_CAUSES = 3;
-
-export const maxFailuresRule: Rule = {
-  expected: "a whole number from 0 up, or a share from '0%' to '100%'",
-  type: 'number',
-  accepts: (value) =>
-    typeof value === 'string' ? SHARE.test(value) && parseFloat(value) <= 100 : rules.count.accepts(value),
-};
 
 /** In whole numbers, since 0.57% of 10,000 is just under 57 in floating point. */
 function shareOf(share: string, total: number): number {

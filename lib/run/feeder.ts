@@ -2,11 +2,11 @@ import { ReactorError } from '../errors.js';
 import type { Session } from '../executor/executor.js';
 import { appendRange, type TaskRange } from '../protocol/tasks.js';
 import { type Clock, setImmediate } from '../support/clock.js';
-import { onProgramEnd } from '../support/program-end.js';
+import { onProgramEnd } from '../support/listeners.js';
+import type { Plan } from './job/plan.js';
 import type { PendingTasks } from './pending-tasks.js';
-import type { Plan } from './plan.js';
-import type { Intake } from './source.js';
-import type { Store } from './store.js';
+import type { Intake } from './source/source.js';
+import type { Store } from './store/store.js';
 
 /** The least look-ahead. On BullMQ each worker has several long batches out, which would shrink with fewer tasks. */
 const MIN_AHEAD_PER_WORKER = 500;

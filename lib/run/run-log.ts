@@ -1,8 +1,8 @@
 import { stackOf } from '../codec/thrown.js';
 import type { Hindrance, Statistics } from '../executor/executor.js';
 import { clip } from '../support/preview.js';
-import type { FailureCause } from './causes.js';
-import type { Progress } from './progress.js';
+import type { Progress } from './job/options.js';
+import type { FailureCause } from './progress/causes.js';
 import type { Run } from './run.js';
 
 /** One run at one moment. The terminal display and the HTTP status both draw on it. */

@@ -13,18 +13,18 @@ import { toTaskError, unclonable } from '../executor/task-error.js';
 import { takingColumnReports } from '../protocol/column-report.js';
 import type { Results } from '../protocol/results.js';
 import type { EncodedTask, TaskRange } from '../protocol/tasks.js';
-import { onAbort } from '../support/abort.js';
 import type { Clock } from '../support/clock.js';
 import { deferred } from '../support/deferred.js';
+import { onAbort } from '../support/listeners.js';
 import { Callbacks } from './callbacks.js';
 import { FailureLimit } from './failure-limit.js';
 import { Feeder, type FeederOwner } from './feeder.js';
+import type { Plan } from './job/plan.js';
 import { PendingTasks } from './pending-tasks.js';
-import type { Plan } from './plan.js';
-import { ProgressCounter } from './progress.js';
+import { ProgressCounter } from './progress/counter.js';
 import { Retries } from './retries.js';
 import { RunState } from './run-state.js';
-import type { Receipt, Store } from './store.js';
+import type { Receipt, Store } from './store/store.js';
 
 /** How long a `write` that has failed waits for the tasks before the failure, so that it can go on from that very task. */
 const CATCH_UP_MS = 1000;

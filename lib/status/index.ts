@@ -1,10 +1,11 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { RUN_LOG, type WatchedReactor } from '../run/run-log.js';
+import type { Statistics } from '../executor/executor.js';
+import { RUN_LOG, type RunSnapshot, type WatchedReactor } from '../run/run-log.js';
 import { checkOptions, describeValue, rules } from '../support/check.js';
 import { PAGE, PAGE_POLICY } from './page.js';
-import { toReport } from './report.js';
+import { clipIndexes } from './text.js';
 
 export interface StatusOptions {
   /** @defaultValue 0, for any free port */
@@ -92,4 +93,39 @@ export async function serveStatus(
         server.closeAllConnections();
       }),
   };
+}
+
+/** The body of `status.json`. It is built field by field, so that no task's value can slip in. */
+function toReport(snapshots: RunSnapshot[], statistics: Statistics): object {
+  const runs = snapshots.map(
+    ({ id, name, state, progress, share, hindrance, workers, failures, causes, history }) => {
+      const indexes = clipIndexes(progress.failedIndexes, 4000);
+      return {
+        id,
+        name: name ?? null,
+        state,
+        share: share ?? null,
+        hindrance: hindrance ?? null,
+        progress: {
+          ...progress,
+          total: progress.total ?? null,
+          etaMs: progress.etaMs ?? null,
+          failedIndexes: indexes.text,
+          hasMoreFailedIndexes: !indexes.isWhole,
+        },
+        workers: workers.map(({ workerId, pid, host, index, runningMs, memoryMb }) => ({
+          workerId,
+          pid,
+          host,
+          index,
+          runningMs,
+          memoryMb: memoryMb ?? null,
+        })),
+        failures,
+        causes: causes.map(({ text, count, index }) => ({ text, count, index })),
+        history,
+      };
+    },
+  );
+  return { statistics, runs };
 }

@@ -1,5 +1,5 @@
 import { sep } from 'node:path';
-import { attempt } from '../codec/refusal.js';
+import { attempt } from '../codec/clone-error.js';
 import type { IndexSet } from '../index-set.js';
 import type { RunSnapshot } from '../run/run-log.js';
 import { clip, printable } from '../support/preview.js';

@@ -1,4 +1,5 @@
 import { createRequire } from 'node:module';
+import { tmpdir } from 'node:os';
 import { dirname, resolve, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -20,4 +21,10 @@ export function toPath(location: string | URL): string {
 /** A name in `folder` that no other file is likely to have. */
 export function temporaryPath(folder: string): string {
   return resolve(folder, `fork-reactor-${process.pid}-${Math.random().toString(36).slice(2)}`);
+}
+
+/** Where a temporary file could go, the best place first. Memory is the quickest, but a folder that the user has named wins. */
+export function temporaryPaths(): string[] {
+  const folders = process.platform === 'linux' && !process.env.TMPDIR ? ['/dev/shm', tmpdir()] : [tmpdir()];
+  return folders.map((folder) => temporaryPath(folder));
 }

@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
+import { attempt } from '../codec/clone-error.js';
 import { readValue } from '../codec/read-value.js';
-import { attempt } from '../codec/refusal.js';
-import { summarize } from '../codec/thrown.js';
+import { summarize } from '../codec/summary.js';
 import { ActionLoadError } from '../errors.js';
 import type { RunSpec } from '../executor/executor.js';
 import { DEFAULT_START_TIMEOUT_MS } from '../executor/options.js';

@@ -1,5 +1,5 @@
 import { type Action, toActionRef } from '../action.js';
-import { summarize } from '../codec/thrown.js';
+import { summarize } from '../codec/summary.js';
 import { call, type SubmitCall } from '../executor/call.js';
 import {
   alreadyQuit,
@@ -18,7 +18,7 @@ import type { AnyFunction } from '../protocol/definition.js';
 import { CallSite } from '../support/call-site.js';
 import { checkOptions, rules } from '../support/check.js';
 import { setImmediate } from '../support/clock.js';
-import { type SetUpAction, setUp } from './load.js';
+import { setUp, type SetUpAction } from './load.js';
 import { type InProcessOwner, InProcessSession, type Lifetimes } from './session.js';
 
 /**

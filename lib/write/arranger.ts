@@ -1,6 +1,6 @@
 import type { Columns } from '../formats/format.js';
 import type { Section } from '../formats/sections.js';
-import type { Output } from './output.js';
+import type { Output } from './output-spec.js';
 
 /**
  * Makes finished text of sections. Workers send those until they have heard of the output's columns, which the first

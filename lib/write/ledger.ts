@@ -1,9 +1,13 @@
-import { FailureCauses } from '../run/causes.js';
+import { inspect } from 'node:util';
+import { attempt } from '../codec/clone-error.js';
+import type { TaskError } from '../errors.js';
 import type { Warn } from '../executor/warnings.js';
+import { toJsonText } from '../formats/json-text.js';
+import { FailureCauses } from '../run/progress/causes.js';
 import type { Arranger } from './arranger.js';
+import type { Commit, Point } from './resume/write-checkpoint.js';
 import { Tally } from './tally.js';
 import type { Finished } from './waiting-output.js';
-import type { Commit, Point } from './write-checkpoint.js';
 import type { Writer } from './writer.js';
 
 const STORED_CAUSES = 8;
@@ -95,4 +99,14 @@ export class Ledger {
     const row = this.arranger.columns?.headerRow(this.warn);
     return row ? [Buffer.from(row)] : [];
   }
+}
+
+/** The line of `rejects` for a failed task. `text` is its record's, if it came from a file. */
+export function rejectLine(error: TaskError, text: string | undefined): string {
+  const { index, location, task, name, code, message } = error;
+  text ??=
+    typeof task === 'string'
+      ? task
+      : (attempt(() => toJsonText(task)) ?? inspect(task, { breakLength: Infinity }));
+  return `${JSON.stringify({ index, ...location, text, error: { name, code, message } })}\n`;
 }

@@ -1,16 +1,16 @@
 import { closeSync, ftruncateSync, openSync } from 'node:fs';
 import { crc32 } from 'node:zlib';
+import { failure, refusal, START_OVER } from '../checkpoint/errors.js';
 import { readAt } from '../checkpoint/format.js';
-import { failure, refusal, START_OVER } from '../checkpoint/refusal.js';
 import { type Loss, lossWarning } from '../codec/loss.js';
 import { readValue } from '../codec/read-value.js';
-import { summarize } from '../codec/thrown.js';
+import { summarize } from '../codec/summary.js';
 import { encodeValue } from '../codec/write-value.js';
 import type { Warn } from '../executor/warnings.js';
 import { checkTotal, totalsIn } from '../protocol/fold.js';
-import { COMMITS_END } from './commit-file.js';
-import { holds, syncFile, writeAt } from './disk.js';
-import type { Mark, Target } from './target.js';
+import { COMMITS_END } from './resume/commit-file.js';
+import { holds, syncFile, writeAt } from './targets/disk.js';
+import type { Mark, Target } from './targets/target.js';
 
 /** The output of `reduce`: a total in memory. A checkpoint keeps it in its own file, behind the commits. */
 export class TotalTarget implements Target {

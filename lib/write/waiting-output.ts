@@ -2,13 +2,20 @@ import { unclonable } from '../executor/task-error.js';
 import { readSections } from '../formats/sections.js';
 import type { Hash } from '../formats/task-hash.js';
 import { Results, ResultsWriter } from '../protocol/results.js';
-import { type EncodedTask, endOf, sliceOf, startOf, taskAt, type TaskRange } from '../protocol/tasks.js';
-import type { FailureCause } from '../run/causes.js';
-import { endsOpen } from '../run/open-record.js';
-import type { Receipt } from '../run/store.js';
+import {
+  type EncodedTask,
+  endOf,
+  endsOpen,
+  sliceOf,
+  startOf,
+  taskAt,
+  type TaskRange,
+} from '../protocol/tasks.js';
+import type { FailureCause } from '../run/progress/causes.js';
+import type { Receipt } from '../run/store/store.js';
 import { BufferPool, MAX_REUSED_BYTES } from '../support/buffer-pool.js';
-import type { SavedOutcome } from './ahead-file.js';
 import type { Arranger } from './arranger.js';
+import type { SavedOutcome } from './resume/ahead-file.js';
 
 /** Where results have come from: a worker, or an earlier run. */
 export type Origin = { pid: number | undefined } | 'restored';

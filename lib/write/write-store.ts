@@ -1,22 +1,20 @@
 import type { TaskError } from '../errors.js';
-import { unseenColumnsWarning } from '../protocol/column-report.js';
 import type { Hash } from '../formats/task-hash.js';
+import { unseenColumnsWarning } from '../protocol/column-report.js';
 import { Results, ResultsWriter } from '../protocol/results.js';
 import { eachTaskOf, type EncodedTask, sliceOf, type TaskRange } from '../protocol/tasks.js';
-import { causeOf } from '../run/causes.js';
-import type { Backpressure, CodeInfo, Receipt, Store, StorePlan } from '../run/store.js';
+import { causeOf } from '../run/progress/causes.js';
+import type { Backpressure, CodeInfo, Receipt, Store, StorePlan } from '../run/store/store.js';
 import type { Clock } from '../support/clock.js';
 import { deferred } from '../support/deferred.js';
-import { AheadFile } from './ahead-file.js';
 import { Arranger } from './arranger.js';
-import { InputComparison } from './input-comparison.js';
-import { InputHash } from './input-hash.js';
-import { Ledger } from './ledger.js';
-import type { Output } from './output.js';
-import { isStream, partialFileOf } from './places.js';
-import { rejectLine } from './rejects.js';
+import { Ledger, rejectLine } from './ledger.js';
+import type { Output } from './output-spec.js';
+import { isStream, partialFileOf } from './paths.js';
+import { AheadFile } from './resume/ahead-file.js';
+import { InputComparison, InputHash } from './resume/input-comparison.js';
+import { type Commit, type Point, WriteCheckpoint } from './resume/write-checkpoint.js';
 import { type Finished, WaitingOutput } from './waiting-output.js';
-import { type Commit, type Point, WriteCheckpoint } from './write-checkpoint.js';
 import { Writer } from './writer.js';
 
 /** The time between commits. Together with the batches under way, a kill then costs about a second of work. */

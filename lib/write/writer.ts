@@ -1,8 +1,8 @@
-import { attempt } from '../codec/refusal.js';
+import { attempt } from '../codec/clone-error.js';
 import { OutputError } from '../errors.js';
-import { isUnplaced, toOutputError } from './fault.js';
-import { partialFileOf } from './places.js';
-import type { Mark, Target } from './target.js';
+import { partialFileOf } from './paths.js';
+import { isUnplaced, toOutputError } from './targets/errors.js';
+import type { Mark, Target } from './targets/target.js';
 
 const MIN_UNCOPIED_BYTES = 32 * 1024;
 

@@ -5,7 +5,7 @@ import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
 import { lines } from 'fork-reactor/files';
 import { InProcessPool } from 'fork-reactor/testing';
-import { queryEntryOf } from '../../lib/protocol/module-query.js';
+import { queryEntryOf } from '../../lib/protocol/code-version.js';
 import { collect, linesOf, newPool, project, rejection, watchWarnings } from '../support/helpers.js';
 
 const layoutOf = (tag) => `export const layout = (page) => '${tag}' + page;`;

@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { parse } from 'csv-parse/sync';
 import fc from 'fast-check';
 import { csv, lines } from 'fork-reactor/files';
-import { Cutter } from '../../lib/formats/cutter.js';
+import { Cutter } from '../../lib/formats/record-scanner.js';
 import { collect, range, watchWarnings } from '../support/helpers.js';
 
 const settings = { seed: Number(process.env.SEED ?? 20261224), numRuns: Number(process.env.RUNS ?? 120) };

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { FailureStreaks } from '../../lib/local/failure-streaks.js';
+import { FailureStreaks } from '../../lib/local/lane/failure-streaks.js';
 import { range } from '../support/helpers.js';
 
 /** Each batch is `[worker, successes, failures after them, { from, attempt }]`. By default it follows the one before. */

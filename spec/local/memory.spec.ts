@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { Quota } from '../../lib/executor/quota.js';
-import { decideOnMemory } from '../../lib/local/memory-decision.js';
-import { MemoryKills } from '../../lib/local/memory-kills.js';
-import { MemoryNeed } from '../../lib/local/memory-need.js';
+import { decideOnMemory } from '../../lib/local/memory/decision.js';
+import { MemoryKills } from '../../lib/local/memory/kills.js';
+import { MemoryNeed } from '../../lib/local/memory/need.js';
 import { range } from '../support/helpers.js';
 import { World } from '../support/stepped.js';
 

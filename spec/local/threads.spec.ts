@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
 import { withThreadShare } from '../../lib/local/threads.js';
-import { usableCpus } from '../../lib/process/cpus.js';
+import { usableCpus } from '../../lib/process/system/cgroups.js';
 import { newPool, range } from '../support/helpers.js';
 import { afterSpec } from '../support/hooks.js';
 

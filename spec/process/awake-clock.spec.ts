@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { setTimeout as pause } from 'node:timers/promises';
 import { expect } from 'chai';
-import { AwakeClock } from '../../lib/process/awake-clock.js';
+import { AwakeClock } from '../../lib/process/system/awake-clock.js';
 import { script, stdoutOf, tempFile } from '../support/helpers.js';
 import { SteppedClock } from '../support/stepped.js';
 

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import { SUSPEND_IN_SHELL } from '../../lib/process/guard-scripts.js';
+import { SUSPEND_IN_SHELL } from '../../lib/process/launch/guard-scripts.js';
 import { node, requireProgram, until } from '../support/helpers.js';
 import { afterSpec } from '../support/hooks.js';
 import { isAlive, isStopped } from '../support/processes.js';

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
-import { usableCpus } from '../../lib/process/cpus.js';
-import { inheritedEnv, inheritedFlags } from '../../lib/process/flags.js';
+import { inheritedEnv, inheritedFlags } from '../../lib/process/launch/flags.js';
+import { usableCpus } from '../../lib/process/system/cgroups.js';
 import { node, project, start, stdoutOf, tempFolder } from '../support/helpers.js';
 
 const REPORT = `new Reactor().run({ action: () => process.execArgv.join(), tasks: [0] }).then(([flags]) => console.log('flags:' + flags))`;

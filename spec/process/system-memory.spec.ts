@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { readSystemMemory } from '../../lib/process/system-memory.js';
+import { readSystemMemory } from '../../lib/process/system/system-memory.js';
 
 const MB = 2 ** 20;
 const MACHINE = {

@@ -1,7 +1,7 @@
 import { readdirSync } from 'node:fs';
 import Module from 'node:module';
 import { expect } from 'chai';
-import { v8SettingsFor } from '../../lib/process/v8-settings.js';
+import { v8SettingsFor } from '../../lib/process/launch/v8-settings.js';
 import { tuneV8IfDue } from '../../workers/v8-tuning.js';
 import { jsonOf, node, project, script, stdoutOf, tempFolder } from '../support/helpers.js';
 

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { lines } from '../../lib/files/index.js';
-import { OutcomeStream } from '../../lib/run/outcome-stream.js';
+import { OutcomeStream } from '../../lib/run/store/outcome-stream.js';
 import { collect, range, rejection, tempFile, valuesOf } from '../support/helpers.js';
 import { counting, deferred, isPending, stepStream, turn } from '../support/stepped-run.js';
 

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { encodeThrown } from '../../lib/codec/thrown.js';
 import { lines } from '../../lib/files/index.js';
-import { History } from '../../lib/run/history.js';
+import { History } from '../../lib/run/progress/counter.js';
 import { RunLog } from '../../lib/run/run-log.js';
 import { watchDisk } from '../support/disk.js';
 import { fileWith } from '../support/files.js';

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
 import { eachTaskOf, valueOf } from '../../lib/protocol/tasks.js';
-import { ValueSource } from '../../lib/run/value-source.js';
+import { ValueSource } from '../../lib/run/source/value-source.js';
 import { range } from '../support/helpers.js';
 
 describe('the memory of encoded tasks', () => {

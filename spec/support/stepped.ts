@@ -1,9 +1,9 @@
 import { encodeThrown } from '../../lib/codec/thrown.js';
 import { encodeValue } from '../../lib/codec/write-value.js';
 import { Quota } from '../../lib/executor/quota.js';
-import { ActionSpec } from '../../lib/local/action-spec.js';
 import { LocalExecutor } from '../../lib/local/executor.js';
-import { SharedValues } from '../../lib/local/shared-values.js';
+import { ActionSpec } from '../../lib/local/lane/action-spec.js';
+import { SharedValues } from '../../lib/local/lane/shared-values.js';
 import { decodeBatch } from '../../lib/protocol/batch.js';
 import { eachTaskOf, nextAttemptOf } from '../../lib/protocol/tasks.js';
 import { rangeOf, resultsOf } from './tasks.js';

@@ -1,9 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { basename, dirname, relative, resolve, sep } from 'node:path';
-import { attempt } from '../../lib/codec/refusal.js';
-import { codeHashOf, FUNCTION_ENTRY, MAIN_ENTRY } from '../../lib/protocol/code-version.js';
+import { attempt } from '../../lib/codec/clone-error.js';
+import { codeHashOf, FUNCTION_ENTRY, MAIN_ENTRY, queryEntryOf } from '../../lib/protocol/code-version.js';
 import type { CodeVersion, OpenCommand } from '../../lib/protocol/messages.js';
-import { queryEntryOf } from '../../lib/protocol/module-query.js';
 import { realFileOf } from '../../lib/protocol/package.js';
 import { requireHere } from '../process.js';
 import { isUnchangedSince } from './file-contents.js';

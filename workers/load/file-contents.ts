@@ -1,6 +1,6 @@
 import { readFileSync, statSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
-import { attempt } from '../../lib/codec/refusal.js';
+import { attempt } from '../../lib/codec/clone-error.js';
 import { hashOf } from '../../lib/protocol/definition.js';
 import { realFileOf } from '../../lib/protocol/package.js';
 import { requireHere } from '../process.js';

@@ -1,5 +1,5 @@
 import { realpathSync } from 'node:fs';
-import { attempt } from '../../lib/codec/refusal.js';
+import { attempt } from '../../lib/codec/clone-error.js';
 import {
   type ActionDefinition,
   definitionOf,

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { createRequire, isBuiltin } from 'node:module';
 import { isAbsolute, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { attempt } from '../../lib/codec/refusal.js';
+import { attempt } from '../../lib/codec/clone-error.js';
 import { WORKER_FILE } from '../../lib/protocol/definition.js';
 
 // Node keeps no list of what an ES module imports, so this reads that from the module's text.

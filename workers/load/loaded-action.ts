@@ -1,4 +1,5 @@
-import { encodeThrown, summarize } from '../../lib/codec/thrown.js';
+import { summarize } from '../../lib/codec/summary.js';
+import { encodeThrown } from '../../lib/codec/thrown.js';
 import type { Callable } from '../../lib/protocol/callable.js';
 import { ADD_PREFIX } from '../../lib/protocol/code-version.js';
 import type { AnyFunction } from '../../lib/protocol/definition.js';

@@ -1,7 +1,7 @@
 import type { Debugger } from 'node:inspector';
 import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { attempt } from '../../lib/codec/refusal.js';
+import { attempt } from '../../lib/codec/clone-error.js';
 import { isPlainNode } from '../process.js';
 import { noteContents } from './file-contents.js';
 

@@ -1,4 +1,4 @@
-import { summarize } from '../../lib/codec/thrown.js';
+import { summarize } from '../../lib/codec/summary.js';
 import { type AnyFunction, definitionOf, versionOf } from '../../lib/protocol/definition.js';
 import { describeMissingExport, functionsOf } from '../../lib/protocol/exports.js';
 import type {

@@ -2,7 +2,7 @@ import { type ReactorError, WorkerStartError } from '../../errors.js';
 import type { Warn } from '../../executor/warnings.js';
 import type { Warning } from '../../protocol/messages.js';
 import { systemClock } from '../../support/clock.js';
-import { type Dialect, dialectOf, lackOf } from '../dialects/index.js';
+import { type Dialect, dialectOf, lackOf } from '../adapters/index.js';
 import {
   fromHostError,
   type HostError,

@@ -1,6 +1,6 @@
 import type { Batch } from '../../protocol/batch.js';
+import { type Dialect, dialectOf } from '../adapters/index.js';
 import type { JobQueue } from '../bullmq-internals.js';
-import { type Dialect, dialectOf } from '../dialects/index.js';
 import type { Links } from '../redis/links.js';
 import { storePieces } from '../redis/pieces.js';
 import { type BatchHints, PIECE_BYTES, type RemoteRunSpec, WIRE_VERSION } from '../wire.js';

@@ -5,7 +5,7 @@ import type { Activity, Failure, OnOutput, OutcomeListener, RunSpec } from '../.
 import { Results } from '../../protocol/results.js';
 import { eachTaskOf, type EncodedTask, type TaskRange } from '../../protocol/tasks.js';
 import { systemClock } from '../../support/clock.js';
-import { dialectOf } from '../dialects/index.js';
+import { dialectOf } from '../adapters/index.js';
 import {
   fromHostError,
   type HostActivity,

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { systemClock as clock } from '../../support/clock.js';
+import { type Dialect, dialectOf } from '../adapters/index.js';
 import type { JobQueue } from '../bullmq-internals.js';
-import { type Dialect, dialectOf } from '../dialects/index.js';
 import type { Links } from '../redis/links.js';
 import { LOCK_MS } from '../wire.js';
 

@@ -14,8 +14,8 @@ import type { Link } from '../redis/link.js';
 import { Links, toQueueAddress } from '../redis/links.js';
 import { BEAT_MS, type HostStatus, type JobData, LOCK_MS, PRESENCE_MS, WIRE_VERSION } from '../wire.js';
 import { Claim, type HostAccess } from './claim.js';
+import { createTroubleReporter } from './error-reporter.js';
 import { HostedRun } from './hosted-run.js';
-import { createTroubleReporter } from './troubles.js';
 
 export interface HostOptions extends QueueOptions, WorkerOptions {
   /** How many tasks this host runs at once. @defaultValue the CPUs this process may use */

@@ -6,7 +6,7 @@ import { ActionSpec, type LocalExecutor } from '../../local/index.js';
 import type { ActionRef } from '../../protocol/messages.js';
 import { systemClock } from '../../support/clock.js';
 import { print } from '../../support/print.js';
-import { type Dialect, dialectOf } from '../dialects/index.js';
+import { type Dialect, dialectOf } from '../adapters/index.js';
 import { fetchPieces } from '../redis/pieces.js';
 import {
   BATCH_MS,

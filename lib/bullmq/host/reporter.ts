@@ -1,9 +1,10 @@
-import { encodeThrown, summarize } from '../../codec/thrown.js';
+import { summarize } from '../../codec/summary.js';
+import { encodeThrown } from '../../codec/thrown.js';
 import { ActionLoadError, type ReactorError, WorkerStartError } from '../../errors.js';
 import type { OnOutput } from '../../executor/executor.js';
 import { unclonable } from '../../executor/task-error.js';
 import { Results } from '../../protocol/results.js';
-import type { Dialect, ReportEncoder } from '../dialects/index.js';
+import type { Dialect, ReportEncoder } from '../adapters/index.js';
 import { isOutOfMemory, MEMORY_REMEDY } from '../redis/replies.js';
 import {
   type HostError,

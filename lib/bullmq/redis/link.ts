@@ -1,5 +1,5 @@
 import type { Redis, RedisOptions } from 'ioredis';
-import { summarize } from '../../codec/thrown.js';
+import { summarize } from '../../codec/summary.js';
 import { WorkerStartError } from '../../errors.js';
 import { afterPoll, systemClock } from '../../support/clock.js';
 import { ioredis } from '../peers.js';

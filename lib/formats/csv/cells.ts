@@ -1,5 +1,5 @@
 import type { Warn } from '../format.js';
-import { describeKind, Unfit } from '../unfit.js';
+import { describeKind, Unfit } from '../format-error.js';
 import type { CsvOutputFormat } from './options.js';
 
 /** Spreadsheets skip white space before these signs, and some take their full-width forms too. */

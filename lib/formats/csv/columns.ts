@@ -1,5 +1,5 @@
 import type { Columns, Warn } from '../format.js';
-import { Unfit } from '../unfit.js';
+import { Unfit } from '../format-error.js';
 import { cellWriter } from './cells.js';
 import { type CsvOutputFormat, SEP_LINE } from './options.js';
 import { rowParser, rowWriter } from './rows.js';

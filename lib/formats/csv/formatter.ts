@@ -1,8 +1,7 @@
 import { columnReport } from '../../protocol/column-report.js';
-import { fieldOf, standInOf } from '../fields.js';
-import type { Formatter, Warn } from '../format.js';
+import { fieldOf, type Formatter, standInOf, type Warn } from '../format.js';
+import { checkWellFormed, describeKind, SEVERAL, Unfit } from '../format-error.js';
 import { hasHiddenState } from '../json-text.js';
-import { checkWellFormed, describeKind, SEVERAL, Unfit } from '../unfit.js';
 import { cellWriter } from './cells.js';
 import type { CsvColumns } from './columns.js';
 import type { CsvOutputFormat } from './options.js';

@@ -1,8 +1,8 @@
 import { InputFault } from '../fault.js';
 import type { Head, SniffHead } from '../format.js';
+import { refusalOf, suggestFor, warnOf } from './advice.js';
 import { type CsvLayout, type CsvOptions, rowOptionsOf } from './options.js';
 import { readTable, type Sample, type Table } from './table.js';
-import { refusalOf, suggestFor, warnOf } from './verdict.js';
 
 /** Enough to tell the delimiter, and to see the table below a title of several lines. */
 const SAMPLE_LINES = 24;

@@ -1,6 +1,7 @@
+import type { Suggestion } from '../../protocol/formats.js';
 import { type EncodedTask, lineOf } from '../../protocol/tasks.js';
+import { describeSuggestion } from '../fault.js';
 import { type Parse, textOf, type Warn } from '../format.js';
-import { describeSuggestion, type Suggestion } from '../suggestion.js';
 import { looksMerged } from './kinds.js';
 import { conflictOf, type CsvLayout, type RowOptions } from './options.js';
 import { fieldSplitter } from './rows.js';

@@ -1,4 +1,4 @@
-import { Cutter, type Dialect } from '../cutter.js';
+import { Cutter, type Dialect } from '../record-scanner.js';
 
 /** Those that a reader finds by itself. */
 export const DELIMITERS = [',', ';', '\t', '|'];

@@ -1,4 +1,4 @@
-import type { Suggestion } from '../suggestion.js';
+import type { Suggestion } from '../../protocol/formats.js';
 import { columnKindOf, isTorn, looksMerged, roleOf } from './kinds.js';
 import { DELIMITERS } from './rows.js';
 import { type Table, usedWidthOf, widthOf } from './table.js';

@@ -1,6 +1,6 @@
-import type { Dialect } from '../cutter.js';
+import type { Suggestion } from '../../protocol/formats.js';
 import type { Line } from '../format.js';
-import type { Suggestion } from '../suggestion.js';
+import type { Dialect } from '../record-scanner.js';
 import { roleOf } from './kinds.js';
 import { conflictOf, type CsvOptions } from './options.js';
 import { DELIMITERS, fieldSplitter } from './rows.js';

@@ -1,6 +1,6 @@
-import { Cutter, type Dialect } from '../cutter.js';
 import { InputFault } from '../fault.js';
 import type { Line } from '../format.js';
+import { Cutter, type Dialect } from '../record-scanner.js';
 import { conflictOf, type CsvOptions, isTsv, rowOptionsOf, SEP_LINE } from './options.js';
 import { fits, type Shape } from './parser.js';
 import { DELIMITERS, fieldSplitter } from './rows.js';

@@ -1,15 +1,15 @@
 import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
-import { attempt } from '../../codec/refusal.js';
+import { attempt } from '../../codec/clone-error.js';
 import type { Warn } from '../../executor/warnings.js';
 import { Tag, tagOf, TagReader } from '../../formats/tagged-text.js';
-import { syncFolder } from '../disk.js';
-import { cannotWrite } from '../fault.js';
-import { FileTarget } from '../file-target.js';
-import type { Mark, Target } from '../target.js';
-import { Dealer, type FileNaming, windowsOf } from './dealer.js';
+import { syncFolder } from '../targets/disk.js';
+import { cannotWrite } from '../targets/errors.js';
+import { FileTarget } from '../targets/file-target.js';
+import type { Mark, Target } from '../targets/target.js';
 import { Keys } from './keys.js';
 import { inspect, type Manifest } from './manifest.js';
+import { Dealer, type FileNaming, windowsOf } from './partitioner.js';
 
 export interface FolderPlace extends FileNaming {
   /** An absolute path. */

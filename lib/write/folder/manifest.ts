@@ -1,8 +1,8 @@
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { attempt } from '../../codec/refusal.js';
-import { holds } from '../disk.js';
-import type { Extent } from '../target.js';
+import { attempt } from '../../codec/clone-error.js';
+import { holds } from '../targets/disk.js';
+import type { Extent } from '../targets/target.js';
 
 /** Its name makes readers of the folder skip it. */
 export const MANIFEST = '.fork-reactor-manifest';

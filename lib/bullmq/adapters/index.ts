@@ -1,0 +1,23 @@
+import type { RemoteRunSpec } from '../wire.js';
+import type { Dialect } from './adapter.js';
+import { wire1 } from './wire-1.js';
+import { wire2 } from './wire-2.js';
+import { wire3 } from './wire-3.js';
+import { wire4 } from './wire-4.js';
+
+export type { Dialect, ReportEncoder } from './adapter.js';
+
+/** A later peer is spoken to in the current version. */
+export function dialectOf(version = 1): Dialect {
+  return [wire1, wire2, wire3][version - 1] ?? wire4;
+}
+
+/** Why a host of this version cannot take part in the run at all, if it cannot. */
+export function lackOf(version: number, { formats, fold }: RemoteRunSpec): string | undefined {
+  if (version < 4 && fold) return `version ${version} has no "reduce"`;
+  if (version < 4 && formats?.output?.kind === 'partitioned')
+    return `version ${version} cannot write to "partitioned"`;
+  if (version < 4 && formats?.hasDialect)
+    return `version ${version} cannot read CSV with "quote", "escape", "comment", "trim" or "unevenRows"`;
+  return formats && version < 3 ? `version ${version} cannot read records of files, or "write"` : undefined;
+}

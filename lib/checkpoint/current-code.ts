@@ -1,0 +1,69 @@
+import { readFileSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
+import { attempt } from '../codec/clone-error.js';
+import {
+  codeHashOf,
+  FUNCTION_ENTRY,
+  MAIN_ENTRY,
+  QUERY_ENTRY,
+  queryEntryOf,
+  queryHashOf,
+} from '../protocol/code-version.js';
+import { versionOf } from '../protocol/definition.js';
+import type { ActionRef } from '../protocol/messages.js';
+import { realFileOf } from '../protocol/package.js';
+import { type CodeEntries, merge } from './code-entries.js';
+
+/** The entries that a worker would report for the module itself, if its file has this hash. */
+export function entriesOfModule(module: string, hash: number | undefined): CodeEntries {
+  if (hash === undefined) return [];
+  return [MAIN_ENTRY, basename(realFileOf(module) ?? module)].map((name) => [name, hash.toString(36)]);
+}
+
+/** The action's code as this process finds it, without asking a worker. */
+export class PresentCode {
+  /** Each file is read once, however many recorded versions name it. */
+  readonly #hashes = new Map<string, string | undefined>();
+  readonly #main: string | undefined;
+
+  /**
+   * The imports of a plain function start from the first of `callers`. With `goesByDisk`, the module of a defined action
+   * counts as a new worker would load it, and otherwise as this process has loaded it.
+   */
+  constructor(
+    private readonly action: ActionRef,
+    callers: readonly string[],
+    private readonly goesByDisk: boolean,
+  ) {
+    this.#main = action.kind === 'text' ? callers[0] : realFileOf(action.module);
+  }
+
+  /** The function or its module alone. It serves where workers report nothing, as those of an older host do. */
+  get own(): CodeEntries {
+    const { action } = this;
+    if (action.kind === 'text') return [[FUNCTION_ENTRY, codeHashOf(action.text)]];
+    const version = action.kind === 'defined' ? action.definition.version : versionOf(action.module);
+    const text = attempt(() => readFileSync(new URL(action.module), 'utf8')) ?? '';
+    return merge(entriesOfModule(action.module, version), Object.entries(queryEntryOf(action.module, text)));
+  }
+
+  /** What a new worker would report for the names in `recorded`. A file that cannot be read is left out. */
+  entriesFor(recorded: CodeEntries): CodeEntries {
+    return [...new Map(recorded).keys()].flatMap((name) => {
+      if (!this.#hashes.has(name)) this.#hashes.set(name, this.#hashOf(name));
+      const hash = this.#hashes.get(name);
+      return hash === undefined ? [] : [[name, hash] as const];
+    });
+  }
+
+  #hashOf(name: string): string | undefined {
+    const [{ action }, main] = [this, this.#main];
+    if (name === QUERY_ENTRY) return action.kind === 'text' ? undefined : queryHashOf(action.module);
+    const file = name === MAIN_ENTRY ? basename(main ?? '') : name;
+    if (action.kind === 'defined' && !this.goesByDisk && file === basename(main ?? ''))
+      return action.definition.version?.toString(36);
+    const bytes = main && !file.startsWith('/') && attempt(() => readFileSync(join(dirname(main), file)));
+    if (bytes) return codeHashOf(bytes);
+    return name.startsWith('/') ? new Map(this.own).get(name) : undefined;
+  }
+}

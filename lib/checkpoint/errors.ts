@@ -1,0 +1,42 @@
+import { summarize } from '../codec/summary.js';
+import { CheckpointError } from '../errors.js';
+import type { Warning } from '../protocol/messages.js';
+
+export const START_OVER = 'Use another path, or delete the file to start over.';
+
+export function refusal(path: string, reason: string, remedy: string, cause?: unknown): CheckpointError {
+  return new CheckpointError(
+    `Cannot use the checkpoint ${path}: ${reason}. ${remedy}`,
+    cause ? { cause } : {},
+  );
+}
+
+export function otherTask(path: string, index: number): CheckpointError {
+  const remedy = `Keep the tasks in their order, with new ones at the end, or give the job a "key". ${START_OVER}`;
+  return refusal(path, `task ${index} is different from the one that it recorded`, remedy);
+}
+
+/** Wraps an error of the system. */
+export function failure(path: string, error: unknown): CheckpointError {
+  if (error instanceof CheckpointError) return error;
+  const isFull = ['ENOSPC', 'EDQUOT', 'EFBIG'].includes((error as NodeJS.ErrnoException).code ?? '');
+  return isFull
+    ? refusal(
+        path,
+        `the disk is full (${summarize(error)})`,
+        'Make room and run the job again to go on.',
+        error,
+      )
+    : refusal(path, summarize(error), 'Check that the file and its folder can be read and written.', error);
+}
+
+/** For a value that is equal to the recorded one, and has another exact fingerprint. `subject` names it. */
+export function inexactWarning(kind: 'task' | 'shared', subject: string, path: string): Warning {
+  return {
+    cause: `inexact ${kind}`,
+    message:
+      `${subject} has the content that the checkpoint ${path} recorded, but differs in a way that an action can see, ` +
+      'such as the order of its keys or which of its parts are one object. The recorded results are used. ' +
+      'If the action depends on that, delete the file to start over.',
+  };
+}

@@ -1,0 +1,37 @@
+import { attempt } from '../codec/clone-error.js';
+import { WORKER_FILE } from '../protocol/definition.js';
+import { systemClock } from '../support/clock.js';
+
+/** With `--trace-sigint`, Node prints its stack on SIGINT and ends, even inside a loop or a regular expression. */
+export const CAN_TRACE_SIGINT =
+  process.platform !== 'win32' && !process.versions.bun && !process.versions.deno;
+
+export const TRACE_HEADING = 'KEYBOARD_INTERRUPT: Script execution was interrupted by `SIGINT`';
+
+/** How long a worker has to say that it is waiting, and how long all of the asking may take. */
+const ANSWER_MS = 70;
+const TOTAL_MS = 180;
+
+/**
+ * Follows a `describe` command. A worker that does not answer is busy, so it is made to print its stack.
+ * Gives a function that calls the rest off.
+ */
+export function traceIfSilent(pid: number, beforeSignal: () => void, kill: () => void): () => void {
+  const signal = (): void => {
+    if (!CAN_TRACE_SIGINT) return kill();
+    beforeSignal();
+    attempt(() => process.kill(pid, 'SIGINT'));
+  };
+  const cancels = [systemClock.after(ANSWER_MS, signal), systemClock.after(TOTAL_MS, kill)];
+  return () => cancels.forEach((cancel) => cancel());
+}
+
+/** The frames of a printed stack, down to where the worker called the action. */
+export function stackIn(trace: string): string[] {
+  const frames = [...trace.matchAll(/^ {4}at (.+)/gm)].map(([, frame = '']) =>
+    // A plain function's text has no file here.
+    frame.replace(/^\[eval\] \(:(\d+):\d+\)/, 'line $1, in the action'),
+  );
+  const ours = frames.findIndex((frame) => frame.includes(WORKER_FILE) || frame.includes('[stdin]'));
+  return ours > 0 ? frames.slice(0, ours) : frames;
+}

@@ -1,0 +1,35 @@
+import type { Warn } from '../../executor/warnings.js';
+import type { OutputFormat } from '../../protocol/formats.js';
+import type { Clock } from '../../support/clock.js';
+import type { Ranges } from '../../support/ranges.js';
+import type { Source } from '../source/source.js';
+import type { Store, StorePlan } from '../store/store.js';
+
+// All that a run knows of `fork-reactor/files`, so that programs which do not import that never load it.
+
+export const FILE_ACCESS: unique symbol = Symbol('fork-reactor.file');
+
+/** A file of records, from `lines`, `jsonLines` or `csv`. It serves as `tasks`, as `to`, and in `for await`. */
+export interface RecordFile<Record = unknown> extends AsyncIterable<Record> {
+  readonly [FILE_ACCESS]: FileAccess;
+}
+
+export interface FileAccess {
+  /** Reads nothing before the first pull. With `only`, it leaves out the other indexes. */
+  read(only: Ranges | undefined, warn: Warn): Source;
+  /** Throws a `TypeError` if it cannot be written. */
+  asOutput(): Destination;
+}
+
+/** Where a `write` puts its results. */
+export interface Destination {
+  readonly format: OutputFormat;
+  /** Whether the output or these rejects go to this process's stdout. */
+  takesStdout(rejects: StorePlan['rejects']): boolean;
+  /** Touches no file. It throws if the job's paths do not go together. */
+  createStore(plan: StorePlan, clock: Clock): Store & { readonly written: number };
+}
+
+export function fileAccessOf(value: unknown): FileAccess | undefined {
+  return (value as Partial<RecordFile> | null | undefined)?.[FILE_ACCESS];
+}

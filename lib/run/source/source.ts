@@ -1,0 +1,53 @@
+import type { Location } from '../../errors.js';
+import type { EncodedTask, TaskRange } from '../../protocol/tasks.js';
+
+/** The user's values of a range, or the function that makes them if someone asks. */
+export type KeptTasks = unknown[] | (() => unknown[]);
+
+/** Whoever pulls from a source. */
+export interface Intake {
+  /** Asked before each step, with the count and size of the tasks that the source has ready and has not yet given. */
+  wantsMore(count: number, bytes: number): boolean;
+  /** Whether each value has to be given before the next is pulled, since a generator may fill one object again. */
+  readonly isOneByOne: boolean;
+  take(tasks: TaskRange): void;
+  /** An async source has answered. */
+  readonly wake: () => void;
+}
+
+/** Where a run's tasks come from. It gives those that are selected, in ranges, and knows their values. */
+export interface Source {
+  /** The tasks, if they are all known. */
+  readonly items: readonly unknown[] | undefined;
+  readonly total: number | undefined;
+  /** For files, a guess from their bytes. */
+  readonly estimatedTotal?: number | undefined;
+  /** The absolute paths that it reads. */
+  readonly paths?: readonly string[];
+  /** Whether its records are parsed with options that hosts of wire 3 do not know. */
+  readonly hasDialect?: boolean;
+  /** Throws a `TypeError` if one of its folders or patterns has this file of the run's own, or would have it later. */
+  checkApart?(option: string, path: string): void;
+  /** Whether `only` leaves out any. */
+  readonly isPartial: boolean;
+  /** Whether an async source has yet to answer. */
+  readonly isPending: boolean;
+  /** Gives false once it has ended. It throws what the user's source throws, after giving the tasks before that. */
+  pull(intake: Intake): boolean;
+  /** The very value of a task that is being given one by one. It throws if that is a malformed record. */
+  pulledValueOf(task: EncodedTask): unknown;
+  /** What an outcome or an error shows as its task. */
+  valueOf(task: EncodedTask): unknown;
+  recordOf?(task: EncodedTask): Location & { text: string };
+  /** As `valueOf`, for tasks that are about to be released. `isForLong`: they are kept until the run is over. */
+  keep(tasks: TaskRange, isForLong: boolean): KeptTasks;
+  /** These tasks have their outcome, so their bytes may be used again. */
+  release(tasks: TaskRange): void;
+  close(): Promise<void>;
+  /** Nobody will ask for the tasks that were kept for long. */
+  forgetKept?(): void;
+}
+
+export function valuesOf(kept: KeptTasks): unknown[] {
+  return typeof kept === 'function' ? kept() : kept;
+}

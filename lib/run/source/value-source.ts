@@ -1,0 +1,185 @@
+import { ByteWriter } from '../../codec/byte-writer.js';
+import { traitsOf } from '../../codec/class-traits.js';
+import { attempt } from '../../codec/clone-error.js';
+import { viewOf } from '../../codec/integers.js';
+import { type Loss, lossWarning } from '../../codec/loss.js';
+import { writeValue } from '../../codec/write-value.js';
+import type { Warn } from '../../executor/warnings.js';
+import {
+  type Block,
+  type EncodedTask,
+  ROW_BYTES,
+  setRow,
+  sizeOf,
+  taskAt,
+  type TaskRange,
+  valueOf,
+} from '../../protocol/tasks.js';
+import { BufferPool } from '../../support/buffer-pool.js';
+import { SparseList } from '../../support/sparse-list.js';
+import { type Cursor, END, PENDING, SKIPPED } from './cursor.js';
+import type { Intake, Source } from './source.js';
+
+const SLAB_BYTES = 64 * 1024;
+/** Tables start small, since many runs have few tasks. */
+const [MIN_ROWS, MAX_ROWS] = [64, 4096];
+const NO_ROWS = Buffer.alloc(2 * ROW_BYTES);
+const NO_BLOCK = { bytes: NO_ROWS, rows: NO_ROWS, view: viewOf(NO_ROWS), shift: 0, firstLine: 0, layout: '' };
+
+/** The built-in classes that Node writes in JavaScript. */
+const NODE_CLASSES = ['URL', 'URLSearchParams', 'DOMException'];
+
+/**
+ * Whether an outcome should show the user's own value, and not a copy. A string cannot change, and the copy of an
+ * instance of their own class would lack its methods. Any other value is shown as a copy, since a generator may fill it
+ * again for its next task.
+ */
+function isWorthKeeping(value: unknown): boolean {
+  if (typeof value !== 'object' || value === null) return typeof value === 'string';
+  const prototype = Object.getPrototypeOf(value) as object | null;
+  if (prototype === Object.prototype || prototype === null || ArrayBuffer.isView(value)) return false;
+  const { name, nativeBase = 'Object' } = traitsOf(prototype);
+  return name !== nativeBase && !NODE_CLASSES.includes(name);
+}
+
+/** The values of an array or an iterable as the tasks of a run. Each is encoded as it is pulled. */
+export class ValueSource implements Source {
+  readonly items: Source['items'];
+  readonly total: number | undefined;
+  readonly #pool = new BufferPool();
+  readonly #out = new ByteWriter(SLAB_BYTES, (length) => this.#pool.take(length));
+  /** For each slab, how many of its tasks are not yet released, and one more while further tasks may join them. */
+  readonly #holds = new WeakMap<Buffer, number>();
+  /** The user's own values, by position. Any other task is taken from `items`, or decoded again. */
+  readonly #kept = new SparseList<unknown>();
+  #block: Block = NO_BLOCK;
+  /** The last row that has been written. */
+  #row = ROW_BYTES;
+  /** The tasks that are encoded and not yet given. */
+  #open: (TaskRange & { count: number }) | undefined;
+  #position = 0;
+  #latest: unknown;
+  readonly #onLoss = (loss: Loss): void => this.warn(lossWarning(`Task ${this.cursor.index}`, loss));
+
+  constructor(
+    private readonly cursor: Cursor,
+    readonly isPartial: boolean,
+    private readonly warn: Warn,
+  ) {
+    this.items = cursor.items;
+    this.total = cursor.total;
+  }
+
+  get isPending(): boolean {
+    return this.cursor.isPending;
+  }
+
+  pull(intake: Intake): boolean {
+    try {
+      while (this.#open ? intake.wantsMore(this.#open.count, sizeOf(this.#open)) : intake.wantsMore(0, 0)) {
+        const value = this.cursor.next(intake.wake);
+        if (value === END || value === PENDING) return value === PENDING;
+        if (value !== SKIPPED) this.#add(value, intake);
+      }
+      return true;
+    } finally {
+      this.#give(intake);
+    }
+  }
+
+  pulledValueOf(): unknown {
+    return this.#latest;
+  }
+
+  valueOf(task: EncodedTask): unknown {
+    if (this.items) return this.items[task.index];
+    // What cannot be decoded here has failed in its worker too, with an error that says why.
+    return this.#kept.get(task.position) ?? attempt(() => valueOf(task));
+  }
+
+  keep(tasks: TaskRange): unknown[] {
+    if (this.items) return this.items.slice(tasks.index, tasks.index + tasks.count);
+    const values: unknown[] = [];
+    for (let place = 0; place < tasks.count; place++) values.push(this.valueOf(taskAt(tasks, place)));
+    return values;
+  }
+
+  release({ block, position, count }: TaskRange): void {
+    this.#hold(block.bytes, -count);
+    if (!this.items) for (let place = 0; place < count; place++) this.#kept.take(position + place);
+  }
+
+  close(): Promise<void> {
+    return this.cursor.close();
+  }
+
+  #add(value: unknown, intake: Intake): void {
+    const out = this.#out;
+    const { index } = this.cursor;
+    const position = this.#position++;
+    let fault: Block['fault'];
+    out.start = out.end;
+    try {
+      writeValue(out, value, this.#onLoss);
+    } catch (error) {
+      fault = { error };
+      out.length = 0;
+    }
+    if (!this.items && (fault || isWorthKeeping(value))) this.#kept.set(position, value);
+    if (fault) {
+      this.#give(intake);
+      this.#open = { block: { ...NO_BLOCK, fault }, row: 0, count: 1, index, position, attempt: 1 };
+    } else this.#addRow(index, position, intake);
+    if (!fault && !intake.isOneByOne) return;
+    this.#latest = value;
+    this.#give(intake);
+    this.#latest = undefined;
+  }
+
+  #addRow(index: number, position: number, intake: Intake): void {
+    const { bytes, start, end } = this.#out;
+    if (bytes !== this.#block.bytes || this.#row + ROW_BYTES === this.#block.rows.length) {
+      // The open range has to hold its slab before that is let go.
+      this.#give(intake);
+      this.#beginBlock();
+    }
+    const block = this.#block;
+    const open = this.#open;
+    if (open?.block === block && open.index + open.count === index) open.count++;
+    else {
+      this.#give(intake);
+      this.#open = { block, row: this.#row, count: 1, index, position, attempt: 1 };
+    }
+    setRow(block.view, (this.#row += ROW_BYTES), start, end, 0);
+  }
+
+  /** A new block goes on in the table of the one before, if that has room for its first two rows. */
+  #beginBlock(): void {
+    const { bytes, start } = this.#out;
+    let { rows, view } = this.#block;
+    this.#row += ROW_BYTES;
+    if (this.#row + 2 * ROW_BYTES > rows.length) {
+      rows = Buffer.allocUnsafe(ROW_BYTES * Math.min(Math.max(MIN_ROWS, 2 * this.#position), MAX_ROWS));
+      view = viewOf(rows);
+      this.#row = 0;
+    }
+    setRow(view, this.#row, start, start, 0);
+    this.#hold(bytes, 1);
+    this.#hold(this.#block.bytes, -1);
+    this.#block = { bytes, rows, view, shift: 0, firstLine: 0, layout: '' };
+  }
+
+  #give(intake: Intake): void {
+    const tasks = this.#open;
+    this.#open = undefined;
+    if (!tasks) return;
+    this.#hold(tasks.block.bytes, tasks.count);
+    intake.take(tasks);
+  }
+
+  #hold(slab: Buffer, change: number): void {
+    const count = (this.#holds.get(slab) ?? 0) + change;
+    this.#holds.set(slab, count);
+    if (count === 0) this.#pool.giveBack(slab);
+  }
+}

@@ -1,0 +1,158 @@
+import { readlinkSync, realpathSync, statSync } from 'node:fs';
+import { basename, dirname, isAbsolute, join, resolve, sep } from 'node:path';
+import type { Writable } from 'node:stream';
+import { attempt } from '../codec/clone-error.js';
+import type { Warn } from '../executor/warnings.js';
+import { type FolderPlace, FolderTarget } from './folder/folder-target.js';
+import { codecOf, compressed } from './targets/compression.js';
+import { cannotWrite } from './targets/errors.js';
+import { FileTarget } from './targets/file-target.js';
+import { StreamTarget } from './targets/stream-target.js';
+import type { Target } from './targets/target.js';
+
+/** These name an open descriptor. If it leads to a regular file, replacing that would leave the descriptor on the old one. */
+const DESCRIPTOR = /^\/(dev\/(stdout|stderr|fd\/)|proc\/\w+\/fd\/)/;
+/** On Windows, a path that begins with a slash has been given a drive. */
+const STANDARD = new RegExp(
+  `^(?:[a-z]:)?/(?:dev/std(out|err)|(?:dev|proc/(?:self|${process.pid}))/fd/([12]))$`,
+  'i',
+);
+const MAX_LINKS = 40;
+/** The files that lie beside an output until it is whole. */
+const HELPER_SUFFIXES = ['.partial', '.partial-tail', '.partial-ahead', '.partial-old'];
+
+export interface Places {
+  readonly to: string | Writable | FolderPlace;
+  readonly rejects: string | Writable | undefined;
+  readonly checkpoint: string | undefined;
+  readonly inputs: readonly string[];
+}
+
+/**
+ * Gives the targets of the output and of the rejects, if there are any. It changes no file, and throws a `TypeError`
+ * if the places do not go together.
+ */
+export function targetsFor({ to, rejects, checkpoint, inputs }: Places, warn: Warn): Target[] {
+  const named = Object.entries({ to, rejects, checkpoint }).flatMap(([option, place]) =>
+    typeof place === 'string' && !isStream(place) ? { option, path: realPathOf(place) } : [],
+  );
+  const inputPaths = inputs.map(realPathOf);
+  for (const { option, path } of named) {
+    const helpers = HELPER_SUFFIXES.map((suffix) => path + suffix);
+    const other = named.find((each) => each.option !== option && [path, ...helpers].includes(each.path));
+    // `to` may be an input, since it is replaced only once that has been read. But a later run could not tell
+    // from the checkpoint whether the file is the input or the output, and might apply the action twice.
+    const mayBeInput = option === 'to' && checkpoint === undefined;
+    const isInput = [...helpers, ...(mayBeInput ? [] : [path])].some((each) => inputPaths.includes(each));
+    if (other ?? isInput)
+      throw new TypeError(
+        `"${option}" and "${other?.option ?? 'tasks'}" need the same file, ${path}. Give each its own.`,
+      );
+  }
+  const hasCheckpoint = checkpoint !== undefined;
+  const output = isFolder(to)
+    ? folderTargetFor(
+        to,
+        [...named, ...inputPaths.map((path) => ({ option: 'tasks', path }))],
+        hasCheckpoint,
+        warn,
+      )
+    : targetFor('to', to, hasCheckpoint, warn);
+  return rejects === undefined ? [output] : [output, targetFor('rejects', rejects, hasCheckpoint, warn)];
+}
+
+/** Only a job with a checkpoint has one, and its output is no stream. */
+export function aheadPathFor({ to, checkpoint }: Places): string | undefined {
+  return checkpoint && `${realPathOf(isFolder(to) ? to.folder : (to as string))}.partial-ahead`;
+}
+
+export function isFolder(to: Places['to']): to is FolderPlace {
+  return typeof to === 'object' && 'hasKeys' in to;
+}
+
+function folderTargetFor(
+  place: FolderPlace,
+  others: { option: string; path: string }[],
+  hasCheckpoint: boolean,
+  warn: Warn,
+): Target {
+  // Files are compressed only at the end, which is too late to hear that they cannot be.
+  codecOf(join(place.folder, place.name));
+  const folder = realPathOf(place.folder);
+  const taken = ['', '.spool.partial', '.partial-new', '.partial-old', '.partial-ahead'].map(
+    (suffix) => folder + suffix + sep,
+  );
+  const all = [
+    ...others.map(({ option, path }) => ({ what: `"${option}"`, path })),
+    { what: 'The working folder', path: realPathOf(resolve()) },
+  ];
+  const inside = all.find(({ path }) => taken.some((each) => (path + sep).startsWith(each)));
+  if (inside)
+    throw new TypeError(
+      `${inside.what} lies in ${folder}, which "to" replaces as a whole. Give "partitioned" a folder of its own.`,
+    );
+  return new FolderTarget(place, folder, hasCheckpoint, warn);
+}
+
+function targetFor(option: string, place: string | Writable, hasCheckpoint: boolean, warn: Warn): Target {
+  const isPath = typeof place === 'string';
+  if (isPath && attempt(() => statSync(place).isDirectory()))
+    throw cannotWrite(place, `it is a folder. Give "${option}" the path of a file.`);
+  if (hasCheckpoint && (!isPath || isStream(place))) {
+    throw new TypeError(
+      `"${option}" is a stream, which cannot take back what a stopped run gave it, so the job cannot have a "checkpoint". Write to a file.`,
+    );
+  }
+  if (!isPath) return new StreamTarget(option === 'to' ? 'the stream' : `the stream of "${option}"`, place);
+
+  const target = isStream(place)
+    ? new StreamTarget(place, standardStreamAt(place))
+    : new FileTarget(place, realPathOf(place), hasCheckpoint, warn);
+  return compressed(place, target, hasCheckpoint ? `${realPathOf(place)}.partial-tail` : undefined);
+}
+
+export function isStream(path: string): boolean {
+  return (
+    linksFrom(path).some((each) => DESCRIPTOR.test(each)) ||
+    standardStreamAt(path) !== undefined ||
+    attempt(() => statSync(path))?.isFile() === false
+  );
+}
+
+/** Opening such a name again would give a descriptor with a position of its own, and fails for a socket. */
+function standardStreamAt(path: string): Writable | undefined {
+  for (const each of linksFrom(path)) {
+    const [found, name, fd] = STANDARD.exec(each.replaceAll(sep, '/')) ?? [];
+    if (found) return name === 'out' || fd === '1' ? process.stdout : process.stderr;
+  }
+  return undefined;
+}
+
+export function isStdout(place: Places['to'] | undefined): boolean {
+  const stream = typeof place === 'string' ? standardStreamAt(place) : place;
+  return stream !== undefined && (stream === process.stdout || Reflect.get(stream, 'fd') === 1);
+}
+
+/** The partial file of a target, if there is one with anything in it. */
+export function partialFileOf(name: string): string | undefined {
+  const path = `${realPathOf(name)}.partial`;
+  return isAbsolute(name) && attempt(() => statSync(path).size) ? path : undefined;
+}
+
+/** Follows all links. Unlike `realpath`, it also works for a file that does not exist yet, or a link to one. */
+export function realPathOf(path: string): string {
+  return linksFrom(path).at(-1)!;
+}
+
+/** The path, and each that it leads to in turn. */
+function linksFrom(path: string): string[] {
+  const paths = [path];
+  for (let count = 0; count < MAX_LINKS; count++) {
+    const folder = attempt(() => realpathSync(dirname(path))) ?? dirname(path);
+    const link = attempt(() => readlinkSync(path));
+    paths.push(join(folder, basename(path)));
+    if (link === undefined) break;
+    path = resolve(folder, link);
+  }
+  return paths;
+}

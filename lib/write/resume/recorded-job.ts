@@ -1,0 +1,127 @@
+import { type CodeEntries, merge } from '../../checkpoint/code-entries.js';
+import { PresentCode } from '../../checkpoint/current-code.js';
+import { refusal, START_OVER } from '../../checkpoint/errors.js';
+import { exactFingerprint } from '../../checkpoint/fingerprint.js';
+import {
+  difference,
+  fingerprintsOfShared,
+  identify,
+  type Identity,
+  type Subject,
+} from '../../checkpoint/identity.js';
+import type { Versions } from '../../checkpoint/versions.js';
+import { ADD_PREFIX, codeHashOf, FUNCTION_ENTRY } from '../../protocol/code-version.js';
+import type { CodeVersion } from '../../protocol/messages.js';
+import type { StorePlan } from '../../run/store/store.js';
+
+/** What a commit says of the job that made it. */
+export interface JobRecord {
+  readonly identity: Identity;
+  /** The exact fingerprint of `shared`. */
+  readonly shared: number;
+  /** That of `only`, or 0 without it. Older releases left it out. */
+  readonly only?: number;
+  readonly versions: CodeEntries;
+}
+
+/** Compares a job and its code with those that made a commit. It knows nothing of the output. */
+export class RecordedJob {
+  readonly #subject: Subject;
+  readonly #own: Omit<JobRecord, 'versions'>;
+  readonly #present: PresentCode;
+  /** Only for `reduce`. */
+  readonly #presentAdd: PresentCode | undefined;
+  /** The record whose results this run uses. */
+  #resumed: JobRecord | undefined;
+
+  /** The checkpoint at `path` has to exist. */
+  constructor(
+    private readonly path: string,
+    private readonly plan: StorePlan,
+    private readonly versions: Versions,
+    exportName: string,
+    private readonly parentCode: CodeVersion = {},
+  ) {
+    const { action, callers, shared, fold } = plan.spec;
+    this.#presentAdd = fold && new PresentCode(fold.add, callers, plan.redoOnCodeChange);
+    if (Object.keys(parentCode).length > 0) versions.add(parentCode, { pid: undefined });
+    this.#present = new PresentCode(action, callers, plan.redoOnCodeChange);
+    this.#subject = this.#subjectOf(exportName);
+    this.#own = {
+      identity: identify(this.#subject, path),
+      shared: fingerprintsOfShared(shared).exact,
+      only: plan.only ? exactFingerprint(plan.only) : 0,
+    };
+  }
+
+  /** Says how the job differs from the recorded one, if it does. */
+  differenceFrom(stored: JobRecord): string | undefined {
+    return (
+      difference(stored.identity, this.#subject, this.path) ??
+      (stored.shared === this.#own.shared ? undefined : 'it was made with another "shared" value')
+    );
+  }
+
+  /** Whether `redoOnCodeChange` has the job start over. */
+  mustRedo({ versions }: JobRecord): boolean {
+    return this.plan.redoOnCodeChange && this.versions.mustRedo(versions, this.#presentEntriesFor(versions));
+  }
+
+  /** The run goes on from this record. */
+  resume(stored: JobRecord): void {
+    this.#resumed = stored;
+    this.versions.restore(stored.versions, this.path);
+  }
+
+  /** Call it at the end. If no worker has loaded the action, this is what notices an edit. */
+  review(): void {
+    if (this.#resumed) this.versions.compareRestored(this.#presentEntriesFor(this.#resumed.versions));
+  }
+
+  /** Code that has added nothing to the commit is not recorded, so that undoing an edit also ends its warning. */
+  toRecord(hasNewOutcomes: boolean): JobRecord {
+    if (!hasNewOutcomes) return { ...this.#own, versions: this.#resumed?.versions ?? [] };
+    const unreported = this.versions.entries.length === 0 ? this.#present.own : [];
+    return { ...this.#own, versions: merge(unreported, this.versions.toJSON()) };
+  }
+
+  /** For tasks that are not the `count` ones which the commit counts. */
+  otherInput(count: number, how: 'is different' | 'ends before'): Error {
+    const [before, now] = [this.#resumed?.only, this.#own.only];
+    if (before !== undefined && before !== now) {
+      const made = before === 0 ? 'without "only"' : now === 0 ? 'with "only"' : 'with another "only"';
+      const reason = `it was made ${made}, and this job selects other tasks`;
+      return refusal(this.path, reason, 'Put "only" back as it was, or give this job files of its own.');
+    }
+    const what = before === undefined && now !== 0 ? 'the input or "only"' : 'the input';
+    const where = how === 'ends before' ? 'it ends before' : 'it is different somewhere before';
+    const reason = `${what} has changed: ${where} task ${count}, up to which the output is written`;
+    return refusal(this.path, reason, `Put ${what} back as it was. ${START_OVER}`);
+  }
+
+  #presentEntriesFor(recorded: CodeEntries): CodeEntries {
+    const ofAdd = recorded.flatMap(([name, hash]) =>
+      name.startsWith(ADD_PREFIX) ? [[name.slice(ADD_PREFIX.length), hash] as const] : [],
+    );
+    return [
+      ...this.#present.entriesFor(recorded),
+      ...(this.#presentAdd?.entriesFor(ofAdd) ?? []).map(
+        ([name, hash]) => [ADD_PREFIX + name, hash] as const,
+      ),
+      ...Object.entries(this.parentCode),
+    ];
+  }
+
+  /**
+   * The checkpoint of a run knows a function without a name by its text. A `write` has to go on after its action
+   * was mended, so here the text counts only as a version, and a change gives a warning.
+   */
+  #subjectOf(exportName: string): Subject {
+    const { action, shared } = this.plan.spec;
+    const subject = { action, exportName, shared, isKeyed: false };
+    if (action.kind !== 'text') return subject;
+    this.versions.add({ [FUNCTION_ENTRY]: codeHashOf(action.text) }, { pid: undefined });
+    const isNamed = identify(subject, this.path).action === action.name;
+    return isNamed ? subject : { ...subject, action: { ...action, name: 'a function without a name' } };
+  }
+}

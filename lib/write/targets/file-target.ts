@@ -1,0 +1,196 @@
+import * as fs from 'node:fs';
+import { dirname } from 'node:path';
+import { promisify } from 'node:util';
+import { crc32 } from 'node:zlib';
+import { isReplaced, type LockedFile, openLocked } from '../../checkpoint/lock.js';
+import { unsyncedWarning } from '../../checkpoint/sync.js';
+import { attempt } from '../../codec/clone-error.js';
+import { CheckpointError } from '../../errors.js';
+import type { Warn } from '../../executor/warnings.js';
+import { shareListener } from '../../support/listeners.js';
+import { holds, syncFile, syncFolder, writeAt } from './disk.js';
+import { cannotWrite } from './errors.js';
+import { adoptAccess, replaceFile } from './replace-file.js';
+import type { Extent, Mark, Target } from './target.js';
+
+/** Calls back on `process.exit` and on an uncaught error, which end the program before a run can clean up. */
+const onExit = shareListener((listener) => {
+  process.on('exit', listener);
+  return () => process.off('exit', listener);
+});
+
+/** A regular file. It is written as `NAME.partial`, which takes the place of `NAME` only once it is whole. */
+export class FileTarget implements Target {
+  readonly partialPath: string;
+  #file: LockedFile | undefined;
+  #length = 0;
+  #crc = 0;
+  /** `published`: what has been written so far is in the finished file of an earlier run, and in no partial one. */
+  #state: 'untouched' | 'published' | 'writing' | 'renamed' | 'copied' = 'untouched';
+  /** Whether the file that is being replaced has a second name, for `undo`. */
+  #hasOld = false;
+  /** The mark that `has` found in the finished file, if it did. */
+  #foundPublished: Extent | undefined;
+  /** When the partial file had last been written to, as it was read back. */
+  #readBackMtime: number | undefined;
+  #stopWatchingExit: (() => void) | undefined;
+
+  /** `path` has no symbolic link at its end, which a rename would replace. */
+  constructor(
+    readonly name: string,
+    private readonly path: string,
+    private readonly hasCheckpoint: boolean,
+    private readonly warn: Warn,
+  ) {
+    this.partialPath = `${path}.partial`;
+  }
+
+  async open(): Promise<void> {
+    if (fs.lstatSync(this.partialPath, { throwIfNoEntry: false })?.isFile() === false)
+      throw cannotWrite(
+        this.name,
+        `${this.partialPath} is in the way, and is not a regular file. Remove it.`,
+      );
+    this.#file = await openLocked(this.partialPath, this.warn).catch((error: unknown) => {
+      if (error instanceof CheckpointError) return undefined;
+      throw error;
+    });
+    // Another run may have renamed the file and unlocked it since we opened it. It is then that run's finished output.
+    if (!this.#file || isReplaced(this.#fd, this.partialPath))
+      throw cannotWrite(
+        this.name,
+        'a live run is writing it. Wait for that run to end, or use another path.',
+      );
+    // A private file must not become readable by being written again.
+    const old = fs.statSync(this.path, { throwIfNoEntry: false });
+    if (old) adoptAccess(this.#fd, this.partialPath, { mode: old.mode | 0o600, uid: -1, gid: old.gid });
+  }
+
+  async has(mark: Mark, ending?: Buffer): Promise<boolean> {
+    const whole = ending ? { length: mark.length + ending.length, crc: crc32(ending, mark.crc) } : mark;
+    const isPublished = fs.statSync(this.path, { throwIfNoEntry: false })?.size === whole.length;
+    this.#foundPublished = isPublished && (await holds(this.path, 0, whole)) ? mark : undefined;
+    return this.#foundPublished !== undefined || holds(this.partialPath, 0, mark);
+  }
+
+  async begin(mark: Mark | undefined): Promise<void> {
+    [this.#length, this.#crc] = [mark?.length ?? 0, mark?.crc ?? 0];
+    if (isReplaced(this.#fd, this.partialPath)) throw this.#disturbed();
+    this.#state = mark && this.#foundPublished ? 'published' : 'writing';
+    await promisify(fs.ftruncate)(this.#fd, this.#state === 'writing' ? this.#length : 0);
+    // The end of the finished file is being dropped, so it has to be replaced even if nothing more is written.
+    if (this.#state === 'published' && this.#length !== this.#foundPublished!.length)
+      await this.#copyPublished();
+    if (this.hasCheckpoint) await syncFolder(dirname(this.path));
+    else this.#stopWatchingExit = onExit(() => this.#remove());
+  }
+
+  async write(bytes: Buffer): Promise<void> {
+    if (this.#state === 'published') await this.#copyPublished();
+    // Where no lock reaches, another run may have taken over the file, or even published it.
+    this.#checkPartial();
+    await writeAt(this.#fd, bytes, this.#length);
+    this.#length += bytes.length;
+    this.#crc = crc32(bytes, this.#crc);
+  }
+
+  async sync(): Promise<Mark> {
+    if (!(await syncFile(this.#fd))) this.warn(unsyncedWarning(this.name));
+    this.#checkPartial();
+    return { length: this.#length, crc: this.#crc };
+  }
+
+  async prepare(ending?: Buffer): Promise<void> {
+    if (this.#state === 'published') return;
+    if (ending) await this.write(ending);
+    await this.sync();
+    await this.#readBack();
+  }
+
+  async publish(mayUndo: boolean): Promise<void> {
+    if (this.#state === 'published') return;
+    // The run may have waited long for its callbacks since `prepare`.
+    if (fs.fstatSync(this.#fd).mtimeMs !== this.#readBackMtime) await this.#readBack();
+    const { name, path, partialPath } = this;
+    const extent = { length: this.#length, crc: this.#crc };
+    const beforeTry = (): void => {
+      this.#checkPartial();
+      if (mayUndo) this.#keepOld();
+    };
+    this.#state = await replaceFile({ name, path, partialPath, fd: this.#fd, extent, beforeTry });
+    await syncFolder(dirname(this.path));
+  }
+
+  undo(): void {
+    if (this.#state === 'copied') {
+      fs.writeFileSync(this.path, fs.readFileSync(this.#oldPath));
+      this.#state = 'writing';
+    }
+    if (this.#state !== 'renamed') return;
+    // The name never leads nowhere, if links can be made.
+    if (!this.#hasOld || !attempt(() => (fs.linkSync(this.path, this.partialPath), true)))
+      fs.renameSync(this.path, this.partialPath);
+    if (this.#hasOld) fs.renameSync(this.#oldPath, this.path);
+    this.#state = 'writing';
+  }
+
+  async close(keepsPartial: boolean): Promise<void> {
+    this.#stopWatchingExit?.();
+    if (!this.#file) return;
+    if (this.#state !== 'untouched') fs.rmSync(this.#oldPath, { force: true });
+    const isOwn = (this.#state === 'writing' || this.#state === 'copied') && !keepsPartial;
+    if (isOwn || fs.fstatSync(this.#fd).size === 0) this.#remove();
+    await this.#file.release();
+  }
+
+  get #fd(): number {
+    return this.#file!.fd;
+  }
+
+  get #oldPath(): string {
+    return `${this.path}.partial-old`;
+  }
+
+  #checkPartial(): void {
+    const size = this.#state === 'writing' ? this.#length : 0;
+    if (isReplaced(this.#fd, this.partialPath) || fs.fstatSync(this.#fd).size !== size)
+      throw this.#disturbed();
+  }
+
+  /** Only this shows that no other run has written over a part of the file. */
+  async #readBack(): Promise<void> {
+    this.#readBackMtime = fs.fstatSync(this.#fd).mtimeMs;
+    if (!(await holds(this.#fd, 0, { length: this.#length, crc: this.#crc }))) throw this.#disturbed();
+  }
+
+  #disturbed(): Error {
+    const remedy =
+      'Make sure that no other container or machine writes the same file, and run the job again.';
+    return cannotWrite(
+      this.name,
+      `something else has deleted or changed ${this.partialPath} during the run. ${remedy}`,
+    );
+  }
+
+  #keepOld(): void {
+    fs.rmSync(this.#oldPath, { force: true });
+    if (!(this.#hasOld = fs.existsSync(this.path))) return;
+    try {
+      fs.linkSync(this.path, this.#oldPath);
+    } catch {
+      fs.copyFileSync(this.path, this.#oldPath);
+    }
+  }
+
+  #remove(): void {
+    if (!isReplaced(this.#fd, this.partialPath)) attempt(() => fs.unlinkSync(this.partialPath));
+  }
+
+  /** The input has changed at its end since the job was finished. The finished file stays as it is until the longer one is whole. */
+  async #copyPublished(): Promise<void> {
+    const copy = (chunk: Buffer, position: number): Promise<void> => writeAt(this.#fd, chunk, position);
+    if (!(await holds(this.path, 0, { length: this.#length, crc: this.#crc }, copy)))
+      throw cannotWrite(this.name, 'something else has changed it during the run. Run the job again.');
+    this.#state = 'writing';
+  }
+}
