@@ -6,6 +6,7 @@ import type { LocalExecutor } from './local/index.js';
 import type { Method } from './run/job/checks.js';
 import type { CheckedJob, FieldOf, RunResult, Setting, StreamOutcome } from './run/job/method-types.js';
 import type { Job, ReactorOptions, ReduceFields, WriteFields, WriteSummary } from './run/job/options.js';
+import type { CheckedOutput } from './run/job/output-types.js';
 import type { Plan, RunSettings } from './run/job/plan.js';
 import type { Run } from './run/run.js';
 import { RUN_LOG, RunLog, type WatchedReactor } from './run/run-log.js';
@@ -187,7 +188,13 @@ export class Reactor<StopOnError extends boolean = never> {
     Shared = unknown,
     State = unknown,
     Given extends FieldOf<WriteFields> = FieldOf<WriteFields>,
-  >(job: CheckedJob<Task, Result, Shared, State, Given> & WriteFields): Promise<WriteSummary> {
+    To = unknown,
+    AtCall = unknown,
+  >(
+    job: CheckedJob<Task, Result, Shared, State, Given> &
+      WriteFields &
+      CheckedOutput<Task, Result, To, AtCall>,
+  ): Promise<WriteSummary> {
     const plan = this.#plan('write', job as Job);
     let store: { written: number } | undefined;
     const { run, ended } = this.#start(

@@ -61,8 +61,8 @@ describe('the examples', () => {
 
     const keys = range(10).map((n) => `key ${100 * n + 99} is ${cheapKey(`password ${100 * n + 99}`)}\n`);
     expect(await stdoutOf(withCheapKeys('resume.js', checkpoint))).to.equal(keys.join(''));
-    const stretchAt = 24 + before.readUInt32LE(12);
-    const [headerBytes, recordBytes] = [stretchAt + 12 + before.readUInt32LE(stretchAt), 46];
+    const epochAt = 24 + before.readUInt32LE(12);
+    const [headerBytes, recordBytes] = [epochAt + 12 + before.readUInt32LE(epochAt), 46];
     expect(before.length).to.be.at.least(headerBytes + 200 * recordBytes);
     expect(statSync(checkpoint).size).to.equal(headerBytes + 1000 * recordBytes);
   });

@@ -1,16 +1,16 @@
 import { AsyncResource } from 'node:async_hooks';
-import { attempt } from '../lib/codec/clone-error.js';
+import { orUndefined } from '../lib/codec/or-undefined.js';
 import { encodeThrown } from '../lib/codec/thrown.js';
 import type { Batch } from '../lib/protocol/batch.js';
 import type { Fold } from '../lib/protocol/fold.js';
 import type {
   BatchCommand,
   ConfigureCommand,
+  RecycleReason,
   Report,
   TaskFault,
   Timing,
   Unclonable,
-  Unfitness,
   Warning,
 } from '../lib/protocol/messages.js';
 import type { ResultEncoder } from '../lib/protocol/report-writer.js';
@@ -18,7 +18,7 @@ import { MIN_TIMED_MS, noteTiming } from '../lib/protocol/slowest.js';
 import { type CallListener, TaskCaller } from '../lib/protocol/task-caller.js';
 import { type EncodedTask, stopsRun, taskAt } from '../lib/protocol/tasks.js';
 import type { Channel } from './channel.js';
-import { spoilageIn } from './health.js';
+import { healthProblemIn } from './health.js';
 import type { LoadedAction } from './load/loaded-action.js';
 import { markOutput } from './printing.js';
 import { now, residentBytes } from './process.js';
@@ -69,7 +69,7 @@ export class BatchRunner implements CallListener {
   /** While a task's promise is awaited, or the turn's time is up, the steps that are already queued do nothing. */
   #phase: 'ready' | 'awaiting' | 'yielding' | 'ended' = 'ready';
   #stop: 'failed' | 'cancelled' | 'interrupted' | undefined;
-  #unfitness: Unfitness | undefined;
+  #recycleReason: RecycleReason | undefined;
   /** Whether the last entry in the journal is a task's start, so that a death now would fail that task. */
   #isTaskRunning = false;
   /** Marks the task that has begun, until its outcome is committed. */
@@ -106,7 +106,7 @@ export class BatchRunner implements CallListener {
   ) {
     this.#caller = new TaskCaller(action, batch, settings.workerId, this);
     // The batch's time starts after this. A failure shows again in the first task, where it can be reported.
-    attempt(() => this.#caller.fold?.renew());
+    orUndefined(() => this.#caller.fold?.renew());
     this.#startedAt = loop.now();
     this.#slowestOfAction = slowestTasks.get(action) ?? [];
     slowestTasks.set(action, this.#slowestOfAction);
@@ -131,8 +131,8 @@ export class BatchRunner implements CallListener {
   }
 
   /** As `interrupt`, and has the parent replace this worker. */
-  retire(reason: Unfitness): void {
-    this.#unfitness ??= reason;
+  recycle(reason: RecycleReason): void {
+    this.#recycleReason ??= reason;
     this.interrupt();
   }
 
@@ -159,7 +159,7 @@ export class BatchRunner implements CallListener {
   }
 
   threw(task: EncodedTask, error: unknown): void {
-    this.#retireIfSpoilt(error, this.#stop !== 'cancelled');
+    this.#recycleIfUnhealthy(error, this.#stop !== 'cancelled');
     // Giving up when asked to is no failure of the task.
     if (this.#stop === 'cancelled') return;
     const thrown = encodeThrown(error);
@@ -172,7 +172,7 @@ export class BatchRunner implements CallListener {
   }
 
   unclonable(task: EncodedTask, what: Unclonable, error: unknown): void {
-    this.#retireIfSpoilt(error, false);
+    this.#recycleIfUnhealthy(error, false);
     this.#fail(task, { kind: 'unclonable', what, thrown: encodeThrown(error) });
   }
 
@@ -183,7 +183,7 @@ export class BatchRunner implements CallListener {
   warn(warning: Warning): void {
     if (this.#warnedCauses.has(warning.cause)) return;
     this.#warnedCauses.add(warning.cause);
-    this.report({ type: 'warned', actionId: this.command.actionId, warning, mustRetire: false });
+    this.report({ type: 'warned', actionId: this.command.actionId, warning, mustRecycle: false });
   }
 
   poll(): void {
@@ -195,7 +195,7 @@ export class BatchRunner implements CallListener {
   #queueTurn(): void {
     // A new worker's first task runs in any case, or a limit that is too low would let none run.
     const room = this.#roomToGrow();
-    if (hasRunTask && room < 0) this.retire('size');
+    if (hasRunTask && room < 0) this.recycle('size');
     // If a single task used up the last turn, the next is likely to as well. A step for a second task would then
     // only write its start to the journal and take it back.
     const isSlow = this.#turnTasks === 1 && this.loop.now() > this.#turnEnd;
@@ -287,19 +287,19 @@ export class BatchRunner implements CallListener {
     });
   }
 
-  #retireIfSpoilt(error: unknown, isThrowOfAction: boolean): void {
+  #recycleIfUnhealthy(error: unknown, isThrowOfAction: boolean): void {
     const { recycleOnError } = this.settings;
     if (recycleOnError === false) return;
-    const spoilage = spoilageIn(error);
-    if (spoilage || (recycleOnError && isThrowOfAction))
-      this.retire(spoilage === 'shortage' ? spoilage : 'error');
+    const problem = healthProblemIn(error);
+    if (problem || (recycleOnError && isThrowOfAction))
+      this.recycle(problem === 'shortage' ? problem : 'error');
   }
 
   /** A total covers no more than one range, since the next need not follow it in the input. */
   #turnTotal(fold: Fold): void {
     if (this.#place === 0 && fold.count > 0) this.#betweenTasks(() => this.#sendTotal());
     if (fold.isSpent && !this.#stop && this.#range < this.batch.ranges.length)
-      this.#betweenTasks(() => attempt(() => fold.renew()));
+      this.#betweenTasks(() => orUndefined(() => fold.renew()));
   }
 
   /** For work that is no task's, so that no timeout or death during it may fall on one. */
@@ -352,12 +352,12 @@ export class BatchRunner implements CallListener {
     this.#afterTask(this.loop.now());
     this.#isTaskRunning = false;
     if (this.#caller.fold?.count) this.#betweenTasks(() => this.#sendTotal());
-    if (hasRunTask && this.#roomToGrow() < 0) this.retire('size');
+    if (hasRunTask && this.#roomToGrow() < 0) this.recycle('size');
     this.channel.endBatch({
       type: 'ended',
       startedCount: this.#startedCount,
       elapsedMs: this.loop.now() - this.#startedAt - this.#foldMs,
-      retiresFor: this.#unfitness,
+      recycleFor: this.#recycleReason,
       slowest: this.#slowest.length > 0 ? this.#slowest : undefined,
     });
   }

@@ -4,7 +4,7 @@ import { type Command, decodeCommand, Fd, type JournalUse, type Report } from '.
 import { ReportWriter } from '../lib/protocol/report-writer.js';
 import { Journal } from './journal.js';
 import { die, now } from './process.js';
-import { Linger } from './spin-wait.js';
+import { SpinWait } from './spin-wait.js';
 
 // Taken before any action can replace them.
 const { readSync, writeSync } = process.getBuiltinModule('node:fs');
@@ -28,7 +28,7 @@ export class Channel {
     journal: (bytes, start, end) => this.#journal.write(bytes, start, end),
   });
   #journal = new Journal();
-  readonly #linger = new Linger(now);
+  readonly #spinWait = new SpinWait(now);
   readonly #chunk = Buffer.allocUnsafe(4096);
   #reused = Buffer.alloc(0);
   readonly #frames: FrameReader;
@@ -50,14 +50,14 @@ export class Channel {
 
   /** The parent has read all frames of the batch before, so this is when the journal can be cleared and mapped. */
   beginBatch(): void {
-    this.#linger.batchArrived();
+    this.#spinWait.batchArrived();
     const mapping = this.#journal.mapIfDue();
     if (mapping) this.reports.journal.useMapping(mapping);
   }
 
   endBatch(report: Report): void {
     this.reports.send(report);
-    this.#linger.batchEnded();
+    this.#spinWait.batchEnded();
   }
 
   /** Takes in waiting commands without the event loop. */

@@ -1,4 +1,4 @@
-import { attempt } from '../lib/codec/clone-error.js';
+import { orUndefined } from '../lib/codec/or-undefined.js';
 import type { Environment } from '../lib/protocol/messages.js';
 import { requireHere } from './process.js';
 
@@ -28,11 +28,11 @@ let current: Scope = { given: new Map(), changes: new Map(), isNew: false };
 let seen: Settings = new Map();
 let seenModuleCount = 0;
 /** A setup or a task has both loaded modules and set variables, so it is not known which of those have to last. */
-let isMuddled = false;
+let isAmbiguous = false;
 
 /** Notes what Node's preloaded modules have set. `launched` is what the process was started with. */
 export function noteLaunch(launched: Environment['variables']): void {
-  current.given = settingsOf({ folder: attempt(() => process.cwd()), variables: launched });
+  current.given = settingsOf({ folder: orUndefined(() => process.cwd()), variables: launched });
   seen = current.given;
   noteChanges(changesOfModules);
 }
@@ -57,7 +57,7 @@ export function enterEnvironment(scopeId: number, onLostFolder: (folder: string)
   if (!scope || (scope === current && !scope.isNew)) return true;
   noteChanges(current.changes);
   const wanted = new Map(scope.given);
-  let isRight = !(isMuddled && scope.isNew);
+  let isRight = !(isAmbiguous && scope.isNew);
   for (const [name, { value, given }] of [...changesOfModules, ...scope.changes]) {
     isRight &&= [given, value].includes(scope.given.get(name));
     wanted.set(name, value);
@@ -70,7 +70,7 @@ export function enterEnvironment(scopeId: number, onLostFolder: (folder: string)
   }
   // The folder is entered even if its path is unchanged, since it may have been deleted and made again.
   const folder = wanted.get(FOLDER);
-  if (folder !== undefined && !attempt(() => (process.chdir(folder), true))) onLostFolder(folder);
+  if (folder !== undefined && !orUndefined(() => (process.chdir(folder), true))) onLostFolder(folder);
   seen = readSettings();
   current = Object.assign(scope, { isNew: false });
   return isRight;
@@ -92,7 +92,7 @@ function noteChanges(changes: Changes): string[] {
   const names = differences(seen, now);
   for (const name of names) changes.set(name, { value: now.get(name), given: current.given.get(name) });
   const moduleCount = Object.keys(requireHere.cache).length;
-  isMuddled ||=
+  isAmbiguous ||=
     changes !== changesOfModules && moduleCount > seenModuleCount && names.some((name) => name !== FOLDER);
   seen = now;
   seenModuleCount = moduleCount;
@@ -104,7 +104,7 @@ function differences(a: Settings, b: Settings): string[] {
 }
 
 function readSettings(): Settings {
-  return settingsOf({ folder: attempt(() => process.cwd()), variables: process.env });
+  return settingsOf({ folder: orUndefined(() => process.cwd()), variables: process.env });
 }
 
 function settingsOf({ folder, variables }: Environment): Settings {

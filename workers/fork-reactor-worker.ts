@@ -1,3 +1,8 @@
+// This folder is the worker's side, and this file is its main script. `load/` finds the action and sets it up.
+//
+// - A *step* is one immediate, in which one task runs, and a *turn* is the steps of one round of the event loop.
+// - A task's outcome is *staged* when it is encoded, and *committed* once the journal has it.
+
 import { summarize } from '../lib/codec/summary.js';
 import { encodeThrown } from '../lib/codec/thrown.js';
 import { decodeBatch } from '../lib/protocol/batch.js';
@@ -6,7 +11,7 @@ import { BatchRunner } from './batch-runner.js';
 import { Channel } from './channel.js';
 import { enterEnvironment, forgetEnvironment, noteLaunch, setEnvironment } from './environment.js';
 import { exitWhenFlushed, watchThreads } from './exit.js';
-import { spoilageIn } from './health.js';
+import { healthProblemIn } from './health.js';
 import { watchDefinitions } from './load/find-defined.js';
 import { ImportError, LoadError, StaleModuleError } from './load/load-error.js';
 import { loadAction, type LoadedAction } from './load/loaded-action.js';
@@ -24,7 +29,7 @@ import { hasStrandedMapping, releaseShared } from './shared-mappings.js';
 import { discardMessage, receivePiece, receiveShared } from './shared-value.js';
 import { type TaskOrigin, taskOrigins } from './task-origin.js';
 
-const channel = new Channel(obey);
+const channel = new Channel(handleCommand);
 const { reports } = channel;
 const actions = new Map<number, { action: LoadedAction; scopeId: number }>();
 /** The ids of the open actions whose output goes to `onOutput`. */
@@ -47,7 +52,7 @@ refuseRunsOnLoad((actionId, reason) =>
 );
 process.on('uncaughtException', crash);
 
-function obey(command: Command, payload: Buffer): void {
+function handleCommand(command: Command, payload: Buffer): void {
   switch (command.type) {
     case 'configure':
       settings = command;
@@ -81,7 +86,7 @@ function obey(command: Command, payload: Buffer): void {
         settings,
         markedActions.has(command.actionId),
       );
-      if (!isFit) batch.retire('environment');
+      if (!isFit) batch.recycle('environment');
       return hasHadLateError ? batch.interrupt() : undefined;
     }
     case 'cancel':
@@ -103,7 +108,12 @@ function enter(actionId: number, scopeId: number): boolean {
     const message =
       `A worker cannot enter the working folder, ${folder}, so its tasks run in the folder that it was in before. ` +
       'Change to a folder that exists, or set "cwd".';
-    reports.send({ type: 'warned', actionId, warning: { cause: 'lost folder', message }, mustRetire: false });
+    reports.send({
+      type: 'warned',
+      actionId,
+      warning: { cause: 'lost folder', message },
+      mustRecycle: false,
+    });
   });
 }
 
@@ -118,7 +128,7 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
   const wasNew = isNew;
   isNew = false;
   if ((!enter(command.actionId, scopeId) && !wasNew) || (command.sharedFile && hasStrandedMapping()))
-    return reports.send({ type: 'notOpened', mustRetire: true });
+    return reports.send({ type: 'notOpened', mustRecycle: true });
   isAwaited = true;
   reports.send({ type: 'opening' });
   if (command.marksOutput) markedActions.add(command.actionId);
@@ -140,11 +150,11 @@ async function open(command: OpenCommand, payload: Buffer): Promise<void> {
     const thrown = cause === undefined ? undefined : encodeThrown(cause);
     forgetEnvironment(command.actionId);
     releaseShared(command.actionId);
-    const isSpoilt = settings.recycleOnError !== false && spoilageIn(cause) !== undefined;
+    const isUnhealthy = settings.recycleOnError !== false && healthProblemIn(cause) !== undefined;
     // A stale module, or a shortage in a used worker, likely comes from earlier work. A new worker gets another try.
-    const isStale = error instanceof StaleModuleError || (isSpoilt && !wasNew);
+    const isStale = error instanceof StaleModuleError || (isUnhealthy && !wasNew);
     if (!isStale) reports.send({ type: 'unusable', actionId: command.actionId, reason, thrown });
-    reports.send({ type: 'notOpened', mustRetire: isStale || isSpoilt || error instanceof ImportError });
+    reports.send({ type: 'notOpened', mustRecycle: isStale || isUnhealthy || error instanceof ImportError });
   }
   discardMessage(payload);
   isAwaited = false;
@@ -197,7 +207,7 @@ function warnOfLateError({ actionId, index }: TaskOrigin, error: unknown): void 
   };
   hasHadLateError = true;
   batch?.interrupt();
-  const report = { type: 'warned', actionId, warning, mustRetire: true } as const;
+  const report = { type: 'warned', actionId, warning, mustRecycle: true } as const;
   if (batch) batch.report(report);
   else reports.send(report);
 }

@@ -1,11 +1,11 @@
-import { attempt } from '../lib/codec/clone-error.js';
+import { orUndefined } from '../lib/codec/or-undefined.js';
 import { isPlainNode } from './process.js';
 
 let collector: (() => void) | undefined;
 
 /** The function that runs a full collection at once, if this runtime has one. The action does not get to see it. */
 export function garbageCollector(): (() => void) | undefined {
-  return (collector ??= isPlainNode ? attempt(exposeCollector) : undefined);
+  return (collector ??= isPlainNode ? orUndefined(exposeCollector) : undefined);
 }
 
 function exposeCollector(): (() => void) | undefined {

@@ -1,10 +1,10 @@
-import { attempt } from '../lib/codec/clone-error.js';
+import { orUndefined } from '../lib/codec/or-undefined.js';
 
 /**
  * Why a process cannot be trusted after an error. Many WebAssembly libraries refuse every call after one `trap`, and
  * a `shortage` of descriptors or memory comes from a leak more often than from the task that met it.
  */
-export type Spoilage = 'trap' | 'shortage';
+export type HealthProblem = 'trap' | 'shortage';
 
 const SHORTAGE_CODES: unknown[] = ['EMFILE', 'ENFILE', 'ENOMEM', 'ERR_MEMORY_ALLOCATION_FAILED'];
 /** V8 gives its own failed allocations no code. */
@@ -13,11 +13,11 @@ const FAILED_ALLOCATION =
 const MAX_ERRORS = 100;
 
 /** Looks at what was thrown, at its `cause`, and at the `errors` of an `AggregateError`, however deep. */
-export function spoilageIn(thrown: unknown): Spoilage | undefined {
+export function healthProblemIn(thrown: unknown): HealthProblem | undefined {
   const errors = new Set([thrown]);
   for (const error of errors) {
     // Getters may throw.
-    const spoilage = attempt(() => {
+    const problem = orUndefined(() => {
       const { name, code, message, cause, errors: parts } = error as Record<string, unknown>;
       if (errors.size < MAX_ERRORS)
         for (const inner of [
@@ -29,7 +29,7 @@ export function spoilageIn(thrown: unknown): Spoilage | undefined {
         return 'shortage';
       return isTrap(error) ? 'trap' : undefined;
     });
-    if (spoilage) return spoilage;
+    if (problem) return problem;
   }
   return undefined;
 }

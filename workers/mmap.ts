@@ -1,5 +1,5 @@
 import { createRequire } from 'node:module';
-import { attempt } from '../lib/codec/clone-error.js';
+import { orUndefined } from '../lib/codec/or-undefined.js';
 import { requireHere } from './process.js';
 
 /** The part of ffi-rs that is used here. */
@@ -31,7 +31,7 @@ export function mmap(
   length: number,
   kind: keyof typeof FLAGS,
 ): Mapping | undefined {
-  const ffi = (loaded ??= attempt(loadFfi));
+  const ffi = (loaded ??= orUndefined(loadFfi));
   if (!ffi) return undefined;
   const { I32, I64, External } = ffi.DataType;
   const call = (funcName: string, retType: number, paramsType: number[], paramsValue: unknown[]): unknown =>
@@ -52,7 +52,7 @@ function loadFfi(): Ffi | undefined {
   const require = createRequire(requireHere.resolve('ffi-rs'));
   for (const libc of ['gnu', 'musl']) {
     // It may not be installed, or be made for the other C library.
-    const ffi = attempt(() => require(`@yuuang/ffi-rs-linux-${process.arch}-${libc}`) as Ffi);
+    const ffi = orUndefined(() => require(`@yuuang/ffi-rs-linux-${process.arch}-${libc}`) as Ffi);
     // An empty path is the program itself, with the C library that it uses.
     ffi?.open({ library: LIBRARY, path: '' });
     if (ffi) return ffi;

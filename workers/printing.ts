@@ -1,4 +1,4 @@
-import { formatMarker, type Printer } from '../lib/protocol/output-marker.js';
+import { formatMarker, type OutputOwner } from '../lib/protocol/output-marker.js';
 import { makeBlocking } from './node-internals.js';
 import { isPlainNode } from './process.js';
 import { taskOrigins } from './task-origin.js';
@@ -38,7 +38,7 @@ export function printSynchronously(): void {
   });
 }
 
-let current: Omit<Printer, 'stream'> | undefined;
+let current: Omit<OutputOwner, 'stream'> | undefined;
 let restore: (() => void)[] = [];
 
 /** Tells the parent which action and task the following output belongs to. Without an action, it is printed as usual. */
@@ -57,13 +57,13 @@ function divert(name: (typeof STREAMS)[number]): () => void {
   const stream = process[name];
   const { _write, _writev, isTTY } = stream;
   const write = (chunk: string | Uint8Array, encoding: BufferEncoding, done: () => void): void => {
-    const printer = current!;
+    const owner = current!;
     const origin = taskOrigins?.getStore();
     // A timer can print while a later task runs.
-    const index = origin?.actionId === printer.actionId ? origin.index : printer.index;
+    const index = origin?.actionId === owner.actionId ? origin.index : owner.index;
     const [before, after] = [
-      { ...printer, index, stream: name },
-      { ...printer, stream: 'stdout' as const },
+      { ...owner, index, stream: name },
+      { ...owner, stream: 'stdout' as const },
     ].map((each) => Buffer.from(formatMarker(each)));
     writeAll(
       1,

@@ -1,4 +1,4 @@
-import { attempt } from '../lib/codec/clone-error.js';
+import { orUndefined } from '../lib/codec/or-undefined.js';
 import { mappedResidentOf } from '../lib/protocol/mapped-memory.js';
 
 // Taken before any action can replace them.
@@ -20,11 +20,11 @@ export function discountMapped(change: number): void {
   filesBefore ??= residentFileBytes();
   mappedBytes += change;
   // This resets the kernel's record of the peak. The parent would take the pages that are gone for the need of a task.
-  if (change < 0) attempt(() => writeFileSync('/proc/self/clear_refs', '5'));
+  if (change < 0) orUndefined(() => writeFileSync('/proc/self/clear_refs', '5'));
 }
 
 function residentFileBytes(): number {
-  const status = attempt(() => readFileSync('/proc/self/status', 'latin1')) ?? '';
+  const status = orUndefined(() => readFileSync('/proc/self/status', 'latin1')) ?? '';
   let kilobytes = 0;
   for (const [, digits] of status.matchAll(/^Rss(?:File|Shmem):\s+(\d+)/gm)) kilobytes += Number(digits);
   return 1024 * kilobytes;

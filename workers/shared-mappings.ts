@@ -1,4 +1,4 @@
-import { attempt } from '../lib/codec/clone-error.js';
+import { orUndefined } from '../lib/codec/or-undefined.js';
 import type { SharedFileRef } from '../lib/protocol/messages.js';
 import { garbageCollector } from './garbage.js';
 import { type Mapping, mmap } from './mmap.js';
@@ -27,7 +27,7 @@ class MappedBuffer {
     const external = bytes.buffer as ArrayBuffer & { transfer?(): ArrayBuffer };
     this.length = bytes.length;
     // Node refuses an addon's buffer in a transfer list, but not a new one over the same memory.
-    this.buffer = attempt(() => external.transfer?.()) ?? external;
+    this.buffer = orUndefined(() => external.transfer?.()) ?? external;
     this.#weak = new WeakRef(this.buffer);
     this.#unmap = unmap;
     discountMapped(this.length);
@@ -55,12 +55,12 @@ let timer: NodeJS.Timeout | undefined;
 
 /** Maps the buffers in the parent's file copy-on-write, all or none. */
 export function mapShared(actionId: number, file: SharedFileRef): ArrayBuffer[] | undefined {
-  const fd = attempt(() => openParentsFile(file));
+  const fd = orUndefined(() => openParentsFile(file));
   if (fd === undefined) return undefined;
   discountMapped(0);
   const mappings: Mapping[] = [];
   for (const { offset, length } of file.extents) {
-    const mapping = attempt(() => mmap(fd, offset, length, 'private'));
+    const mapping = orUndefined(() => mmap(fd, offset, length, 'private'));
     if (!mapping) break;
     mappings.push(mapping);
   }

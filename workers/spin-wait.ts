@@ -1,14 +1,14 @@
 const { setImmediate } = process.getBuiltinModule('node:timers');
 
 /** About as long as a caller takes to answer a result with its next call. */
-const LINGER_MS = 0.15;
+const SPIN_MS = 0.15;
 const MAX_SKIPS = 256;
 
 /**
  * Keeps the event loop turning for a moment after a batch, since waking a process is a large part of a single call.
  * That wastes CPU time if no batch comes. So after each such miss, it skips twice as many batches before it tries again.
  */
-export class Linger {
+export class SpinWait {
   #until: number | undefined;
   #skips = 0;
   #penalty = 1;
@@ -17,7 +17,7 @@ export class Linger {
 
   batchEnded(): void {
     if (this.#skips-- > 0) return;
-    const until = (this.#until = this.now() + LINGER_MS);
+    const until = (this.#until = this.now() + SPIN_MS);
     const turn = (): void => {
       if (this.#until === until && this.now() < until) setImmediate(turn);
     };

@@ -45,7 +45,7 @@ export class JobQueue {
   async check(): Promise<void> {
     // A failover can undo what one try has written.
     for (let tries = 0; !isChecked && tries < CHECK_TRIES; tries++)
-      isChecked = await this.#link.patiently(() => this.#probe());
+      isChecked = await this.#link.withRetry(() => this.#probe());
     if (isChecked) return;
     throw new WorkerStartError(
       'The installed BullMQ keeps its jobs or locks in another way than fork-reactor expects. ' +
@@ -55,21 +55,21 @@ export class JobQueue {
 
   async add(jobId: string, data: JobData): Promise<void> {
     const link = this.#link;
-    await link.patiently(() =>
+    await link.withRetry(() =>
       this.#queue.add('batch', data, { jobId, removeOnComplete: true, removeOnFail: true }),
     );
-    await link.patiently(() => link.redis.pexpire(this.keysOf(jobId).job, EXPIRY_MS));
+    await link.withRetry(() => link.redis.pexpire(this.keysOf(jobId).job, EXPIRY_MS));
   }
 
   /** Gives false if the lock is no longer held with this token. */
   async extendLock(jobId: string, token: string, ms: number): Promise<boolean> {
     const job = new bullmq.Job(this.#queue, 'batch', undefined, {}, jobId);
-    return (await this.#link.patiently(() => job.extendLock(token, ms))) === 1;
+    return (await this.#link.withRetry(() => job.extendLock(token, ms))) === 1;
   }
 
   /** Gives false while the job is locked. */
   remove(jobId: string): Promise<boolean> {
-    return this.#link.patiently(async () => {
+    return this.#link.withRetry(async () => {
       if (!(await this.#queue.remove(jobId))) return false;
       await this.#link.redis.srem(this.#queue.toKey('stalled'), jobId);
       return true;

@@ -11,7 +11,7 @@ import type { CodeVersion, Warning } from '../protocol/messages.js';
 // 3. The host runs the tasks, and adds reports of them to the run's inbox. The last report deletes the field.
 // 4. The client reads the inbox. Twice a second it also beats, which ends any batch whose host has lost its lock.
 
-/** A peer that names no version speaks version 1. `dialects/` translates for older peers. */
+/** A peer that names no version speaks version 1. `adapters/` translates for older peers. */
 export const WIRE_VERSION = 4;
 
 /** How long BullMQ's lock on a job lasts after its last renewal. A silent host is given up then. */

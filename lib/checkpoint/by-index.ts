@@ -1,10 +1,10 @@
 import type { ByteWriter } from '../codec/byte-writer.js';
-import type { Stretches } from './epochs.js';
+import type { Epochs } from './epochs.js';
 import { otherTask } from './errors.js';
 import { type Fingerprints, fingerprintsOf, matchesInVersion } from './fingerprint.js';
 import type { Found, Lookup } from './lookup.js';
 import type { StoredRecord } from './reader.js';
-import { Records } from './result-index.js';
+import { ResultIndex } from './result-index.js';
 
 /** A head is the index and the fingerprint. If the task is an object, this byte and its exact fingerprint follow. */
 const EXACT_FOLLOWS = 255;
@@ -22,7 +22,7 @@ type Id = Fingerprints & { mayGrow?: true };
  */
 export class LookupByIndex implements Lookup<Id> {
   expectedCount = 0;
-  readonly #records: Records;
+  readonly #records: ResultIndex;
   /** The highest index with a confirmed result. Until the source is pulled that far, it may be another input. */
   #lastConfirmed = -1;
   #lastPulled = -1;
@@ -31,10 +31,10 @@ export class LookupByIndex implements Lookup<Id> {
     fd: number,
     private readonly path: string,
     private readonly items: readonly unknown[] | undefined,
-    private readonly stretches: Stretches,
+    private readonly epochs: Epochs,
     private readonly onOtherInput: () => void,
   ) {
-    this.#records = new Records(fd);
+    this.#records = new ResultIndex(fd);
   }
 
   add(record: StoredRecord): void {
@@ -74,7 +74,7 @@ export class LookupByIndex implements Lookup<Id> {
   #matches(record: StoredRecord, task: unknown, { content }: Fingerprints): boolean {
     const recorded = Math.abs(record.payload.readDoubleLE(8));
     if (content === recorded) return true;
-    const format = this.stretches.formatAt(record.position);
+    const format = this.epochs.formatAt(record.position);
     if (format !== 3 && matchesInVersion(format, task, recorded)) return true;
     if (!isConfirmed(record)) return false;
     this.onOtherInput();

@@ -2,11 +2,11 @@ import { hash } from 'node:crypto';
 import type { ByteWriter } from '../codec/byte-writer.js';
 import { viewOf } from '../codec/integers.js';
 import { describeValue } from '../support/check.js';
-import { refusal } from './errors.js';
+import { checkpointError } from './errors.js';
 import { RecordKind } from './format.js';
 import { KeyTable } from './key-table.js';
 import type { Found, Lookup } from './lookup.js';
-import { RecordReader, type StoredRecord } from './reader.js';
+import { CheckpointReader, type StoredRecord } from './reader.js';
 
 /** How much is read at once. It serves several results if they are asked for in order, and wastes little if not. */
 const WINDOW_BYTES = 4096;
@@ -16,7 +16,7 @@ const HALF_A_PAIR = /\p{Surrogate}/u;
 /** Knows a task by its row in a table of the hashes of keys. */
 export class LookupByKey implements Lookup<number> {
   readonly #table = new KeyTable();
-  readonly #reader: RecordReader;
+  readonly #reader: CheckpointReader;
   /** The rows of all tasks, if the source is a list. */
   #rowsOfItems: Uint32Array | undefined;
   readonly #hash = Buffer.alloc(16);
@@ -27,7 +27,7 @@ export class LookupByKey implements Lookup<number> {
     private readonly path: string,
     private readonly key: (task: unknown) => unknown,
   ) {
-    this.#reader = new RecordReader(fd, WINDOW_BYTES);
+    this.#reader = new CheckpointReader(fd, WINDOW_BYTES);
   }
 
   /** For a lazy source it is not known which of the file's results are still wanted. */
@@ -74,6 +74,6 @@ export class LookupByKey implements Lookup<number> {
     const owner = this.#table.claim(row, index);
     if (owner === index) return row;
     const reason = `tasks ${owner} and ${index} have the same key, ${describeValue(key)}`;
-    throw refusal(this.path, reason, 'Make "key" tell them apart, or leave one of them out.');
+    throw checkpointError(this.path, reason, 'Make "key" tell them apart, or leave one of them out.');
   }
 }

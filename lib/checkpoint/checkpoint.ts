@@ -1,18 +1,25 @@
+// This folder has the checkpoint that holds results, and what that of `write` shares with it. docs/checkpoint-format.md
+// gives the bytes.
+//
+// - A *fingerprint* is a hash of a value's content, and an *identity* says which job made the file.
+// - A *version* is the hashes of the project's files that a worker has loaded for an action.
+// - An *epoch* is a part of the file whose results were made with one version and one `shared`.
+
 import { readValue } from '../codec/read-value.js';
 import { summarize } from '../codec/summary.js';
 import { SerializationError } from '../errors.js';
 import type { Warning } from '../protocol/messages.js';
 import { SparseList } from '../support/sparse-list.js';
 import type { Appender } from './appender.js';
-import type { Stretches } from './epochs.js';
-import { failure, inexactWarning } from './errors.js';
+import type { Epochs } from './epochs.js';
+import { inexactWarning, toCheckpointError } from './errors.js';
 import { appendRecord, RECORD_HEADER, sealRecord } from './format.js';
 import type { Found, Lookup } from './lookup.js';
 
 interface CheckpointParts {
   path: string;
   lookup: Lookup;
-  stretches: Stretches;
+  epochs: Epochs;
   appender: Appender;
   warn(warning: Warning): void;
 }
@@ -35,22 +42,22 @@ export class Checkpoint {
 
   /** Tasks come in input order. If this gives nothing, `save` or `forget` has to follow. `mayGrow`: it is a record without a line end. */
   restore(index: number, task: unknown, mayGrow = false): Restored | undefined {
-    const { path, lookup, stretches, warn } = this.parts;
+    const { path, lookup, epochs, warn } = this.parts;
     const id = lookup.idOf(index, task, mayGrow);
     const found = lookup.find(id, index, task);
     const restored = found && this.#decode(found, index, task);
     if (!restored) return void this.#ids.set(index, id);
     if (found.isInexact) warn(inexactWarning('task', `Task ${index}`, path));
-    stretches.noteRestored(found.record.position);
+    epochs.noteRestored(found.record.position);
     return restored;
   }
 
   save(index: number, bytes: Buffer, start: number, end: number): void {
-    const { appender, lookup, stretches } = this.parts;
+    const { appender, lookup, epochs } = this.parts;
     const { out } = appender;
-    const stretch = stretches.beginIfDue();
-    if (stretch) {
-      appendRecord(out, stretch);
+    const epoch = epochs.beginIfDue();
+    if (epoch) {
+      appendRecord(out, epoch);
       appender.flushToDisk();
     }
     out.claim(RECORD_HEADER);
@@ -74,12 +81,12 @@ export class Checkpoint {
     try {
       await this.parts.appender.sync();
     } catch (error) {
-      throw failure(this.parts.path, error);
+      throw toCheckpointError(this.parts.path, error);
     }
   }
 
   async close(): Promise<void> {
-    this.parts.stretches.review();
+    this.parts.epochs.review();
     try {
       await this.sync();
     } finally {
@@ -88,14 +95,14 @@ export class Checkpoint {
   }
 
   #decode({ record, resultAt }: Found, index: number, task: unknown): Restored | undefined {
-    const { path, stretches, warn } = this.parts;
+    const { path, epochs, warn } = this.parts;
     try {
       return { result: readValue(record.payload, resultAt), size: record.payload.length };
     } catch (cause) {
       const reason = cause instanceof Error ? cause.message : summarize(cause);
       const subject = `The result of task ${index} in the checkpoint ${path} cannot be decoded`;
       // Format 1 stored values in V8's own format, which another version of Node may be unable to read.
-      if (stretches.formatAt(record.position) !== 1) {
+      if (epochs.formatAt(record.position) !== 1) {
         throw new SerializationError(`${subject}: ${reason}.`, {
           index,
           task,

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import {
   codeHashOf,
   FUNCTION_ENTRY,
@@ -21,7 +21,7 @@ export function entriesOfModule(module: string, hash: number | undefined): CodeE
 }
 
 /** The action's code as this process finds it, without asking a worker. */
-export class PresentCode {
+export class CurrentCode {
   /** Each file is read once, however many recorded versions name it. */
   readonly #hashes = new Map<string, string | undefined>();
   readonly #main: string | undefined;
@@ -43,7 +43,7 @@ export class PresentCode {
     const { action } = this;
     if (action.kind === 'text') return [[FUNCTION_ENTRY, codeHashOf(action.text)]];
     const version = action.kind === 'defined' ? action.definition.version : versionOf(action.module);
-    const text = attempt(() => readFileSync(new URL(action.module), 'utf8')) ?? '';
+    const text = orUndefined(() => readFileSync(new URL(action.module), 'utf8')) ?? '';
     return merge(entriesOfModule(action.module, version), Object.entries(queryEntryOf(action.module, text)));
   }
 
@@ -62,7 +62,7 @@ export class PresentCode {
     const file = name === MAIN_ENTRY ? basename(main ?? '') : name;
     if (action.kind === 'defined' && !this.goesByDisk && file === basename(main ?? ''))
       return action.definition.version?.toString(36);
-    const bytes = main && !file.startsWith('/') && attempt(() => readFileSync(join(dirname(main), file)));
+    const bytes = main && !file.startsWith('/') && orUndefined(() => readFileSync(join(dirname(main), file)));
     if (bytes) return codeHashOf(bytes);
     return name.startsWith('/') ? new Map(this.own).get(name) : undefined;
   }

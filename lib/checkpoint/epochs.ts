@@ -1,7 +1,7 @@
 import { FUNCTION_ENTRY } from '../protocol/code-version.js';
 import type { ActionRef, Warning } from '../protocol/messages.js';
 import { type CodeEntries, differingNames, merge } from './code-entries.js';
-import { entriesOfModule, PresentCode } from './current-code.js';
+import { CurrentCode, entriesOfModule } from './current-code.js';
 import { inexactWarning } from './errors.js';
 import { fingerprint } from './fingerprint.js';
 import { RecordKind } from './format.js';
@@ -9,8 +9,8 @@ import { fingerprintsOfShared } from './identity.js';
 import type { StoredRecord } from './reader.js';
 import { otherCodeWarning, type Versions } from './versions.js';
 
-/** The JSON of the record that begins a stretch. */
-interface StretchRecord {
+/** The JSON of the record that begins an epoch. */
+interface EpochRecord {
   code?: CodeEntries;
   /** The exact fingerprint of the job's `shared`. */
   shared?: number;
@@ -19,14 +19,14 @@ interface StretchRecord {
   file?: number;
 }
 
-interface Stretch {
+interface Epoch {
   readonly start: number;
-  readonly record: StretchRecord;
+  readonly record: EpochRecord;
   restoredCount: number;
 }
 
 /** What has to be known of a run, to compare it with those that wrote the file. */
-export interface StretchesJob {
+export interface EpochsJob {
   path: string;
   action: ActionRef;
   /** The files that started the run. The imports of a plain function start from the first. */
@@ -39,22 +39,22 @@ export interface StretchesJob {
 }
 
 /**
- * A stretch is a row of results in the file that were made with the same code and the same `shared`.
+ * An epoch is a part of the file whose results were made with the same code and the same `shared`.
  * This knows each, begins a new one when needed, and warns if results are restored from one that is unlike this run.
  */
-export class Stretches {
-  readonly #stretches: Stretch[] = [];
+export class Epochs {
+  readonly #epochs: Epoch[] = [];
   /** How many of the file's results have not been restored. */
   #unrestoredCount = 0;
-  /** What `versions.entries` was when a result was last saved. While it stays the same, no new stretch is due. */
+  /** What `versions.entries` was when a result was last saved. While it stays the same, no new epoch is due. */
   #checkedFor: CodeEntries | undefined;
-  readonly #present: PresentCode;
-  /** Whether the results after the stretch record that was added last are to be passed over, as if they were not there. */
+  readonly #current: CurrentCode;
+  /** Whether the results after the epoch record that was added last are to be passed over, as if they were not there. */
   isLatestRedone: boolean;
 
-  constructor(private readonly job: StretchesJob) {
-    this.#present = new PresentCode(job.action, job.callers, job.redoOnCodeChange === true);
-    // Results of format 1 come before any stretch, and nothing says which code made them.
+  constructor(private readonly job: EpochsJob) {
+    this.#current = new CurrentCode(job.action, job.callers, job.redoOnCodeChange === true);
+    // Results of format 1 come before any epoch, and nothing says which code made them.
     this.isLatestRedone = job.redoOnCodeChange === true;
   }
 
@@ -62,10 +62,10 @@ export class Stretches {
     return fingerprintsOfShared(this.job.shared).exact;
   }
 
-  /** Takes in the record that begins a stretch. Records come in the order of the file. */
+  /** Takes in the record that begins an epoch. Records come in the order of the file. */
   add({ position: start, payload }: StoredRecord): void {
-    const record = JSON.parse(payload.toString('utf8', 8)) as StretchRecord;
-    this.#stretches.push({ start, record, restoredCount: 0 });
+    const record = JSON.parse(payload.toString('utf8', 8)) as EpochRecord;
+    this.#epochs.push({ start, record, restoredCount: 0 });
     if (this.job.redoOnCodeChange) this.isLatestRedone = this.#isOfOtherCode(record);
   }
 
@@ -74,15 +74,15 @@ export class Stretches {
     this.#unrestoredCount++;
   }
 
-  /** The version of the format that wrote the result at `position`. Version 1 had no stretches. */
+  /** The version of the format that wrote the result at `position`. Version 1 had no epochs. */
   formatAt(position: number): 1 | 2 | 3 {
     const record = this.#at(position)?.record;
     return record ? (record.code ? 3 : 2) : 1;
   }
 
   noteRestored(position: number): void {
-    const stretch = this.#at(position);
-    if (stretch && stretch.restoredCount++ === 0 && (stretch.record.shared ?? this.#shared) !== this.#shared)
+    const epoch = this.#at(position);
+    if (epoch && epoch.restoredCount++ === 0 && (epoch.record.shared ?? this.#shared) !== this.#shared)
       this.job.warn(inexactWarning('shared', '"shared"', this.job.path));
     if (--this.#unrestoredCount === 0 && this.#checkedFor) this.review();
   }
@@ -93,29 +93,29 @@ export class Stretches {
     if (this.#checkedFor === entries) return undefined;
     this.#checkedFor = entries;
     if (this.#unrestoredCount === 0) this.review();
-    const record = { code: entries.length > 0 ? entries : this.#present.own, shared: this.#shared };
+    const record = { code: entries.length > 0 ? entries : this.#current.own, shared: this.#shared };
     const json = JSON.stringify(record);
-    if (json === JSON.stringify(this.#stretches.at(-1)?.record)) return undefined;
-    this.#stretches.push({ start: Infinity, record, restoredCount: 0 });
+    if (json === JSON.stringify(this.#epochs.at(-1)?.record)) return undefined;
+    this.#epochs.push({ start: Infinity, record, restoredCount: 0 });
     const payload = Buffer.from(' '.repeat(8) + json);
-    payload.writeDoubleLE(RecordKind.Stretch);
+    payload.writeDoubleLE(RecordKind.Epoch);
     return payload;
   }
 
   /** Warns of the restored results that other code made. Call it only once their number is final. */
   review(): void {
-    const used = this.#stretches.filter(({ restoredCount }) => restoredCount > 0).reverse();
+    const used = this.#epochs.filter(({ restoredCount }) => restoredCount > 0).reverse();
     const { entries } = this.job.versions;
     // If all is restored, no worker loads the action, and the recorded files are taken as they are now.
     let reference =
       entries.length > 0
         ? entries
-        : this.#present.entriesFor(used.flatMap(({ record }) => this.#codeOf(record)));
+        : this.#current.entriesFor(used.flatMap(({ record }) => this.#codeOf(record)));
     let count = 0;
     const names = new Set<string>();
     for (const { record, restoredCount } of used) {
       const code = this.#codeOf(record);
-      // Where this run knows nothing of a file, the latest stretch that does is what the others are compared with.
+      // Where this run knows nothing of a file, the latest epoch that does is what the others are compared with.
       const known = new Map(reference);
       reference = merge(
         reference,
@@ -129,19 +129,19 @@ export class Stretches {
     if (count > 0) this.job.warn(otherCodeWarning(subject, this.job.path, [...names]));
   }
 
-  #at(position: number): Stretch | undefined {
-    return this.#stretches.findLast(({ start }) => start <= position);
+  #at(position: number): Epoch | undefined {
+    return this.#epochs.findLast(({ start }) => start <= position);
   }
 
-  #codeOf({ code, function: print, file }: StretchRecord): CodeEntries {
+  #codeOf({ code, function: print, file }: EpochRecord): CodeEntries {
     const { action } = this.job;
     if (code) return code;
     if (action.kind !== 'text') return entriesOfModule(action.module, file);
-    return print === fingerprint(action.text) ? this.#present.own : [[FUNCTION_ENTRY, 'another']];
+    return print === fingerprint(action.text) ? this.#current.own : [[FUNCTION_ENTRY, 'another']];
   }
 
-  #isOfOtherCode(record: StretchRecord): boolean {
+  #isOfOtherCode(record: EpochRecord): boolean {
     const code = this.#codeOf(record);
-    return this.job.versions.mustRedo(code, this.#present.entriesFor(code));
+    return this.job.versions.mustRedo(code, this.#current.entriesFor(code));
   }
 }

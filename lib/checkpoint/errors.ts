@@ -4,7 +4,12 @@ import type { Warning } from '../protocol/messages.js';
 
 export const START_OVER = 'Use another path, or delete the file to start over.';
 
-export function refusal(path: string, reason: string, remedy: string, cause?: unknown): CheckpointError {
+export function checkpointError(
+  path: string,
+  reason: string,
+  remedy: string,
+  cause?: unknown,
+): CheckpointError {
   return new CheckpointError(
     `Cannot use the checkpoint ${path}: ${reason}. ${remedy}`,
     cause ? { cause } : {},
@@ -13,21 +18,26 @@ export function refusal(path: string, reason: string, remedy: string, cause?: un
 
 export function otherTask(path: string, index: number): CheckpointError {
   const remedy = `Keep the tasks in their order, with new ones at the end, or give the job a "key". ${START_OVER}`;
-  return refusal(path, `task ${index} is different from the one that it recorded`, remedy);
+  return checkpointError(path, `task ${index} is different from the one that it recorded`, remedy);
 }
 
 /** Wraps an error of the system. */
-export function failure(path: string, error: unknown): CheckpointError {
+export function toCheckpointError(path: string, error: unknown): CheckpointError {
   if (error instanceof CheckpointError) return error;
   const isFull = ['ENOSPC', 'EDQUOT', 'EFBIG'].includes((error as NodeJS.ErrnoException).code ?? '');
   return isFull
-    ? refusal(
+    ? checkpointError(
         path,
         `the disk is full (${summarize(error)})`,
         'Make room and run the job again to go on.',
         error,
       )
-    : refusal(path, summarize(error), 'Check that the file and its folder can be read and written.', error);
+    : checkpointError(
+        path,
+        summarize(error),
+        'Check that the file and its folder can be read and written.',
+        error,
+      );
 }
 
 /** For a value that is equal to the recorded one, and has another exact fingerprint. `subject` names it. */

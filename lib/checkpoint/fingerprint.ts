@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
 import { types } from 'node:util';
 import { classOf } from '../codec/classes.js';
-import { attempt } from '../codec/clone-error.js';
 import { EncodedData } from '../codec/encoded-data.js';
 import { headOf, isError } from '../codec/error-parts.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import { deserialize, serialize } from '../codec/v8-values.js';
 
 // Equal values can be encoded as different bytes, so this walks the value itself.
@@ -30,7 +30,7 @@ export interface Fingerprints {
 
 export function fingerprintsOf(value: unknown): Fingerprints {
   if (typeof value !== 'object' || value === null) {
-    const hash = new Hash();
+    const hash = new Hasher();
     addPrimitive(hash, value);
     return { content: hash.value, exact: hash.value };
   }
@@ -44,7 +44,9 @@ export function fingerprintsOf(value: unknown): Fingerprints {
 export function matchesInVersion(version: 1 | 2, value: unknown, recorded: number): boolean {
   const matches = (candidate: unknown): boolean => new Walk(version).run(candidate) === recorded;
   // Version 1 took some values as they were, and others after V8 had copied them.
-  return matches(value) || (version === 1 && attempt(() => matches(deserialize(serialize(value)))) === true);
+  return (
+    matches(value) || (version === 1 && orUndefined(() => matches(deserialize(serialize(value)))) === true)
+  );
 }
 
 type Parts = [kind: string, parts: Uint8Array | unknown[]];
@@ -52,7 +54,7 @@ type Parts = [kind: string, parts: Uint8Array | unknown[]];
 /** Hashes one value, as the given version of the format does. */
 class Walk {
   /** A hash of what only the exact fingerprint covers. */
-  readonly details = new Hash();
+  readonly details = new Hasher();
   /** For each object that was met: its hash, and how many meetings came before its first. */
   readonly #known = new Map<object, { hash: number; place: number }>();
   /** The same count for each buffer that was met, itself or through a view of all of it. */
@@ -64,12 +66,12 @@ class Walk {
 
   /** Gives the hash of the content. */
   run(value: unknown): number {
-    const hash = new Hash();
+    const hash = new Hasher();
     this.#add(hash, value);
     return hash.value;
   }
 
-  #add(hash: Hash, value: unknown): void {
+  #add(hash: Hasher, value: unknown): void {
     if (typeof value !== 'object' || value === null) return addPrimitive(hash, value);
     hash.word(3);
     hash.number(this.#hashOf(this.#encodedData?.standInFor(value) ?? value));
@@ -84,7 +86,7 @@ class Walk {
     // Until the object is done, a cycle back to it counts as its number in the walk.
     const entry = { hash: -1 - known.size, place };
     known.set(value, entry);
-    const hash = new Hash();
+    const hash = new Hasher();
     const [kind, parts] = this.version === 1 ? partsInVersion1(value) : this.#partsOf(value);
     hash.text(kind);
     if (parts instanceof Uint8Array) hash.bytes(parts);
@@ -129,7 +131,7 @@ class Walk {
   }
 }
 
-function addPrimitive(hash: Hash, value: unknown): void {
+function addPrimitive(hash: Hasher, value: unknown): void {
   if (typeof value === 'number') {
     hash.word(1);
     hash.number(value);
@@ -145,7 +147,7 @@ function addPrimitive(hash: Hash, value: unknown): void {
 /** What an error inherits from its class and still has when it arrives. */
 function describeClassOf(error: object): string {
   const { base, subclass } = headOf(error);
-  const code = attempt(() => Reflect.get(error, 'code') as unknown);
+  const code = orUndefined(() => Reflect.get(error, 'code') as unknown);
   return `${base} ${subclass} ${typeof code === 'string' || typeof code === 'number' ? code : ''}`;
 }
 
@@ -155,7 +157,7 @@ function builtInPartsOf(value: object): Parts {
   if (!isError(value)) return partsInVersion1(value);
   const keys = new Set(['name', 'message', ...Object.getOwnPropertyNames(value)]);
   keys.delete('stack');
-  const fields = [...keys].sort().map((key) => [key, attempt(() => Reflect.get(value, key) as unknown)]);
+  const fields = [...keys].sort().map((key) => [key, orUndefined(() => Reflect.get(value, key) as unknown)]);
   return ['Error', fields.filter(([, field]) => typeof field !== 'function').flat()];
 }
 
@@ -188,7 +190,7 @@ const LONG_TEXT = 1024;
 const float = new DataView(new ArrayBuffer(8));
 
 /** The hash that fingerprints are made with. Checkpoints store its values, so it can never change. */
-class Hash {
+class Hasher {
   #low = 0x2f6b1d37;
   #high = 0x5c8e44a1;
 

@@ -12,7 +12,7 @@ export const PREAMBLE = Buffer.concat([MAGIC, Buffer.from([VERSION, 0, 0, 0])]);
 /** The payload's length, the checksum of that length, and the checksum of the payload. */
 export const RECORD_HEADER = 12;
 /** A payload starts with a task's index, or with one of these in its place. */
-export const RecordKind = { Stretch: -1, KeyedSuccess: -2 } as const;
+export const RecordKind = { Epoch: -1, KeyedSuccess: -2 } as const;
 
 const CRC_TABLE = Int32Array.from({ length: 256 }, (_, byte) => ~crc32(Uint8Array.of(byte), 0xffffffff));
 

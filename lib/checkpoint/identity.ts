@@ -18,7 +18,7 @@ export interface Identity {
 }
 
 /** The job, as far as a checkpoint has to recognise it. */
-export interface Subject {
+export interface CheckpointJob {
   action: ActionRef;
   exportName: string;
   /** Encoded. */
@@ -47,7 +47,7 @@ export function fingerprintsOfShared(shared: Buffer): Fingerprints {
 }
 
 export function identify(
-  { action, exportName, shared, isKeyed }: Subject,
+  { action, exportName, shared, isKeyed }: CheckpointJob,
   checkpoint: string,
   version: 1 | 2 | 3 = 3,
 ): Identity {
@@ -76,7 +76,11 @@ export function identify(
 }
 
 /** Says how the job differs from the recorded one, if it does. */
-export function difference(recorded: Identity, subject: Subject, checkpoint: string): string | undefined {
+export function difference(
+  recorded: Identity,
+  subject: CheckpointJob,
+  checkpoint: string,
+): string | undefined {
   const current = identify(subject, checkpoint, recorded.version ?? 1);
   if (recorded.isKeyed !== current.isKeyed) {
     return recorded.isKeyed

@@ -2,9 +2,9 @@ import { spawnSync } from 'node:child_process';
 import { closeSync, constants, existsSync, fstatSync, mkdirSync, openSync, statSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { dirname } from 'node:path';
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import type { Warning } from '../protocol/messages.js';
-import { refusal } from './errors.js';
+import { checkpointError } from './errors.js';
 import { isUnavailable } from './sync.js';
 
 /** `O_EXLOCK` on macOS and the BSDs, for which Node has no name. */
@@ -23,14 +23,14 @@ export async function openLocked(path: string, warn: (warning: Warning) => void)
   if (!existsSync(dirname(path))) mkdirSync(dirname(path), { recursive: true });
   const fd = openSync(path, constants.O_RDWR | constants.O_CREAT);
   try {
-    if (!fstatSync(fd).isFile()) throw refusal(path, 'it is not a regular file', 'Use another path.');
+    if (!fstatSync(fd).isFile()) throw checkpointError(path, 'it is not a regular file', 'Use another path.');
     const unlock = await lock(fd, path).catch((error: unknown) => {
       if (!isUnavailable(error)) throw error;
       warn(unlockedWarning(path, error));
       return () => undefined;
     });
     if (!unlock)
-      throw refusal(path, 'a live run is using it', 'Wait for that run to end, or use another path.');
+      throw checkpointError(path, 'a live run is using it', 'Wait for that run to end, or use another path.');
     const release = async (): Promise<void> => {
       await unlock();
       closeSync(fd);
@@ -45,7 +45,7 @@ export async function openLocked(path: string, warn: (warning: Warning) => void)
 /** Whether `path` no longer leads to the open file, because that was replaced, moved or deleted. */
 export function isReplaced(fd: number, path: string): boolean {
   const open = fstatSync(fd, { bigint: true });
-  const named = attempt(() => statSync(path, { bigint: true }));
+  const named = orUndefined(() => statSync(path, { bigint: true }));
   return named?.ino !== open.ino || named.dev !== open.dev;
 }
 
@@ -76,9 +76,9 @@ function unlockedWarning(path: string, error: unknown): Warning {
  * so the `flock` program takes it on our descriptor, where it stays until that is closed. Gives true if another has it.
  */
 function isLockedOnVolume(fd: number): boolean {
-  const program = FLOCK_PATHS.find((path) => attempt(() => existsSync(path)));
+  const program = FLOCK_PATHS.find((path) => orUndefined(() => existsSync(path)));
   if (program === undefined) return false;
-  const result = attempt(() =>
+  const result = orUndefined(() =>
     spawnSync(program, ['-n', '3'], {
       stdio: ['ignore', 'ignore', 'pipe', fd],
       env: {},

@@ -6,17 +6,17 @@ import { Appender } from './appender.js';
 import { LookupByIndex } from './by-index.js';
 import { LookupByKey } from './by-key.js';
 import { Checkpoint } from './checkpoint.js';
-import { Stretches, type StretchesJob } from './epochs.js';
-import { failure, refusal, START_OVER } from './errors.js';
+import { Epochs, type EpochsJob } from './epochs.js';
+import { checkpointError, START_OVER, toCheckpointError } from './errors.js';
 import { FollowedFile } from './followed-file.js';
 import { appendRecord, MAGIC, PREAMBLE, readAt, RecordKind, VERSION, WRITE_MAGIC } from './format.js';
-import { difference, identify, type Identity, type Subject } from './identity.js';
+import { type CheckpointJob, difference, identify, type Identity } from './identity.js';
 import { openLocked } from './lock.js';
 import type { Lookup } from './lookup.js';
-import { RecordReader } from './reader.js';
+import { CheckpointReader } from './reader.js';
 import { unsyncedWarning } from './sync.js';
 
-export interface CheckpointRequest extends StretchesJob {
+export interface CheckpointRequest extends EpochsJob {
   key: ((task: unknown) => unknown) | undefined;
   /** The tasks, if they are all known. */
   items: readonly unknown[] | undefined;
@@ -38,26 +38,26 @@ export async function openCheckpoint(request: CheckpointRequest): Promise<Checkp
     ignoresText: request.redoOnCodeChange,
   };
   const wrap = (error: unknown): never => {
-    throw failure(path, error);
+    throw toCheckpointError(path, error);
   };
 
   const file = await openLocked(path, warn).catch(wrap);
   const { fd } = file;
   try {
-    const stretches = new Stretches(request);
+    const epochs = new Epochs(request);
     let appender: Appender | undefined = undefined;
     const lookup = key
       ? new LookupByKey(fd, path, key)
-      : new LookupByIndex(fd, path, items, stretches, () => appender?.undo());
-    const end = await verify(fd, path, subject, lookup, stretches).catch(wrap);
+      : new LookupByIndex(fd, path, items, epochs, () => appender?.undo());
+    const end = await verify(fd, path, subject, lookup, epochs).catch(wrap);
     // This is not wrapped, since what the user's `key` throws is no fault of the file.
     if (items && lookup instanceof LookupByKey) lookup.prepare(items);
-    const onError = (error: unknown): void => request.onError(failure(path, error));
+    const onError = (error: unknown): void => request.onError(toCheckpointError(path, error));
     appender = new Appender(new FollowedFile(file, path, warn), end, onError, systemClock, () =>
       warn(unsyncedWarning(path)),
     );
     if (end === 0) await begin(appender, path, subject).catch(wrap);
-    return new Checkpoint({ path, lookup, stretches, appender, warn });
+    return new Checkpoint({ path, lookup, epochs, appender, warn });
   } catch (error) {
     await file.release();
     throw error;
@@ -67,13 +67,17 @@ export async function openCheckpoint(request: CheckpointRequest): Promise<Checkp
 function checkPreamble(fd: number, path: string): void {
   const preamble = readAt(fd, 0, PREAMBLE.length);
   if (preamble.subarray(0, WRITE_MAGIC.length).equals(WRITE_MAGIC))
-    throw refusal(path, 'it is the checkpoint of a `write`, and holds no results', 'Use another path.');
+    throw checkpointError(
+      path,
+      'it is the checkpoint of a `write`, and holds no results',
+      'Use another path.',
+    );
   const version = preamble[MAGIC.length] ?? VERSION;
   const expected = Buffer.from(PREAMBLE.with(MAGIC.length, version)).subarray(0, preamble.length);
   if (!preamble.equals(expected) || version === 0)
-    throw refusal(path, 'it is not a checkpoint', 'Use another path.');
+    throw checkpointError(path, 'it is not a checkpoint', 'Use another path.');
   if (version > VERSION) {
-    throw refusal(
+    throw checkpointError(
       path,
       `its format version, ${version}, is newer than this release's, ${VERSION}`,
       'Upgrade fork-reactor.',
@@ -85,14 +89,14 @@ function checkPreamble(fd: number, path: string): void {
 async function verify(
   fd: number,
   path: string,
-  subject: Subject,
+  subject: CheckpointJob,
   lookup: Lookup,
-  stretches: Stretches,
+  epochs: Epochs,
 ): Promise<number> {
   checkPreamble(fd, path);
-  const reader = new RecordReader(fd, 256 * 1024);
+  const reader = new CheckpointReader(fd, 256 * 1024);
   const damage = (at: number): CheckpointError =>
-    refusal(
+    checkpointError(
       path,
       `it is damaged at byte ${at}`,
       `Restore it from a copy, or cut it to ${at} bytes to run the later tasks again.`,
@@ -103,12 +107,12 @@ async function verify(
     if (count++ === 0) {
       if (record.position !== end) throw damage(end);
       const reason = difference(JSON.parse(record.payload.toString()) as Identity, subject, path);
-      if (reason) throw refusal(path, reason, START_OVER);
-    } else if (record.payload.readDoubleLE() === RecordKind.Stretch) {
-      stretches.add(record);
-    } else if (!stretches.isLatestRedone) {
+      if (reason) throw checkpointError(path, reason, START_OVER);
+    } else if (record.payload.readDoubleLE() === RecordKind.Epoch) {
+      epochs.add(record);
+    } else if (!epochs.isLatestRedone) {
       lookup.add(record);
-      stretches.noteRecorded();
+      epochs.noteRecorded();
     }
     end = record.end;
     // A large file takes seconds, in which the program's other work should go on.
@@ -118,7 +122,7 @@ async function verify(
   return count === 0 ? 0 : end;
 }
 
-async function begin(appender: Appender, path: string, subject: Subject): Promise<void> {
+async function begin(appender: Appender, path: string, subject: CheckpointJob): Promise<void> {
   appender.out.append(PREAMBLE);
   appendRecord(appender.out, Buffer.from(JSON.stringify(identify(subject, path))));
   await appender.sync();

@@ -14,7 +14,7 @@ export interface StoredRecord {
 }
 
 /** Reads the records that a file held when it was opened. It has only a window of the file in memory. */
-export class RecordReader {
+export class CheckpointReader {
   readonly #size: number;
   #window: Buffer = Buffer.alloc(0);
   #windowAt = 0;

@@ -1,4 +1,4 @@
-import { RecordReader, type StoredRecord } from './reader.js';
+import { CheckpointReader, type StoredRecord } from './reader.js';
 
 const SEGMENT_BYTES = 64 * 1024;
 
@@ -18,8 +18,8 @@ interface LoadedSegment extends Segment {
  * Finds recorded results by index. Results are written nearly in order, so it is enough to know
  * which indexes each segment of the file spans, and to have just the current segments in memory.
  */
-export class Records {
-  readonly #reader: RecordReader;
+export class ResultIndex {
+  readonly #reader: CheckpointReader;
   /** Those that no `find` has needed yet. Once they are sorted, the one with the lowest index is the last. */
   readonly #waiting: Segment[] = [];
   /** The latest in the file comes first. */
@@ -27,7 +27,7 @@ export class Records {
   #isSorted = false;
 
   constructor(fd: number) {
-    this.#reader = new RecordReader(fd, SEGMENT_BYTES);
+    this.#reader = new CheckpointReader(fd, SEGMENT_BYTES);
   }
 
   /** In the order of the file, and before any `find`. */

@@ -40,10 +40,10 @@ export class Versions {
     this.#compareExpected(heard);
   }
 
-  /** Whether `redoOnCodeChange` redoes what `recorded` made. It notes `present`, since workers that load other code defeat that. */
-  mustRedo(recorded: CodeEntries, present: CodeEntries): boolean {
-    this.#expected = merge(this.#expected, present);
-    return differingNames(recorded, present).length > 0 || mixedNames(recorded).length > 0;
+  /** Whether `redoOnCodeChange` redoes what `recorded` made. It notes `current`, since workers that load other code defeat that. */
+  mustRedo(recorded: CodeEntries, current: CodeEntries): boolean {
+    this.#expected = merge(this.#expected, current);
+    return differingNames(recorded, current).length > 0 || mixedNames(recorded).length > 0;
   }
 
   /** What the checkpoint of a `write` stores, and later gives to `restore`. It covers restored results too, and its JSON is at most 24 kB. */
@@ -69,14 +69,14 @@ export class Versions {
     this.compareRestored();
   }
 
-  /** Warns if the restored results came from other code than workers have loaded. `present` stands in for what none has. */
-  compareRestored(present: CodeEntries = []): void {
+  /** Warns if the restored results came from other code than workers have loaded. `current` stands in for what none has. */
+  compareRestored(current: CodeEntries = []): void {
     if (!this.#restored) return;
     const { entries, path } = this.#restored;
     const loaded = new Map(this.#entries);
     const reference = merge(
       this.#withDigests(),
-      present.filter(([name]) => !loaded.has(name)),
+      current.filter(([name]) => !loaded.has(name)),
     );
     const names = new Set([...differingNames(entries, reference), ...mixedNames(entries)]);
     if (names.size > 0) this.warn(otherCodeWarning('Results', path, [...names]));

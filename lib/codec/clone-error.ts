@@ -14,12 +14,3 @@ export function explainDepth(error: unknown): unknown {
   const isOverflow = error instanceof RangeError && error.message.includes('call stack');
   return isOverflow ? new RangeError('it is nested too deeply; keep it within 1,000 levels') : error;
 }
-
-/** Gives nothing if `produce` throws, as a user's getter, a proxy or a call on a missing file can. */
-export function attempt<T>(produce: () => T): T | undefined {
-  try {
-    return produce();
-  } catch {
-    return undefined;
-  }
-}

@@ -1,41 +1,47 @@
 import type { ClassTraits } from './class-traits.js';
 import { classOf } from './classes.js';
-import { attempt } from './clone-error.js';
 import { ERROR_KEYS } from './error-parts.js';
 import { canHaveExtraFields, type ObjectKind } from './kinds.js';
+import { orUndefined } from './or-undefined.js';
 
 /** Every object has these, so a copy that has lost the ones of its class gives another answer, with no error. */
 const CONVERSIONS = ['toString', 'toJSON', 'valueOf', String(Symbol.toPrimitive)];
 
-interface Flaw {
+interface CloneProblem {
   /** What the copy would lack. Without it, nothing of use would arrive, and the object is refused. */
   lacks?: string;
   remedy: string;
 }
 
 /** Says what is wrong with copying an instance, if anything is, and what the user can do about it. */
-export function flawOf(
+export function cloneProblemOf(
   value: object,
   kind: ObjectKind,
   traits: ClassTraits,
   isRegistered: boolean,
   isRoot: boolean,
-): Flaw | undefined {
+): CloneProblem | undefined {
   const { name } = traits;
-  if (kind === 'refused') return { remedy: name === 'Promise' ? 'Await it first.' : withCodec(name) };
+  if (kind === 'refused') return { remedy: remedyForRefused(name) };
   const lack = lackOf(value, kind, traits, isRegistered);
   if (!lack) return undefined;
-  const isHollow = kind === 'fields' && Object.keys(value).length === 0 && hiddenStateOf(value, traits);
-  if (isHollow && (isRoot || isBoundToProcess(value)))
+  const isEmptyCopy = kind === 'fields' && Object.keys(value).length === 0 && hiddenStateOf(value, traits);
+  if (isEmptyCopy && (isRoot || isBoundToProcess(value)))
     return { remedy: `It has no fields that can travel, and would arrive as {}. ${withCodec(name)}` };
-  const lacks = isHollow ? 'any of its state' : lack;
+  const lacks = isEmptyCopy ? 'any of its state' : lack;
   if (name === traits.nativeBase || name === 'Object')
     return { lacks, remedy: 'Put that into a field of a plain object.' };
-  const needsCodec = isHollow || traits.hasPrivateFields || /symbols|enumerable/.test(lack);
+  const needsCodec = isEmptyCopy || traits.hasPrivateFields || /symbols|enumerable/.test(lack);
   return {
     lacks,
     remedy: needsCodec ? withCodec(name) : `Call registerClass(${name}) in the action's module.`,
   };
+}
+
+function remedyForRefused(name: string): string {
+  if (name === 'Promise') return 'Await it first.';
+  if (!/Generator$|Iterator/.test(name)) return withCodec(name);
+  return 'Only `write` unrolls a generator or an iterator, and only as the whole result. Put its values into an array.';
 }
 
 function withCodec(name: string): string {
@@ -114,5 +120,5 @@ function conversionOf({ methods }: ClassTraits): string | undefined {
 
 /** Whether an object without fields is a front for something in Node's C++, as a `Blob` is on Node 20. */
 function isBoundToProcess(value: object): boolean {
-  return !attempt(() => process.getBuiltinModule('node:v8').serialize(value));
+  return !orUndefined(() => process.getBuiltinModule('node:v8').serialize(value));
 }

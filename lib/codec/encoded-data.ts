@@ -3,8 +3,8 @@ import { types } from 'node:util';
 import { isDense } from './arrays.js';
 import { traitsOf } from './class-traits.js';
 import { classOf } from './classes.js';
-import { attempt } from './clone-error.js';
 import { kindOf, type ObjectKind } from './kinds.js';
+import { orUndefined } from './or-undefined.js';
 import { createView, viewNameOf } from './views.js';
 
 /**
@@ -44,7 +44,7 @@ export class EncodedData {
     const isBinary = ArrayBuffer.isView(value);
     if (last && !isBinary && this.#matches(value, last, new Set())) return last;
 
-    const copy = attempt(() => shellOf(value, kindOfObject(value)));
+    const copy = orUndefined(() => shellOf(value, kindOfObject(value)));
     if (!copy) return value;
     this.#copies.set(value, copy);
     this.#current.add(value);

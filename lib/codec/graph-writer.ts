@@ -3,14 +3,15 @@ import { isDense, writeNumbers } from './arrays.js';
 import { ByteWriter } from './byte-writer.js';
 import { type ClassTraits, noteFlattened, traitsOf } from './class-traits.js';
 import { classOf, type RegisteredClass } from './classes.js';
-import { attempt, CloneError, explainDepth, MAX_VALUE_BYTES } from './clone-error.js';
-import { flawOf } from './clone-problems.js';
+import { CloneError, explainDepth, MAX_VALUE_BYTES } from './clone-error.js';
+import { cloneProblemOf } from './clone-problems.js';
 import { EncodedData } from './encoded-data.js';
 import { ERROR_KEYS, headOf, isError } from './error-parts.js';
 import { GraphOutput } from './graph-output.js';
 import { canHaveExtraFields, kindOf, type ObjectKind } from './kinds.js';
-import { formatPath, type Loss, type PathStep } from './loss.js';
+import { type CloneLoss, formatPath, type PathStep } from './loss.js';
 import { ObjectIds } from './object-ids.js';
+import { orUndefined } from './or-undefined.js';
 import { writeNumber, writeSimple } from './primitives.js';
 import { summarize } from './summary.js';
 import { BEYOND_V8, GraphTag } from './tags.js';
@@ -22,7 +23,7 @@ const MAX_THROWN_FIELD_BYTES = 64 * 1024 * 1024;
 const MAX_INLINE_ERROR_DEPTH = 200;
 const PLAIN_DATA = 'Pass plain data in its place.';
 
-type Fields = Record<string, unknown>;
+export type Fields = Record<string, unknown>;
 
 /** Walks one value of any kind, and writes it, refuses it, or notes what its copy will lack. */
 export class GraphWriter {
@@ -30,7 +31,7 @@ export class GraphWriter {
   readonly #ids = new ObjectIds();
   /** The keys that lead from the root to the current value, for messages. A method's `depth` says how many of them count. */
   readonly #path: PathStep[] = [];
-  readonly #losses = new Map<string, Loss>();
+  readonly #losses = new Map<string, CloneLoss>();
   readonly #postponedErrors: (() => void)[] = [];
   /** The instances whose `encode` gave the data that is being written. That data must not lead back to them. */
   readonly #encoding: object[] = [];
@@ -52,7 +53,7 @@ export class GraphWriter {
   }
 
   /** `isFieldByField` treats an object as an error is treated: a field that cannot travel is left out. */
-  writeRoot(value: unknown, isFieldByField = false): Iterable<Loss> {
+  writeRoot(value: unknown, isFieldByField = false): Iterable<CloneLoss> {
     try {
       if (isFieldByField) {
         this.#ids.add(value as object);
@@ -165,10 +166,10 @@ export class GraphWriter {
     const isRoot = depth === 0 && this.purpose === 'value' && !this.trialFor;
     if (kind !== 'refused' && !isRegistered && traits !== this.#lastTraits)
       noteFlattened((this.#lastTraits = traits));
-    const flaw = flawOf(value, kind, traits, isRegistered, isRoot);
-    if (!flaw) return;
-    if (flaw.lacks === undefined) throw this.#refusal(traits.name, depth, flaw.remedy);
-    this.#lose(traits.name, depth, flaw.lacks, flaw.remedy);
+    const problem = cloneProblemOf(value, kind, traits, isRegistered, isRoot);
+    if (!problem) return;
+    if (problem.lacks === undefined) throw this.#refusal(traits.name, depth, problem.remedy);
+    this.#lose(traits.name, depth, problem.lacks, problem.remedy);
   }
 
   #encoded(value: object, { name, codec }: RegisteredClass, depth: number): void {
@@ -252,22 +253,22 @@ export class GraphWriter {
   }
 
   #bytes(buffer: ArrayBufferLike, offset: number, length: number, depth: number): void {
-    const bytes = attempt(() => new Uint8Array(buffer, offset, length));
+    const bytes = orUndefined(() => new Uint8Array(buffer, offset, length));
     if (!bytes)
       throw this.#refusal('detached ArrayBuffer', depth, 'Its memory has been transferred elsewhere.');
     this.#output.bytes(bytes);
   }
 
   #error(error: object, depth: number, isRegistered: boolean): void {
-    const head = attempt(() => headOf(error)) ?? headOf(new Error());
+    const head = orUndefined(() => headOf(error)) ?? headOf(new Error());
     const isPostponed = depth > MAX_INLINE_ERROR_DEPTH && this.#encoding.length === 0;
     this.#flags |= BEYOND_V8;
     this.#output.tag(GraphTag.Error);
     for (const part of [head.base, head.subclass, head.name, head.message, isPostponed])
       this.#value(part, depth);
-    const own = attempt(() => Object.getOwnPropertyNames(error)) ?? [];
+    const own = orUndefined(() => Object.getOwnPropertyNames(error)) ?? [];
     const keys = new Set(
-      isRegistered ? own : [...ERROR_KEYS.filter((key) => attempt(() => key in error)), ...own],
+      isRegistered ? own : [...ERROR_KEYS.filter((key) => orUndefined(() => key in error)), ...own],
     );
     const writeFields = (at: number): void => {
       for (const key of keys) this.#errorField(error, key, at);
@@ -282,8 +283,8 @@ export class GraphWriter {
 
   /** A field that cannot travel is left out. Refusing the whole error for it would hide why the task failed. */
   #errorField(error: object, key: string, depth: number): void {
-    const isEnumerable = attempt(() => Object.prototype.propertyIsEnumerable.call(error, key)) === true;
-    const field = attempt(() => {
+    const isEnumerable = orUndefined(() => Object.prototype.propertyIsEnumerable.call(error, key)) === true;
+    const field = orUndefined(() => {
       const value: unknown = Reflect.get(error, key);
       if (this.#canTake(value)) return { value };
       const isErrorList = Array.isArray(value) && value.some(isError);

@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
 
 /** A part of a value travels, but not whole. */
-export interface Loss {
+export interface CloneLoss {
   readonly className: string;
   readonly path: string;
   /** What it arrives without. */
@@ -9,7 +9,7 @@ export interface Loss {
   readonly remedy: string;
 }
 
-export type OnLoss = (loss: Loss) => void;
+export type OnLoss = (loss: CloneLoss) => void;
 
 /** A step into a value: a key, an index, or the key of a `Map`. */
 export type PathStep = string | number | { mapKey: unknown };
@@ -27,7 +27,7 @@ export function formatPath(steps: readonly PathStep[]): string {
 }
 
 /** `subject` is what holds the value, such as "Task 3". A run warns once for each `cause`. */
-export function lossWarning(subject: string, loss: Loss): { cause: string; message: string } {
+export function lossWarning(subject: string, loss: CloneLoss): { cause: string; message: string } {
   const { className, path, lacks, remedy } = loss;
   const what = path ? `the ${className} at ${path}` : `the ${className}`;
   return {

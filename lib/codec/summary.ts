@@ -1,10 +1,10 @@
 import { inspect } from 'node:util';
-import { attempt } from './clone-error.js';
 import { headOf, isError } from './error-parts.js';
+import { orUndefined } from './or-undefined.js';
 
 /** One short text for whatever was thrown, such as `TypeError: x is not a number`. */
 export function summarize(thrown: unknown): string {
-  const text = attempt(() => {
+  const text = orUndefined(() => {
     if (typeof thrown === 'string') return thrown;
     if (isError(thrown))
       return [headOf(thrown).subclass || thrown.name, thrown.message].filter(Boolean).join(': ');

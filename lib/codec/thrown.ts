@@ -1,7 +1,7 @@
 import { ByteWriter } from './byte-writer.js';
-import { attempt } from './clone-error.js';
 import { isError } from './error-parts.js';
 import { GraphWriter } from './graph-writer.js';
+import { orUndefined } from './or-undefined.js';
 import { readValue } from './read-value.js';
 import { summarize } from './summary.js';
 
@@ -14,8 +14,8 @@ export function encodeThrown(thrown: unknown): Buffer {
   };
   const isObject = typeof thrown === 'object' && thrown !== null;
   return (
-    attempt(() => encode(thrown)) ??
-    (isObject ? attempt(() => encode(thrown, true)) : undefined) ??
+    orUndefined(() => encode(thrown)) ??
+    (isObject ? orUndefined(() => encode(thrown, true)) : undefined) ??
     encode(summarize(thrown))
   );
 }

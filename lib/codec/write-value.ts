@@ -1,22 +1,24 @@
+// This folder turns values into bytes and back. What a copy will lack is a *loss*, which gives a warning.
+//
+// A value is written in one of two forms. A small *tree* of plain data is written straight out, since the tables that a
+// *graph* needs would triple the cost of such a task. Anything else is written by `GraphWriter`, which also explains why
+// a value is refused. V8's serializer would turn a `URL` or an object with private fields into `{}` without a word, and
+// is no quicker. msgpackr changes `-0`, holes in arrays and lone surrogates.
+
 import { types } from 'node:util';
 import { isDense } from './arrays.js';
 import { ByteWriter } from './byte-writer.js';
-import { GraphWriter } from './graph-writer.js';
+import { type Fields, GraphWriter } from './graph-writer.js';
 import type { OnLoss } from './loss.js';
 import { claimTagged, writeBytes, writeLongString, writeSimple } from './primitives.js';
 import { Tag } from './tags.js';
 
-// A value is written in one of two forms. A small tree of plain data is written straight out, since the tables that a
-// graph needs would triple the cost of such a task. Anything else is written by `GraphWriter`, which also explains
-// why a value is refused.
 const MAX_OBJECTS = 64;
 const MAX_MEMBERS = 64;
 /** A larger value is left to the graph, which refuses one that is too large before it has copied it. */
 const MAX_TREE_BYTES = 16 * 1024 * 1024;
 const MAX_SHORT_STRING = 48;
 const { isProxy, isSharedArrayBuffer } = types;
-
-type Fields = Record<string, unknown>;
 
 /** Appends `value`, and tells `onLoss` of each kind of part that does not travel whole. If it throws, nothing was appended. */
 export function writeValue(out: ByteWriter, value: unknown, onLoss?: OnLoss): void {

@@ -1,5 +1,6 @@
 import { lossWarning } from '../codec/loss.js';
 import { readValue } from '../codec/read-value.js';
+import type { Warn } from '../protocol/messages.js';
 import { type EncodedTask, encodeLoneTask } from '../protocol/tasks.js';
 import type { CallSite } from '../support/call-site.js';
 import { onAbort } from '../support/listeners.js';
@@ -7,7 +8,6 @@ import type { Failure, OutcomeListener, TaskLimits } from './executor.js';
 import { type CallOptions, DEFAULT_TIMEOUT_MS } from './options.js';
 import { Quota } from './quota.js';
 import { toTaskError, unclonable } from './task-error.js';
-import type { Warn } from './warnings.js';
 
 const UNBOUNDED = new Quota(Infinity);
 

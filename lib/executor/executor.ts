@@ -1,25 +1,28 @@
+// This folder is the one seam between a run and whatever executes its tasks, and has what all executors share.
+//
+// - A *quota* is how many workers the runs of one reactor may hold at once.
+// - A batch's *account* says which of its tasks have an outcome, and which are *handed back* to wait again.
+
 import { AlreadyQuitError, type ReactorError } from '../errors.js';
 import type { AnyFunction } from '../protocol/definition.js';
 import type { Formats } from '../protocol/formats.js';
 import type {
   ActionRef,
   CodeVersion,
-  FoldTerms,
+  FoldSpec,
   TaskFault,
+  TimeoutTrace,
   VersionOrigin,
-  Whereabouts,
+  Warn,
 } from '../protocol/messages.js';
 import type { Results } from '../protocol/results.js';
 import type { EncodedTask, TaskRange } from '../protocol/tasks.js';
 import type { Quota } from './quota.js';
-import type { Warn } from './warnings.js';
 
-// The one seam between a run and whatever executes its tasks.
-
-/** Why an attempt failed, as plain data that can cross machines. */
+/** Why an attempt failed, as plain data. It crosses machines, so the names of its fields cannot change. */
 export type Failure = (
   | TaskFault
-  | { kind: 'timeout'; timeoutMs: number; whereabouts?: Whereabouts | undefined }
+  | { kind: 'timeout'; timeoutMs: number; whereabouts?: TimeoutTrace | undefined }
   | { kind: 'crash'; how: string; exitCode: number | null; signal: string | null; thrown: Buffer | undefined }
 ) & {
   pid: number | undefined;
@@ -68,7 +71,7 @@ export interface RunSpec extends TaskLimits {
   readonly divertsOutput?: boolean;
   readonly formats: Formats | undefined;
   /** Only for `reduce`. `fn` is `add` as it was given, if that was a function. */
-  readonly fold?: (FoldTerms & { fn: AnyFunction | undefined }) | undefined;
+  readonly fold?: (FoldSpec & { fn: AnyFunction | undefined }) | undefined;
   /** Local workers are asked only if the run `needsVersion`, as one with a checkpoint does. Hosts always ask theirs. */
   readonly onVersion: OnVersion;
   readonly needsVersion: boolean;
@@ -101,7 +104,7 @@ export interface Activity {
 }
 
 /** Why a run goes slower than its workers could. */
-export type Hindrance =
+export type Bottleneck =
   /** No task is running, and workers are starting or loading the action. */
   | { kind: 'loading' }
   /** It uses only this many workers, for lack of memory. */
@@ -119,7 +122,7 @@ export interface Session {
   /** The name under which the action is exported. */
   actionName(): Promise<string>;
   activity(): Activity[];
-  hindrance?(): Hindrance | undefined;
+  bottleneck?(): Bottleneck | undefined;
   /**
    * The quota has been paused. Lets running tasks finish, takes back the others, and resolves once none is running
    * or the pause is over. If the pool is quitting, or quits before the pause ends, the run cannot continue.

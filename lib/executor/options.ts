@@ -22,7 +22,7 @@ export interface WorkerOptions {
   recycleAboveMb?: number | undefined;
   /**
    * Whether a worker is replaced after one of its tasks has thrown.
-   * @defaultValue only after an error that spoils a process: a WebAssembly trap, `EMFILE` or a failed allocation
+   * @defaultValue only after an error that can leave a process unusable: a WebAssembly trap, `EMFILE` or a failed allocation
    */
   recycleOnError?: boolean | undefined;
   /** Node's flags for workers. @defaultValue this process's, less those for debugging, watching, testing and `-e` */

@@ -1,7 +1,7 @@
 import { lossWarning } from '../codec/loss.js';
 import { summarize } from '../codec/summary.js';
 import { encodeValue } from '../codec/write-value.js';
-import type { Warn } from './warnings.js';
+import type { Warn } from '../protocol/messages.js';
 
 /** Captures `shared`, or throws a `TypeError`. */
 export function encodeShared(shared: unknown, warn: Warn): Buffer {

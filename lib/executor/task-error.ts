@@ -9,7 +9,7 @@ import {
   TaskTimeoutError,
   WorkerCrashError,
 } from '../errors.js';
-import type { Unclonable, Whereabouts } from '../protocol/messages.js';
+import type { TimeoutTrace, Unclonable } from '../protocol/messages.js';
 import type { Failure } from './executor.js';
 
 export function unclonable(what: Unclonable, error: unknown, pid?: number): Failure {
@@ -42,7 +42,7 @@ export function toTaskError(
     }
     case 'timeout': {
       const remedy = 'If it needs longer, raise "resultTimeoutMs" ("timeoutMs" for a single call).';
-      const { text, cause } = describeWhereabouts(failure.whereabouts);
+      const { text, cause } = describeTrace(failure.whereabouts);
       const message = `${subject} timed out after ${failure.timeoutMs} ms. ${text}${remedy}`;
       return new TaskTimeoutError(message, { ...details, ...(cause && { cause }) });
     }
@@ -80,17 +80,17 @@ export function toTaskError(
   }
 }
 
-function describeWhereabouts(whereabouts: Whereabouts | undefined): { text: string; cause?: Error } {
-  if (!whereabouts) return { text: '' };
-  if (whereabouts.kind === 'waiting') {
-    const kinds = whereabouts.resources.join(', ');
+function describeTrace(trace: TimeoutTrace | undefined): { text: string; cause?: Error } {
+  if (!trace) return { text: '' };
+  if (trace.kind === 'waiting') {
+    const kinds = trace.resources.join(', ');
     return {
       text: kinds
         ? `It was waiting, on: ${kinds}. `
         : 'It was waiting for a promise that nothing was left to settle. ',
     };
   }
-  const { stack } = whereabouts;
+  const { stack } = trace;
   const cause = new Error('The worker was here when the task timed out');
   cause.stack = [String(cause), ...stack.map((line) => `    at ${line}`)].join('\n');
   return { text: `It was at ${stack.find((line) => !/\bnode:/.test(line)) ?? stack[0]}. `, cause };

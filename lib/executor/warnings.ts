@@ -1,7 +1,5 @@
 import { decodeThrown, stackOf } from '../codec/thrown.js';
-import type { Warning } from '../protocol/messages.js';
-
-export type Warn = (warning: Warning) => void;
+import type { Warn } from '../protocol/messages.js';
 
 /** Gives a function that emits a `ForkReactorWarning` once for each cause. A run has one, and so has a pool for its calls. */
 export function createWarn(runName?: string): Warn {

@@ -13,7 +13,7 @@ import {
   type TaskRange,
 } from '../protocol/tasks.js';
 
-/** Makes ranges of the records that a cutter finds. Their bytes stay where they are, and each gets a row in a table. */
+/** Makes ranges of the records that a scanner finds. Their bytes stay where they are, and each gets a row in a table. */
 export class BlockBuilder {
   readonly #ranges: TaskRange[] = [];
   #rows = Buffer.allocUnsafe(64 * ROW_BYTES);

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
-import type { Warn } from '../executor/warnings.js';
 import type { Head, Line, SniffHead } from '../formats/format.js';
-import { type CutRules, Cutter, type Rest } from '../formats/record-scanner.js';
+import { RecordScanner, type Rest, type ScanRules } from '../formats/record-scanner.js';
+import type { Warn } from '../protocol/messages.js';
 
 /** A sniffer gets no more text than this, unless that is a single line. */
 const MAX_SAMPLE_LENGTH = 4 * 1024 * 1024;
@@ -18,35 +18,35 @@ export class NotUtf8 extends Error {
 export class HeadSampler {
   /** The bytes that must be cut again for their records. They begin just before the first line that the sniffer was shown. */
   sampled: Rest = { line: 1, chunks: [] };
-  readonly #cutter: Cutter;
+  readonly #scanner: RecordScanner;
   readonly #lines: Line[] = [];
   #length = 0;
   #head: Head | undefined;
 
   constructor(
-    rules: Pick<CutRules, 'skipLines' | 'maxRecordMb'>,
+    rules: Pick<ScanRules, 'skipLines' | 'maxRecordMb'>,
     private readonly sniff: SniffHead,
     private readonly warn: Warn,
     /** Whether bytes that are not UTF-8 fail only their record. */
     private readonly isLenient: boolean,
   ) {
-    this.#cutter = new Cutter({ ...rules, skipsBlank: true });
+    this.#scanner = new RecordScanner({ ...rules, skipsBlank: true });
     this.#head = sniff([], false, warn, false);
   }
 
   /** Gives the head once the sniffer has seen enough. No chunk means that the file has ended, and then it always does. */
   push(chunk: Buffer | undefined): Head | undefined {
-    if (this.#lines.length === 0) this.sampled = this.#cutter.rest;
+    if (this.#lines.length === 0) this.sampled = this.#scanner.rest;
     if (chunk) this.sampled.chunks.push(Buffer.from(chunk));
     if (this.#head) return this.#head;
     try {
-      if (chunk) this.#cutter.push(chunk, this.#take);
-      else this.#cutter.end(this.#take);
+      if (chunk) this.#scanner.push(chunk, this.#take);
+      else this.#scanner.end(this.#take);
     } catch (error) {
       // A fault below the head is ignored here. The reader meets it again, after the records before it.
       if (!this.#head) throw error;
     }
-    const isAll = !chunk || this.#cutter.line > (this.#lines[0]?.number ?? Infinity) + MAX_SAMPLE_LINES;
+    const isAll = !chunk || this.#scanner.line > (this.#lines[0]?.number ?? Infinity) + MAX_SAMPLE_LINES;
     return this.#head ?? (isAll ? this.sniff(this.#lines, true, this.warn, !chunk) : undefined);
   }
 
@@ -57,7 +57,7 @@ export class HeadSampler {
     const count = this.#lines.push({
       text: bytes.toString('utf8', start, end),
       number,
-      ...(!isValid && { isGarbled: true }),
+      ...(!isValid && { isInvalidUtf8: true }),
     });
     this.#length += end - start;
     const isAll = count > 1 && this.#length > MAX_SAMPLE_LENGTH;

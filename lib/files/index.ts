@@ -1,3 +1,6 @@
+// This folder finds, opens, unpacks and decodes files, and gives their records as the source of a run.
+// A *description* is what the user has said of a file, and an *input* is one of the files or streams that it names.
+
 import { csvFormat } from '../formats/csv/index.js';
 import type { CsvOptions } from '../formats/csv/options.js';
 import type { LineOptions } from '../formats/format.js';
@@ -22,17 +25,19 @@ export function lines(where: Where, options: LineOptions = {}): RecordFile<strin
 }
 
 /**
- * A file with a JSON value on each line. Blank lines are skipped. `T` is taken on trust.
+ * A file with a JSON value on each line. Blank lines are skipped.
+ * Reading takes `T` on trust, and `write` checks the action's result against it.
  *
  * @example
  * for await (const order of jsonLines<{ id: number }>('orders.jsonl.gz')) console.log(order.id);
  */
-export function jsonLines<T = unknown>(where: Where, options: LineOptions = {}): RecordFile<T> {
+export function jsonLines<T = unknown>(where: Where, options: LineOptions = {}): RecordFile<T, 'jsonLines'> {
   return describe(checkFile(jsonLinesFormat, where, options));
 }
 
 /**
- * A CSV file. Its records are objects of strings, keyed by its header; no type is guessed. `T` is taken on trust.
+ * A CSV file. Its records are objects of strings, keyed by its header; no type is guessed.
+ * Reading takes `T` on trust, and `write` checks the action's result against it.
  *
  * @example
  * const totals = await reactor.run({ action: (row) => Number(row.total), tasks: csv<{ total: string }>('orders.csv') });
@@ -54,14 +59,14 @@ export function csv(where: Where, options: CsvOptions = {}): RecordFile {
  * const to = partitioned('orders', csv('part.csv'), { by: 'day' });
  * await reactor.write({ action: (order) => order, tasks: csv('in.csv'), to });
  */
-export function partitioned<T>(
+export function partitioned<T, Kind = unknown>(
   folder: string | URL,
-  file: RecordFile<T>,
+  file: RecordFile<T, Kind>,
   options: PartitionOptions,
-): RecordFile<T> {
+): RecordFile<T, Kind> {
   const description = descriptions.get(file);
   const asOutput = checkPartitioned(folder, description, options);
-  return describe({ ...description!, places: [folder] }, asOutput);
+  return describe({ ...description!, locations: [folder] }, asOutput);
 }
 
 const descriptions = new WeakMap<RecordFile, Description>();

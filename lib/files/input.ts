@@ -20,7 +20,7 @@ import type { BufferPool } from '../support/buffer-pool.js';
 import { toPath } from '../support/paths.js';
 import { decode } from './decoding.js';
 import { CHUNK_BYTES, type Chunks } from './decompress.js';
-import { isPathPlace, type Place } from './options.js';
+import { isPath, type PathOrStream } from './options.js';
 
 /** So many of the bytes that were read last are read again, to see that the file is still the same. */
 const OVERLAP_BYTES = 64;
@@ -44,23 +44,23 @@ export class Input {
   #stats: Pick<Stats, 'size' | 'ino'> | undefined;
   readonly #wasUsed: boolean = false;
 
-  constructor(place: Place, name?: string) {
-    if (isPathPlace(place)) {
-      this.path = toPath(place);
-      this.name = name ?? (place instanceof URL || place.startsWith('file:') ? fileURLToPath(place) : place);
+  constructor(where: PathOrStream, name?: string) {
+    if (isPath(where)) {
+      this.path = toPath(where);
+      this.name = name ?? (where instanceof URL || where.startsWith('file:') ? fileURLToPath(where) : where);
       return;
     }
-    const { path, fd, locked } = place as { path?: unknown; fd?: unknown; locked?: unknown };
+    const { path, fd, locked } = where as { path?: unknown; fd?: unknown; locked?: unknown };
     this.name = typeof path === 'string' ? path : fd === 0 ? 'stdin' : 'the stream';
-    if (!('getReader' in place || Symbol.asyncIterator in place))
+    if (!('getReader' in where || Symbol.asyncIterator in where))
       throw new TypeError('"tasks" has a stream that cannot be read.');
     this.#wasUsed =
-      locked === true || (Readable.isDisturbed(place as Readable) && !(place as Readable).readable);
+      locked === true || (Readable.isDisturbed(where as Readable) && !(where as Readable).readable);
     if (this.#wasUsed) return;
     this.#stream =
-      'getReader' in place
-        ? Readable.fromWeb(place as Parameters<typeof Readable.fromWeb>[0])
-        : (place as Readable);
+      'getReader' in where
+        ? Readable.fromWeb(where as Parameters<typeof Readable.fromWeb>[0])
+        : (where as Readable);
     // An error before the first read would be uncaught. Reading throws it again.
     this.#stream.on('error', () => undefined);
   }

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { Input } from './input.js';
 import { Listing } from './listing.js';
-import type { Place } from './options.js';
+import type { PathOrStream } from './options.js';
 
 /** All that a description reads. Folders and patterns are listed once, so files that appear later are not read. */
 export class Inputs {
@@ -9,10 +9,10 @@ export class Inputs {
   readonly #listings: [name: string, Listing][] = [];
   #listed: { inputs: Input[]; error?: Error } | undefined;
 
-  constructor(places: readonly Place[]) {
-    this.#given = places.map((place) => ({
-      input: new Input(place),
-      mayBePattern: typeof place === 'string' && !place.startsWith('file:'),
+  constructor(locations: readonly PathOrStream[]) {
+    this.#given = locations.map((where) => ({
+      input: new Input(where),
+      mayBePattern: typeof where === 'string' && !where.startsWith('file:'),
     }));
   }
 

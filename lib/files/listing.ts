@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
 import { isAbsolute, join, relative, resolve, sep } from 'node:path';
 import picomatch from 'picomatch';
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import { InputFault } from '../formats/fault.js';
 import { realPathOf } from '../write/paths.js';
 
@@ -22,7 +22,7 @@ export class Listing {
 
   /** Gives nothing if `name` is to be read as one file. A path that exists is never a pattern. */
   static of(name: string, path: string, mayBePattern: boolean): Listing | undefined {
-    if (attempt(() => statSync(path).isDirectory()))
+    if (orUndefined(() => statSync(path).isDirectory()))
       return new Listing(name, { enters: isVisible, takes: isVisible }, false);
     if (!mayBePattern || existsSync(path)) return undefined;
 
@@ -78,7 +78,7 @@ export class Listing {
       const isLink = entry.isSymbolicLink();
       const own = join(above.at(-1)!, entry.name);
       // A link that leads nowhere is listed, so that it is reported as missing.
-      const kind = isLink ? attempt(() => statSync(own)) : entry;
+      const kind = isLink ? orUndefined(() => statSync(own)) : entry;
       const isFolder = kind?.isDirectory() ?? false;
       if ((kind && !isFolder && !kind.isFile()) || !this.#wants(parts, isFolder)) continue;
       const real = isLink ? realPathOf(own) : own;

@@ -1,4 +1,4 @@
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import type { Format, LineOptions } from '../formats/format.js';
 import { checkOptions, checkValue, type Rule, rules } from '../support/check.js';
 
@@ -12,19 +12,19 @@ type Stream =
  */
 export type Where = string | URL | Stream | readonly (string | URL)[];
 
-export type Place = string | URL | Stream;
+export type PathOrStream = string | URL | Stream;
 
 /** What the user has said of a file, checked. */
 export interface Description {
   readonly format: Format;
   readonly options: LineOptions;
-  readonly places: readonly Place[];
+  readonly locations: readonly PathOrStream[];
 }
 
 /** V8 has no longer strings than 512 MiB. */
 const MAX_RECORD_MB = 500;
 
-const isPath = (value: unknown): boolean =>
+const isFilePath = (value: unknown): boolean =>
   value instanceof URL
     ? value.protocol === 'file:'
     : rules.text.accepts(value) && !/^(?!file:)[a-z][a-z\d]+:\/\//i.test(value as string);
@@ -36,13 +36,13 @@ const isStream = (value: unknown): boolean =>
 
 const whereRule: Rule = {
   expected: 'a path, a file: URL, a list of those, or a stream such as (await fetch(url)).body',
-  accepts: (value) => (Array.isArray(value) ? value.every(isPath) : isPath(value) || isStream(value)),
+  accepts: (value) => (Array.isArray(value) ? value.every(isFilePath) : isFilePath(value) || isStream(value)),
 };
 
 const lineRules: Record<keyof LineOptions, Rule> = {
   encoding: {
     expected: "a label that TextDecoder knows, such as 'windows-1252'",
-    accepts: (value) => typeof value === 'string' && attempt(() => new TextDecoder(value)) !== undefined,
+    accepts: (value) => typeof value === 'string' && orUndefined(() => new TextDecoder(value)) !== undefined,
   },
   skipLines: { ...rules.count, accepts: (value) => rules.count.accepts(value) && value !== Infinity },
   maxRecordMb: {
@@ -57,15 +57,15 @@ export function checkFile(format: Format, where: Where, given: LineOptions): Des
   checkOptions(format.kind, given, { ...lineRules, ...format.optionRules });
   const conflict = format.conflictOf?.(given);
   if (conflict) throw new TypeError(conflict);
-  const places = Array.isArray(where) ? [...(where as Place[])] : [where as Place];
+  const locations = Array.isArray(where) ? [...(where as PathOrStream[])] : [where as PathOrStream];
   // Lists are copied, so that the caller may go on changing them.
   const entries = Object.entries(given).map(([name, value]: [string, unknown]) => [
     name,
     Array.isArray(value) ? [...(value as unknown[])] : value,
   ]);
-  return { format, options: Object.fromEntries(entries) as LineOptions, places };
+  return { format, options: Object.fromEntries(entries) as LineOptions, locations };
 }
 
-export function isPathPlace(place: Place): place is string | URL {
+export function isPath(place: PathOrStream): place is string | URL {
   return typeof place === 'string' || place instanceof URL;
 }

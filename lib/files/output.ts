@@ -3,15 +3,15 @@ import { identityOf, writingOf } from '../formats/partitioned.js';
 import type { OutputFormat } from '../protocol/formats.js';
 import type { Destination } from '../run/job/file-access.js';
 import { toPath } from '../support/paths.js';
-import type { Output } from '../write/output-spec.js';
-import { aheadPathFor, isFolder, isStdout, type Places, targetsFor } from '../write/paths.js';
+import type { OutputSpec } from '../write/output-spec.js';
+import { aheadPathFor, isFolder, isStdout, targetsFor, type WritePaths } from '../write/paths.js';
 import { WriteStore } from '../write/write-store.js';
-import { type Description, isPathPlace, type Place } from './options.js';
+import { type Description, isPath, type PathOrStream } from './options.js';
 
 export function outputOf(file: Description): Destination {
-  if (file.places.length !== 1) throw new TypeError('"to" is one file, not a list of files.');
-  const place = toPlace(file.places[0]!);
-  return destinationOf(formatToWrite(file, typeof place === 'string' ? place : undefined), place);
+  if (file.locations.length !== 1) throw new TypeError('"to" is one file, not a list of files.');
+  const where = toPathOrWritable(file.locations[0]!);
+  return destinationOf(formatToWrite(file, typeof where === 'string' ? where : undefined), where);
 }
 
 export function formatToWrite({ format, options }: Description, path: string | undefined): OutputFormat {
@@ -22,7 +22,7 @@ export function formatToWrite({ format, options }: Description, path: string | u
   return format.outputOf(options, path);
 }
 
-export function destinationOf(format: OutputFormat, to: Places['to']): Destination {
+export function destinationOf(format: OutputFormat, to: WritePaths['to']): Destination {
   return {
     format,
     takesStdout: (rejects) => isStdout(to) || isStdout(rejects),
@@ -30,13 +30,13 @@ export function destinationOf(format: OutputFormat, to: Places['to']): Destinati
       const { rejects, checkpoint, source } = plan;
       const path = typeof to === 'string' ? to : isFolder(to) && to.samplePath;
       if (path) source.checkApart?.('to', path);
-      const places = { to, rejects, checkpoint, inputs: source.paths ?? [] };
-      const output: Output = {
-        targets: targetsFor(places, plan.spec.warn),
+      const paths = { to, rejects, checkpoint, inputs: source.paths ?? [] };
+      const output: OutputSpec = {
+        targets: targetsFor(paths, plan.spec.warn),
         identity: identityOf(format),
         otherIdentity: 'it was made for another format of "to"',
         prefix: writingOf(format).prefixOf?.(format),
-        aheadPath: aheadPathFor(places),
+        aheadPath: aheadPathFor(paths),
         columnsOf: (names) => writingOf(format).columnsOf?.(format, names),
       };
       return new WriteStore(plan, output, clock);
@@ -44,9 +44,9 @@ export function destinationOf(format: OutputFormat, to: Places['to']): Destinati
   };
 }
 
-function toPlace(place: Place): string | Writable {
-  if (isPathPlace(place)) return toPath(place);
-  if ('getWriter' in place) return Writable.fromWeb(place as Parameters<typeof Writable.fromWeb>[0]);
-  if ('write' in place) return place as Writable;
+function toPathOrWritable(where: PathOrStream): string | Writable {
+  if (isPath(where)) return toPath(where);
+  if ('getWriter' in where) return Writable.fromWeb(where as Parameters<typeof Writable.fromWeb>[0]);
+  if ('write' in where) return where as Writable;
   throw new TypeError('"to" has a stream that cannot be written to.');
 }

@@ -34,7 +34,7 @@ export function checkPartitioned(
   options: PartitionOptions,
 ): () => Destination {
   checkValue('folder', folder, rules.location);
-  const name = file?.places.length === 1 ? file.places[0] : undefined;
+  const name = file?.locations.length === 1 ? file.locations[0] : undefined;
   if (!file || typeof name !== 'string' || !/^[^._/\\][^/\\]*$/.test(name)) {
     throw new TypeError(
       "The second argument of partitioned gives the format and the files' name, such as csv('part.csv'). " +

@@ -1,10 +1,10 @@
 import { isAscii, isUtf8 } from 'node:buffer';
 import { exactFingerprint } from '../checkpoint/fingerprint.js';
-import type { Warn } from '../executor/warnings.js';
 import { describeSuggestion, InputFault } from '../formats/fault.js';
 import type { Head } from '../formats/format.js';
-import { Cutter, type Rest } from '../formats/record-scanner.js';
+import { RecordScanner, type Rest } from '../formats/record-scanner.js';
 import type { Layout, Suggestion } from '../protocol/formats.js';
+import type { Warn } from '../protocol/messages.js';
 import { endOf, lineOf, sliceOf, startOf, taskAt, type TaskRange } from '../protocol/tasks.js';
 import { BufferPool } from '../support/buffer-pool.js';
 import { countMembers, nextMember, type Ranges } from '../support/ranges.js';
@@ -43,7 +43,7 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
     private readonly only: Ranges | undefined,
     private readonly warn: Warn,
   ) {
-    this.inputs = new Inputs(file.places);
+    this.inputs = new Inputs(file.locations);
     const { encoding } = file.options;
     this.#isUtf8Stated = encoding !== undefined && new TextDecoder(encoding).encoding === 'utf-8';
   }
@@ -84,21 +84,21 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
 
   async *#read(input: Input): AsyncGenerator<TaskRange[]> {
     const { encoding, maxRecordMb = DEFAULT_MAX_RECORD_MB } = this.file.options;
-    let cutter: Cutter | undefined;
+    let scanner: RecordScanner | undefined;
     [this.#head, this.#hasNonAscii] = [undefined, false];
     try {
       const chunks = input.text(encoding, this.pool);
       const [head, { line, chunks: sampled }] = await this.#readHead(input.name, chunks, maxRecordMb);
       this.#head = head;
       const builder = new BlockBuilder(encodeLayout(head.layout), this.#recordCount);
-      const own = (cutter = new Cutter({ ...head.cutRules, maxRecordMb }, line));
+      const own = (scanner = new RecordScanner({ ...head.scanRules, maxRecordMb }, line));
       for (let chunk; !this.#isDone && (chunk = sampled.shift() ?? (await chunks.next()).value);) {
         const bytes = chunk;
         yield* this.#cut(input, builder, () => own.push(bytes, builder.add));
       }
       if (!this.#isDone) yield* this.#cut(input, builder, () => own.end(builder.add));
     } catch (error) {
-      throw input.errorFor(this.#advised(error), cutter?.line ?? (input.bytesUsed > 0 ? 1 : undefined));
+      throw input.errorFor(this.#advised(error), scanner?.line ?? (input.bytesUsed > 0 ? 1 : undefined));
     } finally {
       await input.close();
     }

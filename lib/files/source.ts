@@ -1,18 +1,19 @@
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import { summarize } from '../codec/summary.js';
 import { InputError, type Location } from '../errors.js';
-import { createWarn, type Warn } from '../executor/warnings.js';
+import { createWarn } from '../executor/warnings.js';
 import { textOf } from '../formats/format.js';
 import { parserCache } from '../formats/index.js';
 import { decodeBatch, encodeBatch } from '../protocol/batch.js';
 import type { Layout } from '../protocol/formats.js';
+import type { Warn } from '../protocol/messages.js';
 import { type Block, eachTaskOf, type EncodedTask, lineOf, type TaskRange } from '../protocol/tasks.js';
 import { END, IteratorCursor, PENDING } from '../run/source/cursor.js';
-import type { Intake, KeptTasks, Source } from '../run/source/source.js';
+import type { KeptTasks, Source, SourceConsumer } from '../run/source/source.js';
 import type { Ranges } from '../support/ranges.js';
 import type { Description } from './options.js';
 import { FileReader } from './reader.js';
-import { Spool } from './spill-file.js';
+import { SpillFile } from './spill-file.js';
 
 /** The records of files as the tasks of a run. It parses one only when someone asks for its value. */
 export class FileSource implements Source {
@@ -25,7 +26,7 @@ export class FileSource implements Source {
   readonly #parserFor: ReturnType<typeof parserCache>;
   /** How many records of each block have no outcome yet. */
   readonly #unsettled = new Map<Block, number>();
-  readonly #spool = new Spool();
+  readonly #spill = new SpillFile();
 
   constructor(file: Description, only: Ranges | undefined, warn: Warn) {
     this.isPartial = only !== undefined;
@@ -55,14 +56,14 @@ export class FileSource implements Source {
     return this.#cursor.isPending;
   }
 
-  pull(intake: Intake): boolean {
-    while (intake.wantsMore(0, 0)) {
-      const step = this.#cursor.next(intake.wake);
+  pull(consumer: SourceConsumer): boolean {
+    while (consumer.wantsMore(0, 0)) {
+      const step = this.#cursor.next(consumer.wake);
       if (step === END || step === PENDING) return step === PENDING;
       const ranges = step as TaskRange[];
       for (const { block, count } of ranges)
         this.#unsettled.set(block, (this.#unsettled.get(block) ?? 0) + count);
-      for (const records of ranges) intake.take(records);
+      for (const records of ranges) consumer.take(records);
     }
     return true;
   }
@@ -74,7 +75,7 @@ export class FileSource implements Source {
 
   valueOf(task: EncodedTask): unknown {
     // What cannot be parsed here has failed in its worker too, with an error that says why.
-    return (attempt(() => [this.pulledValueOf(task)]) ?? [textOf(task)])[0];
+    return (orUndefined(() => [this.pulledValueOf(task)]) ?? [textOf(task)])[0];
   }
 
   recordOf(task: EncodedTask): Location & { text: string } {
@@ -85,7 +86,7 @@ export class FileSource implements Source {
     // The layout is left out of the bytes, since it can be larger than a few records.
     const pieces = encodeBatch({ ranges: [withLayout(records, '')], columns: '' });
     return this.#parseLater(
-      isForLong ? this.#spool.add(pieces) : Buffer.concat(pieces),
+      isForLong ? this.#spill.add(pieces) : Buffer.concat(pieces),
       records.block.layout,
     );
   }
@@ -102,7 +103,7 @@ export class FileSource implements Source {
   }
 
   forgetKept(): void {
-    this.#spool.close();
+    this.#spill.close();
   }
 
   /** A method of its own, so that the function which it gives does not hold on to the block. */

@@ -1,26 +1,26 @@
 import { closeSync, openSync, readSync, unlinkSync, writeSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import { temporaryPath } from '../support/paths.js';
 
 const PAGE_BYTES = 1024 * 1024;
 /** This much stays in memory, so that a small input needs no file. */
-const MIN_SPOOLED_PAGES = 8;
+const PAGES_IN_MEMORY = 8;
 
 /** Either its bytes, or where they lie in the file. */
-interface Page {
+interface SpillPage {
   bytes: Buffer | undefined;
   position: number;
   length: number;
 }
 
 /** Keeps bytes that will probably never be read again, in a file without a name. Without room for that, they stay in memory. */
-export class Spool {
-  #page: Page = { bytes: Buffer.alloc(0), position: 0, length: 0 };
+export class SpillFile {
+  #page: SpillPage = { bytes: Buffer.alloc(0), position: 0, length: 0 };
   #pageCount = 0;
   #fd: number | undefined;
   #size = 0;
-  #lastRead: { page: Page; bytes: Buffer } | undefined;
+  #lastRead: { page: SpillPage; bytes: Buffer } | undefined;
 
   /** Copies the pieces, and gives the function that reads them as one. */
   add(pieces: readonly Buffer[]): () => Buffer {
@@ -39,13 +39,13 @@ export class Spool {
 
   #turnPage(length: number): void {
     const full = this.#page;
-    const freed = ++this.#pageCount > MIN_SPOOLED_PAGES ? attempt(() => this.#write(full)) : undefined;
+    const freed = ++this.#pageCount > PAGES_IN_MEMORY ? orUndefined(() => this.#write(full)) : undefined;
     const bytes = freed && freed.length >= length ? freed : Buffer.allocUnsafe(Math.max(length, PAGE_BYTES));
     this.#page = { bytes, position: 0, length: 0 };
   }
 
   /** Gives the memory that the page no longer needs. */
-  #write(page: Page): Buffer | undefined {
+  #write(page: SpillPage): Buffer | undefined {
     const { bytes, length } = page;
     if (this.#fd === undefined) {
       const path = temporaryPath(tmpdir());
@@ -59,7 +59,7 @@ export class Spool {
     return bytes;
   }
 
-  #read(page: Page): Buffer {
+  #read(page: SpillPage): Buffer {
     if (page.bytes) return page.bytes;
     if (this.#lastRead?.page === page) return this.#lastRead.bytes;
     const bytes = Buffer.allocUnsafe(page.length);

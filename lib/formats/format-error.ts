@@ -1,5 +1,5 @@
 /** A result that the output's format cannot hold. The message says which part, and the remedy. */
-export class Unfit extends TypeError {}
+export class FormatError extends TypeError {}
 
 /** Such as "a Map" or "NaN". It leaves out the content, which may be large or private. */
 export function describeKind(value: unknown): string {
@@ -14,5 +14,7 @@ export const SEVERAL = 'To write several records for one task, make the action a
 
 export function checkWellFormed(text: string): string {
   if ((text as unknown as { isWellFormed(): boolean }).isWellFormed()) return text;
-  throw new Unfit('it has half a surrogate pair, which UTF-8 cannot hold. Call toWellFormed() on the text');
+  throw new FormatError(
+    'it has half a surrogate pair, which UTF-8 cannot hold. Call toWellFormed() on the text',
+  );
 }

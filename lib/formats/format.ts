@@ -1,10 +1,8 @@
 import type { Layout, OutputFormat, Suggestion } from '../protocol/formats.js';
-import type { Warning } from '../protocol/messages.js';
+import type { Warn } from '../protocol/messages.js';
 import { type EncodedTask, endOf, startOf, type TaskRange } from '../protocol/tasks.js';
 import type { Rule } from '../support/check.js';
-import type { CutRules } from './record-scanner.js';
-
-export type Warn = (warning: Warning) => void;
+import type { ScanRules } from './record-scanner.js';
 
 export interface LineOptions {
   /** For reading: a `TextDecoder` label, such as `'windows-1252'`. With `'utf-8'`, a record with other bytes fails alone. @defaultValue UTF-8, or what a byte-order mark says */
@@ -19,13 +17,13 @@ export interface Line {
   readonly text: string;
   readonly number: number;
   /** Its bytes are not UTF-8. */
-  readonly isGarbled?: boolean;
+  readonly isInvalidUtf8?: boolean;
 }
 
 /** What the top of a file says about the rest. */
 export interface Head {
   readonly layout: Layout;
-  readonly cutRules: Omit<CutRules, 'maxRecordMb'>;
+  readonly scanRules: Omit<ScanRules, 'maxRecordMb'>;
   /** Options with which both the top of the file and these lines from further down fit. */
   readonly suggestFor?: (text: string) => Suggestion | undefined;
 }

@@ -1,6 +1,13 @@
+// This folder has a module for each kind of file, which says how it is scanned, parsed and written. Workers use it too.
+//
+// - A file's *head* is what its first lines say about the rest, and a *sniffer* finds it.
+// - A CSV's *dialect* is its delimiter and its rules for quotes, comments and spaces.
+// - A *section* is output whose columns the parent has yet to arrange.
+
 import type { Layout } from '../protocol/formats.js';
+import type { Warn } from '../protocol/messages.js';
 import { csvFormat } from './csv/index.js';
-import type { Format, Parse, Warn } from './format.js';
+import type { Format, Parse } from './format.js';
 import { jsonLinesFormat } from './json-lines/index.js';
 import { linesFormat } from './lines.js';
 

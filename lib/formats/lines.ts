@@ -1,5 +1,5 @@
 import { type Format, textOf } from './format.js';
-import { checkWellFormed, describeKind, SEVERAL, Unfit } from './format-error.js';
+import { checkWellFormed, describeKind, FormatError, SEVERAL } from './format-error.js';
 
 const kind = 'lines';
 
@@ -9,7 +9,7 @@ export const linesFormat: Format = {
   hasNoFields: true,
   sniffer:
     (file, { skipLines = 0 }) =>
-    () => ({ layout: { kind, file }, cutRules: { skipsBlank: false, skipLines } }),
+    () => ({ layout: { kind, file }, scanRules: { skipsBlank: false, skipLines } }),
   parser: () => textOf,
   outputOf: () => ({ kind }),
   formatter: () => ({ format: toLine }),
@@ -20,8 +20,8 @@ function toLine(value: unknown): string {
     return String(value);
   if (typeof value !== 'string') {
     const remedy = Array.isArray(value) ? SEVERAL : 'Return a string, or write to jsonLines()';
-    throw new Unfit(`it is ${describeKind(value)}, and a line is text. ${remedy}`);
+    throw new FormatError(`it is ${describeKind(value)}, and a line is text. ${remedy}`);
   }
-  if (/[\r\n]/.test(value)) throw new Unfit(`it has a line break. ${SEVERAL}`);
+  if (/[\r\n]/.test(value)) throw new FormatError(`it has a line break. ${SEVERAL}`);
   return checkWellFormed(value);
 }

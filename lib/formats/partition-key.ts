@@ -1,5 +1,5 @@
 import { fieldOf } from './format.js';
-import { checkWellFormed, describeKind, Unfit } from './format-error.js';
+import { checkWellFormed, describeKind, FormatError } from './format-error.js';
 
 // A key is the path of a record's folder, as Hive names it: `day=2026-01-02/land=de`.
 
@@ -22,11 +22,11 @@ function nameOf(field: string, prefix: string, value: unknown): string {
   if (value === null) return prefix + NULL_NAME;
   const shown = JSON.stringify(field);
   if (value === undefined)
-    throw new Unfit(
+    throw new FormatError(
       `it lacks the field ${shown}, by which the output is partitioned. Give it a value, or null`,
     );
   if (typeof value !== 'string' && typeof value !== 'boolean' && !Number.isFinite(value))
-    throw new Unfit(
+    throw new FormatError(
       `its field ${shown} is ${describeKind(value)}, which cannot name a folder. Make it a string, a finite number, a boolean or null`,
     );
   const text = checkWellFormed(`${value as string}`);
@@ -35,7 +35,7 @@ function nameOf(field: string, prefix: string, value: unknown): string {
   const name =
     prefix + (isReserved ? percentEscape(text[0]!) + text.slice(1) : text.replace(UNSAFE, percentEscape));
   if (Buffer.byteLength(name) <= MAX_NAME_BYTES) return name;
-  throw new Unfit(
+  throw new FormatError(
     `its field ${shown} is too long for a folder's name, which has at most ${MAX_NAME_BYTES} bytes. Shorten or hash it`,
   );
 }

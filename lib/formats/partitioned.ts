@@ -2,7 +2,7 @@ import type { OutputFormat } from '../protocol/formats.js';
 import { type Columns, type Format, type Formatter, standInOf } from './format.js';
 import { formatOf } from './index.js';
 import { keyMaker } from './partition-key.js';
-import { Tag, tagOf, TagReader } from './tagged-text.js';
+import { PieceKind, tagOf, TagReader } from './tagged-text.js';
 
 export interface PartitionedFormat extends OutputFormat {
   readonly kind: 'partitioned';
@@ -28,7 +28,7 @@ const partitioned: Writing<PartitionedFormat> = {
       format(value) {
         const text = inner.format(value);
         const key = keyOf(standInOf(value));
-        return tagOf(Buffer.byteLength(text) + 1, Tag.Record, key) + text;
+        return tagOf(Buffer.byteLength(text) + 1, PieceKind.Record, key) + text;
       },
       get keys() {
         return inner.keys ?? '';
@@ -46,7 +46,7 @@ const partitioned: Writing<PartitionedFormat> = {
           const pieces: Buffer[] = [];
           for (const reader = new TagReader(records); reader.next();) {
             const text = inner.rearrange(keys, records.subarray(reader.textStart, reader.end));
-            pieces.push(Buffer.from(tagOf(text.length, Tag.Record, reader.key)), text);
+            pieces.push(Buffer.from(tagOf(text.length, PieceKind.Record, reader.key)), text);
           }
           return Buffer.concat(pieces);
         },
@@ -58,7 +58,7 @@ const partitioned: Writing<PartitionedFormat> = {
 /** What each file begins with. It replaces any earlier one. */
 function headerOf(file: OutputFormat, row: string): string {
   const text = (formatOf(file).prefixOf?.(file) ?? '') + row;
-  return text && tagOf(Buffer.byteLength(text), Tag.Header) + text;
+  return text && tagOf(Buffer.byteLength(text), PieceKind.Header) + text;
 }
 
 /** How an output is written: in a format of its own, or as a folder of such files. */

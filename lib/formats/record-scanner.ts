@@ -17,7 +17,7 @@ export interface Dialect {
 }
 
 /** With a delimiter they are for CSV, in which a line end between quotes does not end a record. */
-export interface CutRules extends Partial<Dialect> {
+export interface ScanRules extends Partial<Dialect> {
   readonly skipsBlank: boolean;
   readonly skipLines: number;
   readonly maxRecordMb: number;
@@ -36,7 +36,7 @@ export interface Rest {
  * Finds where the records of one file begin and end, in a single scan from its start, so that it never has to guess.
  * As for the parser, a quote opens a quoted field only at the start of a field, and is text anywhere else.
  */
-export class Cutter {
+export class RecordScanner {
   /** The physical line that the scan has reached. */
   line: number;
   readonly #delimiter: number;
@@ -59,7 +59,7 @@ export class Cutter {
   #quoteLine = 0;
 
   constructor(
-    private readonly rules: CutRules,
+    private readonly rules: ScanRules,
     firstLine = 1,
   ) {
     this.line = this.#recordLine = firstLine;
@@ -71,7 +71,7 @@ export class Cutter {
     this.#maxBytes = rules.maxRecordMb * 1024 * 1024;
   }
 
-  /** What another cutter needs to go on from here. That one must skip blank lines, since it may be given an extra one. */
+  /** What another scanner needs to go on from here. That one must skip blank lines, since it may be given an extra one. */
   get rest(): Rest {
     // The CR is given again, so that an LF after it does not count as a line end of its own.
     if (this.#piecesLength === 0 && this.#lastByte === CR)

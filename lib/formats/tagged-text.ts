@@ -6,7 +6,7 @@
  * key, and `Rest`, which belongs to that file however large it gets. What follows a `Cut` is the output of a last record without a
  * line end, and its text is the mark before that.
  */
-export const Tag = { Record: ' ', Header: '!', Break: '>', Rest: '+', Cut: '|' } as const;
+export const PieceKind = { Record: ' ', Header: '!', Break: '>', Rest: '+', Cut: '|' } as const;
 
 export function tagOf(length: number, kind: string, key = ''): string {
   return `${length}${kind}${key}\n`;

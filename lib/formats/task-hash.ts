@@ -5,7 +5,7 @@ import { type Block, endOf, startOf, type TaskRange } from '../protocol/tasks.js
 
 // Checkpoints store these hashes: a change here needs a new version of their format.
 
-export type Hash = Pick<Sums, 'low' | 'high'>;
+export type TaskHash = Pick<Sums, 'low' | 'high'>;
 
 /** Hashes records by their indexes, their text and how that is parsed. */
 export class RecordHasher {
@@ -13,7 +13,7 @@ export class RecordHasher {
   #view = viewOf(Buffer.alloc(0));
   #seed = 0;
 
-  addTo(hash: Hash, records: TaskRange): void {
+  addTo(hash: TaskHash, records: TaskRange): void {
     const { block } = records;
     if (block !== this.#block) {
       if (block.layout !== this.#block?.layout) this.#seed = (JSON.parse(block.layout) as Layout).seed ?? 0;
@@ -26,7 +26,7 @@ export class RecordHasher {
 }
 
 export function addToHash(
-  hash: Hash,
+  hash: TaskHash,
   index: number,
   seed: number,
   view: DataView,

@@ -1,5 +1,5 @@
 import PQueue from 'p-queue';
-import type { Lane, Place } from './lane/lane.js';
+import type { BacklogEntry, Lane } from './lane/lane.js';
 
 /**
  * The line in which lanes wait for a free worker: the highest priority first, and otherwise the first to come.
@@ -7,10 +7,10 @@ import type { Lane, Place } from './lane/lane.js';
  * A lane enters the line only when its quota allows it one more worker, and counts against the quota from then on.
  */
 export class Backlog {
-  /** It only keeps the order. It is paused, and `peek` lets it run one entry, which moves that place to the front. */
+  /** It only keeps the order. It is paused, and `peek` lets it run one item, which moves that entry to the front. */
   readonly #queue = new PQueue({ autoStart: false });
-  /** The first place of the line. It is kept outside p-queue, which cannot show an entry without running it. */
-  #front: Place | undefined;
+  /** The first entry. It is kept outside p-queue, which cannot show an item without running it. */
+  #front: BacklogEntry | undefined;
 
   constructor(
     private readonly wantsWorker: (lane: Lane) => boolean,
@@ -19,8 +19,8 @@ export class Backlog {
 
   /** Puts `lane` in line, if it has tasks for one more worker, as soon as its quota has room. */
   join(lane: Lane): void {
-    if (lane.place || !this.wantsWorker(lane)) return;
-    lane.place = 'awaiting quota';
+    if (lane.entry || !this.wantsWorker(lane)) return;
+    lane.entry = 'awaiting quota';
     lane.limits.quota.request(() => {
       this.#enqueue(lane);
       this.onJoin();
@@ -32,7 +32,7 @@ export class Backlog {
   }
 
   has(lane: Lane): boolean {
-    return typeof lane.place === 'object';
+    return typeof lane.entry === 'object';
   }
 
   /** Takes `lane` out of the line, if it is there, and frees what it held of its quota. */
@@ -42,8 +42,8 @@ export class Backlog {
 
   /** As `leave`, but the lane still counts against its quota, which the caller must release. Gives whether it was in line. */
   take(lane: Lane): boolean {
-    if (typeof lane.place !== 'object') return false;
-    lane.place = lane.place.lane = undefined;
+    if (typeof lane.entry !== 'object') return false;
+    lane.entry = lane.entry.lane = undefined;
     return true;
   }
 
@@ -60,23 +60,23 @@ export class Backlog {
   }
 
   #enqueue(lane: Lane): void {
-    const place = (lane.place = { lane });
+    const entry = (lane.entry = { lane });
     const front = this.#front;
     // A single call mostly finds the line empty, and is then spared the promises that p-queue makes for an entry.
-    if (this.isEmpty) return void (this.#front = place);
+    if (this.isEmpty) return void (this.#front = entry);
     // The lane at the front has to go into the queue if the newcomer outranks it. There it would fall behind others of
     // its priority, so it also goes there as soon as a second lane comes, while it can still be the first of them.
     if (front?.lane && (this.#queue.size === 0 || front.lane.priority < lane.priority)) {
       this.#front = undefined;
-      this.#queuePlace(front, front.lane.priority);
+      this.#queueEntry(front, front.lane.priority);
     }
-    this.#queuePlace(place, lane.priority);
+    this.#queueEntry(entry, lane.priority);
   }
 
-  #queuePlace(place: Place, priority: number): void {
+  #queueEntry(entry: BacklogEntry, priority: number): void {
     const moveToFront = (): void => {
       this.#queue.pause();
-      this.#front = place;
+      this.#front = entry;
     };
     void this.#queue.add(moveToFront, { priority });
   }

@@ -1,6 +1,6 @@
 import type { Environment } from '../protocol/messages.js';
 import { withThreadShare } from './threads.js';
-import type { Surroundings } from './worker/dependencies.js';
+import type { Dependencies } from './worker/dependencies.js';
 
 /**
  * Node can tell that a variable has changed only by reading them all, which takes about as long as a small call. So in
@@ -17,18 +17,18 @@ export class CallEnvironment {
   #readAt = -Infinity;
   #calledAt = -Infinity;
 
-  constructor(private readonly surroundings: Surroundings) {}
+  constructor(private readonly deps: Dependencies) {}
 
   /** It is the same object while nothing has changed. */
   current(poolSize: number): Environment {
-    const { clock, cpuCount } = this.surroundings;
+    const { clock, cpuCount } = this.deps;
     const last = this.#last?.poolSize === poolSize ? this.#last : undefined;
     const now = clock.now();
     if (now - this.#calledAt >= READING_MS) this.#unchangedCount = 0;
     this.#calledAt = now;
     if (last && this.#unchangedCount >= CAREFUL_CALLS && now - this.#readAt < READING_MS) return last.shared;
     this.#readAt = now;
-    const plain = this.surroundings.environment();
+    const plain = this.deps.environment();
     if (last?.plain === plain) {
       this.#unchangedCount++;
       return last.shared;

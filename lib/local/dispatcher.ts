@@ -1,12 +1,12 @@
-import type { Activity, Hindrance } from '../executor/executor.js';
+import type { Activity, Bottleneck } from '../executor/executor.js';
 import type { Report } from '../protocol/messages.js';
 import type { TaskRange } from '../protocol/tasks.js';
 import { Backlog } from './backlog.js';
 import type { ActionSpec } from './lane/action-spec.js';
 import type { Lane } from './lane/lane.js';
 import { MemoryGate } from './memory/gate.js';
-import { type Blame, examine } from './worker/blame.js';
-import type { Surroundings } from './worker/dependencies.js';
+import { type Blame, blameFor } from './worker/blame.js';
+import type { Dependencies } from './worker/dependencies.js';
 import type { WorkerHandle, WorkerListener } from './worker/worker-handle.js';
 import { WorkerList } from './worker/worker-list.js';
 import type { Death } from './worker/worker-state.js';
@@ -23,10 +23,10 @@ export class Dispatcher implements WorkerListener {
 
   constructor(
     size: number,
-    readonly surroundings: Surroundings,
+    readonly deps: Dependencies,
   ) {
-    this.workers = new WorkerList(size, surroundings, this);
-    this.#memoryGate = new MemoryGate(this.workers, surroundings, () => this.changed());
+    this.workers = new WorkerList(size, deps, this);
+    this.#memoryGate = new MemoryGate(this.workers, deps, () => this.changed());
     // A lane gets no more workers than it has tasks for.
     const wantsWorker = (lane: Lane): boolean => lane.queue.available > this.workers.countPreparing(lane);
     this.#backlog = new Backlog(wantsWorker, () => this.changed());
@@ -47,7 +47,7 @@ export class Dispatcher implements WorkerListener {
 
   /** The task that each worker of `lane` is at, as far as the parent knows. */
   activityOf(lane: Lane): Activity[] {
-    const now = this.surroundings.clock.now();
+    const now = this.deps.clock.now();
     return this.workers.workingFor(lane).flatMap((worker) => {
       const { id, pid, state } = worker;
       if (state.kind !== 'running' || !state.batch.current) return [];
@@ -64,7 +64,7 @@ export class Dispatcher implements WorkerListener {
     });
   }
 
-  hindranceOf(lane: Lane): Hindrance | undefined {
+  bottleneckOf(lane: Lane): Bottleneck | undefined {
     const working = this.workers.workingFor(lane);
     if (working.length > 0 && working.every(({ state }) => state.kind !== 'running'))
       return { kind: 'loading' };
@@ -91,18 +91,18 @@ export class Dispatcher implements WorkerListener {
 
   /** Resolves once no worker works with `action`, and they have torn it down. Its lanes must have been cancelled. */
   async closeAction(action: ActionSpec): Promise<void> {
-    const { workers, surroundings } = this;
+    const { workers, deps } = this;
     action.close();
     await this.until(() => workers.all.every(({ state }) => state.lane?.action !== action));
-    surroundings.sharedValues.release(action.settings.shared);
+    deps.sharedValues.release(action.settings.shared);
     // A worker that has gone on to other work tears down after that, which is only worth a short wait.
-    let isPatient = true;
-    const stopWaiting = surroundings.clock.after(surroundings.limits.gracePeriodMs, () => {
-      isPatient = false;
+    let isWaiting = true;
+    const stopWaiting = deps.clock.after(deps.limits.gracePeriodMs, () => {
+      isWaiting = false;
       this.changed();
     });
     const isAwaited = (worker: WorkerHandle): boolean =>
-      worker.actions.owesClosing(action) && (isPatient || !worker.state.lane);
+      worker.actions.owesClosing(action) && (isWaiting || !worker.state.lane);
     await this.until(() => !workers.all.some(isAwaited));
     stopWaiting();
   }
@@ -111,7 +111,7 @@ export class Dispatcher implements WorkerListener {
   async quit(): Promise<void> {
     this.#isQuitting = true;
     await this.until(() => this.#lanes.size === 0 && this.workers.all.length === 0);
-    this.surroundings.sharedValues.releaseAll();
+    this.deps.sharedValues.releaseAll();
   }
 
   /** Resolves once `condition` holds. It is tested after every change. */
@@ -124,7 +124,7 @@ export class Dispatcher implements WorkerListener {
 
   prepared(worker: WorkerHandle, lane: Lane): void {
     this.#atomically(() => {
-      const canGoOn = !worker.recycling.isUnfit && !lane.limits.quota.isExceeded;
+      const canGoOn = !worker.recycling.mustLeave && !lane.limits.quota.isExceeded;
       // Memory is checked again, since tasks may have proved to need more while this worker was preparing.
       if (lane.queue.available > 0 && canGoOn && this.#memoryGate.admits(lane, worker))
         this.#serve(worker, lane);
@@ -161,12 +161,9 @@ export class Dispatcher implements WorkerListener {
       this.workers.remove(worker);
       this.#memoryGate.died(worker, death);
       if (state.kind === 'running' && state.batch.running) {
-        state.lane.listener.timed?.(
-          state.batch.running.index,
-          this.surroundings.clock.now() - state.watchdog.since,
-        );
+        state.lane.listener.timed?.(state.batch.running.index, this.deps.clock.now() - state.watchdog.since);
       }
-      this.#blame(worker, examine(death, this.surroundings.limits, this.workers.size + 2));
+      this.#blame(worker, blameFor(death, this.deps.limits, this.workers.size + 2));
       if (state.kind === 'running') state.batch.handBackAfterDeath();
       if (state.lane) this.released(state.lane);
     });

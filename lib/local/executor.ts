@@ -18,7 +18,7 @@ import { ActionSpec } from './lane/action-spec.js';
 import { Lane } from './lane/lane.js';
 import { OrderedBatch } from './ordered-batch.js';
 import { LocalSession } from './session.js';
-import type { Surroundings } from './worker/dependencies.js';
+import type { Dependencies } from './worker/dependencies.js';
 import type { WorkerHandle } from './worker/worker-handle.js';
 
 /** The way in to the workers of this machine: takes on runs, calls and batches, and grows, shrinks and ends. */
@@ -29,9 +29,9 @@ export class LocalExecutor implements Executor {
   readonly #hostedEnvironments = new WeakMap<ActionSpec, Environment>();
   readonly #callEnvironment: CallEnvironment;
 
-  constructor(size: number, surroundings: Surroundings) {
-    this.#dispatcher = new Dispatcher(size, surroundings);
-    this.#callEnvironment = new CallEnvironment(surroundings);
+  constructor(size: number, deps: Dependencies) {
+    this.#dispatcher = new Dispatcher(size, deps);
+    this.#callEnvironment = new CallEnvironment(deps);
   }
 
   get size(): number {

@@ -1,3 +1,10 @@
+// This folder runs tasks on this machine's workers, and nothing outside it imports another of its files. The dispatcher
+// pairs what waits (`lane/`) with who is free (`worker/`), as far as `memory/` allows.
+//
+// - The *backlog* is the line in which lanes wait. The public `backloggedWorkCount` counts their tasks.
+// - A worker is *recycled* when it is replaced between two tasks, so that none fails.
+// - *Blame* is what follows from a worker's death: which task, run or warning it leads to.
+
 import { workerLimitsOf, type WorkerOptions } from '../executor/options.js';
 import { createWarn } from '../executor/warnings.js';
 import { Child } from '../process/child.js';
@@ -10,8 +17,6 @@ import { CAN_READ_MEMORY } from '../process/system/tree-memory.js';
 import { onProgramEnd } from '../support/listeners.js';
 import { LocalExecutor } from './executor.js';
 import { SharedValues } from './lane/shared-values.js';
-
-// The door to this folder: nothing outside it imports another of its files.
 
 export { ActionSpec } from './lane/action-spec.js';
 export type { LocalExecutor } from './executor.js';

@@ -2,7 +2,7 @@ import { readValue } from '../codec/read-value.js';
 import { encodeValue } from '../codec/write-value.js';
 import {
   type Activity,
-  type Hindrance,
+  type Bottleneck,
   type OutcomeListener,
   quitWhilePaused,
   type RunSpec,
@@ -23,8 +23,8 @@ export class LocalSession implements Session {
   #submittedCount = 0;
 
   constructor(dispatcher: Dispatcher, action: ActionSpec, spec: RunSpec, listener: OutcomeListener) {
-    const { cpuCount } = dispatcher.surroundings;
-    const atStart = dispatcher.surroundings.environment();
+    const { cpuCount } = dispatcher.deps;
+    const atStart = dispatcher.deps.environment();
     let environment: Environment | undefined;
     // A run of few tasks keeps all threads. So their share is worked out only when the first worker needs it, by when
     // a short source may have ended and shown how many tasks there are.
@@ -83,10 +83,10 @@ export class LocalSession implements Session {
     return this.#dispatcher.activityOf(this.#lane);
   }
 
-  hindrance(): Hindrance | undefined {
+  bottleneck(): Bottleneck | undefined {
     return (
-      this.#dispatcher.hindranceOf(this.#lane) ??
-      (this.#namingLane && this.#dispatcher.hindranceOf(this.#namingLane))
+      this.#dispatcher.bottleneckOf(this.#lane) ??
+      (this.#namingLane && this.#dispatcher.bottleneckOf(this.#namingLane))
     );
   }
 

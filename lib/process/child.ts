@@ -1,17 +1,17 @@
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
-import { type Command, encodeCommand, type Whereabouts } from '../protocol/messages.js';
+import { type Command, encodeCommand, type TimeoutTrace } from '../protocol/messages.js';
 import { afterPoll, systemClock } from '../support/clock.js';
 import { debug } from '../support/print.js';
 import { JournalFile } from './journal-file.js';
 import { checkDescriptors } from './launch/descriptors.js';
 import { type Forked, prepareToFork } from './launch/fork.js';
 import type { LaunchPlan } from './launch/launch-plan.js';
-import { Outputs } from './output/worker-output.js';
+import { WorkerOutput } from './output/worker-output.js';
 import type { Exit, MemoryUse, ProcessListener, WorkerProcess } from './process.js';
 import { ReportFeed } from './report-feed.js';
 import { awakeClock } from './system/awake-clock.js';
-import { FamilyMemory } from './system/tree-memory.js';
+import { ProcessTreeMemory } from './system/tree-memory.js';
 import { stackIn, traceIfSilent } from './timeout-trace.js';
 
 /** A worker whose channel has closed is probably exiting, and a kill would hide its exit code. */
@@ -20,9 +20,9 @@ const EXIT_WAIT_MS = 500;
 let childCount = 0;
 
 interface LiveProcess extends Forked {
-  readonly outputs: Outputs;
+  readonly outputs: WorkerOutput;
   readonly feed: ReportFeed;
-  readonly memory: FamilyMemory;
+  readonly memory: ProcessTreeMemory;
   readonly hasDebugger: () => boolean;
 }
 
@@ -35,7 +35,7 @@ export class Child implements WorkerProcess {
   readonly #signals = new SharedSignals((signals) => this.send({ type: 'ignoreSignals', signals }));
   #commandCount = 0;
   #isKilled = false;
-  #whereabouts: Whereabouts | undefined;
+  #trace: TimeoutTrace | undefined;
   #cancelKill: (() => void) | undefined;
 
   constructor(
@@ -49,7 +49,7 @@ export class Child implements WorkerProcess {
       .then(async (exit) => {
         this.#journal?.close();
         // A run that has settled leaves no thread behind.
-        if (--childCount === 0) await awakeClock.dismissWitness();
+        if (--childCount === 0) await awakeClock.stopMonitor();
         listener.exited(exit);
       });
   }
@@ -86,12 +86,12 @@ export class Child implements WorkerProcess {
     this.#alive?.feed.catchUp(done);
   }
 
-  kill(findsWhereabouts = false): void {
+  kill(takesTrace = false): void {
     const alive = this.#alive;
     this.#isKilled = true;
     this.#cancelKill?.();
     alive?.child.ref();
-    if (!alive || !findsWhereabouts) return alive?.killAll();
+    if (!alive || !takesTrace) return alive?.killAll();
     this.send({ type: 'describe' });
     this.#cancelKill = traceIfSilent(
       alive.pid,
@@ -106,8 +106,8 @@ export class Child implements WorkerProcess {
     if (this.#isKilled) return { exitCode: null, signal: 'SIGKILL', stderr: '' };
     checkDescriptors();
     this.#journal = JournalFile.create();
-    const attempt = fork(plan, this.#journal?.fd);
-    const alive = this.#connect(attempt instanceof Promise ? await attempt : attempt);
+    const forked = fork(plan, this.#journal?.fd);
+    const alive = this.#connect(forked instanceof Promise ? await forked : forked);
     this.#alive = alive;
     this.#pid = alive.pid;
     debug('worker %d (pid %d) starting', workerId, alive.pid);
@@ -121,24 +121,24 @@ export class Child implements WorkerProcess {
     alive.killAll();
     this.#alive = undefined;
     alive.commands.destroy();
-    const [trace] = await Promise.all([alive.outputs.close(), alive.feed.drain(), alive.release()]);
-    const stack = stackIn(trace);
-    if (stack.length > 0) this.#whereabouts = { kind: 'running', stack };
+    const [printed] = await Promise.all([alive.outputs.close(), alive.feed.drain(), alive.release()]);
+    const stack = stackIn(printed);
+    if (stack.length > 0) this.#trace = { kind: 'running', stack };
     const error = await alive.feed.finish();
-    return { exitCode, signal, stderr: alive.outputs.stderr.tail, error, whereabouts: this.#whereabouts };
+    return { exitCode, signal, stderr: alive.outputs.stderr.tail, error, trace: this.#trace };
   }
 
   #connect(forked: Forked): LiveProcess {
     const { listener } = this;
     const { child, stdout, stderr, commands, reports } = forked;
-    const outputs = new Outputs(stdout, stderr, listener);
+    const outputs = new WorkerOutput(stdout, stderr, listener);
     const feed = new ReportFeed(reports, this.#journal, outputs, {
       setRunning: (isRunning, foldedCount) => listener.setRunning(isRunning, foldedCount),
       completed: (results) => listener.completed(results),
       reported: (report) => {
         outputs.reported(report);
         if (report.type !== 'waiting') return listener.reported(report);
-        this.#whereabouts = { kind: 'waiting', resources: report.resources };
+        this.#trace = { kind: 'waiting', resources: report.resources };
         this.kill();
       },
       caughtUp: () => listener.caughtUp(),
@@ -152,7 +152,7 @@ export class Child implements WorkerProcess {
       if (this.#alive && !this.#isKilled)
         this.#cancelKill = systemClock.after(EXIT_WAIT_MS, () => this.kill());
     });
-    const memory = new FamilyMemory(forked.pid, () => forked.programs());
+    const memory = new ProcessTreeMemory(forked.pid, () => forked.programs());
     return { ...forked, outputs, feed, memory, hasDebugger: watchForDebuggers(stderr) };
   }
 }

@@ -1,6 +1,6 @@
 import { closeSync, openSync, readSync, statfsSync, unlinkSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import { JOURNAL_BYTES } from '../protocol/journal.js';
 import type { JournalUse } from '../protocol/messages.js';
 import { temporaryPaths } from '../support/paths.js';
@@ -12,7 +12,7 @@ import { temporaryPaths } from '../support/paths.js';
 const IN_PLACE_FILE_SYSTEMS = [0x01021994, 0xef53, 0x58465342, 0x794c7630];
 
 function useIn(folder: string): JournalUse {
-  const type = process.platform === 'linux' && attempt(() => statfsSync(folder).type);
+  const type = process.platform === 'linux' && orUndefined(() => statfsSync(folder).type);
   return type && IN_PLACE_FILE_SYSTEMS.includes(type) ? 'mappable' : 'writable';
 }
 
@@ -43,7 +43,7 @@ export class JournalFile {
   /** The journal as it is now. The next call uses the same memory. */
   read(): Buffer {
     const buffer = (this.#buffer ??= Buffer.allocUnsafe(JOURNAL_BYTES));
-    return buffer.subarray(0, attempt(() => readSync(this.fd, buffer, 0, JOURNAL_BYTES, 0)) ?? 0);
+    return buffer.subarray(0, orUndefined(() => readSync(this.fd, buffer, 0, JOURNAL_BYTES, 0)) ?? 0);
   }
 
   close(): void {

@@ -1,8 +1,13 @@
-import type { Command, Whereabouts } from '../protocol/messages.js';
-import type { Printer } from '../protocol/output-marker.js';
-import type { ReportListener } from '../protocol/report-reader.js';
+// This folder has a real worker process, and knows nothing of scheduling. `launch/` starts it, `output/` passes on what it
+// prints, and `system/` reads the kernel's figures. This file has what the dispatcher knows of a process: `child.ts` is
+// the real one, and specs step a fake.
+//
+// - A *process tree* is a worker and the programs that its tasks have started.
+// - The *guard* is a small shell that kills or stops the workers when the parent cannot.
 
-// What the dispatcher knows of a process. `child.ts` is the real one, and specs step a fake.
+import type { Command, TimeoutTrace } from '../protocol/messages.js';
+import type { OutputOwner } from '../protocol/output-marker.js';
+import type { ReportListener } from '../protocol/report-reader.js';
 
 export interface Exit {
   exitCode: number | null;
@@ -12,7 +17,7 @@ export interface Exit {
   /** Why it could not be started, or had to be given up. */
   error?: unknown;
   /** Where it was, if `kill` was to find that out and could. */
-  whereabouts?: Whereabouts | undefined;
+  trace?: TimeoutTrace | undefined;
 }
 
 /** The memory of a worker together with the programs that its tasks have started, and without mapped `shared`. */
@@ -28,7 +33,7 @@ export interface ProcessListener extends ReportListener {
   /** The listener has now heard all the entries that arrived together. */
   caughtUp(): void;
   /** Marked output. Gives false to have it passed on as usual, or a promise to pause the worker's printing. */
-  printed(text: string, printer: Printer): Promise<void> | boolean;
+  printed(text: string, owner: OutputOwner): Promise<void> | boolean;
   /** The last call. It comes after all that the process reported, and once nothing of it is left. */
   exited(exit: Exit): void;
 }
@@ -43,8 +48,8 @@ export interface WorkerProcess {
   send(command: Command, payload?: readonly Buffer[]): void;
   /** Calls back once all that the worker had reported by the time of this call has been given. */
   catchUp(done: () => void): void;
-  /** With `findsWhereabouts`, it first learns where the task is stuck, which takes up to 180 ms. */
-  kill(findsWhereabouts: boolean): void;
+  /** With `takesTrace`, it first learns where the task is stuck, which takes up to 180 ms. */
+  kill(takesTrace: boolean): void;
 }
 
 /** Never calls `listener` before it returns. */

@@ -6,7 +6,7 @@ import { afterPoll, systemClock } from '../support/clock.js';
 import type { JournalFile } from './journal-file.js';
 import { readInto } from './node-internals.js';
 import { readRest } from './output/forwarder.js';
-import type { Outputs } from './output/worker-output.js';
+import type { WorkerOutput } from './output/worker-output.js';
 
 /** How long a frame may stand half sent before the worker counts as stuck. */
 const FRAME_STALL_MS = 1000;
@@ -33,7 +33,7 @@ export class ReportFeed {
   constructor(
     socket: Socket,
     private readonly journal: JournalFile | undefined,
-    private readonly outputs: Outputs,
+    private readonly outputs: WorkerOutput,
     private readonly listener: FeedListener,
   ) {
     this.#reader = new ReportReader(listener);

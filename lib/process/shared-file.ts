@@ -1,6 +1,6 @@
 import { closeSync, fstatSync, openSync, statfsSync, unlinkSync, writeSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import type { SharedFileRef } from '../protocol/messages.js';
 import { temporaryPaths } from '../support/paths.js';
 
@@ -29,7 +29,7 @@ export function createSharedFile(buffers: readonly Buffer[]): SharedFile | undef
     return { offset, length };
   });
   for (const path of temporaryPaths()) {
-    const space = attempt(() => statfsSync(dirname(path)));
+    const space = orUndefined(() => statfsSync(dirname(path)));
     if (!space || size > MAX_SHARE_OF_FREE_SPACE * space.bavail * space.bsize) continue;
     let fd: number | undefined;
     try {

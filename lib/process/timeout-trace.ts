@@ -1,4 +1,4 @@
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import { WORKER_FILE } from '../protocol/definition.js';
 import { systemClock } from '../support/clock.js';
 
@@ -20,7 +20,7 @@ export function traceIfSilent(pid: number, beforeSignal: () => void, kill: () =>
   const signal = (): void => {
     if (!CAN_TRACE_SIGINT) return kill();
     beforeSignal();
-    attempt(() => process.kill(pid, 'SIGINT'));
+    orUndefined(() => process.kill(pid, 'SIGINT'));
   };
   const cancels = [systemClock.after(ANSWER_MS, signal), systemClock.after(TOTAL_MS, kill)];
   return () => cancels.forEach((cancel) => cancel());

@@ -29,7 +29,7 @@ export class Fold {
   #sums: Sums = { written: 0, low: 0, high: 0 };
 
   constructor(
-    private readonly terms: NonNullable<Callable['fold']>,
+    private readonly spec: NonNullable<Callable['fold']>,
     private readonly hashTask: Callable['hashTask'],
   ) {}
 
@@ -40,16 +40,16 @@ export class Fold {
 
   /** It takes a while for a large `initial`, so a worker calls it between tasks. */
   renew(): void {
-    this.#total = readValue(this.terms.initial);
+    this.#total = readValue(this.spec.initial);
     this.#sums = { written: 0, low: 0, high: 0 };
     this.#isSpent = false;
   }
 
-  /** If it throws, the total may be spoilt, and is dropped. */
+  /** If it throws, the total may be half changed, and is dropped. */
   add(result: unknown, task: EncodedTask): void {
     if (this.#isSpent) this.renew();
     const { count } = this;
-    const { add } = this.terms;
+    const { add } = this.spec;
     if (count === 0) this.index = task.index;
     this.count = 0;
     this.#isSpent = true;

@@ -4,11 +4,11 @@ import { MAX_VALUE_BYTES } from '../codec/clone-error.js';
 export const FRAME_HEADER = 8;
 
 /**
- * A worker's frame begins with its `Cursor` (u32), as that is once all the frame's parts have been heard.
+ * A worker's frame begins with its `JournalCursor` (u32), as that is once all the frame's parts have been heard.
  * A part is its own length (u32), its kind (u8) and a body. `End` is an `ended` report that has only its two numbers.
  */
 export const PART_HEADER = 5;
-export const Part = { Results: 0, Report: 1, End: 2 } as const;
+export const FramePart = { Results: 0, Report: 1, End: 2 } as const;
 
 // Mixed into the number, so that stray bytes on the channel are not taken for a header.
 const MAGIC = 0x6b726f46;

@@ -13,16 +13,16 @@ const MAX_BODY_BYTES = 16 * 1024;
 
 /** `Nothing` only says where the worker is. The body of `Text` begins with its sums. */
 export const Entry = { Nothing: 0, Result: 1, Text: 2, Report: 3 } as const;
-/** The kind shares its word with the worker's `Cursor` after the entry. */
+/** The kind shares its word with the worker's `JournalCursor` after the entry. */
 const KIND_BITS = 4;
 
 /**
  * Where a worker is in its batch. The lowest bit says whether a task is running. The others count the tasks before it
  * that have finished and have no outcome yet, because their results are only in the worker's total.
  */
-export type Cursor = number;
+export type JournalCursor = number;
 
-export function cursorOf(isRunning: boolean, foldedCount: number): Cursor {
+export function cursorOf(isRunning: boolean, foldedCount: number): JournalCursor {
   return (foldedCount << 1) | Number(isRunning);
 }
 
@@ -62,7 +62,7 @@ export class JournalWriter {
   /** Gives false if the entry would not survive a death, so that it has to be sent. It reads up to 3 bytes past `end`. */
   append(
     kind: number,
-    cursor: Cursor,
+    cursor: JournalCursor,
     from: DataView,
     start: number,
     end: number,
@@ -97,7 +97,7 @@ export class JournalWriter {
 
 export interface JournalEntry {
   readonly kind: number;
-  readonly cursor: Cursor;
+  readonly cursor: JournalCursor;
   readonly sums: Sums | undefined;
   /** Of the body. */
   readonly start: number;

@@ -1,3 +1,10 @@
+// This folder has the messages between parent and worker, and the code that both sides need for them.
+//
+// - A *command* goes to a worker, and a *report* comes from one.
+// - A *frame* is the bytes that cross a socket at once: one command, or a worker's latest reports and results.
+// - A *block* holds the bytes of tasks. A range points into one, and the block's *layout* says how to decode them.
+// - Under `reduce`, a worker *folds* results into a total with the job's `add`.
+
 import { ByteWriter } from '../codec/byte-writer.js';
 import { viewOf } from '../codec/integers.js';
 import { readValue } from '../codec/read-value.js';
@@ -59,7 +66,7 @@ export interface VersionOrigin {
 }
 
 /** What workers need for `reduce`. */
-export interface FoldTerms {
+export interface FoldSpec {
   readonly add: ActionRef;
   /** Encoded. */
   readonly initial: Buffer;
@@ -96,7 +103,7 @@ export interface OpenCommand {
   /** Only the parent reads this. It then takes in all output before each frame, even for a slow reader, as a host must. */
   outputGoesFirst: boolean;
   formats: Formats | undefined;
-  fold: FoldTerms | undefined;
+  fold: FoldSpec | undefined;
   /** Whether `opened` is to say which code was loaded, which takes time to find out. */
   reportsVersion: boolean;
 }
@@ -181,9 +188,9 @@ export interface Timing {
 }
 
 /** Where a task was when it timed out. */
-export type Whereabouts = { kind: 'running'; stack: string[] } | { kind: 'waiting'; resources: string[] };
+export type TimeoutTrace = { kind: 'running'; stack: string[] } | { kind: 'waiting'; resources: string[] };
 
-/** Something doubtful, of which a run warns once for each `cause`. */
+/** A run shows it once for each `cause`. */
 export interface Warning {
   cause: string;
   message: string;
@@ -192,7 +199,7 @@ export interface Warning {
 }
 
 /** Why a worker asks to be replaced. A `shortage` is one of descriptors or memory, which has failed a task. */
-export type Unfitness = 'size' | 'error' | 'shortage' | 'environment';
+export type RecycleReason = 'size' | 'error' | 'shortage' | 'environment';
 
 /** From a worker to the parent. Results have a cheaper form of their own. */
 export type Report =
@@ -205,8 +212,8 @@ export type Report =
       version?: number | undefined;
       code?: CodeVersion | undefined;
     }
-  /** `mustRetire`: only a new worker can load the action, as when Node has cached an older or broken version of its module. */
-  | { type: 'notOpened'; mustRetire: boolean }
+  /** `mustRecycle`: only a new worker can load the action, as when Node has cached an older or broken version of its module. */
+  | { type: 'notOpened'; mustRecycle: boolean }
   /** The worker cannot map the `sharedFile` of an `open`, and has done nothing else about that command. */
   | { type: 'notMapped' }
   | { type: 'unusable'; actionId: number; reason: string; thrown: Buffer | undefined }
@@ -216,12 +223,12 @@ export type Report =
       type: 'ended';
       startedCount: number;
       elapsedMs: number;
-      retiresFor?: Unfitness | undefined;
+      recycleFor?: RecycleReason | undefined;
       slowest?: Timing[] | undefined;
     }
   | { type: 'waiting'; resources: string[] }
   | { type: 'closed'; thrown: Buffer | undefined }
-  | { type: 'warned'; actionId: number; warning: Warning; mustRetire: boolean }
+  | { type: 'warned'; actionId: number; warning: Warning; mustRecycle: boolean }
   /** The worker was told to exit, and waits for work that its tasks left unfinished. */
   | { type: 'flushing' }
   /** `isOwn`: the error is known to come from the task that is running. */
@@ -263,3 +270,5 @@ export function decodeCommand(body: Buffer): [command: Command, payload: Buffer]
   };
   return [command, body.subarray(BATCH_HEAD)];
 }
+
+export type Warn = (warning: Warning) => void;

@@ -1,18 +1,18 @@
 import { readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 
 /** The file that a module's URL names, by its real path, which is how Node knows a module. */
 export function realFileOf(url: string): string | undefined {
-  const path = attempt(() => fileURLToPath(url));
-  return path && (attempt(() => realpathSync(path)) ?? path);
+  const path = orUndefined(() => fileURLToPath(url));
+  return path && (orUndefined(() => realpathSync(path)) ?? path);
 }
 
 /** The nearest file called `name`, in the folder of `file` or above. */
 export function findUp(file: string, name: string): string | undefined {
   for (let folder = dirname(file); ; folder = dirname(folder)) {
-    if (attempt(() => statSync(join(folder, name)).isFile())) return join(folder, name);
+    if (orUndefined(() => statSync(join(folder, name)).isFile())) return join(folder, name);
     if (folder === dirname(folder)) return undefined;
   }
 }
@@ -22,7 +22,7 @@ export function packageOf(file: string): { folder: string; name: string; type: u
   const path = findUp(file, 'package.json');
   if (path === undefined) return undefined;
   // Like Node, a `TextDecoder` drops a byte-order mark.
-  const fields = attempt((): unknown => JSON.parse(new TextDecoder().decode(readFileSync(path))));
+  const fields = orUndefined((): unknown => JSON.parse(new TextDecoder().decode(readFileSync(path))));
   const { name, type } = Object(fields) as { name?: unknown; type?: unknown };
   return { folder: dirname(path), name: typeof name === 'string' ? name : '', type };
 }

@@ -1,7 +1,7 @@
 import { viewOf } from '../codec/integers.js';
 import { readValue } from '../codec/read-value.js';
-import { Part, PART_HEADER } from './frames.js';
-import { type Cursor, Entry, readEntry } from './journal.js';
+import { FramePart, PART_HEADER } from './frames.js';
+import { Entry, type JournalCursor, readEntry } from './journal.js';
 import type { Report } from './messages.js';
 import { Results, ResultsWriter } from './results.js';
 
@@ -28,7 +28,7 @@ export class ReportReader {
     const { listener } = this;
     const view = viewOf(journal);
     const range = new ResultsWriter();
-    let cursor: Cursor | undefined;
+    let cursor: JournalCursor | undefined;
     for (let entry; (entry = readEntry(view, this.#journalOffset, this.frameCount));) {
       const { kind, sums, start, end } = entry;
       this.#journalOffset = entry.next;
@@ -55,12 +55,12 @@ export class ReportReader {
       const start = at + PART_HEADER;
       if (end < start || end > body.length) throw new Error('something else wrote to its channel');
       const kind = view.getUint8(at + 4);
-      if (kind === Part.Results) {
+      if (kind === FramePart.Results) {
         const results = Results.decode(body, view, start, end);
         if (knownCount < results.count) listener.completed(results.slice(Math.max(0, knownCount)));
         knownCount -= results.count;
       } else if (knownCount-- > 0) continue;
-      else if (kind === Part.Report) listener.reported(readValue(body, start) as Report);
+      else if (kind === FramePart.Report) listener.reported(readValue(body, start) as Report);
       else {
         const startedCount = view.getFloat64(start, true);
         listener.reported({ type: 'ended', startedCount, elapsedMs: view.getFloat64(start + 8, true) });
@@ -69,7 +69,7 @@ export class ReportReader {
     this.#moveTo(view.getUint32(0, true));
   }
 
-  #moveTo(cursor: Cursor): void {
+  #moveTo(cursor: JournalCursor): void {
     this.listener.setRunning((cursor & 1) === 1, cursor >>> 1);
   }
 }

@@ -1,6 +1,6 @@
 import { ByteWriter } from '../codec/byte-writer.js';
 import { writeValue } from '../codec/write-value.js';
-import { FRAME_HEADER, Part, PART_HEADER, writeFrameHeader } from './frames.js';
+import { FRAME_HEADER, FramePart, PART_HEADER, writeFrameHeader } from './frames.js';
 import { cursorOf, Entry, JournalWriter, type WriteJournal } from './journal.js';
 import type { Report } from './messages.js';
 import { MANY_RESULTS, type Results, ResultsWriter, type Sums } from './results.js';
@@ -67,8 +67,8 @@ export class ReportWriter {
   stage(report: Report): void {
     this.#endRange();
     const out = this.#out;
-    const isBare = report.type === 'ended' && !report.retiresFor && !report.slowest;
-    this.#beginPart(isBare ? Part.End : Part.Report);
+    const isBare = report.type === 'ended' && !report.recycleFor && !report.slowest;
+    this.#beginPart(isBare ? FramePart.End : FramePart.Report);
     this.#stagedAt = out.end;
     if (isBare) {
       const at = out.claim(16);
@@ -123,7 +123,7 @@ export class ReportWriter {
     this.#endStagedTask();
     this.#foldedCount = 0;
     if (!total) return;
-    this.#beginPart(Part.Results);
+    this.#beginPart(FramePart.Results);
     const at = this.#out.claim(total.encodedSize);
     total.encode(this.#out.bytes.subarray(at, this.#out.end));
     this.#endPart();
@@ -149,7 +149,7 @@ export class ReportWriter {
   }
 
   #beginRange(): void {
-    this.#beginPart(Part.Results);
+    this.#beginPart(FramePart.Results);
     this.#results.begin();
   }
 

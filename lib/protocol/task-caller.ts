@@ -1,5 +1,5 @@
 import type { ByteWriter } from '../codec/byte-writer.js';
-import { type Loss, lossWarning } from '../codec/loss.js';
+import { type CloneLoss, lossWarning } from '../codec/loss.js';
 import { summarize } from '../codec/summary.js';
 import { encodeValue } from '../codec/write-value.js';
 import type { Batch } from './batch.js';
@@ -165,7 +165,7 @@ export class TaskCaller implements ContextOwner, ResultEncoder {
     this.#result = undefined;
   }
 
-  readonly #onResultLoss = (loss: Loss): void =>
+  readonly #onResultLoss = (loss: CloneLoss): void =>
     this.warn(lossWarning(`The result of task ${this.#context?.index}`, loss));
 
   #threw(task: EncodedTask, error: unknown): void {

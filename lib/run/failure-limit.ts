@@ -35,7 +35,7 @@ export class FailureLimit {
     this.boundTotal(plan.maxTotal);
   }
 
-  /** The run is sure to have no more tasks than this. Only such a bound lets a share be judged. */
+  /** The run is sure to have no more tasks than this. Only such a bound lets a share be checked. */
   boundTotal(total: number): void {
     const { maxFailures } = this.plan;
     if (typeof maxFailures !== 'string' || total >= this.#total) return;

@@ -5,7 +5,7 @@ import { type Clock, setImmediate } from '../support/clock.js';
 import { onProgramEnd } from '../support/listeners.js';
 import type { Plan } from './job/plan.js';
 import type { PendingTasks } from './pending-tasks.js';
-import type { Intake } from './source/source.js';
+import type { SourceConsumer } from './source/source.js';
 import type { Store } from './store/store.js';
 
 /** The least look-ahead. On BullMQ each worker has several long batches out, which would shrink with fewer tasks. */
@@ -26,7 +26,7 @@ export interface FeederOwner {
 }
 
 /** Pulls tasks as the session needs them and the look-ahead allows, and submits them. */
-export class Feeder implements Intake {
+export class Feeder implements SourceConsumer {
   #state: 'waiting' | 'pulling' | 'exhausted' | 'stopped' = 'waiting';
   #isScheduled = false;
   #isFilling = false;

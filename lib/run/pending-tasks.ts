@@ -8,7 +8,7 @@ export class PendingTasks {
   bytes = 0;
   /** The position of the first task without an outcome. */
   firstPosition = 0;
-  /** The stretches of settled tasks behind that one, each by its start and by its end. */
+  /** The ranges of settled tasks behind that one, each by its start and by its end. */
   readonly #ends = new Map<number, number>();
   readonly #starts = new Map<number, number>();
 

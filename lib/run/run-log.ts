@@ -1,5 +1,5 @@
 import { stackOf } from '../codec/thrown.js';
-import type { Hindrance, Statistics } from '../executor/executor.js';
+import type { Bottleneck, Statistics } from '../executor/executor.js';
 import { clip } from '../support/preview.js';
 import type { Progress } from './job/options.js';
 import type { FailureCause } from './progress/causes.js';
@@ -14,7 +14,7 @@ export interface RunSnapshot {
   progress: Progress;
   /** How much of it is done, from 0 to 1. For files that is known before the total is. */
   share: number | undefined;
-  hindrance: Hindrance | undefined;
+  bottleneck: Bottleneck | undefined;
   workers: ReturnType<Run['activity']>;
   /** The latest, oldest first. */
   failures: { index: number; name: string; message: string; stack: string }[];
@@ -43,7 +43,7 @@ export class RunLog {
 
   /** Keeps a snapshot, which holds no task or result. */
   end(run: Run, state: 'finished' | 'stopped'): RunSnapshot {
-    const snapshot = { ...this.snapshot(run), state, workers: [], hindrance: undefined };
+    const snapshot = { ...this.snapshot(run), state, workers: [], bottleneck: undefined };
     this.#active.delete(run);
     if (this.#ended.push(snapshot) > KEPT_RUNS) this.#ended.shift();
     return snapshot;
@@ -63,7 +63,7 @@ export class RunLog {
       checkpoint: run.plan.checkpoint,
       progress: run.counter.progress(),
       share: run.counter.share,
-      hindrance: run.hindrance,
+      bottleneck: run.bottleneck,
       workers: run
         .activity()
         .sort((a, b) => (a.host ?? '').localeCompare(b.host ?? '') || a.workerId - b.workerId),

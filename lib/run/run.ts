@@ -1,10 +1,17 @@
+// This folder carries out one job, and knows nothing of processes. `job/` checks what the user has passed and makes a
+// *plan* of it, `source/` gives the tasks, `store/` takes their outcomes, and `progress/` counts them.
+//
+// - A task's *position* is its place among those that run. It differs from its index only with `only`.
+// - A store answers with *receipts*, which say what it has done with tasks. Only the run acts on them.
+// - A *sink* holds decoded outcomes for the caller: all of them for `run`, or those not yet read for `stream`.
+
 import { Versions } from '../checkpoint/versions.js';
 import { ReactorError, type TaskError } from '../errors.js';
 import type {
   Activity,
+  Bottleneck,
   Executor,
   Failure,
-  Hindrance,
   OutcomeListener,
   RunSpec,
   Session,
@@ -75,8 +82,8 @@ export class Run implements OutcomeListener, FeederOwner {
     this.#retries = new Retries(plan.retryDelayMs, clock, (tasks) => this.#session.submit(tasks));
   }
 
-  get hindrance(): Hindrance | undefined {
-    return this.#session.hindrance?.();
+  get bottleneck(): Bottleneck | undefined {
+    return this.#session.bottleneck?.();
   }
 
   /** Settles once nothing of the run is left. */

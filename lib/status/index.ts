@@ -98,14 +98,14 @@ export async function serveStatus(
 /** The body of `status.json`. It is built field by field, so that no task's value can slip in. */
 function toReport(snapshots: RunSnapshot[], statistics: Statistics): object {
   const runs = snapshots.map(
-    ({ id, name, state, progress, share, hindrance, workers, failures, causes, history }) => {
+    ({ id, name, state, progress, share, bottleneck, workers, failures, causes, history }) => {
       const indexes = clipIndexes(progress.failedIndexes, 4000);
       return {
         id,
         name: name ?? null,
         state,
         share: share ?? null,
-        hindrance: hindrance ?? null,
+        hindrance: bottleneck ?? null,
         progress: {
           ...progress,
           total: progress.total ?? null,

@@ -1,5 +1,5 @@
 import { sep } from 'node:path';
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import type { IndexSet } from '../index-set.js';
 import type { RunSnapshot } from '../run/run-log.js';
 import { clip, printable } from '../support/preview.js';
@@ -29,13 +29,13 @@ function rate({ tasksPerSecond }: RunSnapshot['progress']): string {
 }
 
 /** The figures of a run, the most wanted first. */
-export function figures({ state, progress, hindrance }: RunSnapshot): string[] {
+export function figures({ state, progress, bottleneck }: RunSnapshot): string[] {
   const head = [done(progress), `${count(progress.failed)} failed`];
   if (state === 'paused') return [...head, 'paused'];
-  if (hindrance?.kind === 'loading') return [...head, 'workers are loading'];
+  if (bottleneck?.kind === 'loading') return [...head, 'workers are loading'];
   const left = progress.etaMs === undefined ? [] : [`${duration(progress.etaMs)} left`];
-  const short = hindrance
-    ? [`${hindrance.workerCount} worker${hindrance.workerCount === 1 ? '' : 's'} for lack of memory`]
+  const short = bottleneck
+    ? [`${bottleneck.workerCount} worker${bottleneck.workerCount === 1 ? '' : 's'} for lack of memory`]
     : [];
   return [...head, rate(progress), ...left, ...short];
 }
@@ -55,7 +55,7 @@ export function clipIndexes(indexes: IndexSet, length: number): { text: string; 
 const SUMMARY_CAUSES = 3;
 
 function nearestPath(path: string): string {
-  const folder = `${attempt(() => process.cwd())}${sep}`;
+  const folder = `${orUndefined(() => process.cwd())}${sep}`;
   return path.startsWith(folder) ? path.slice(folder.length) : path;
 }
 

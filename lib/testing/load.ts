@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import { readValue } from '../codec/read-value.js';
 import { summarize } from '../codec/summary.js';
 import { ActionLoadError } from '../errors.js';
@@ -35,7 +35,7 @@ export interface SetUpAction {
 export async function findAction(wanted: WantedAction): Promise<FoundAction> {
   const { action, fn } = wanted;
   if (action.kind === 'text') return { run: fn! };
-  const text = fn && attempt(() => readFileSync(new URL(action.module), 'utf8'));
+  const text = fn && orUndefined(() => readFileSync(new URL(action.module), 'utf8'));
   if (fn && text !== undefined && !/\b(setup|teardown)\b|export \*/.test(text)) return { run: fn };
   const exports = await exportsOf(action.module, wanted.callers);
   const run = action.kind === 'export' ? exports.get(action.name)?.value : fn;

@@ -13,8 +13,9 @@ import {
 } from '../executor/executor.js';
 import { type CallOptions, callRules } from '../executor/options.js';
 import { encodeShared } from '../executor/shared.js';
-import { createWarn, type Warn } from '../executor/warnings.js';
+import { createWarn } from '../executor/warnings.js';
 import type { AnyFunction } from '../protocol/definition.js';
+import type { Warn } from '../protocol/messages.js';
 import { CallSite } from '../support/call-site.js';
 import { checkOptions, rules } from '../support/check.js';
 import { setImmediate } from '../support/clock.js';

@@ -1,17 +1,17 @@
 import type { Columns } from '../formats/format.js';
 import type { Section } from '../formats/sections.js';
-import type { Output } from './output-spec.js';
+import type { OutputSpec } from './output-spec.js';
 
 /**
  * Makes finished text of sections. Workers send those until they have heard of the output's columns, which the first
  * record settles unless the options state them. Hosts of an older release send nothing else.
  */
-export class Arranger {
+export class ColumnArranger {
   #columns: Columns | undefined;
   /** The names that a record has settled, as JSON. */
   #settled = '';
 
-  constructor(private readonly output: Output) {
+  constructor(private readonly output: OutputSpec) {
     this.#columns = output.columnsOf?.(undefined);
   }
 

@@ -1,10 +1,10 @@
 import { inspect } from 'node:util';
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import type { TaskError } from '../errors.js';
-import type { Warn } from '../executor/warnings.js';
 import { toJsonText } from '../formats/json-text.js';
+import type { Warn } from '../protocol/messages.js';
 import { FailureCauses } from '../run/progress/causes.js';
-import type { Arranger } from './arranger.js';
+import type { ColumnArranger } from './arranger.js';
 import type { Commit, Point } from './resume/write-checkpoint.js';
 import { Tally } from './tally.js';
 import type { Finished } from './waiting-output.js';
@@ -17,11 +17,11 @@ export class Ledger {
   /** Counts the tasks whose output has been handed to the writer, or is there from an earlier run. */
   readonly tally = new Tally();
   readonly #causes = new FailureCauses();
-  #open: Promise<Commit['open']> | Commit['open'];
+  #unterminated: Promise<Commit['open']> | Commit['open'];
 
   constructor(
     private readonly writer: Writer,
-    private readonly arranger: Arranger,
+    private readonly arranger: ColumnArranger,
     private readonly warn: Warn,
     private readonly prefix: string | undefined,
   ) {}
@@ -31,7 +31,7 @@ export class Ledger {
     if (point) this.tally.add(point.tally);
     for (const cause of point?.causes ?? []) this.#causes.merge(cause);
     if (point?.columns) this.arranger.settle(point.columns);
-    this.#open = point?.open;
+    this.#unterminated = point?.open;
     const begun = this.writer.nextForEach((target, place) => target.begin?.(point?.marks[place]));
     if (point?.marks[0]) return void (await begun);
     const start = this.prefix ? [Buffer.from(this.prefix)] : [];
@@ -57,25 +57,25 @@ export class Ledger {
         if (next.cause) this.#causes.merge(next.cause);
       }
     }
-    this.#open = undefined;
+    this.#unterminated = undefined;
     // A header that comes from the first record is written with it, so that both can be taken back together.
     if (!hadRecords && tally.written > 0 && this.arranger.settled) output.unshift(...this.#header());
     return this.writer.append(output, rejects);
   }
 
   /** For a last record of this length that has no line end. The point before it is kept, in case it grows. */
-  async appendOpen(outcome: Finished, length: number): Promise<void> {
+  async appendUnterminated(outcome: Finished, length: number): Promise<void> {
     // After `end`, a compressed file holds all its text itself, so the point stays good when its tail is gone.
     const ended = this.writer.nextForEach((target) => target.end?.());
     const columns = this.tally.written > 0 ? this.#columns : undefined;
     const open = this.#sync().then((point) => ({ length, before: { ...point, columns } }));
     const written = this.append([outcome]);
-    await Promise.all([ended, (this.#open = open), written]);
+    await Promise.all([ended, (this.#unterminated = open), written]);
   }
 
   /** `save` is called once the disk has all that was appended, and before anything more is. */
   sync(save: (point: Point & Pick<Commit, 'open'>) => Promise<void>): Promise<void> {
-    const [state, open] = [this.#state(), this.#open];
+    const [state, open] = [this.#state(), this.#unterminated];
     return this.writer.sync(async (marks) => save({ ...state, marks, open: await open }));
   }
 
@@ -107,6 +107,6 @@ export function rejectLine(error: TaskError, text: string | undefined): string {
   text ??=
     typeof task === 'string'
       ? task
-      : (attempt(() => toJsonText(task)) ?? inspect(task, { breakLength: Infinity }));
+      : (orUndefined(() => toJsonText(task)) ?? inspect(task, { breakLength: Infinity }));
   return `${JSON.stringify({ index, ...location, text, error: { name, code, message } })}\n`;
 }

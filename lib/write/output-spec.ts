@@ -2,7 +2,7 @@ import type { Columns } from '../formats/format.js';
 import type { Target } from './targets/target.js';
 
 /** What a `WriteStore` puts results into: a file, a stream, a folder or a total. */
-export interface Output {
+export interface OutputSpec {
   /** That of the output itself, and that of the rejects if the job has those. */
   readonly targets: Target[];
   /** What else decides the output, beside the action and `shared`. A checkpoint stores its fingerprint. */

@@ -1,9 +1,9 @@
 import { readlinkSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join, resolve, sep } from 'node:path';
 import type { Writable } from 'node:stream';
-import { attempt } from '../codec/clone-error.js';
-import type { Warn } from '../executor/warnings.js';
-import { type FolderPlace, FolderTarget } from './folder/folder-target.js';
+import { orUndefined } from '../codec/or-undefined.js';
+import type { Warn } from '../protocol/messages.js';
+import { type FolderSpec, FolderTarget } from './folder/folder-target.js';
 import { codecOf, compressed } from './targets/compression.js';
 import { cannotWrite } from './targets/errors.js';
 import { FileTarget } from './targets/file-target.js';
@@ -21,8 +21,8 @@ const MAX_LINKS = 40;
 /** The files that lie beside an output until it is whole. */
 const HELPER_SUFFIXES = ['.partial', '.partial-tail', '.partial-ahead', '.partial-old'];
 
-export interface Places {
-  readonly to: string | Writable | FolderPlace;
+export interface WritePaths {
+  readonly to: string | Writable | FolderSpec;
   readonly rejects: string | Writable | undefined;
   readonly checkpoint: string | undefined;
   readonly inputs: readonly string[];
@@ -30,11 +30,11 @@ export interface Places {
 
 /**
  * Gives the targets of the output and of the rejects, if there are any. It changes no file, and throws a `TypeError`
- * if the places do not go together.
+ * if the paths do not go together.
  */
-export function targetsFor({ to, rejects, checkpoint, inputs }: Places, warn: Warn): Target[] {
-  const named = Object.entries({ to, rejects, checkpoint }).flatMap(([option, place]) =>
-    typeof place === 'string' && !isStream(place) ? { option, path: realPathOf(place) } : [],
+export function targetsFor({ to, rejects, checkpoint, inputs }: WritePaths, warn: Warn): Target[] {
+  const named = Object.entries({ to, rejects, checkpoint }).flatMap(([option, where]) =>
+    typeof where === 'string' && !isStream(where) ? { option, path: realPathOf(where) } : [],
   );
   const inputPaths = inputs.map(realPathOf);
   for (const { option, path } of named) {
@@ -62,23 +62,23 @@ export function targetsFor({ to, rejects, checkpoint, inputs }: Places, warn: Wa
 }
 
 /** Only a job with a checkpoint has one, and its output is no stream. */
-export function aheadPathFor({ to, checkpoint }: Places): string | undefined {
+export function aheadPathFor({ to, checkpoint }: WritePaths): string | undefined {
   return checkpoint && `${realPathOf(isFolder(to) ? to.folder : (to as string))}.partial-ahead`;
 }
 
-export function isFolder(to: Places['to']): to is FolderPlace {
+export function isFolder(to: WritePaths['to']): to is FolderSpec {
   return typeof to === 'object' && 'hasKeys' in to;
 }
 
 function folderTargetFor(
-  place: FolderPlace,
+  where: FolderSpec,
   others: { option: string; path: string }[],
   hasCheckpoint: boolean,
   warn: Warn,
 ): Target {
   // Files are compressed only at the end, which is too late to hear that they cannot be.
-  codecOf(join(place.folder, place.name));
-  const folder = realPathOf(place.folder);
+  codecOf(join(where.folder, where.name));
+  const folder = realPathOf(where.folder);
   const taken = ['', '.spool.partial', '.partial-new', '.partial-old', '.partial-ahead'].map(
     (suffix) => folder + suffix + sep,
   );
@@ -91,31 +91,31 @@ function folderTargetFor(
     throw new TypeError(
       `${inside.what} lies in ${folder}, which "to" replaces as a whole. Give "partitioned" a folder of its own.`,
     );
-  return new FolderTarget(place, folder, hasCheckpoint, warn);
+  return new FolderTarget(where, folder, hasCheckpoint, warn);
 }
 
-function targetFor(option: string, place: string | Writable, hasCheckpoint: boolean, warn: Warn): Target {
-  const isPath = typeof place === 'string';
-  if (isPath && attempt(() => statSync(place).isDirectory()))
-    throw cannotWrite(place, `it is a folder. Give "${option}" the path of a file.`);
-  if (hasCheckpoint && (!isPath || isStream(place))) {
+function targetFor(option: string, where: string | Writable, hasCheckpoint: boolean, warn: Warn): Target {
+  const isPath = typeof where === 'string';
+  if (isPath && orUndefined(() => statSync(where).isDirectory()))
+    throw cannotWrite(where, `it is a folder. Give "${option}" the path of a file.`);
+  if (hasCheckpoint && (!isPath || isStream(where))) {
     throw new TypeError(
       `"${option}" is a stream, which cannot take back what a stopped run gave it, so the job cannot have a "checkpoint". Write to a file.`,
     );
   }
-  if (!isPath) return new StreamTarget(option === 'to' ? 'the stream' : `the stream of "${option}"`, place);
+  if (!isPath) return new StreamTarget(option === 'to' ? 'the stream' : `the stream of "${option}"`, where);
 
-  const target = isStream(place)
-    ? new StreamTarget(place, standardStreamAt(place))
-    : new FileTarget(place, realPathOf(place), hasCheckpoint, warn);
-  return compressed(place, target, hasCheckpoint ? `${realPathOf(place)}.partial-tail` : undefined);
+  const target = isStream(where)
+    ? new StreamTarget(where, standardStreamAt(where))
+    : new FileTarget(where, realPathOf(where), hasCheckpoint, warn);
+  return compressed(where, target, hasCheckpoint ? `${realPathOf(where)}.partial-tail` : undefined);
 }
 
 export function isStream(path: string): boolean {
   return (
     linksFrom(path).some((each) => DESCRIPTOR.test(each)) ||
     standardStreamAt(path) !== undefined ||
-    attempt(() => statSync(path))?.isFile() === false
+    orUndefined(() => statSync(path))?.isFile() === false
   );
 }
 
@@ -128,15 +128,15 @@ function standardStreamAt(path: string): Writable | undefined {
   return undefined;
 }
 
-export function isStdout(place: Places['to'] | undefined): boolean {
-  const stream = typeof place === 'string' ? standardStreamAt(place) : place;
+export function isStdout(where: WritePaths['to'] | undefined): boolean {
+  const stream = typeof where === 'string' ? standardStreamAt(where) : where;
   return stream !== undefined && (stream === process.stdout || Reflect.get(stream, 'fd') === 1);
 }
 
 /** The partial file of a target, if there is one with anything in it. */
 export function partialFileOf(name: string): string | undefined {
   const path = `${realPathOf(name)}.partial`;
-  return isAbsolute(name) && attempt(() => statSync(path).size) ? path : undefined;
+  return isAbsolute(name) && orUndefined(() => statSync(path).size) ? path : undefined;
 }
 
 /** Follows all links. Unlike `realpath`, it also works for a file that does not exist yet, or a link to one. */
@@ -148,8 +148,8 @@ export function realPathOf(path: string): string {
 function linksFrom(path: string): string[] {
   const paths = [path];
   for (let count = 0; count < MAX_LINKS; count++) {
-    const folder = attempt(() => realpathSync(dirname(path))) ?? dirname(path);
-    const link = attempt(() => readlinkSync(path));
+    const folder = orUndefined(() => realpathSync(dirname(path))) ?? dirname(path);
+    const link = orUndefined(() => readlinkSync(path));
     paths.push(join(folder, basename(path)));
     if (link === undefined) break;
     path = resolve(folder, link);

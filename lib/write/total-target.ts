@@ -1,13 +1,13 @@
 import { closeSync, ftruncateSync, openSync } from 'node:fs';
 import { crc32 } from 'node:zlib';
-import { failure, refusal, START_OVER } from '../checkpoint/errors.js';
+import { checkpointError, START_OVER, toCheckpointError } from '../checkpoint/errors.js';
 import { readAt } from '../checkpoint/format.js';
-import { type Loss, lossWarning } from '../codec/loss.js';
+import { type CloneLoss, lossWarning } from '../codec/loss.js';
 import { readValue } from '../codec/read-value.js';
 import { summarize } from '../codec/summary.js';
 import { encodeValue } from '../codec/write-value.js';
-import type { Warn } from '../executor/warnings.js';
 import { checkTotal, totalsIn } from '../protocol/fold.js';
+import type { Warn } from '../protocol/messages.js';
 import { COMMITS_END } from './resume/commit-file.js';
 import { holds, syncFile, writeAt } from './targets/disk.js';
 import type { Mark, Target } from './targets/target.js';
@@ -48,7 +48,8 @@ export class TotalTarget implements Target {
       if (!mark?.length) return;
       this.#saved = mark;
       const bytes = readAt(this.#fd!, mark.position!, mark.length);
-      if (crc32(bytes) !== mark.crc) throw refusal(this.checkpoint!, 'its total is damaged', START_OVER);
+      if (crc32(bytes) !== mark.crc)
+        throw checkpointError(this.checkpoint!, 'its total is damaged', START_OVER);
       this.total = readValue(bytes);
     });
   }
@@ -96,10 +97,10 @@ export class TotalTarget implements Target {
 
   #encode(): Buffer {
     try {
-      return encodeValue(this.total, (loss: Loss) => this.warn(lossWarning('The total', loss)));
+      return encodeValue(this.total, (loss: CloneLoss) => this.warn(lossWarning('The total', loss)));
     } catch (cause) {
       const reason = `the total cannot be cloned (${summarize(cause)})`;
-      throw refusal(this.checkpoint!, reason, 'Have "merge" return plain data.', cause);
+      throw checkpointError(this.checkpoint!, reason, 'Have "merge" return plain data.', cause);
     }
   }
 
@@ -107,7 +108,7 @@ export class TotalTarget implements Target {
     try {
       return await step();
     } catch (error) {
-      throw failure(this.checkpoint!, error);
+      throw toCheckpointError(this.checkpoint!, error);
     }
   }
 }

@@ -1,11 +1,11 @@
 import { unclonable } from '../executor/task-error.js';
 import { readSections } from '../formats/sections.js';
-import type { Hash } from '../formats/task-hash.js';
+import type { TaskHash } from '../formats/task-hash.js';
 import { Results, ResultsWriter } from '../protocol/results.js';
 import {
   type EncodedTask,
   endOf,
-  endsOpen,
+  mayBeUnterminated,
   sliceOf,
   startOf,
   taskAt,
@@ -14,7 +14,7 @@ import {
 import type { FailureCause } from '../run/progress/causes.js';
 import type { Receipt } from '../run/store/store.js';
 import { BufferPool, MAX_REUSED_BYTES } from '../support/buffer-pool.js';
-import type { Arranger } from './arranger.js';
+import type { ColumnArranger } from './arranger.js';
 import type { SavedOutcome } from './resume/ahead-file.js';
 
 /** Where results have come from: a worker, or an earlier run. */
@@ -23,7 +23,7 @@ export type Origin = { pid: number | undefined } | 'restored';
 /** Outcomes that can be written as they are. */
 export type Finished =
   | { kind: 'text'; results: Results }
-  | { kind: 'failure'; line: string; hash: Hash; cause?: FailureCause | undefined };
+  | { kind: 'failure'; line: string; hash: TaskHash; cause?: FailureCause | undefined };
 
 /** A result that has come before the columns are known, and may not fit them. Its task has no outcome yet. */
 type Unarranged = { kind: 'sections'; task: EncodedTask; results: Results; origin: Origin };
@@ -38,13 +38,13 @@ export class WaitingOutput {
   /** The highest position that has had an outcome. */
   #lastPosition = -1;
   /** The task at that position, if it may be a record without a line end. It waits for a later one, or for the end. */
-  #open: { position: number; length: number; outcome?: Finished } | undefined;
+  #unterminated: { position: number; length: number; outcome?: Finished } | undefined;
 
-  /** `holdsOpen`: a last record without a line end is kept for `takeOpen`. */
+  /** `holdsUnterminated`: a last record without a line end is kept for `takeUnterminated`. */
   constructor(
-    private readonly arranger: Arranger,
-    private readonly hashOf: (tasks: TaskRange) => Hash,
-    private readonly holdsOpen: boolean,
+    private readonly arranger: ColumnArranger,
+    private readonly hashOf: (tasks: TaskRange) => TaskHash,
+    private readonly holdsUnterminated: boolean,
   ) {}
 
   /** Finished text whose sums are complete. This is the way of nearly all results, and it looks at no single task. */
@@ -82,21 +82,21 @@ export class WaitingOutput {
     const next = this.#waiting.get(position);
     if (!next || next.kind === 'sections') return undefined;
     this.#remove(position, next);
-    if (this.#open?.position !== position) return next;
+    if (this.#unterminated?.position !== position) return next;
     // It no longer counts as waiting, or a large one would keep the run from pulling the task that frees it.
-    this.#open.outcome = next;
+    this.#unterminated.outcome = next;
     return undefined;
   }
 
   /** Whether the next outcome in line is held, since it may be the last record's. */
-  get isHoldingOpen(): boolean {
-    return this.#open?.outcome !== undefined;
+  get isHoldingUnterminated(): boolean {
+    return this.#unterminated?.outcome !== undefined;
   }
 
   /** The input has ended. Gives the outcome that is held, with the length of its record. */
-  takeOpen(): { outcome: Finished; length: number } | undefined {
-    const open = this.#open;
-    this.#open = undefined;
+  takeUnterminated(): { outcome: Finished; length: number } | undefined {
+    const open = this.#unterminated;
+    this.#unterminated = undefined;
     return open?.outcome && { outcome: open.outcome, length: open.length };
   }
 
@@ -178,7 +178,7 @@ export class WaitingOutput {
   }
 
   #all(): [number, Finished | Unarranged][] {
-    const open = this.#open;
+    const open = this.#unterminated;
     return open?.outcome ? [[open.position, open.outcome], ...this.#waiting] : [...this.#waiting];
   }
 
@@ -186,14 +186,14 @@ export class WaitingOutput {
   #noteTasks(tasks: TaskRange, isIndivisible = false): boolean {
     const place = tasks.count - 1;
     const position = tasks.position + place;
-    if (!this.holdsOpen || position < this.#lastPosition) return false;
+    if (!this.holdsUnterminated || position < this.#lastPosition) return false;
     this.#lastPosition = position;
-    if (this.#open?.outcome) this.#put(this.#open.position, this.#open.outcome);
-    this.#open =
-      !isIndivisible && endsOpen(tasks)
+    if (this.#unterminated?.outcome) this.#put(this.#unterminated.position, this.#unterminated.outcome);
+    this.#unterminated =
+      !isIndivisible && mayBeUnterminated(tasks)
         ? { position, length: endOf(tasks, place) - startOf(tasks, place) }
         : undefined;
-    return this.#open !== undefined;
+    return this.#unterminated !== undefined;
   }
 
   /** The memory of a large range is never used again by its sender. */

@@ -1,5 +1,13 @@
+// This folder has the store of `write` and `reduce`. `targets/` and `folder/` put bytes on the disk, and `resume/` has
+// the checkpoint.
+//
+// - A *target* takes the bytes of one output: a file, a stream, a folder or a total.
+// - A *mark* says how far a target was written when it was synced, and a *tally* counts the tasks up to there.
+// - A *commit* puts the marks and the tally into the checkpoint.
+// - The *spool* is the one file that takes a folder's output until the end of the run.
+
 import type { TaskError } from '../errors.js';
-import type { Hash } from '../formats/task-hash.js';
+import type { TaskHash } from '../formats/task-hash.js';
 import { unseenColumnsWarning } from '../protocol/column-report.js';
 import { Results, ResultsWriter } from '../protocol/results.js';
 import { eachTaskOf, type EncodedTask, sliceOf, type TaskRange } from '../protocol/tasks.js';
@@ -7,9 +15,9 @@ import { causeOf } from '../run/progress/causes.js';
 import type { Backpressure, CodeInfo, Receipt, Store, StorePlan } from '../run/store/store.js';
 import type { Clock } from '../support/clock.js';
 import { deferred } from '../support/deferred.js';
-import { Arranger } from './arranger.js';
+import { ColumnArranger } from './arranger.js';
 import { Ledger, rejectLine } from './ledger.js';
-import type { Output } from './output-spec.js';
+import type { OutputSpec } from './output-spec.js';
 import { isStream, partialFileOf } from './paths.js';
 import { AheadFile } from './resume/ahead-file.js';
 import { InputComparison, InputHash } from './resume/input-comparison.js';
@@ -26,7 +34,7 @@ const LAST_WRITES_MS = 1000;
 /** For each worker: about three batches of small records, which is one running, one waiting and one not yet written. */
 const AHEAD_PER_WORKER = { count: 32_768, bytes: 3 * 1024 * 1024 };
 const MIN_AHEAD_BYTES = 16 * 1024 * 1024;
-const NO_HASH: Hash = { low: 0, high: 0 };
+const NO_HASH: TaskHash = { low: 0, high: 0 };
 
 /** Puts the outcomes of a `write` into its files, in input order, and commits how far that has come. */
 export class WriteStore implements Store, Backpressure {
@@ -37,7 +45,7 @@ export class WriteStore implements Store, Backpressure {
   keptRejects: string | undefined;
   readonly #ledger: Ledger;
   readonly #writer: Writer;
-  readonly #arranger: Arranger;
+  readonly #arranger: ColumnArranger;
   readonly #waiting: WaitingOutput;
   readonly #hash = new InputHash();
   /** Only with a checkpoint. */
@@ -59,13 +67,13 @@ export class WriteStore implements Store, Backpressure {
 
   constructor(
     private readonly plan: StorePlan,
-    private readonly output: Output,
+    private readonly output: OutputSpec,
     private readonly clock: Clock,
   ) {
     this.#writer = new Writer(output.targets);
-    this.#arranger = new Arranger(output);
+    this.#arranger = new ColumnArranger(output);
     this.#ledger = new Ledger(this.#writer, this.#arranger, plan.spec.warn, output.prefix);
-    const hashOf = (tasks: TaskRange): Hash => (this.#checkpoint ? this.#hash.of(tasks) : NO_HASH);
+    const hashOf = (tasks: TaskRange): TaskHash => (this.#checkpoint ? this.#hash.of(tasks) : NO_HASH);
     this.#waiting = new WaitingOutput(this.#arranger, hashOf, plan.checkpoint !== undefined);
     if (output.aheadPath) this.#ahead = new AheadFile(output.aheadPath);
   }
@@ -91,7 +99,9 @@ export class WriteStore implements Store, Backpressure {
   }
 
   get awaitedPosition(): number {
-    return this.#writer.queuedBytes > 0 ? -1 : this.#ledger.tally.count + Number(this.#waiting.isHoldingOpen);
+    return this.#writer.queuedBytes > 0
+      ? -1
+      : this.#ledger.tally.count + Number(this.#waiting.isHoldingUnterminated);
   }
 
   lookAhead(parallelism: number): { count: number; bytes: number } {
@@ -184,8 +194,8 @@ export class WriteStore implements Store, Backpressure {
     if (!this.#resuming) this.#checkpoint?.review();
     if (!isComplete) return this.#closeEarly();
     if (this.#resuming) throw this.#checkpoint!.otherInput(this.#resuming.commit.tally.count, 'ends before');
-    const open = this.#waiting.takeOpen();
-    if (open) this.#watch(this.#ledger.appendOpen(open.outcome, open.length));
+    const open = this.#waiting.takeUnterminated();
+    if (open) this.#watch(this.#ledger.appendUnterminated(open.outcome, open.length));
     this.#hasNewOutcomes ||= open !== undefined;
     this.#watch(this.#writer.nextForEach((target) => target.end?.()));
     if (this.#ahead) this.#ahead.extent = undefined;
@@ -228,19 +238,18 @@ export class WriteStore implements Store, Backpressure {
   /** For tasks that the commit counts. Once the last of them has come, it throws if they are not the same as then. */
   *#compare(tasks: TaskRange): Generator<Receipt> {
     const { commit, comparison } = this.#resuming!;
-    const verdict = comparison.add(tasks);
-    if (verdict === 'undecided') return void (yield { kind: 'restored', tasks, succeeded: 0, failed: 0 });
-    if (verdict === 'different') throw this.#checkpoint!.otherInput(commit.tally.count, 'is different');
+    const match = comparison.add(tasks);
+    if (match === 'undecided') return void (yield { kind: 'restored', tasks, succeeded: 0, failed: 0 });
+    if (match === 'different') throw this.#checkpoint!.otherInput(commit.tally.count, 'is different');
 
-    const [point, count] =
-      verdict === 'same' ? [commit, tasks.count] : [commit.open!.before, tasks.count - 1];
+    const [point, count] = match === 'same' ? [commit, tasks.count] : [commit.open!.before, tasks.count - 1];
     const { succeeded, failed } = point.tally;
     this.#resuming = undefined;
     this.#begin(point);
     // The commit must not go on counting the output that is being dropped.
-    if (verdict === 'grown') this.#watch(this.#commit());
+    if (match === 'grown') this.#watch(this.#commit());
     yield { kind: 'restored', tasks: sliceOf(tasks, 0, count), succeeded, failed, causes: point.causes };
-    if (verdict === 'grown') yield { kind: 'missing', tasks: sliceOf(tasks, count) };
+    if (match === 'grown') yield { kind: 'missing', tasks: sliceOf(tasks, count) };
   }
 
   /** A task that has changed since its outcome was saved simply runs again, since nothing of it is in the output. */

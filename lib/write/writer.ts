@@ -1,4 +1,4 @@
-import { attempt } from '../codec/clone-error.js';
+import { orUndefined } from '../codec/or-undefined.js';
 import { OutputError } from '../errors.js';
 import { partialFileOf } from './paths.js';
 import { isUnplaced, toOutputError } from './targets/errors.js';
@@ -78,7 +78,7 @@ export class Writer {
         await this.each((target) => target.publish(true), rejects);
         await this.each((target) => target.publish(false), [output!]);
       } catch (error) {
-        for (const target of rejects) attempt(() => target.undo?.());
+        for (const target of rejects) orUndefined(() => target.undo?.());
         throw isUnplaced(error) ? this.#keepFinished(error) : error;
       }
     });

@@ -78,7 +78,7 @@ async function addHost(number, connection) {
   const [command, ...args] = [...machine.enter, process.execPath, here('../fixtures/host.js'), settings];
   let host = await startUntil(/serving/, command, args);
   cleanUps.push(machine.close, () => host.stop());
-  // The blows on one machine follow one another.
+  // The faults on one machine follow one another.
   let last = Promise.resolve();
   return {
     kill: () =>
@@ -94,7 +94,7 @@ async function addHost(number, connection) {
 }
 
 async function strike(hosts, redis) {
-  const [counts, blows] = [{}, []];
+  const [counts, faults] = [{}, []];
   for (let blow = 0; blow < BLOWS; blow++) {
     await wait(2000 + 5000 * random());
     const host = hosts[Math.floor(random() * hosts.length)];
@@ -107,9 +107,9 @@ async function strike(hosts, redis) {
     };
     const [kind, deal] = Object.entries(kinds)[Math.floor(random() * 4)];
     counts[kind] = (counts[kind] ?? 0) + 1;
-    blows.push(kind === 'failovers' ? await deal() : deal());
+    faults.push(kind === 'failovers' ? await deal() : deal());
   }
-  await Promise.all(blows);
+  await Promise.all(faults);
   return counts;
 }
 

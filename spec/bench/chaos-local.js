@@ -10,16 +10,16 @@ import { leaveTrace } from './chaos-action.js';
 const TASKS = 1_000_000;
 const folder = mkdtempSync(join(tmpdir(), 'fork-reactor-chaos-'));
 const trace = join(folder, 'trace');
-const blows = { SIGKILL: new Set(), SIGSTOP: new Set() };
+const faults = { SIGKILL: new Set(), SIGSTOP: new Set() };
 
 function strike() {
-  const workers = workersOf(process.pid).filter((pid) => !blows.SIGSTOP.has(pid));
+  const workers = workersOf(process.pid).filter((pid) => !faults.SIGSTOP.has(pid));
   const pid = workers[Math.floor(Math.random() * workers.length)];
   // A worker that is stopped while it loads is rightly taken for an action that cannot load.
   const hasLoaded =
     pid && readFileSync(`${trace}.ready`, { encoding: 'utf8', flag: 'a+' }).includes(` ${pid} `);
   const signal = hasLoaded && Math.random() < 0.3 ? 'SIGSTOP' : 'SIGKILL';
-  if (pid && process.kill(pid, signal)) blows[signal].add(pid);
+  if (pid && process.kill(pid, signal)) faults[signal].add(pid);
   timer = setTimeout(strike, 50 + Math.random() * 400);
 }
 let timer = setTimeout(strike, 500);
@@ -53,7 +53,7 @@ try {
   );
   for (const { index, reason } of failed) {
     ok(
-      blows[reason.name === 'TaskTimeoutError' ? 'SIGSTOP' : 'SIGKILL'].has(reason.pid),
+      faults[reason.name === 'TaskTimeoutError' ? 'SIGSTOP' : 'SIGKILL'].has(reason.pid),
       `the worker of task ${index} was struck`,
     );
     ok(
@@ -65,7 +65,7 @@ try {
 
   const timedOut = failed.filter(({ reason }) => reason.name === 'TaskTimeoutError').length;
   console.log(
-    `${TASKS} tasks in ${seconds.toFixed(0)} s, ${blows.SIGKILL.size} workers killed and ${blows.SIGSTOP.size} stopped`,
+    `${TASKS} tasks in ${seconds.toFixed(0)} s, ${faults.SIGKILL.size} workers killed and ${faults.SIGSTOP.size} stopped`,
   );
   console.log(
     `${failed.length - timedOut} tasks crashed and ${timedOut} timed out; none was lost, repeated or misblamed`,

@@ -49,20 +49,20 @@ let seed = Number(process.argv[3] ?? 1);
 const random = () => (seed = (seed * 48_271 + 11) % 2_147_483_647) / 2_147_483_647;
 
 /** Runs the program until it is killed, or gives its summary. */
-async function attempt(folder, to, blows) {
+async function attempt(folder, to, faults) {
   const child = spawn(process.execPath, ['--input-type=module', '-e', program(to), folder], {
     stdio: ['ignore', 'pipe', 'inherit'],
   });
   // The time grows, so that the job also ends on a machine where a start takes seconds.
   const killParent = setTimeout(
-    () => child.kill('SIGKILL') && blows.parents++,
-    200 + random() * (2500 + 200 * blows.parents),
+    () => child.kill('SIGKILL') && faults.parents++,
+    200 + random() * (2500 + 200 * faults.parents),
   );
   const killWorkers = setInterval(() => {
     try {
       const workers = workersOf(child.pid);
       if (workers.length > 0 && process.kill(workers[Math.floor(random() * workers.length)], 'SIGKILL'))
-        blows.workers++;
+        faults.workers++;
     } catch {
       // It has just ended.
     }
@@ -89,7 +89,7 @@ try {
   const byItem = [1, 2].flatMap((item) => lines.filter((line) => JSON.parse(line).item === item));
 
   for (const to of ['items.jsonl', 'items.jsonl.gz', 'folder']) {
-    const [path, blows] = [join(folder, to), { parents: 0, workers: 0 }];
+    const [path, faults] = [join(folder, to), { parents: 0, workers: 0 }];
     const textOf = (file) => String((file.endsWith('.gz') ? gunzipSync : String)(readFileSync(file)));
     const partsOf = () =>
       readdirSync(path, { recursive: true })
@@ -102,7 +102,7 @@ try {
             .join('') === byItem.join('')
         : textOf(path) === lines.join('');
     let summary;
-    while (!(summary = await attempt(folder, to, blows)))
+    while (!(summary = await attempt(folder, to, faults)))
       ok(!existsSync(path) || isRight(), 'the output appears only when it is whole');
 
     ok(isRight(), "the output is the loop's");
@@ -119,17 +119,17 @@ try {
     ok(statSync(`${path}.checkpoint`).size < 64_000, 'the checkpoint is small');
     ok(!readdirSync(folder).some((name) => name.includes('.partial')), 'no partial file is left');
     console.log(
-      `${to}: ${RECORDS} records, ${blows.parents} parents and ${blows.workers} workers killed; the output and the rejects are a loop's`,
+      `${to}: ${RECORDS} records, ${faults.parents} parents and ${faults.workers} workers killed; the output and the rejects are a loop's`,
     );
   }
 
-  const blows = { parents: 0, workers: 0 };
+  const faults = { parents: 0, workers: 0 };
   let total;
-  while (!(total = await attempt(folder, 'total', blows)));
+  while (!(total = await attempt(folder, 'total', faults)));
   const good = rows.filter(({ id }) => id % 1009 > 0);
   equal(String(total), String(good.map(itemCountOf).reduce(chain, [0, 1])), "the total is the loop's");
   console.log(
-    `reduce: ${RECORDS} records, ${blows.parents} parents and ${blows.workers} workers killed; the total is a loop's`,
+    `reduce: ${RECORDS} records, ${faults.parents} parents and ${faults.workers} workers killed; the total is a loop's`,
   );
 } finally {
   rmSync(folder, { recursive: true });

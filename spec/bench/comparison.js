@@ -1,6 +1,6 @@
 import { contestants } from './contestants.js';
 import { inTurns, printTable, whole } from './harness.js';
-import { judge } from './targets.js';
+import { checkTarget } from './targets.js';
 import { workloads } from './workloads.js';
 
 const names = Object.keys(contestants).filter((name) => !contestants[name].isAside);
@@ -43,8 +43,8 @@ export async function compare(key) {
     ceiling: rate / figures.ceiling?.rate,
     ideal: workload.idealMs / ms,
   };
-  const { judgedBy = 'rival' } = workload;
-  judge(`${key} against ${REFERENCES[judgedBy]}`, ratios[judgedBy]);
+  const { comparedWith = 'rival' } = workload;
+  checkTarget(`${key} against ${REFERENCES[comparedWith]}`, ratios[comparedWith]);
   return { ...workload, figures, ratios, best, bestSetup: requests[best].setup };
 }
 

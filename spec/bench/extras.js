@@ -7,7 +7,7 @@ import { fileURLToPath } from 'node:url';
 import { startRedis, startUntil } from '../support/redis.js';
 import { fastestSetup } from './comparison.js';
 import { inTurns, measure, percent, printTable, ROUNDS, whole } from './harness.js';
-import { judge } from './targets.js';
+import { checkTarget } from './targets.js';
 import { workloads } from './workloads.js';
 
 const ours = (key, count, more) => ({ contestant: 'fork-reactor', key, count, ...more });
@@ -66,14 +66,14 @@ async function memory() {
       ['5 million, all from a checkpoint', resuming],
     ].map(([title, { peakMb }]) => [title, `${whole(peakMb)} MB`]),
   );
-  judge("the parent's memory in `stream`, at ten times the input", many.peakMb / few.peakMb);
+  checkTarget("the parent's memory in `stream`, at ten times the input", many.peakMb / few.peakMb);
   const highestMb = Math.max(many.peakMb, writing.peakMb, resuming.peakMb);
-  judge("the parent's MB in a `stream` of 5 million tasks, with a checkpoint or without", highestMb);
+  checkTarget("the parent's MB in a `stream` of 5 million tasks, with a checkpoint or without", highestMb);
 }
 
 async function scale() {
   const { few, many } = await inTurns({ few: ours('numbers', 1e6), many: ours('numbers', 1e7) });
-  judge('the time of `run` at ten times the input', many.ms / few.ms);
+  checkTarget('the time of `run` at ten times the input', many.ms / few.ms);
 }
 
 async function checkpoint() {
@@ -97,7 +97,7 @@ async function views() {
     ['the status page', { view: 'http' }],
   ]) {
     const { ratio } = await measure(request, 'views.js');
-    judge(`throughput with ${title}`, ratio);
+    checkTarget(`throughput with ${title}`, ratio);
   }
 }
 
@@ -117,7 +117,7 @@ async function fed() {
     ]),
   );
   for (const [title, { busy }] of Object.entries(figures))
-    judge(`share of the time that 64 workers are busy, with ${title}`, busy);
+    checkTarget(`share of the time that 64 workers are busy, with ${title}`, busy);
 }
 
 async function script() {
@@ -132,7 +132,7 @@ async function script() {
     ['A whole script of two tasks', 'workerpool'],
     [[`${whole(own.ms)} ms`, `${whole(rival.ms)} ms`]],
   );
-  judge('a script of two tasks against workerpool', rival.ms / own.ms);
+  checkTarget('a script of two tasks against workerpool', rival.ms / own.ms);
 }
 
 /** NumPy stands for any threaded library. A variable that is given as `undefined` leaves it all its threads. */
@@ -185,7 +185,7 @@ async function keys() {
       const [plain, first, again] = [await run('plain'), await run('keyed', true), await run('keyed', true)];
       const bytes = (2 ** 20 * (Math.max(first.peakMb, again.peakMb) - plain.peakMb)) / count;
       found.push([whole(count), `${whole(first.ms)} ms`, `${whole(again.ms)} ms`, whole(bytes)]);
-      judge(`bytes for each of ${whole(count)} keys`, bytes);
+      checkTarget(`bytes for each of ${whole(count)} keys`, bytes);
     }
     return found;
   });
@@ -216,8 +216,8 @@ async function bullmq() {
         ['10 ms of CPU', long, local, 'the local pool'],
       ].map(([title, own, other, name]) => [title, whole(own.rate), `${whole(other.rate)}, ${name}`]),
     );
-    judge('`BullMQPool` against a job for each task', numbers.rate / plain.rate);
-    judge('`BullMQPool` against the local pool, at 10 ms', long.rate / local.rate);
+    checkTarget('`BullMQPool` against a job for each task', numbers.rate / plain.rate);
+    checkTarget('`BullMQPool` against the local pool, at 10 ms', long.rate / local.rate);
   } finally {
     await Promise.all([...hosts.map((host) => host.stop()), stop()]);
   }

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { inTurns, measure, median, printTable, whole } from './harness.js';
 import { writeLines } from './jobs.js';
 import { ofJson } from './orders.js';
-import { judge } from './targets.js';
+import { checkTarget } from './targets.js';
 
 const COUNT = 1e6;
 
@@ -125,12 +125,12 @@ export const lightFiles = () =>
     const large = await race({ 'fork-reactor': { way: 'ours', path: many, fn } }, { rounds: 1 });
     printRaces('A million light orders', { 'JSON Lines': json, CSV: csv, 'Ten times as many': large });
     const [ours, long] = [json['fork-reactor'], large['fork-reactor']];
-    judge('light JSON Lines against a readline loop', json['a readline loop'].ms / ours.ms);
-    judge('light JSON Lines against piscina', json['piscina, with pieces of 1 MB'].ms / ours.ms);
-    judge('light CSV against a Papa Parse loop', csv['a Papa Parse loop'].ms / csv['fork-reactor'].ms);
-    judge("the workers' CPU time over the parent's in `write`", ours.workersMs / ours.parentMs);
-    judge('the time of `write` with a checkpoint', json['fork-reactor with a checkpoint'].ms / ours.ms);
-    judge("the parent's memory in `write`, at ten times the input", long.peakMb / ours.peakMb);
+    checkTarget('light JSON Lines against a readline loop', json['a readline loop'].ms / ours.ms);
+    checkTarget('light JSON Lines against piscina', json['piscina, with pieces of 1 MB'].ms / ours.ms);
+    checkTarget('light CSV against a Papa Parse loop', csv['a Papa Parse loop'].ms / csv['fork-reactor'].ms);
+    checkTarget("the workers' CPU time over the parent's in `write`", ours.workersMs / ours.parentMs);
+    checkTarget('the time of `write` with a checkpoint', json['fork-reactor with a checkpoint'].ms / ours.ms);
+    checkTarget("the parent's memory in `write`, at ten times the input", long.peakMb / ours.peakMb);
   });
 
 export const totals = () =>
@@ -144,12 +144,12 @@ export const totals = () =>
     const keyed = { way: 'ours', path, fn: 'ofLightWithKey', ignoresOrder: true };
     const split = await race({ 'one file': keyed, '40 keys': { ...keyed, by: 'shop' } });
     printRaces('A million light orders', { 'A total by key': total, Written: split });
-    judge('`reduce` against a readline loop', total['a readline loop'].ms / total.reduce.ms);
-    judge(
+    checkTarget('`reduce` against a readline loop', total['a readline loop'].ms / total.reduce.ms);
+    checkTarget(
       "the workers' CPU time over the parent's in `reduce`",
       total.reduce.workersMs / total.reduce.parentMs,
     );
-    judge('`partitioned` with 40 keys against one file', split['one file'].ms / split['40 keys'].ms);
+    checkTarget('`partitioned` with 40 keys against one file', split['one file'].ms / split['40 keys'].ms);
   });
 
 export const files = () =>
@@ -171,9 +171,9 @@ export const files = () =>
       'A tenth as many, with 30 times the work': slow,
     });
     const ours = json['fork-reactor'];
-    judge('JSON Lines against a readline loop', json['a readline loop'].ms / ours.ms);
-    judge('JSON Lines against piscina', json['piscina, with pieces of 1 MB'].ms / ours.ms);
-    judge('CSV against a csv-parse loop', csv['a csv-parse loop'].ms / csv['fork-reactor'].ms);
-    judge('CSV against a Papa Parse loop', csv['a Papa Parse loop'].ms / csv['fork-reactor'].ms);
-    judge("the parent's share of one core in `write`", ours.parentMs / ours.ms);
+    checkTarget('JSON Lines against a readline loop', json['a readline loop'].ms / ours.ms);
+    checkTarget('JSON Lines against piscina', json['piscina, with pieces of 1 MB'].ms / ours.ms);
+    checkTarget('CSV against a csv-parse loop', csv['a csv-parse loop'].ms / csv['fork-reactor'].ms);
+    checkTarget('CSV against a Papa Parse loop', csv['a Papa Parse loop'].ms / csv['fork-reactor'].ms);
+    checkTarget("the parent's share of one core in `write`", ours.parentMs / ours.ms);
   });

@@ -1,6 +1,6 @@
 // What large values cost: a table in `shared`, and the output of one task.
 import { inTurns, measure, printTable, ROUNDS, whole } from './harness.js';
-import { judge } from './targets.js';
+import { checkTarget } from './targets.js';
 
 const mb = (figure) => `${whole(figure)} MB`;
 const ms = (figure) => (figure === undefined ? '' : `${whole(figure)} ms`);
@@ -38,13 +38,16 @@ async function shared() {
     ]),
   );
   const tableMb = 200e6 / 2 ** 20;
-  judge('the MB of eight workers with 200 MB of `shared`', mapped.workersMb);
-  judge('copies of `shared` in eight workers', (mapped.workersMb - empty.workersMb) / tableMb);
-  judge(
+  checkTarget('the MB of eight workers with 200 MB of `shared`', mapped.workersMb);
+  checkTarget('copies of `shared` in eight workers', (mapped.workersMb - empty.workersMb) / tableMb);
+  checkTarget(
     'copies of `shared` in each worker, without the addon',
     (copied.workersMb - empty.workersMb) / tableMb / 8,
   );
-  judge("a further worker's start with `shared`, against one without", mapped.furtherMs / empty.furtherMs);
+  checkTarget(
+    "a further worker's start with `shared`, against one without",
+    mapped.furtherMs / empty.furtherMs,
+  );
 }
 
 async function output() {
@@ -61,7 +64,7 @@ async function output() {
   );
   for (const side of ['parent', 'worker']) {
     const ratios = Object.values(figures).map((each) => each[`${side}Mb`] / each.outputMb);
-    judge(`the ${side}'s memory for one task's output, against its size`, Math.max(...ratios));
+    checkTarget(`the ${side}'s memory for one task's output, against its size`, Math.max(...ratios));
   }
 }
 

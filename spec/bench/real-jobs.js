@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { contestants } from './contestants.js';
 import { inTurns, measure, printTable, ROUNDS, whole } from './harness.js';
 import { jobs, writeLines } from './jobs.js';
-import { judge } from './targets.js';
+import { checkTarget } from './targets.js';
 
 const pools = Object.keys(contestants).filter((name) => contestants[name].setups);
 const FINALISTS = 2;
@@ -61,13 +61,13 @@ async function race(key, linesPath, finalists) {
   };
 }
 
-function judgeJobs(rows) {
+function checkJobTargets(rows) {
   const tools = rows.filter(({ isTool }) => isTool);
   const mean = tools.reduce((product, { overBest }) => product * overBest, 1) ** (1 / tools.length);
-  if (tools.length === 3) judge('the tool jobs against the best pool, geometric mean', mean);
+  if (tools.length === 3) checkTarget('the tool jobs against the best pool, geometric mean', mean);
   for (const { key, overBest, overLoop } of rows) {
-    judge(`${key} against the best pool`, overBest);
-    judge(`${key} against a plain loop`, overLoop);
+    checkTarget(`${key} against the best pool`, overBest);
+    checkTarget(`${key} against a plain loop`, overLoop);
   }
 }
 
@@ -105,6 +105,6 @@ export async function compareJobs(keys) {
         ...pools.map((name) => `${seconds(heats[name])}, ${seconds(heats[`${name}, chunked`])}`),
       ]),
   );
-  judgeJobs(rows);
+  checkJobTargets(rows);
   return rows;
 }

@@ -1,5 +1,5 @@
-// Every figure that the benchmark judges, as `[floor, aim]`. Missing a floor is a regression, and fails the benchmark.
-// A floor that proved out of reach on two cores is the worst figure that was measured there, less about 15% for noise.
+// Every figure that the benchmark checks, as `[floor, aim]`. Missing a floor is a regression, and fails the benchmark.
+// Where a floor lies far below its aim, it is the worst figure measured on two cores, less about 15% for noise.
 import { printTable, whole } from './harness.js';
 
 const isOld = parseInt(process.versions.node) < 22;
@@ -71,7 +71,7 @@ const AT_MOST = {
 
 const rows = [];
 
-export function judge(title, reached) {
+export function checkTarget(title, reached) {
   const isUpper = title in AT_MOST;
   const [floor, aim] = (isUpper ? AT_MOST : AT_LEAST)[title];
   const isMet = isUpper ? reached <= floor : reached >= floor;

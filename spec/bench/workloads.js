@@ -4,7 +4,7 @@ const identity = (n) => n;
  * `count` is how many tasks are timed. Pools that send a message for each task get `fewCount`, so that
  * every contestant runs for about as long; what is compared is tasks a second.
  * `chunk` is how many tasks tinypool gets in one call when it is chunked by hand.
- * `judgedBy` is what its target compares it with, if that is not the fastest rival.
+ * `comparedWith` is what its target compares it with, if that is not the fastest rival.
  */
 export const workloads = {
   numbers: {
@@ -38,9 +38,9 @@ export const workloads = {
     count: 25_000,
     fewCount: 12_000,
     chunk: 100,
-    judgedBy: 'ceiling',
+    comparedWith: 'ceiling',
   },
-  long: { title: '10 ms of CPU', fn: 'hashLong', task: identity, count: 400, judgedBy: 'ceiling' },
+  long: { title: '10 ms of CPU', fn: 'hashLong', task: identity, count: 400, comparedWith: 'ceiling' },
   buffers: {
     title: '1 MB buffers echoed',
     fn: 'echo',
@@ -61,7 +61,7 @@ export const workloads = {
     task: (n) => (n < 5000 ? 0 : 500),
     count: 5008,
     idealMs: 2000,
-    judgedBy: 'ideal',
+    comparedWith: 'ideal',
   },
 };
 

@@ -14,8 +14,8 @@ import { expect } from 'chai';
 import { CheckpointError, Reactor } from 'fork-reactor';
 import { InProcessPool } from 'fork-reactor/testing';
 import { add1, add2, add5, bytes, echo, logged, Money, perform } from '../fixtures/actions.js';
-import * as refilled from '../fixtures/stored-refilled.js';
 import * as stored from '../fixtures/stored.js';
+import * as refilled from '../fixtures/stored-refilled.js';
 import {
   collect,
   fixture,
@@ -429,10 +429,10 @@ describe('checkpoint', () => {
     await run({ action: add1, tasks: [41] });
     const file = readFileSync(checkpoint);
     expect(file.toString('latin1', 0, 12)).to.equal('\x89FRCKPT\n\x03\0\0\0');
-    const stretch = file.subarray(24 + file.readUInt32LE(12));
-    const record = stretch.subarray(12 + stretch.readUInt32LE(0));
-    expect(stretch.readDoubleLE(12)).to.equal(-1);
-    expect(JSON.parse(stretch.subarray(20, -record.length))).to.have.keys('code', 'shared');
+    const epoch = file.subarray(24 + file.readUInt32LE(12));
+    const record = epoch.subarray(12 + epoch.readUInt32LE(0));
+    expect(epoch.readDoubleLE(12)).to.equal(-1);
+    expect(JSON.parse(epoch.subarray(20, -record.length))).to.have.keys('code', 'shared');
     const header = [0, 4, 8].map((at) => record.readUInt32LE(at));
     expect(header).to.eql([21, crc32(record.subarray(0, 4)), crc32(record.subarray(12))]);
     expect([record.readDoubleLE(12), ...record.subarray(28)]).to.eql([0, 4, 42, 0, 0, 0]);

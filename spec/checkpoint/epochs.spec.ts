@@ -7,12 +7,12 @@ import { codeHashOf } from '../../lib/protocol/code-version.js';
 import { CheckpointDriver, recordsIn } from '../support/checkpoint.js';
 import { range } from '../support/helpers.js';
 
-describe('the stretches of a checkpoint', () => {
+describe('the epochs of a checkpoint', () => {
   let driver;
   const run = (count, options) => driver.run(range(count), options);
   const fileAt = (name) => join(dirname(driver.path), name);
   const inModule = () => ({ kind: 'export', name: 'work', module: pathToFileURL(fileAt('a.js')).href });
-  const stretches = () =>
+  const epochs = () =>
     recordsIn(driver.path)
       .filter(({ payload }) => payload.readDoubleLE() === -1)
       .map(({ payload }) => JSON.parse(payload.subarray(8)));
@@ -38,7 +38,7 @@ describe('the stretches of a checkpoint', () => {
     ];
     for (const [n, [hash, shared]] of jobs.entries())
       await run(2 * n + 2, { code: { 'a.js': hash }, shared });
-    expect(stretches()).to.eql(
+    expect(epochs()).to.eql(
       jobs.slice(1).map(([hash, shared]) => ({ code: [['a.js', hash]], shared: exactFingerprint(shared) })),
     );
   });
@@ -51,7 +51,7 @@ describe('the stretches of a checkpoint', () => {
       driver.save(checkpoint, index, index);
     }
     await checkpoint.close();
-    expect(stretches().map(({ code }) => code.join(' '))).to.eql(['a.js,1', 'a.js,1 a.js,2']);
+    expect(epochs().map(({ code }) => code.join(' '))).to.eql(['a.js,1', 'a.js,1 a.js,2']);
     driver.takeWarnings();
     await run(4, { code: { 'a.js': '1' } });
     expect(new Set(warned())).to.eql(new Set(['2: a.js']));
@@ -116,7 +116,7 @@ describe('the stretches of a checkpoint', () => {
       const plain = (text) => ({ action: { kind: 'text', name: 'work', text } });
       await run(2, plain('() => 1'));
       await run(2, plain('() => 1'));
-      expect([stretches()[0].code, warned()]).to.eql([[['/function', codeHashOf('() => 1')]], []]);
+      expect([epochs()[0].code, warned()]).to.eql([[['/function', codeHashOf('() => 1')]], []]);
       await run(2, plain('() => 2'));
       expect(warned()).to.eql(["2: the function's text"]);
     });
@@ -127,7 +127,7 @@ describe('the stretches of a checkpoint', () => {
       writeFileSync(fileAt('a.js'), 'text');
       await run(2, { action: inModule() });
       await run(3, { action: defined, actionName: async () => 'work' });
-      expect(stretches().map(({ code }) => Object.fromEntries(code))).to.eql([
+      expect(epochs().map(({ code }) => Object.fromEntries(code))).to.eql([
         {},
         ...[codeHashOf('text'), 'z'].map((hash) => ({ '/main': hash, 'a.js': hash })),
       ]);

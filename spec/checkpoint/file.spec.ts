@@ -181,10 +181,10 @@ describe("a checkpoint's file", () => {
   });
 
   describe('on the disk', () => {
-    it('is synced with its folder when it is new, and again before the first result of a stretch', async () => {
+    it('is synced with its folder when it is new, and again before the first result of an epoch', async () => {
       await driver.run([1, 2]);
-      const [identity, stretch, , last] = recordsIn(path);
-      expect(driver.synced.splice(0)).to.eql([identity.end, 'folder', stretch.end, last.end]);
+      const [identity, epoch, , last] = recordsIn(path);
+      expect(driver.synced.splice(0)).to.eql([identity.end, 'folder', epoch.end, last.end]);
       await driver.run([1, 2]);
       expect(driver.synced).to.eql([]);
     });

@@ -41,8 +41,8 @@ describe('a checkpoint of an older version', () => {
   let driver;
   const success = (index, print, result = encodeValue('stored')) =>
     Buffer.concat([float64s(index, print), result]);
-  const stretch = (fields) => Buffer.concat([float64s(-1), Buffer.from(JSON.stringify(fields))]);
-  const sameFunction = stretch({ function: fingerprint('(x) => x') });
+  const epoch = (fields) => Buffer.concat([float64s(-1), Buffer.from(JSON.stringify(fields))]);
+  const sameFunction = epoch({ function: fingerprint('(x) => x') });
 
   function writeFile(version, payloads, fields = {}) {
     const identity = {
@@ -83,7 +83,7 @@ describe('a checkpoint of an older version', () => {
 
   it('is the only kind in which an older fingerprint counts', async () => {
     const print = stored.encoded[1];
-    writeFile(3, [stretch({ code: [] }), success(0, print)]);
+    writeFile(3, [epoch({ code: [] }), success(0, print)]);
     expect((await rejection(driver.run([values.encoded]))).message).to.include('task 0 is different');
   });
 
@@ -104,12 +104,12 @@ describe('a checkpoint of an older version', () => {
   });
 
   it('warns if the function or the module that version 2 recorded has been edited', async () => {
-    writeFile(2, [stretch({ function: fingerprint('(x) => -x') }), success(0, fingerprint('a'))]);
+    writeFile(2, [epoch({ function: fingerprint('(x) => -x') }), success(0, fingerprint('a'))]);
     await driver.run(['a']);
     expect(driver.takeWarnings().join()).to.match(/^1 result .* the function's text/);
 
     const file = join(dirname(driver.path), 'a.js');
-    const payloads = [stretch({ file: hashOf(Buffer.from('text')) }), success(0, fingerprint('a'))];
+    const payloads = [epoch({ file: hashOf(Buffer.from('text')) }), success(0, fingerprint('a'))];
     writeFile(2, payloads, { module: { fromCheckpoint: 'a' } });
     for (const text of ['text', 'edited']) {
       writeFileSync(file, text);

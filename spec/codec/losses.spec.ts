@@ -104,6 +104,11 @@ describe("Node's built-in classes", () => {
       expect(() => send(value), name).to.throw(`${name} could not be cloned`);
     expect(() => send(lost.Response)).to.throw('registerClass(Response, { encode, decode })');
   });
+
+  it('are pointed to `write` if they are generators or iterators, which no class can be registered for', () => {
+    for (const value of [lost.Generator, (async function* () {})(), [1].values(), { rows: lost.Generator }])
+      expect(() => send(value)).to.throw(/could not be cloned\. Only `write` unrolls a generator/);
+  });
 });
 
 describe("a user's instance", () => {

@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { parse } from 'csv-parse/sync';
 import fc from 'fast-check';
 import { csv, lines } from 'fork-reactor/files';
-import { Cutter } from '../../lib/formats/record-scanner.js';
+import { RecordScanner } from '../../lib/formats/record-scanner.js';
 import { collect, range, watchWarnings } from '../support/helpers.js';
 
 const settings = { seed: Number(process.env.SEED ?? 20261224), numRuns: Number(process.env.RUNS ?? 120) };
@@ -125,15 +125,15 @@ describe('cutting a file into records', () => {
   it('gives each record the physical line on which it starts, wherever the bytes are cut', () => {
     const holds = ({ delimiter, bytes }) => {
       for (const pieces of cutsOf(bytes)) {
-        const cutter = new Cutter({ delimiter, skipsBlank: true, skipLines: 0, maxRecordMb: 1 });
+        const scanner = new RecordScanner({ delimiter, skipsBlank: true, skipLines: 0, maxRecordMb: 1 });
         let from = 0;
         const check = (source, start, end, line) => {
           const at = bytes.indexOf(source.subarray(start, end), from);
           expect(line).to.equal(bytes.toString('latin1', 0, at).split(/\r\n|\r|\n/).length);
           from = at + end - start;
         };
-        for (const piece of pieces) cutter.push(piece, check);
-        cutter.end(check);
+        for (const piece of pieces) scanner.push(piece, check);
+        scanner.end(check);
         expect(bytes.toString('latin1', from)).to.match(/^[\r\n]*$/);
       }
     };

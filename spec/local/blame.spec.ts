@@ -187,12 +187,12 @@ describe("a worker's death, stepped", () => {
       const worker = await world.reach(0);
       world.clock.advance(600);
       const whereabouts = { kind: 'waiting', resources: [] };
-      worker.end({ exitCode: null, signal: 'SIGKILL', whereabouts });
+      worker.end({ exitCode: null, signal: 'SIGKILL', trace: whereabouts });
       expect(world.failures.get(0)).to.eql({ kind: 'timeout', timeoutMs: 500, pid: worker.pid, whereabouts });
       expect([worker.isAskedWhere, run.timings]).to.eql([true, [[0, 600]]]);
     });
 
-    for (const [name, index, report, isDoubted] of [
+    for (const [name, index, report, hasHint] of [
       ['says that an earlier task may have left an uncaught error', 2, crashed(), true],
       ["does not say so if the error is known to be the task's", 2, crashed(true), false],
       ["does not say so of a worker's first task", 0, crashed(), false],
@@ -205,7 +205,7 @@ describe("a worker's death, stepped", () => {
         if (report) worker.say(report);
         worker.end(EXIT);
         const { how, thrown } = world.failures.get(index);
-        expect([/earlier task/.test(how), /boom/.test(how)]).to.eql([isDoubted, !!report]);
+        expect([/earlier task/.test(how), /boom/.test(how)]).to.eql([hasHint, !!report]);
         expect(thrown).to.equal(report?.thrown);
       });
     }

@@ -185,7 +185,7 @@ describe('the dispatcher, stepped', () => {
     const [leaky, other] = world.live;
     // The run would close with its last outcome, and the retry is one more.
     run.open++;
-    leaky.retiresFor = 'shortage';
+    leaky.recycleFor = 'shortage';
     leaky.step({ fails: true });
     await world.stepUntil(() => world.outcomes.length === 30 && leaky.hasExited);
     const [index] = world.outcomes.find(([, kind]) => kind === 'threw');
@@ -195,17 +195,17 @@ describe('the dispatcher, stepped', () => {
     expect(world.runnerOf(index)).to.not.equal(other);
   });
 
-  for (const [tasksRun, retiresFor, isRetry, isReplaced] of [
+  for (const [tasksRun, recycleFor, isRetry, isReplaced] of [
     [2, 'shortage', true, false],
     [3, 'shortage', true, true],
     [3, 'shortage', false, false],
     [3, 'size', true, false],
   ]) {
-    const what = `${isRetry ? 'a retry' : 'a new task'}, once one has left for its ${retiresFor} after 6`;
+    const what = `${isRetry ? 'a retry' : 'a new task'}, once one has left for its ${recycleFor} after 6`;
     it(`${isReplaced ? 'replaces' : 'uses'} a worker of ${tasksRun} tasks for ${what}`, async () => {
       const world = new World(1);
       const run = world.run(6 + tasksRun + 1, { staysOpen: true });
-      (await world.reach(5)).retiresFor = retiresFor;
+      (await world.reach(5)).recycleFor = recycleFor;
       const second = await world.reach(5 + tasksRun);
       void run.pause();
       await world.rest();
@@ -226,7 +226,7 @@ describe('the dispatcher, stepped', () => {
       () => [leaky],
     );
     const index = leaky.running;
-    leaky.retiresFor = 'shortage';
+    leaky.recycleFor = 'shortage';
     void run.pause();
     await world.rest();
     run.retry(index);
@@ -390,7 +390,7 @@ describe('the dispatcher, stepped', () => {
             range(a).forEach(() => world.live.forEach((each) => (each.step(), each.deliver())));
           if (name === 'throw') target?.step({ fails: true });
           if (name === 'die') target?.die();
-          if (name === 'spoil' && target) target.retiresFor = 'shortage';
+          if (name === 'spoil' && target) target.recycleFor = 'shortage';
           if (name === 'swell' && target)
             [target.sizeMb, world.memoryMb, world.oomKills] = [b, c, world.oomKills + d];
           if (name === 'wait') world.clock.advance(a);

@@ -60,7 +60,7 @@ describe('the local executor, stepped', () => {
     it("shows each running task with its worker and time, and nothing of another run's", async () => {
       const world = new World(1);
       const [run, other] = [world.run(20), world.run(0)];
-      expect([run.session.activity(), other.session.hindrance()]).to.eql([[], undefined]);
+      expect([run.session.activity(), other.session.bottleneck()]).to.eql([[], undefined]);
       world.clock.advance(1000);
       const worker = await world.reach(0);
       world.clock.advance(60);
@@ -76,7 +76,7 @@ describe('the local executor, stepped', () => {
       const world = new World(1);
       const run = world.run(0, { timeoutMs: 10 });
       const naming = run.session.actionName();
-      expect(run.session.hindrance()).to.eql({ kind: 'loading' });
+      expect(run.session.bottleneck()).to.eql({ kind: 'loading' });
       const worker = await world.reach(0);
       world.clock.advance(1000);
       worker.result = 'add5';

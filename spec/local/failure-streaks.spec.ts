@@ -7,9 +7,9 @@ function isWarnedOf(batches) {
   let [position, isWarned] = [0, false];
   const streaks = new FailureStreaks(() => (isWarned = true));
   for (const [id, count, failedCount, { from = position, attempt = 1 } = {}] of batches) {
-    const tally = streaks.tallyOf({ id, pid: id });
-    if (count > 0) tally.succeeded({ position: from, count });
-    for (const n of range(failedCount)) tally.threw({ position: from + count + n, attempt });
+    const history = streaks.historyOf({ id, pid: id });
+    if (count > 0) history.succeeded({ position: from, count });
+    for (const n of range(failedCount)) history.threw({ position: from + count + n, attempt });
     position = Math.max(position, from + count + failedCount);
     streaks.review();
   }
@@ -23,7 +23,7 @@ const turns = (count, length = 10, options = {}) =>
     [1, 0, length, options],
   ]);
 
-describe('a spoilt worker', () => {
+describe('an unhealthy worker', () => {
   const retried = range(3).map((n) => [2, 1, 0, { from: 5 + n, attempt: 2 }]);
   const late = range(3).map((n) => [2, 5, 0, { from: 15 + 15 * n }]);
   const early = range(3).map((n) => [1, 0, 10, { from: 20 + 15 * n }]);
@@ -32,7 +32,7 @@ describe('a spoilt worker', () => {
     'another succeeds between its failures, again and again': [[1, 5, 10], ...turns(3)],
     'the other reports those successes later': [[1, 5, 10], ...early, ...late],
     'another succeeds with the tasks that it has failed': [[1, 5, 20], ...retried],
-    'a third is spoilt too': [[1, 5, 10], [3, 5, 10], ...turns(3)],
+    'a third is unhealthy too': [[1, 5, 10], [3, 5, 10], ...turns(3)],
   })) {
     it(`is warned of if ${name}`, () => expect(isWarnedOf(batches)).to.equal(true));
   }
@@ -61,10 +61,10 @@ describe('a spoilt worker', () => {
       const streaks = new FailureStreaks(() => expect.fail(`a false alarm in round ${round}`));
       for (let position = 0; position < 3000; streaks.review()) {
         const id = random(workerCount);
-        const tally = streaks.tallyOf({ id, pid: id });
+        const history = streaks.historyOf({ id, pid: id });
         for (const end = position + random(200); position < end; position++) {
-          if (position % period > period - blockLength) tally.threw({ position, attempt: 1 });
-          else tally.succeeded({ position, count: 1 });
+          if (position % period > period - blockLength) history.threw({ position, attempt: 1 });
+          else history.succeeded({ position, count: 1 });
         }
       }
     }
@@ -72,7 +72,7 @@ describe('a spoilt worker', () => {
 
   it('passes on no streak to the worker that replaces it', () => {
     const streaks = new FailureStreaks(() => {});
-    streaks.tallyOf({ id: 1, pid: 100 }).threw({ position: 0, attempt: 1 });
-    expect([100, 101].map((pid) => streaks.tallyOf({ id: 1, pid }).streak?.length)).to.eql([1, undefined]);
+    streaks.historyOf({ id: 1, pid: 100 }).threw({ position: 0, attempt: 1 });
+    expect([100, 101].map((pid) => streaks.historyOf({ id: 1, pid }).streak?.length)).to.eql([1, undefined]);
   });
 });

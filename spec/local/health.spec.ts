@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { runInNewContext } from 'node:vm';
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
-import { spoilageIn } from '../../workers/health.js';
+import { healthProblemIn } from '../../workers/health.js';
 import {
   jsonOf,
   newPool,
@@ -38,7 +38,7 @@ const thrownBy = (act) => {
   }
 };
 
-describe('a spoilt worker', () => {
+describe('an unhealthy worker', () => {
   const coded = (code) => Object.assign(new Error('no'), { code });
   const circular = new Error('round');
   circular.cause = circular;
@@ -66,7 +66,7 @@ describe('a spoilt worker', () => {
     ['null', null, undefined],
   ]) {
     it(`is ${expected ? 'known by' : 'not suspected after'} ${name}`, () => {
-      expect(spoilageIn(thrown)).to.equal(expected);
+      expect(healthProblemIn(thrown)).to.equal(expected);
     });
   }
 
@@ -120,7 +120,7 @@ describe('a spoilt worker', () => {
     expect(await pool.run(join(project({ 'action.mjs': code }), 'action.mjs'), 7)).to.equal(7);
   });
 
-  it('is warned of, with the option that helps, when an ordinary error has spoilt it', async () => {
+  it('is warned of, with the option that helps, when an ordinary error has broken it', async () => {
     const warnings = watchWarnings();
     // The first two tasks wait for each other, so that both workers are at work when one breaks.
     // A failure takes time too, or the broken worker would take all the rest, which looks just like bad input.

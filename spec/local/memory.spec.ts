@@ -111,18 +111,18 @@ describe('a run that is short of memory, stepped', () => {
     const world = new World(1);
     world.memoryMb = 500;
     const run = world.run(40);
-    expect(run.session.hindrance()).to.eql({ kind: 'loading' });
+    expect(run.session.bottleneck()).to.eql({ kind: 'loading' });
     await fill(world, 200);
-    expect(run.session.hindrance()).to.equal(undefined);
+    expect(run.session.bottleneck()).to.equal(undefined);
     world.executor.resize(4);
     for (let round = 0; round < 3; round++) await nextTasks(world, 200);
     expect([busy(world).length, world.workers.length]).to.eql([2, 2]);
-    expect(run.session.hindrance()).to.eql({ kind: 'memory', workerCount: 2 });
+    expect(run.session.bottleneck()).to.eql({ kind: 'memory', workerCount: 2 });
     expect(world.warnings[0]).to.include('only 2 of 4 workers for lack of memory');
     world.memoryMb = 900;
     world.clock.advance(100);
     await fill(world, 200);
-    expect([busy(world).length, run.session.hindrance()]).to.eql([4, undefined]);
+    expect([busy(world).length, run.session.bottleneck()]).to.eql([4, undefined]);
   });
 
   it('warns of the number of workers that will be left, not of those that are still busy', async () => {
@@ -282,7 +282,7 @@ describe('a run that is short of memory, stepped', () => {
     await fill(world, 200);
     world.executor.resize(3);
     const [leaving] = world.live;
-    leaving.retiresFor = 'size';
+    leaving.recycleFor = 'size';
     await world.stepUntil(
       () => leaving.commands.length > 0,
       () => [leaving],
@@ -320,10 +320,10 @@ describe('a run that is short of memory, stepped', () => {
     await fill(world, 200);
     world.executor.resize(4);
     const waiting = world.run(9, { quota });
-    expect([held, waiting].map(({ session }) => session.hindrance()?.kind)).to.eql(['memory', undefined]);
+    expect([held, waiting].map(({ session }) => session.bottleneck()?.kind)).to.eql(['memory', undefined]);
     expect(world.warnings[0]).to.match(/only 1 of 2 workers.*needed 200 MB/);
     world.executor.resize(1);
-    expect(held.session.hindrance()).to.equal(undefined);
+    expect(held.session.bottleneck()).to.equal(undefined);
   });
 
   it('expects no worker to need more than `maxMemoryMb`', async () => {

@@ -268,10 +268,10 @@ describe('a worker, stepped', () => {
     });
 
     for (const [name, act] of [
-      ['has asked for that', (worker) => (worker.retiresFor = 'size')],
+      ['has asked for that', (worker) => (worker.recycleFor = 'size')],
       [
         'has warned that it must be',
-        (worker) => worker.say({ type: 'warned', warning: {}, mustRetire: true }),
+        (worker) => worker.say({ type: 'warned', warning: {}, mustRecycle: true }),
       ],
       ['has met an uncaught error', (worker) => worker.say({ type: 'crashed', thrown })],
     ]) {
@@ -290,7 +290,7 @@ describe('a worker, stepped', () => {
       const run = world.run(2);
       const worker = await world.untilSent('open');
       worker.commands = [];
-      worker.say({ type: 'notOpened', mustRetire: true });
+      worker.say({ type: 'notOpened', mustRecycle: true });
       await world.rest();
       expect([worker.startedCount, worker.hasExited, run.open]).to.eql([0, true, 0]);
     });
@@ -306,13 +306,13 @@ describe('a worker, stepped', () => {
       expect(world.warnings.join()).to.match(/teardown.*boom/);
     });
 
-    it('is suspected of being spoilt after a long row of failures, while another succeeds', async () => {
+    it('is suspected of being unhealthy after a long streak of failures, while another succeeds', async () => {
       const world = new World(2);
       const run = world.run(200);
       await world.reach(10);
-      const [spoilt, sound] = world.live;
+      const [unhealthy, sound] = world.live;
       await world.stepUntil(
-        () => (world.clock.advance(0.1), spoilt.step({ fails: true }), spoilt.deliver(), run.isClosed),
+        () => (world.clock.advance(0.1), unhealthy.step({ fails: true }), unhealthy.deliver(), run.isClosed),
         () => [sound],
       );
       expect(world.warnings[0]).to.include('recycleOnError');
@@ -427,7 +427,7 @@ describe('a worker, stepped', () => {
       expect([run.error, run.open]).to.eql([undefined, 0]);
     });
 
-    it('is judged by the first reason that it was killed for', async () => {
+    it('is blamed by the first reason that it was killed for', async () => {
       const world = new World(1, { maxMemoryMb: 100 });
       world.run(1, { timeoutMs: 10 });
       const worker = await world.reach(0);

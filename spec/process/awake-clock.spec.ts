@@ -8,13 +8,13 @@ import { SteppedClock } from '../support/stepped.js';
 /** A timer of three seconds in a process that can be frozen, kept busy, or made to wait in a blocking call. */
 function newProcess() {
   const real = new SteppedClock();
-  const world = { real, cpuMs: 0, awakeMs: 0, witnessCount: 0, hasFired: false };
-  const callWitness = () => {
+  const world = { real, cpuMs: 0, awakeMs: 0, monitorCount: 0, hasFired: false };
+  const startMonitor = () => {
     const since = world.awakeMs;
-    world.witnessCount++;
-    return { awakeMs: () => world.awakeMs - since, dismiss: () => world.witnessCount-- };
+    world.monitorCount++;
+    return { awakeMs: () => world.awakeMs - since, stop: () => world.monitorCount-- };
   };
-  const clock = new AwakeClock(real, { cpuMs: () => world.cpuMs, callWitness });
+  const clock = new AwakeClock(real, { cpuMs: () => world.cpuMs, startMonitor });
   clock.after(3000, () => (world.hasFired = true));
   return Object.assign(world, {
     clock,
@@ -39,18 +39,18 @@ describe('time in which the job stood still', () => {
   it('is told from a busy event loop by the CPU time alone', () => {
     const world = newProcess();
     world.compute(3000);
-    expect([world.hasFired, world.witnessCount]).to.eql([true, 0]);
+    expect([world.hasFired, world.monitorCount]).to.eql([true, 0]);
   });
 
-  it('is told from a blocking call by a witness, which leaves when nothing is timed', () => {
+  it('is told from a blocking call by a monitor, which leaves when nothing is timed', () => {
     const world = newProcess();
     world.wait(4000);
     world.freeze(4000);
-    expect([world.hasFired, world.witnessCount]).to.eql([false, 1]);
+    expect([world.hasFired, world.monitorCount]).to.eql([false, 1]);
     world.wait(4000);
     expect(world.hasFired).to.equal(true);
     world.real.advance(100);
-    expect([world.witnessCount, world.real.timers.size]).to.eql([0, 0]);
+    expect([world.monitorCount, world.real.timers.size]).to.eql([0, 0]);
   });
 
   it('times out no task of a real job that is stopped again and again', async () => {
@@ -58,7 +58,7 @@ describe('time in which the job stood still', () => {
     const parent = script(`const tasks = [['say', ['gate', ${JSON.stringify(gate)}]]];
       await new Reactor({ resultTimeoutMs: 1000 }).run({ action: actions.perform, tasks, onMessage: (pid) => console.log(pid) });`);
     const both = [parent.pid, Number((await parent.printed(/\d+/))[0])];
-    // The stops are the thing under test. Each outlasts the timeout, and the second comes under the witness.
+    // The stops are the thing under test. Each outlasts the timeout, and the second comes under the monitor.
     for (let round = 0; round < 2; round++) {
       await pause(60);
       for (const pid of both) process.kill(pid, 'SIGSTOP');

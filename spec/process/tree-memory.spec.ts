@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { FamilyMemory } from '../../lib/process/system/tree-memory.js';
+import { ProcessTreeMemory } from '../../lib/process/system/tree-memory.js';
 
 /** The worker is process 1. `processes` has each one's figures in megabytes. */
 function familyOf(processes) {
@@ -9,7 +9,7 @@ function familyOf(processes) {
     const figures = Object.entries(processes[path.split('/')[2]] ?? {});
     return figures.map(([name, mb]) => `${name}:\t${1024 * mb} kB\n`).join('');
   };
-  const memory = new FamilyMemory(1, () => Object.keys(processes).slice(1).map(Number), read);
+  const memory = new ProcessTreeMemory(1, () => Object.keys(processes).slice(1).map(Number), read);
   return { memory, walkCount: () => reads.filter((path) => path.endsWith('smaps_rollup')).length };
 }
 

@@ -51,7 +51,7 @@ describe('maxFailures', () => {
     'an array': () => ({ tasks: range(1000) }),
     'a source that "only" bounds': () => ({ tasks: lazy(5000), only: '0:999' }),
   })) {
-    it(`judges a share of ${name} as soon as that is passed`, async () => {
+    it(`checks a share of ${name} as soon as that is passed`, async () => {
       const { session, ended } = await stepRun({ ...job(), maxFailures: '0.1%' }, carryOn).pulled(2);
       session.fail(0);
       expect(await isPending(ended)).to.equal(true);
@@ -60,7 +60,7 @@ describe('maxFailures', () => {
     });
   }
 
-  it('judges a share of a lazy source by all its tasks, and not by the first or by "total"', async () => {
+  it('checks a share of a lazy source by all its tasks, and not by the first or by "total"', async () => {
     const action = (n) => (n < 57 ? failIfOdd(1) : n);
     const run = (count) => stepRun({ action, tasks: lazy(count), total: 60, maxFailures: '0.57%' }, carryOn);
     expect(await run(10_000).drain()).to.have.length(10_000);

@@ -99,11 +99,11 @@ describe("a reactor's log of runs", () => {
       ['a', 2],
       ['a', 1],
     ].map(([host, workerId], index) => ({ host, workerId, task: session.waiting.get(index) }));
-    expect(log.snapshot(run)).to.include({ id: 1, state: 'running', name: 'letters', hindrance: undefined });
-    Object.assign(session, { activity: () => workers, hindrance: () => 'loading' });
+    expect(log.snapshot(run)).to.include({ id: 1, state: 'running', name: 'letters', bottleneck: undefined });
+    Object.assign(session, { activity: () => workers, bottleneck: () => 'loading' });
     expect(log.snapshot(run).workers.map(({ index, task }) => index + task)).to.eql(['2c', '1b', '0a']);
-    expect(log.snapshot(run).hindrance).to.equal('loading');
-    expect(log.end(run, 'stopped')).to.deep.include({ state: 'stopped', workers: [], hindrance: undefined });
+    expect(log.snapshot(run).bottleneck).to.equal('loading');
+    expect(log.end(run, 'stopped')).to.deep.include({ state: 'stopped', workers: [], bottleneck: undefined });
     expect(log.activeRuns).to.eql([]);
   });
 

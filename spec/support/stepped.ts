@@ -89,9 +89,9 @@ class SteppedWorker {
   }
 
   /** A signal takes a moment, in which the worker may take one more step. */
-  kill(findsWhereabouts) {
+  kill(takesTrace) {
     this.isDoomed = true;
-    this.isAskedWhere = findsWhereabouts;
+    this.isAskedWhere = takesTrace;
   }
 
   /** Has the parent hear these reports now, after those that were on their way. */
@@ -167,13 +167,13 @@ class SteppedWorker {
 
   #advance(batch) {
     const elapsedMs = this.world.clock.time - batch.at;
-    if (batch.tasks.length === 0 || this.retiresFor || (batch.count > 0 && elapsedMs > batch.startWithinMs)) {
+    if (batch.tasks.length === 0 || this.recycleFor || (batch.count > 0 && elapsedMs > batch.startWithinMs)) {
       this.batch = undefined;
       return this.#report({
         type: 'ended',
         startedCount: batch.count,
         elapsedMs,
-        retiresFor: this.retiresFor,
+        recycleFor: this.recycleFor,
       });
     }
     batch.count++;

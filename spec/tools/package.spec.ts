@@ -77,12 +77,13 @@ describe('the package', function () {
         .map((entry) => `import 'fork-reactor${entry}';`)
         .join(''),
     );
-    copyFileSync(fixture('types.ts'), join(cwd, 'types.ts'));
+    const programs = ['types.ts', 'write-types.ts'];
+    for (const name of programs) copyFileSync(fixture(name), join(cwd, name));
     const types = ['--types', 'node', '--typeRoots', join(root, 'node_modules/@types')];
     expect(
       await outputOf(
         'tsc',
-        ['--noEmit', '--strict', '--module', 'nodenext', '--target', 'es2022', ...types, 'types.ts'],
+        ['--noEmit', '--strict', '--module', 'nodenext', '--target', 'es2022', ...types, ...programs],
         { cwd },
       ),
     ).to.equal('');

@@ -1,13 +1,13 @@
 import { setImmediate as turn } from 'node:timers/promises';
 import { expect } from 'chai';
-import { Linger } from '../../workers/spin-wait.js';
+import { SpinWait } from '../../workers/spin-wait.js';
 import { newPool, range } from '../support/helpers.js';
 
 describe('a worker that waits for its next batch', () => {
-  let time, linger;
+  let time, spinWait;
   beforeEach(() => {
     time = 0;
-    linger = new Linger(() => time);
+    spinWait = new SpinWait(() => time);
   });
 
   const turns = () => process.getActiveResourcesInfo().filter((name) => name === 'Immediate').length;
@@ -16,11 +16,11 @@ describe('a worker that waits for its next batch', () => {
   async function gap(ms) {
     await turn();
     const before = turns();
-    linger.batchEnded();
+    spinWait.batchEnded();
     await turn();
     const isAwake = turns() > before;
     time += ms;
-    linger.batchArrived();
+    spinWait.batchArrived();
     await turn();
     expect(turns()).to.equal(before);
     return isAwake;
@@ -42,7 +42,7 @@ describe('a worker that waits for its next batch', () => {
   it('falls asleep when none comes', async () => {
     await turn();
     const before = turns();
-    linger.batchEnded();
+    spinWait.batchEnded();
     await turn();
     expect(turns()).to.be.above(before);
     time += 1;

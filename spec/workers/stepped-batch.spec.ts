@@ -163,13 +163,13 @@ describe('a stepped batch', () => {
     }
   });
 
-  it('asks to be replaced after an error that spoils a process, as "recycleOnError" says', () => {
+  it('asks to be replaced after an error that leaves a process unhealthy, as "recycleOnError" says', () => {
     const endOf = (error, recycleOnError) => {
       const call = () => {
         throw error;
       };
       const { ended } = stepBatch({ call, settings: { recycleOnError } }).finish();
-      return [ended.startedCount, ended.retiresFor];
+      return [ended.startedCount, ended.recycleFor];
     };
     const shortage = Object.assign(new Error('no'), { code: 'EMFILE' });
     expect(endOf(shortage)).to.eql([1, 'shortage']);
@@ -182,7 +182,7 @@ describe('a stepped batch', () => {
     expect(stepBatch({ call: () => Buffer.alloc(3 << 20) }).finish().ended.startedCount).to.equal(3);
     expect(stepBatch({ settings: { recycleAboveBytes: 1 } }).finish().ended).to.include({
       startedCount: 0,
-      retiresFor: 'size',
+      recycleFor: 'size',
     });
   });
 

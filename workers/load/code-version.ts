@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { basename, dirname, relative, resolve, sep } from 'node:path';
-import { attempt } from '../../lib/codec/clone-error.js';
+import { orUndefined } from '../../lib/codec/or-undefined.js';
 import { codeHashOf, FUNCTION_ENTRY, MAIN_ENTRY, queryEntryOf } from '../../lib/protocol/code-version.js';
 import type { CodeVersion, OpenCommand } from '../../lib/protocol/messages.js';
 import { realFileOf } from '../../lib/protocol/package.js';
@@ -56,7 +56,7 @@ class ProjectFiles {
     const name = relative(dirname(this.main), file).replaceAll(sep, '/');
     if (Object.hasOwn(this.hashes, name)) return '';
     const script = this.#scriptOf(file);
-    const onDisk = attempt(() => readFileSync(file));
+    const onDisk = orUndefined(() => readFileSync(file));
     this.hashes[name] = codeHashOf(this.#contentOf(file, script, onDisk));
     const text = script?.text ?? (/\.[cm]?[jt]sx?$/.test(file) ? String(onDisk) : '');
     this.addImportsOf(text, file, script !== undefined);

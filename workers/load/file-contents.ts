@@ -1,6 +1,6 @@
 import { readFileSync, statSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
-import { attempt } from '../../lib/codec/clone-error.js';
+import { orUndefined } from '../../lib/codec/or-undefined.js';
 import { hashOf } from '../../lib/protocol/definition.js';
 import { realFileOf } from '../../lib/protocol/package.js';
 import { requireHere } from '../process.js';
@@ -22,14 +22,14 @@ export function noteContents(module: string, startedAt: number): void {
   const main = realFileOf(module);
   if (main === undefined) return;
   for (const file of [...Object.keys(requireHere.cache), ...typeScriptFrom(main)])
-    if (!notes.has(file) && isOwnFile(file, main)) attempt(() => note(file, startedAt));
+    if (!notes.has(file) && isOwnFile(file, main)) orUndefined(() => note(file, startedAt));
 }
 
 /** Whether the file has had these bytes all along since `time`, or at least gives what this worker holds of it. */
 export function isUnchangedSince(file: string, time: number, bytes: Buffer): boolean {
   const noted = notes.get(file);
   return (
-    (attempt(() => statSync(file).ctimeMs) ?? 0) <= time + 1 ||
+    (orUndefined(() => statSync(file).ctimeMs) ?? 0) <= time + 1 ||
     (noted !== undefined && noted.since <= time + 1 && noted.hash === hashOf(bytes)) ||
     isLoadedJson(file, bytes)
   );
@@ -47,14 +47,14 @@ function note(file: string, startedAt: number): void {
 function isLoadedJson(file: string, bytes: Buffer): boolean {
   const loaded = file.endsWith('.json') ? requireHere.cache[file] : undefined;
   const parse = (): unknown => JSON.parse(bytes.toString().replace(/^\ufeff/, ''));
-  return loaded !== undefined && attempt(() => isDeepStrictEqual(parse(), loaded.exports)) === true;
+  return loaded !== undefined && orUndefined(() => isDeepStrictEqual(parse(), loaded.exports)) === true;
 }
 
 /** Node lists no ES modules, so this follows the imports that are spelt out, as long as they lead to TypeScript. */
 function typeScriptFrom(main: string): string[] {
   const files = new Set([main]);
   for (const file of files) {
-    const text = attempt(() => readFileSync(file, 'utf8')) ?? '';
+    const text = orUndefined(() => readFileSync(file, 'utf8')) ?? '';
     if (!TYPESCRIPT.test(file) && !NAMES_TYPESCRIPT.test(text)) continue;
     for (const imported of importsIn(text, file).flatMap((each) => each.files))
       if (isOwnFile(imported, main)) files.add(imported);

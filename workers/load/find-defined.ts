@@ -1,5 +1,5 @@
 import { realpathSync } from 'node:fs';
-import { attempt } from '../../lib/codec/clone-error.js';
+import { orUndefined } from '../../lib/codec/or-undefined.js';
 import {
   type ActionDefinition,
   definitionOf,
@@ -81,7 +81,7 @@ function survivesEdit({ name, definition }: Candidate, wanted: Wanted): boolean 
 
 /** The system's own `realpath` also settles the case of a drive letter on Windows. */
 function fileOf(url: string): string {
-  return attempt(() => realpathSync.native(new URL(url))) ?? url;
+  return orUndefined(() => realpathSync.native(new URL(url))) ?? url;
 }
 
 /** Whether the run was started from `module`. */

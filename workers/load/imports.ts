@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { createRequire, isBuiltin } from 'node:module';
 import { isAbsolute, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { attempt } from '../../lib/codec/clone-error.js';
+import { orUndefined } from '../../lib/codec/or-undefined.js';
 import { WORKER_FILE } from '../../lib/protocol/definition.js';
 
 // Node keeps no list of what an ES module imports, so this reads that from the module's text.
@@ -21,9 +21,9 @@ export interface Import {
 export function importsIn(text: string, file: string): Import[] {
   const require = createRequire(file);
   return [...text.replace(COMMENT_LINE, '').matchAll(IMPORT)].map(([, bracket, name = '']) => {
-    const path = name.startsWith('file:') ? (attempt(() => fileURLToPath(name)) ?? name) : name;
+    const path = name.startsWith('file:') ? (orUndefined(() => fileURLToPath(name)) ?? name) : name;
     const files = (isBuiltin(path) ? [] : spellingsOf(path))
-      .flatMap((spelling) => attempt(() => require.resolve(spelling)) ?? [])
+      .flatMap((spelling) => orUndefined(() => require.resolve(spelling)) ?? [])
       .filter((each) => isAbsolute(each));
     return { files, isCall: bracket !== undefined };
   });

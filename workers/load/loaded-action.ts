@@ -6,7 +6,7 @@ import type { AnyFunction } from '../../lib/protocol/definition.js';
 import type {
   CodeVersion,
   ConfigureCommand,
-  FoldTerms,
+  FoldSpec,
   OpenCommand,
   TaskFault,
 } from '../../lib/protocol/messages.js';
@@ -60,7 +60,7 @@ export async function loadAction(
 async function withFold(
   action: LoadedAction,
   command: OpenCommand,
-  { add, initial }: FoldTerms,
+  { add, initial }: FoldSpec,
   settings: ConfigureCommand,
 ): Promise<LoadedAction> {
   const own = { ...command, action: add, exportName: undefined };

@@ -1,7 +1,7 @@
 import type { Debugger } from 'node:inspector';
 import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { attempt } from '../../lib/codec/clone-error.js';
+import { orUndefined } from '../../lib/codec/or-undefined.js';
 import { isPlainNode } from '../process.js';
 import { noteContents } from './file-contents.js';
 
@@ -17,7 +17,7 @@ export interface LoadedScript {
   readonly loadedAfter: number;
 }
 
-interface Mark {
+interface LoadMarker {
   /** Held so that V8 goes on listing it. */
   readonly script: object;
   readonly module: string | undefined;
@@ -28,8 +28,8 @@ interface Mark {
 const { now } = Date;
 
 /** V8 numbers scripts in the order of compiling. So an empty script marks a moment among them, at almost no cost. */
-const marks = new Map<string, Mark>();
-let latestMark: Mark | undefined;
+const marks = new Map<string, LoadMarker>();
+let latestMark: LoadMarker | undefined;
 
 /** Notes that the scripts from now on are loaded for `module`, or else for no module in particular. */
 export function markLoading(module: string | undefined): void {
@@ -41,7 +41,7 @@ export function markLoading(module: string | undefined): void {
 
 /** The scripts of the files that are wanted, by file and oldest first. Bun, Deno and a Node without an inspector list none. */
 export function loadedScripts(isWanted: (file: string) => boolean): Map<string, LoadedScript[]> {
-  return (isPlainNode && attempt(() => askInspector(isWanted))) || new Map<string, LoadedScript[]>();
+  return (isPlainNode && orUndefined(() => askInspector(isWanted))) || new Map<string, LoadedScript[]>();
 }
 
 /** A session within the process opens no port, and answers before `post` returns. */
@@ -55,7 +55,7 @@ function askInspector(isWanted: (file: string) => boolean): Map<string, LoadedSc
     parsed.sort((a, b) => Number(a.scriptId) - Number(b.scriptId));
 
     const scripts = new Map<string, LoadedScript[]>();
-    let mark: Mark | undefined;
+    let mark: LoadMarker | undefined;
     for (const script of parsed) {
       mark = marks.get(script.url) ?? mark;
       const file = fileOf(script);
@@ -79,6 +79,6 @@ function askInspector(isWanted: (file: string) => boolean): Map<string, LoadedSc
 
 /** A script's file, by the name that Node gave it. Its `url` will not do, since evaluated code can set that in a comment. */
 function fileOf({ url, embedderName = url }: { url: string; embedderName?: string }): string | undefined {
-  if (embedderName.startsWith('file:')) return attempt(() => fileURLToPath(embedderName));
+  if (embedderName.startsWith('file:')) return orUndefined(() => fileURLToPath(embedderName));
   return isAbsolute(embedderName) ? embedderName : undefined;
 }

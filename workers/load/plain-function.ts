@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { attempt } from '../../lib/codec/clone-error.js';
+import { orUndefined } from '../../lib/codec/or-undefined.js';
 import { summarize } from '../../lib/codec/summary.js';
 import type { Callable } from '../../lib/protocol/callable.js';
 import type { AnyFunction } from '../../lib/protocol/definition.js';
@@ -70,7 +70,7 @@ function takeWarning(outer: OuterNames): Warning | undefined {
 /** Lets stacks name the true file and line, where the caller's file holds the text. */
 function locate(text: string, caller: string): { padding: string; url: string } {
   // Code from `node -e` has no file.
-  const file = attempt(() => readFileSync(caller, 'utf8')) ?? '';
+  const file = orUndefined(() => readFileSync(caller, 'utf8')) ?? '';
   const offset = file.indexOf(text);
   if (offset < 0) return { padding: '', url: 'fork-reactor:action' };
   return { padding: file.slice(0, offset).replace(/[^\n]/g, ' '), url: pathToFileURL(caller).href };

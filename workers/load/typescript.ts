@@ -2,7 +2,7 @@ import { existsSync, realpathSync } from 'node:fs';
 import { createRequire, register } from 'node:module';
 import { join, resolve } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
-import { attempt } from '../../lib/codec/clone-error.js';
+import { orUndefined } from '../../lib/codec/or-undefined.js';
 import { summarize } from '../../lib/codec/summary.js';
 import type { TypeScriptHint } from '../../lib/protocol/messages.js';
 import { findUp, packageOf } from '../../lib/protocol/package.js';
@@ -71,7 +71,7 @@ function isModule(file: string): boolean {
 async function registerLoader(file: string, isCommonJs: boolean, hint: TypeScriptHint): Promise<boolean> {
   const places = [file, resolve('index.js'), hint.tsNodePath];
   const find = (name: string): string | undefined =>
-    places.map((from) => attempt(() => from && createRequire(from).resolve(name))).find(Boolean);
+    places.map((from) => orUndefined(() => from && createRequire(from).resolve(name))).find(Boolean);
   const tsNode = find('ts-node');
   const tsx = tsNode && hint.prefer === 'ts-node' ? undefined : find('tsx');
   if (tsx) {

@@ -8,7 +8,7 @@ export type OlderEvent = HostEvent | { type: 'results'; results: Buffer; pid: nu
 export type ReportEncoder = (number: number, events: HostEvent[]) => Buffer;
 
 /** How to talk to a peer of one version of the wire. Nothing outside this folder knows how the versions differ. */
-export interface Dialect {
+export interface WireAdapter {
   readonly version: number;
   /** What the run's hash holds for an unclaimed batch that hosts of this version and later ones may claim. */
   readonly openMark: string;

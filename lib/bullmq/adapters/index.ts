@@ -1,14 +1,14 @@
 import type { RemoteRunSpec } from '../wire.js';
-import type { Dialect } from './adapter.js';
+import type { WireAdapter } from './adapter.js';
 import { wire1 } from './wire-1.js';
 import { wire2 } from './wire-2.js';
 import { wire3 } from './wire-3.js';
 import { wire4 } from './wire-4.js';
 
-export type { Dialect, ReportEncoder } from './adapter.js';
+export type { WireAdapter, ReportEncoder } from './adapter.js';
 
 /** A later peer is spoken to in the current version. */
-export function dialectOf(version = 1): Dialect {
+export function adapterFor(version = 1): WireAdapter {
   return [wire1, wire2, wire3][version - 1] ?? wire4;
 }
 

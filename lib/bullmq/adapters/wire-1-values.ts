@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { ByteWriter } from '../../codec/byte-writer.js';
-import { attempt } from '../../codec/clone-error.js';
 import { createError, ERROR_KEYS, headOf, isError, setErrorField } from '../../codec/error-parts.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { writeBytes } from '../../codec/primitives.js';
 import { readValue } from '../../codec/read-value.js';
 import { summarize } from '../../codec/summary.js';
@@ -20,39 +20,39 @@ export function encodeForWire1(value: unknown): Buffer {
 /** Gives nothing if the value would not arrive as it is. */
 export function valueToWire1(bytes: Buffer): Buffer | undefined {
   if (bytes[0] !== Tag.Graph) return bytes;
-  return attempt(() => {
+  return orUndefined(() => {
     const value = readValue(bytes);
     const encoded = encodeForWire1(value);
-    const isDoubtful = (bytes.readUInt8(5) & BEYOND_V8) !== 0;
-    return !isDoubtful || isDeepStrictEqual(readValue(encoded), value) ? encoded : undefined;
+    const mayDiffer = (bytes.readUInt8(5) & BEYOND_V8) !== 0;
+    return !mayDiffer || isDeepStrictEqual(readValue(encoded), value) ? encoded : undefined;
   });
 }
 
 export function thrownToWire1(thrown: Buffer): Buffer {
-  return attempt(() => toTable(thrown)) ?? toTable(encodeThrown(summarize(decodeThrown(thrown))));
+  return orUndefined(() => toTable(thrown)) ?? toTable(encodeThrown(summarize(decodeThrown(thrown))));
 }
 
 export function thrownFromWire1(thrown: Buffer): Buffer {
-  return attempt(() => fromTable(thrown)) ?? encodeThrown(new Error('what was thrown cannot be decoded'));
+  return orUndefined(() => fromTable(thrown)) ?? encodeThrown(new Error('what was thrown cannot be decoded'));
 }
 
 // In version 1, what was thrown is a root and a table of errors, whose fields are encoded one by one.
 
-type Part = { node: number } | { list: Part[] } | { value: Buffer };
-type Field = [key: string, part: Part, enumerable: boolean];
-type Table = [root: Part, nodes: { base: string; fields: Field[] }[]];
+type ErrorPart = { node: number } | { list: ErrorPart[] } | { value: Buffer };
+type Field = [key: string, part: ErrorPart, enumerable: boolean];
+type ErrorTable = [root: ErrorPart, nodes: { base: string; fields: Field[] }[]];
 
 function toTable(bytes: Buffer): Buffer {
   const errors = new Map<object, number>();
-  const partOf = (value: unknown, isInList = false): Part => {
+  const partOf = (value: unknown, isInList = false): ErrorPart => {
     if (!isInList && Array.isArray(value) && value.some(isError))
       return { list: value.map((item) => partOf(item, true)) };
     if (!isError(value))
-      return { value: attempt(() => encodeForWire1(value)) ?? encodeForWire1(summarize(value)) };
+      return { value: orUndefined(() => encodeForWire1(value)) ?? encodeForWire1(summarize(value)) };
     if (!errors.has(value)) errors.set(value, errors.size);
     return { node: errors.get(value)! };
   };
-  const table: Table = [partOf(decodeThrown(bytes)), []];
+  const table: ErrorTable = [partOf(decodeThrown(bytes)), []];
   // Describing one can add others.
   for (const error of errors.keys()) {
     const keys = [...new Set([...ERROR_KEYS, ...Object.getOwnPropertyNames(error)])].filter(
@@ -69,7 +69,7 @@ function toTable(bytes: Buffer): Buffer {
 }
 
 function fromTable(bytes: Buffer): Buffer {
-  const [root, nodes] = readValue(bytes) as Table;
+  const [root, nodes] = readValue(bytes) as ErrorTable;
   const errors = nodes.map(({ base, fields }) => {
     const text = (name: string): string => {
       const part = fields.find(([key]) => key === name)?.[1];
@@ -77,13 +77,13 @@ function fromTable(bytes: Buffer): Buffer {
     };
     return createError({ base, subclass: '', name: text('name'), message: text('message') });
   });
-  const build = (part: Part): unknown => {
+  const build = (part: ErrorPart): unknown => {
     if ('node' in part) return errors[part.node];
     return 'list' in part ? part.list.map(build) : readValue(part.value);
   };
   errors.forEach((error, node) => {
     for (const [key, part, enumerable] of nodes[node]?.fields ?? [])
-      attempt(() => setErrorField(error, key, build(part), enumerable));
+      orUndefined(() => setErrorField(error, key, build(part), enumerable));
   });
   return encodeThrown(build(root));
 }

@@ -1,5 +1,5 @@
 import { type HostEvent, type RemoteRunSpec, versionError, WIRE_VERSION } from '../wire.js';
-import type { Dialect, OlderEvent, ReportEncoder } from './adapter.js';
+import type { OlderEvent, ReportEncoder, WireAdapter } from './adapter.js';
 import { encodeForWire1, thrownFromWire1, thrownToWire1, valueToWire1 } from './wire-1-values.js';
 import { toVersion2, wire2 } from './wire-2.js';
 import { encodeSingly, toVersion3 } from './wire-3.js';
@@ -8,7 +8,7 @@ const LIMIT =
   'holds a URL, a registered class or an error with fields of its own, which version 1 would change';
 
 /** Version 1 has no `onOutput`, encodes fewer kinds of value, and sends all tasks inside their jobs. */
-export const wire1: Dialect = {
+export const wire1: WireAdapter = {
   ...wire2,
   version: 1,
   openMark: '',

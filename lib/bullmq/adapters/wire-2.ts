@@ -1,6 +1,6 @@
 import { encodeValue } from '../../codec/write-value.js';
 import type { HostEvent } from '../wire.js';
-import type { Dialect } from './adapter.js';
+import type { WireAdapter } from './adapter.js';
 import { toVersion3, wire3 } from './wire-3.js';
 
 /** A client of version 2 refuses events that it does not know, and ends its run for any host that declines. */
@@ -10,7 +10,7 @@ export function toVersion2(event: HostEvent): HostEvent[] {
 }
 
 /** Version 2 encodes values as version 3 does, but moves each in one piece. */
-export const wire2: Dialect = {
+export const wire2: WireAdapter = {
   ...wire3,
   version: 2,
   openMark: '2',

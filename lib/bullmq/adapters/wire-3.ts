@@ -15,7 +15,7 @@ import {
   type TaskRange,
 } from '../../protocol/tasks.js';
 import type { HostEvent } from '../wire.js';
-import type { Dialect, OlderEvent } from './adapter.js';
+import type { OlderEvent, WireAdapter } from './adapter.js';
 import { wire4 } from './wire-4.js';
 
 // Up to version 3, a task is its own length (u32), the attempt (u32), the index (u64) and its bytes. A record has its
@@ -29,7 +29,7 @@ const RESULT_HEADER = 12;
 export type Convert = (bytes: Buffer, index: number) => Buffer;
 
 /** Version 3 moves tasks and results one by one, and knows no finished text. */
-export const wire3: Dialect = {
+export const wire3: WireAdapter = {
   ...wire4,
   version: 3,
   openMark: '3',

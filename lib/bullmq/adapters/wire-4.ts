@@ -1,10 +1,10 @@
 import { encodeValue } from '../../codec/write-value.js';
 import { decodeBatch, encodeBatch } from '../../protocol/batch.js';
 import { type HostEvent, type HostReport, MAX_SMALL_BYTES } from '../wire.js';
-import type { Dialect } from './adapter.js';
+import type { WireAdapter } from './adapter.js';
 
 /** The current version. */
-export const wire4: Dialect = {
+export const wire4: WireAdapter = {
   version: 4,
   openMark: '4',
   specField: 'spec4',

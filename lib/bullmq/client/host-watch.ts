@@ -1,8 +1,7 @@
 import { type ReactorError, WorkerStartError } from '../../errors.js';
-import type { Warn } from '../../executor/warnings.js';
-import type { Warning } from '../../protocol/messages.js';
+import type { Warn, Warning } from '../../protocol/messages.js';
 import { systemClock } from '../../support/clock.js';
-import { type Dialect, dialectOf, lackOf } from '../adapters/index.js';
+import { adapterFor, lackOf, type WireAdapter } from '../adapters/index.js';
 import {
   fromHostError,
   type HostError,
@@ -48,8 +47,10 @@ export class HostWatch {
   }
 
   /** BullMQ can give any job to any host, so batches are written for the host of the oldest version. */
-  get dialect(): Dialect {
-    return dialectOf(Math.min(WIRE_VERSION, ...[...this.#usable.values()].map(({ version = 1 }) => version)));
+  get adapter(): WireAdapter {
+    return adapterFor(
+      Math.min(WIRE_VERSION, ...[...this.#usable.values()].map(({ version = 1 }) => version)),
+    );
   }
 
   get hasStartedTask(): boolean {
@@ -124,7 +125,7 @@ export class HostWatch {
     const { queue, address } = this.settings;
     return new WorkerStartError(
       `No host has served the queue "${queue}" for ${ms} ms, though Redis answers. ` +
-        `Run startHost with the same "connection", "queue" and "prefix".${address.doubt}`,
+        `Run startHost with the same "connection", "queue" and "prefix".${address.hint}`,
     );
   }
 }

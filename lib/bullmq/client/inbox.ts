@@ -44,7 +44,7 @@ export class Inbox {
     const { runId, links, guard } = this.access;
     const [run, inbox] = [links.keys.run(runId), links.keys.inbox(runId)];
     for (let last = '0'; ;) {
-      const answer = await reader.patiently(() =>
+      const answer = await reader.withRetry(() =>
         reader.redis.xreadBuffer('COUNT', READ_COUNT, 'BLOCK', 0, 'STREAMS', inbox, last),
       );
       if (links.control.isClosed) return;

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { WorkerStartError } from '../../errors.js';
-import type { Warn } from '../../executor/warnings.js';
+import type { Warn } from '../../protocol/messages.js';
 import { systemClock } from '../../support/clock.js';
 import { JobQueue } from '../bullmq-internals.js';
 import type { Link } from '../redis/link.js';
@@ -11,7 +11,7 @@ import { Outbox, type RunAccess } from './outbox.js';
 import { type Health, ServerWatch } from './server-watch.js';
 
 /** How long a run that is ending waits for Redis, once none of its batches is out. */
-const PARTING_MS = 2000;
+const SHUTDOWN_MS = 2000;
 /**
  * The time between beats while hosts drop jobs, as one that is too old for the run does. Only a beat finds a dropped job
  * and has its tasks sent again, so at the usual rate the other hosts would mostly idle.
@@ -63,7 +63,7 @@ export class Mailbox {
   /** Whether some host has yet to run the action's `teardown` for this run. */
   #isEngaged = true;
   #isDropping = false;
-  #isParting = false;
+  #isClosing = false;
   #isBroken = false;
   /** Ends the wait between two beats. */
   #hurry: (() => void) | undefined;
@@ -96,13 +96,13 @@ export class Mailbox {
 
   /** Stops the run everywhere, waits for the batches that hosts hold, and leaves nothing in Redis if it can. */
   async close(): Promise<void> {
-    this.#isParting = true;
+    this.#isClosing = true;
     try {
       // Hosts that cannot reach Redis kill their tasks when their locks run out, so waiting longer would gain nothing.
-      const patienceMs = this.outbox.outIds.length > 0 && !this.#isBroken ? LOCK_MS : PARTING_MS;
-      if (this.#hasBegun && (await this.#link.within(patienceMs, this.#withdraw(true)))) {
+      const maxWaitMs = this.outbox.outIds.length > 0 && !this.#isBroken ? LOCK_MS : SHUTDOWN_MS;
+      if (this.#hasBegun && (await this.#link.within(maxWaitMs, this.#withdraw(true)))) {
         await this.#awaitHosts();
-        await this.#link.within(PARTING_MS, this.#clear());
+        await this.#link.within(SHUTDOWN_MS, this.#clear());
       }
     } catch {
       // The run's keys that could not be deleted expire by themselves.
@@ -137,8 +137,8 @@ export class Mailbox {
     await Promise.all([
       // The run's hash goes first, since a beat that still finds it would put the run back into `keys.runs`.
       link
-        .patiently(() => link.redis.del(keys.run(runId), keys.inbox(runId)))
-        .then(() => link.patiently(() => link.redis.hdel(keys.runs, runId))),
+        .withRetry(() => link.redis.del(keys.run(runId), keys.inbox(runId)))
+        .then(() => link.withRetry(() => link.redis.hdel(keys.runs, runId))),
       ...[...this.outbox.outIds, ...this.outbox.endedIds].map((jobId) => queue.remove(jobId)),
     ]);
     await queue.clearEvents();
@@ -150,20 +150,20 @@ export class Mailbox {
     const [reader, subscriber] = [links.open('reader'), links.open('subscriber')];
     await links.reach(startTimeoutMs, async () => {
       // If Redis refuses this, hosts merely take longer to notice that the client has been killed.
-      const subscribing = subscriber.patiently(() => subscriber.redis.subscribe(links.keys.run(runId)));
+      const subscribing = subscriber.withRetry(() => subscriber.redis.subscribe(links.keys.run(runId)));
       await Promise.all([subscribing.catch(() => undefined), queue.check()]);
-      if (this.#isParting) return;
+      if (this.#isClosing) return;
       this.#hasBegun = true;
       await this.#link.run('begin', [links.keys.run(runId), links.keys.runs]);
     });
     if (!this.#hasBegun) return;
     this.#guard(this.#inbox.read(reader));
 
-    const patienceMs = Math.max(startTimeoutMs, LOCK_MS);
+    const maxWaitMs = Math.max(startTimeoutMs, LOCK_MS);
     for (let beat = 1; !this.#link.isClosed; beat++) {
       const woken = new Promise<void>((resolve) => (this.#hurry = resolve));
-      const answered = await this.#link.within(patienceMs, this.#beat(beat));
-      if (!answered) throw this.#link.unreachable(patienceMs);
+      const answered = await this.#link.within(maxWaitMs, this.#beat(beat));
+      if (!answered) throw this.#link.unreachable(maxWaitMs);
       this.#afterBeat?.();
       await this.#link.within(this.#isDropping ? QUICK_BEAT_MS : BEAT_MS, woken);
     }
@@ -202,7 +202,7 @@ export class Mailbox {
     work.catch((error: unknown) => {
       this.#isBroken = true;
       this.#afterBeat?.();
-      if (!this.#isParting) this.listener.cannotContinue(this.#access.links.failure(error));
+      if (!this.#isClosing) this.listener.cannotContinue(this.#access.links.failure(error));
     });
   };
 }

@@ -1,5 +1,5 @@
 import type { Batch } from '../../protocol/batch.js';
-import { type Dialect, dialectOf } from '../adapters/index.js';
+import { adapterFor, type WireAdapter } from '../adapters/index.js';
 import type { JobQueue } from '../bullmq-internals.js';
 import type { Links } from '../redis/links.js';
 import { storePieces } from '../redis/pieces.js';
@@ -17,7 +17,7 @@ export interface RunAccess {
 interface Unoffered {
   jobId: string;
   tasks: Buffer;
-  dialect: Dialect;
+  adapter: WireAdapter;
   hints: BatchHints;
 }
 
@@ -28,7 +28,7 @@ export class Outbox {
   /** Jobs that have ended, which BullMQ may still hold. */
   readonly #ended = new Set<string>();
   readonly #unoffered: Unoffered[] = [];
-  readonly #storedSpecs = new Map<Dialect, Promise<unknown>>();
+  readonly #storedSpecs = new Map<WireAdapter, Promise<unknown>>();
   /** The offer under way. Offers must not overtake one another, since Redis takes one with a lower number for a repeat. */
   #offering: Promise<void> | undefined;
   #isPumping = false;
@@ -58,15 +58,15 @@ export class Outbox {
   }
 
   /** Gives the id of the batch's job. Throws if hosts of that version cannot run it. */
-  send(batch: Batch, dialect: Dialect, hints: BatchHints): string {
-    const tasks = dialect.encodeBatch(batch);
-    this.#storeSpec(dialect);
+  send(batch: Batch, adapter: WireAdapter, hints: BatchHints): string {
+    const tasks = adapter.encodeBatch(batch);
+    this.#storeSpec(adapter);
     // Hosts of every later version can take this batch too, and each looks for the spec in its own field.
-    for (let version = dialect.version + 1; version <= WIRE_VERSION; version++)
-      this.#storeSpec(dialectOf(version));
+    for (let version = adapter.version + 1; version <= WIRE_VERSION; version++)
+      this.#storeSpec(adapterFor(version));
     const jobId = `${this.access.runId}-${++this.#batchCount}`;
     this.#out.set(jobId, false);
-    this.#unoffered.push({ jobId, tasks, dialect, hints });
+    this.#unoffered.push({ jobId, tasks, adapter, hints });
     if (!this.#isPumping) this.access.guard(this.#pump());
     return jobId;
   }
@@ -108,14 +108,14 @@ export class Outbox {
     );
   }
 
-  #storeSpec(dialect: Dialect): void {
-    if (this.#storedSpecs.has(dialect)) return;
-    const storing = this.#store(dialect, 'version', dialect.specField, dialect.encodeSpec(this.spec));
-    this.#storedSpecs.set(dialect, storing);
+  #storeSpec(adapter: WireAdapter): void {
+    if (this.#storedSpecs.has(adapter)) return;
+    const storing = this.#store(adapter, 'version', adapter.specField, adapter.encodeSpec(this.spec));
+    this.#storedSpecs.set(adapter, storing);
     this.access.guard(storing);
   }
 
-  #store({ takesPieces }: Dialect, owner: string, field: string, value: Buffer): Promise<void> {
+  #store({ takesPieces }: WireAdapter, owner: string, field: string, value: Buffer): Promise<void> {
     const { runId, links } = this.access;
     return storePieces(links, runId, field, value, {
       owner,
@@ -138,21 +138,21 @@ export class Outbox {
   async #offer(batches: Unoffered[]): Promise<void> {
     const { runId, links, guard } = this.access;
     const count = this.#batchCount;
-    const fields = batches.map(({ jobId, dialect }) => [jobId, dialect.openMark]);
+    const fields = batches.map(({ jobId, adapter }) => [jobId, adapter.openMark]);
     await links.control.run('offer', [links.keys.run(runId)], count, JSON.stringify(fields));
     this.#offeredCount = count;
     for (const batch of batches) guard(this.#add(batch));
   }
 
-  async #add({ jobId, tasks, dialect, hints }: Unoffered): Promise<void> {
+  async #add({ jobId, tasks, adapter, hints }: Unoffered): Promise<void> {
     const { runId, queue } = this.access;
-    const isInline = tasks.length <= dialect.maxInlineBytes;
-    if (!isInline) await this.#store(dialect, jobId, `tasks ${jobId}`, tasks);
+    const isInline = tasks.length <= adapter.maxInlineBytes;
+    if (!isInline) await this.#store(adapter, jobId, `tasks ${jobId}`, tasks);
     if (!this.#out.has(jobId)) return;
     await queue.add(jobId, {
       ...hints,
       runId,
-      version: dialect.version,
+      version: adapter.version,
       tasks: isInline ? tasks.toString('base64') : '',
     });
     if (this.#out.has(jobId)) this.#out.set(jobId, true);

@@ -5,7 +5,7 @@ import type { Activity, Failure, OnOutput, OutcomeListener, RunSpec } from '../.
 import { Results } from '../../protocol/results.js';
 import { eachTaskOf, type EncodedTask, type TaskRange } from '../../protocol/tasks.js';
 import { systemClock } from '../../support/clock.js';
-import { dialectOf } from '../adapters/index.js';
+import { adapterFor } from '../adapters/index.js';
 import {
   fromHostError,
   type HostActivity,
@@ -16,10 +16,10 @@ import {
   WIRE_VERSION,
 } from '../wire.js';
 import type { HostWatch } from './host-watch.js';
-import type { Loss, Standing, WaitingTasks } from './waiting-tasks.js';
+import type { HostExit, Isolation, WaitingTasks } from './waiting-tasks.js';
 
 /** The session, as its batches see it. */
-export interface BatchOwner {
+export interface RemoteBatchOwner {
   readonly spec: RunSpec;
   readonly listener: OutcomeListener;
   readonly waiting: WaitingTasks;
@@ -38,8 +38,8 @@ export class RemoteBatch {
 
   constructor(
     ranges: readonly TaskRange[],
-    readonly standing: Standing,
-    private readonly owner: BatchOwner,
+    readonly isolation: Isolation,
+    private readonly owner: RemoteBatchOwner,
   ) {
     this.account = new BatchAccount(ranges);
   }
@@ -59,7 +59,7 @@ export class RemoteBatch {
     if (number !== this.#reportCount) return false;
     this.#reportCount++;
     this.owner.hosts.reported();
-    for (const event of events) this.#applyEvent(dialectOf(version).readEvent(event));
+    for (const event of events) this.#applyEvent(adapterFor(version).readEvent(event));
     return events.some(({ type }) => type === 'ended');
   }
 
@@ -67,7 +67,7 @@ export class RemoteBatch {
   lose(host: string, hint: string): void {
     const others = this.account.unfinishedCount - 1;
     const how =
-      this.standing === 'suspect'
+      this.isolation === 'suspect'
         ? 'was lost while it ran by itself, after an earlier loss, so the task may be what kills hosts'
         : `was lost${others > 0 ? ` with ${others} more of its batch` : ''}, so the task may or may not have run`;
     const failure = lostWithHost(host, how + hint);
@@ -118,7 +118,7 @@ export class RemoteBatch {
         return hosts.declined(event.hostId, event);
       case 'ended':
         // A task that has a batch to itself says nothing about how large batches should be.
-        if (this.standing !== 'ordinary') return;
+        if (this.isolation !== 'ordinary') return;
         return sizer.observe(
           account.finishedCount,
           event.elapsedMs / this.owner.batchMs,
@@ -136,9 +136,9 @@ export class RemoteBatch {
       throw new WorkerStartError(`A host reported task ${index} out of order.`);
   }
 
-  #fail(task: EncodedTask, failure: Failure, loss: Loss | undefined): void {
+  #fail(task: EncodedTask, failure: Failure, hostExit: HostExit | undefined): void {
     const { waiting, listener } = this.owner;
-    if (loss) waiting.lost(task, loss);
+    if (hostExit) waiting.lost(task, hostExit);
     listener.failed(task, { ...failure, freeAttempts: waiting.freeAttemptsOf(task) });
   }
 }

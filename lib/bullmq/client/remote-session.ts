@@ -2,7 +2,7 @@ import type { ReactorError } from '../../errors.js';
 import { BatchSizer } from '../../executor/batch-sizer.js';
 import {
   type Activity,
-  type Hindrance,
+  type Bottleneck,
   type OnOutput,
   type OutcomeListener,
   quitWhilePaused,
@@ -15,8 +15,8 @@ import { BATCH_MS, type HostStatus, MAX_REMOTE_BYTES, type RemoteRunSpec, tooLar
 import { HostWatch } from './host-watch.js';
 import type { Mail } from './inbox.js';
 import { type ClientSettings, Mailbox, type MailListener, type QueueState } from './mailbox.js';
-import { type BatchOwner, RemoteBatch } from './remote-batch.js';
-import { type Standing, WaitingTasks } from './waiting-tasks.js';
+import { RemoteBatch, type RemoteBatchOwner } from './remote-batch.js';
+import { type Isolation, WaitingTasks } from './waiting-tasks.js';
 
 /** A lost host can fail all of a batch, so these limits are lower than for local workers. */
 const BATCH_LIMITS = { maxTasks: 8192, maxBytes: 256 * 1024 };
@@ -32,7 +32,7 @@ export interface SessionOwner {
 }
 
 /** One run on the hosts of a queue. It decides when to send a batch, and of which tasks. */
-export class RemoteSession implements Session, MailListener, BatchOwner {
+export class RemoteSession implements Session, MailListener, RemoteBatchOwner {
   readonly waiting: WaitingTasks;
   readonly hosts: HostWatch;
   readonly sizer = new BatchSizer(BATCH_LIMITS);
@@ -83,7 +83,7 @@ export class RemoteSession implements Session, MailListener, BatchOwner {
   }
 
   get batchMs(): number {
-    if (!this.hosts.dialect.takesLongBatches) return BATCH_MS;
+    if (!this.hosts.adapter.takesLongBatches) return BATCH_MS;
     return Math.max(BATCH_MS, Math.min(BATCH_MS_PER_WORKER * this.parallelism, MAX_BATCH_MS));
   }
 
@@ -123,7 +123,7 @@ export class RemoteSession implements Session, MailListener, BatchOwner {
     return [...this.#batches.values()].flatMap(({ activity }) => activity ?? []);
   }
 
-  hindrance(): Hindrance | undefined {
+  bottleneck(): Bottleneck | undefined {
     return this.#claimedCount && !this.hosts.hasStartedTask ? { kind: 'loading' } : undefined;
   }
 
@@ -208,33 +208,33 @@ export class RemoteSession implements Session, MailListener, BatchOwner {
   }
 
   /** Which tasks the next batch would hold, if one can be sent now. */
-  get #nextStanding(): Standing | undefined {
+  get #nextIsolation(): Isolation | undefined {
     if (this.#claimedCount === undefined) return undefined;
     // Each worker gets one batch, and one that waits behind it. Without hosts one batch waits, for autoscalers to see.
     const limit = 2 * this.hosts.capacity || this.#claimedCount + 1;
     if (this.#batches.size >= limit) return undefined;
     if (this.waiting.suspect.length > 0) {
       // A host runs one suspect at a time, so more suspects than hosts would only keep workers waiting.
-      const sentCount = [...this.#batches.values()].filter(({ standing }) => standing === 'suspect').length;
+      const sentCount = [...this.#batches.values()].filter(({ isolation }) => isolation === 'suspect').length;
       if (sentCount < (this.hosts.count || limit)) return 'suspect';
     }
-    return (['single', 'ordinary'] as const).find((standing) => this.waiting[standing].available > 0);
+    return (['single', 'ordinary'] as const).find((isolation) => this.waiting[isolation].available > 0);
   }
 
   #dispatch(): void {
-    if (this.#isWaitingForQuota || !this.#nextStanding) return;
+    if (this.#isWaitingForQuota || !this.#nextIsolation) return;
     this.#isWaitingForQuota = true;
     this.spec.quota.request(() => {
       this.#isWaitingForQuota = false;
-      const standing = this.#nextStanding;
-      if (!standing || !this.#mailbox) return this.spec.quota.release();
-      const queue = this.waiting[standing];
-      const ranges = standing === 'ordinary' ? this.sizer.take(queue, this.parallelism) : queue.take(1);
-      const hints = { batchMs: this.batchMs, isSuspect: standing === 'suspect' };
+      const isolation = this.#nextIsolation;
+      if (!isolation || !this.#mailbox) return this.spec.quota.release();
+      const queue = this.waiting[isolation];
+      const ranges = isolation === 'ordinary' ? this.sizer.take(queue, this.parallelism) : queue.take(1);
+      const hints = { batchMs: this.batchMs, isSuspect: isolation === 'suspect' };
       try {
         const batch = { ranges, columns: this.spec.columns?.() ?? '' };
-        const jobId = this.#mailbox.outbox.send(batch, this.hosts.dialect, hints);
-        this.#batches.set(jobId, new RemoteBatch(ranges, standing, this));
+        const jobId = this.#mailbox.outbox.send(batch, this.hosts.adapter, hints);
+        this.#batches.set(jobId, new RemoteBatch(ranges, isolation, this));
       } catch (error) {
         this.cannotContinue(error as ReactorError);
         return this.spec.quota.release();

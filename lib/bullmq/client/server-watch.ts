@@ -1,5 +1,5 @@
 import { WorkerStartError } from '../../errors.js';
-import type { Warn } from '../../executor/warnings.js';
+import type { Warn } from '../../protocol/messages.js';
 import { systemClock } from '../../support/clock.js';
 import { MEMORY_REMEDY } from '../redis/replies.js';
 import { EXPIRY_MS, LOCK_MS } from '../wire.js';

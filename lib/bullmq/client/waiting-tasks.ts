@@ -2,15 +2,15 @@ import { TaskQueue } from '../../executor/task-queue.js';
 import type { EncodedTask, TaskRange } from '../../protocol/tasks.js';
 
 /** What became of a task's host. */
-export type Loss = 'died' | 'closed';
+export type HostExit = 'died' | 'closed';
 
 /**
  * A task is `ordinary` until a host dies with it. It may be what killed that host, so from then on it gets a batch to
  * itself: as a `single` while it has `lostHostRetries` left, and as a `suspect` once another loss would count against it.
  */
-export type Standing = 'ordinary' | 'single' | 'suspect';
+export type Isolation = 'ordinary' | 'single' | 'suspect';
 
-const STANDINGS: Standing[] = ['ordinary', 'single', 'suspect'];
+const ISOLATIONS: Isolation[] = ['ordinary', 'single', 'suspect'];
 
 /** The tasks of a run that are in no batch, and how often each has been lost with a host. */
 export class WaitingTasks {
@@ -30,13 +30,13 @@ export class WaitingTasks {
   add(ranges: readonly TaskRange[]): void {
     if (this.#isClosed) return;
     // A task that is tried again is a range of its own, so the first task of a range stands for all of it.
-    for (const standing of STANDINGS)
-      this[standing].add(ranges.filter(({ position }) => this.#standingOf(position) === standing));
+    for (const isolation of ISOLATIONS)
+      this[isolation].add(ranges.filter(({ position }) => this.#isolationOf(position) === isolation));
   }
 
-  lost({ position }: EncodedTask, loss: Loss): void {
+  lost({ position }: EncodedTask, hostExit: HostExit): void {
     const { count = 0, hasSeenDeath = false } = this.#losses.get(position) ?? {};
-    this.#losses.set(position, { count: count + 1, hasSeenDeath: hasSeenDeath || loss === 'died' });
+    this.#losses.set(position, { count: count + 1, hasSeenDeath: hasSeenDeath || hostExit === 'died' });
   }
 
   /** A task that was lost is a range of its own. */
@@ -51,10 +51,10 @@ export class WaitingTasks {
   /** Drops the tasks, and any that are handed back later. */
   close(): void {
     this.#isClosed = true;
-    for (const standing of STANDINGS) this[standing].clear();
+    for (const isolation of ISOLATIONS) this[isolation].clear();
   }
 
-  #standingOf(position: number): Standing {
+  #isolationOf(position: number): Isolation {
     const losses = this.#losses.get(position);
     if (!losses?.hasSeenDeath) return 'ordinary';
     return losses.count < this.lostHostRetries ? 'single' : 'suspect';

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { systemClock as clock } from '../../support/clock.js';
-import { type Dialect, dialectOf } from '../adapters/index.js';
+import { adapterFor, type WireAdapter } from '../adapters/index.js';
 import type { JobQueue } from '../bullmq-internals.js';
 import type { Links } from '../redis/links.js';
 import { LOCK_MS } from '../wire.js';
@@ -21,13 +21,13 @@ export interface HostAccess {
 }
 
 /** What a host learns of a run when it claims one of its batches. */
-export interface Terms {
+export interface ClaimInfo {
   /** If not, the host only hands the batch back. */
   mayStart: boolean;
   /** The oldest version of the wire that can read the run. */
   neededVersion: number;
   /** How to talk to the run's client. */
-  dialect: Dialect;
+  adapter: WireAdapter;
 }
 
 /** A host's sole right to run one batch and report on it. It lasts as long as BullMQ's lock on the job. */
@@ -60,7 +60,7 @@ export class Claim {
   }
 
   /** Gives nothing if the batch has been claimed or withdrawn, or if its client has gone silent. */
-  async take(): Promise<Terms | undefined> {
+  async take(): Promise<ClaimInfo | undefined> {
     const { links, queue, hostId } = this.access;
     const askedAt = clock.now();
     const answer = await links.control.run<[number, number, number, number] | null>(
@@ -74,7 +74,7 @@ export class Claim {
     // that the lock may be over, no task must start, and the claim serves only to hand the batch back.
     const isLate = askedAt + lockMs - MARGIN_MS <= clock.now();
     this.#holdUntil((isLate ? clock.now() : askedAt) + lockMs);
-    return { mayStart: !isStopped && !isLate, neededVersion, dialect: dialectOf(clientVersion) };
+    return { mayStart: !isStopped && !isLate, neededVersion, adapter: adapterFor(clientVersion) };
   }
 
   async renew(): Promise<void> {

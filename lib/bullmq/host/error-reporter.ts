@@ -2,15 +2,15 @@ import { summarize } from '../../codec/summary.js';
 import { createWarn } from '../../executor/warnings.js';
 import { systemClock } from '../../support/clock.js';
 
-/** Trouble that lasts is met several times a second. It is told again only after it has been absent this long. */
+/** An error that lasts is met several times a second. It is told again only after it has been absent this long. */
 const QUIET_MS = 10_000;
 
 function warn(message: string): void {
   createWarn()({ cause: message, message });
 }
 
-/** Gives a function that passes a host's troubles on to `onError`, once for as long as each lasts. It never throws. */
-export function createTroubleReporter(
+/** Gives a function that passes a host's errors on to `onError`, once for as long as each lasts. It never throws. */
+export function createErrorReporter(
   onError: (error: Error) => unknown = ({ message }) => warn(message),
 ): (error: Error) => void {
   const lastSeen = new Map<string, number>();

@@ -14,13 +14,13 @@ import type { Link } from '../redis/link.js';
 import { Links, toQueueAddress } from '../redis/links.js';
 import { BEAT_MS, type HostStatus, type JobData, LOCK_MS, PRESENCE_MS, WIRE_VERSION } from '../wire.js';
 import { Claim, type HostAccess } from './claim.js';
-import { createTroubleReporter } from './error-reporter.js';
+import { createErrorReporter } from './error-reporter.js';
 import { HostedRun } from './hosted-run.js';
 
 export interface HostOptions extends QueueOptions, WorkerOptions {
   /** How many tasks this host runs at once. @defaultValue the CPUs this process may use */
   parallelism?: number | undefined;
-  /** Is told of the host's trouble with Redis, which it goes on trying. @defaultValue a warning */
+  /** Is told of the host's errors with Redis, which it goes on trying to reach. @defaultValue a warning */
   onError?: ((error: Error) => unknown) | undefined;
 }
 
@@ -40,7 +40,7 @@ export interface Host {
 }
 
 /** How long a leaving host waits for Redis to take its last reports and its last beat. */
-const PARTING_MS = 3000;
+const SHUTDOWN_MS = 3000;
 /** The pause after a declined batch. Without it, a broken host would take a run's batches faster than the hosts that can run them. */
 const DECLINE_PAUSE_MS = 100;
 /** How long a suspect waits for another to finish, before it is left to the other hosts. */
@@ -92,7 +92,7 @@ class QueueHost {
   readonly #processing = new Set<Promise<void>>();
   /** The suspect that this host is running for each run, by the run's id. */
   readonly #suspects = new Map<string, Promise<void>>();
-  readonly #onTrouble: (error: unknown) => void;
+  readonly #onRedisError: (error: unknown) => void;
   #worker: Worker<JobData> | undefined;
   #stopBeating: (() => void) | undefined;
   #closing: Promise<void> | undefined;
@@ -104,12 +104,12 @@ class QueueHost {
     const where = toQueueAddress(options);
     this.#actions = listActions(options.actions);
     this.#executor = createLocalExecutor(options.parallelism, options);
-    const report = createTroubleReporter(options.onError);
-    // Trouble while the host starts is not reported, since `startHost` rejects with it.
-    this.#onTrouble = (error) => {
+    const report = createErrorReporter(options.onError);
+    // An error while the host starts is not reported, since `startHost` rejects with it.
+    this.#onRedisError = (error) => {
       if (this.#phase === 'serving' || this.#phase === 'leaving') report(links.failure(error));
     };
-    const links = new Links(where, this.#onTrouble);
+    const links = new Links(where, this.#onRedisError);
     this.#jobLink = links.open('worker');
     this.#access = { hostId: randomUUID(), links, queue: new JobQueue(links) };
   }
@@ -124,7 +124,7 @@ class QueueHost {
     try {
       await links.reach(timeoutMs, async () => {
         await queue.check();
-        await signals.patiently(() => signals.redis.subscribe(links.keys.signals));
+        await signals.withRetry(() => signals.redis.subscribe(links.keys.signals));
         if (signals.isClosed) return;
         await (this.#worker = this.#createWorker()).waitUntilReady();
         await this.#beat();
@@ -134,16 +134,16 @@ class QueueHost {
       throw error;
     }
     this.#phase = 'serving';
-    this.#worker?.run().catch(this.#onTrouble);
+    this.#worker?.run().catch(this.#onRedisError);
     let askedAt: number | undefined;
     this.#stopBeating = systemClock.every(BEAT_MS, () => {
       if (askedAt === undefined) {
         askedAt = systemClock.now();
         void this.#beat()
-          .catch(this.#onTrouble)
+          .catch(this.#onRedisError)
           .finally(() => (askedAt = undefined));
       } else if (systemClock.now() - askedAt > PRESENCE_MS)
-        this.#onTrouble(links.control.unreachable(PRESENCE_MS));
+        this.#onRedisError(links.control.unreachable(PRESENCE_MS));
     });
   }
 
@@ -151,7 +151,7 @@ class QueueHost {
     const cancels = [
       systemClock.after(timeoutMs, () => this.#killTasks()),
       // If Redis is away, the reports of the killed tasks cannot be delivered, and their locks run out instead.
-      systemClock.after(timeoutMs + PARTING_MS, () => this.#stopWaiting?.()),
+      systemClock.after(timeoutMs + SHUTDOWN_MS, () => this.#stopWaiting?.()),
     ];
     await (this.#closing ??= this.#leaveQueue()).finally(() => cancels.forEach((cancel) => cancel()));
   }
@@ -178,7 +178,7 @@ class QueueHost {
     this.#stopBeating?.();
     // BullMQ now completes the last jobs on its own connection. Once a ping behind them is answered, they are done.
     await new Promise<void>(afterPoll);
-    await control.within(PARTING_MS, Promise.allSettled([this.#beat(), this.#jobLink.redis.ping()]));
+    await control.within(SHUTDOWN_MS, Promise.allSettled([this.#beat(), this.#jobLink.redis.ping()]));
   }
 
   #killTasks(): void {
@@ -213,7 +213,8 @@ class QueueHost {
     // After an outage, a job that has ended may have lost its lock or been removed, which does no harm.
     return worker.on(
       'error',
-      (error) => /^(Missing|Lock mismatch|Job \S+ is not in)/.test(error.message) || this.#onTrouble(error),
+      (error) =>
+        /^(Missing|Lock mismatch|Job \S+ is not in)/.test(error.message) || this.#onRedisError(error),
     );
   }
 
@@ -226,7 +227,7 @@ class QueueHost {
 
   #track(work: Promise<void>): Promise<void> {
     this.#processing.add(work);
-    return work.catch(this.#onTrouble).finally(() => this.#processing.delete(work));
+    return work.catch(this.#onRedisError).finally(() => this.#processing.delete(work));
   }
 
   async #process({ id: jobId = '', data }: Job<JobData>, token: string): Promise<void> {
@@ -238,10 +239,10 @@ class QueueHost {
     // A job that ends here without a claim loses nothing, since the client sends its tasks again. An expired job has no `runId`.
     if (this.#phase !== 'serving' || !runId) return;
     // The run is listed before the claim is made, so that a signal to stop is not missed if it overtakes Redis's answer.
-    const run = this.#runs.get(runId) ?? new HostedRun(this.#executor, this.#actions, this.#onTrouble);
+    const run = this.#runs.get(runId) ?? new HostedRun(this.#executor, this.#actions, this.#onRedisError);
     this.#runs.set(runId, run);
     const claim = new Claim(this.#access, runId, jobId, token);
-    const serving = claim.take().then((terms) => terms && run.serve(claim, terms, data));
+    const serving = claim.take().then((info) => info && run.serve(claim, info, data));
     if (isSuspect) {
       const release = (): void => void this.#suspects.delete(runId);
       this.#suspects.set(runId, serving.then(release, release));
@@ -261,7 +262,7 @@ class QueueHost {
     };
     const runIds = [...this.#runs.keys()];
     const claims = [...this.#runs.values()].flatMap((run) => run.claims);
-    const renewing = Promise.all(claims.map((claim) => claim.renew().catch(this.#onTrouble)));
+    const renewing = Promise.all(claims.map((claim) => claim.renew().catch(this.#onRedisError)));
     const [standing, states] = await links.control.run<[number[], number[]]>(
       'hostBeat',
       [keys.hosts, ...runIds.map((runId) => keys.run(runId))],
@@ -288,8 +289,8 @@ class QueueHost {
     await run.end();
     await Promise.all(run.claims.map(({ ended }) => ended));
     await control
-      .patiently(() => control.redis.hdel(keys.run(runId), `host ${hostId}`))
-      .catch(this.#onTrouble);
+      .withRetry(() => control.redis.hdel(keys.run(runId), `host ${hostId}`))
+      .catch(this.#onRedisError);
     this.#runs.delete(runId);
   }
 }

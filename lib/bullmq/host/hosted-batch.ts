@@ -32,7 +32,7 @@ export interface BatchInput {
 }
 
 /** What a batch asks of its run. */
-export interface BatchOwner {
+export interface HostedBatchOwner {
   readonly versions: CodeVersions;
   decline(error: ReactorError): void;
 }
@@ -56,7 +56,7 @@ export class HostedBatch implements OutcomeListener {
     private readonly input: BatchInput,
     claim: Claim,
     readonly reporter: Reporter,
-    private readonly owner: BatchOwner,
+    private readonly owner: HostedBatchOwner,
   ) {
     const { action, spec, batch, batchMs } = input;
     this.#account = new BatchAccount(batch.ranges);

@@ -1,12 +1,12 @@
 import { readValue } from '../../codec/read-value.js';
 import { ActionLoadError, ReactorError, WorkerStartError } from '../../errors.js';
 import type { OnOutput } from '../../executor/executor.js';
-import { createWarn, type Warn } from '../../executor/warnings.js';
+import { createWarn } from '../../executor/warnings.js';
 import { ActionSpec, type LocalExecutor } from '../../local/index.js';
-import type { ActionRef } from '../../protocol/messages.js';
+import type { ActionRef, Warn } from '../../protocol/messages.js';
 import { systemClock } from '../../support/clock.js';
 import { print } from '../../support/print.js';
-import { type Dialect, dialectOf } from '../adapters/index.js';
+import { adapterFor, type WireAdapter } from '../adapters/index.js';
 import { fetchPieces } from '../redis/pieces.js';
 import {
   BATCH_MS,
@@ -16,21 +16,21 @@ import {
   versionError,
   WIRE_VERSION,
 } from '../wire.js';
-import type { Claim, Terms } from './claim.js';
+import type { Claim, ClaimInfo } from './claim.js';
 import { CodeVersions } from './code-versions.js';
-import { type BatchInput, type BatchOwner, HostedBatch } from './hosted-batch.js';
+import { type BatchInput, HostedBatch, type HostedBatchOwner } from './hosted-batch.js';
 import { Reporter, toHostError } from './reporter.js';
 
-/** A claimed batch. `batch` is set while its tasks run, and `callOff` ends the wait for its input before that. */
-interface Holding {
+/** A claimed batch. `batch` is set while its tasks run, and `cancelWait` ends the wait for its input before that. */
+interface ClaimedBatch {
   batch?: HostedBatch | undefined;
-  callOff(): void;
+  cancelWait(): void;
 }
 
 /** One client's run on a host: its action, and the batches of it that the host has claimed. */
-export class HostedRun implements BatchOwner {
+export class HostedRun implements HostedBatchOwner {
   readonly versions = new CodeVersions();
-  readonly #holdings = new Map<Claim, Holding>();
+  readonly #claimed = new Map<Claim, ClaimedBatch>();
   readonly #warnHere = createWarn();
   #spec: Promise<RemoteRunSpec | undefined> | undefined;
   /** Why this host cannot serve the run. */
@@ -43,11 +43,11 @@ export class HostedRun implements BatchOwner {
   constructor(
     private readonly executor: LocalExecutor,
     private readonly actions: ReadonlyMap<string, ActionRef>,
-    private readonly onTrouble: (error: unknown) => void,
+    private readonly onRedisError: (error: unknown) => void,
   ) {}
 
   get claims(): Claim[] {
-    return [...this.#holdings.keys()];
+    return [...this.#claimed.keys()];
   }
 
   get isOver(): boolean {
@@ -59,22 +59,22 @@ export class HostedRun implements BatchOwner {
   }
 
   /** Resolves once no task of the batch runs, and its last report is delivered or cannot be. */
-  async serve(claim: Claim, terms: Terms, job: JobData): Promise<void> {
-    const reporter = new Reporter(claim, terms.dialect, this.onTrouble);
-    const holding: Holding = { callOff: () => undefined };
-    const calledOff = new Promise<void>((resolve) => (holding.callOff = resolve));
+  async serve(claim: Claim, info: ClaimInfo, job: JobData): Promise<void> {
+    const reporter = new Reporter(claim, info.adapter, this.onRedisError);
+    const claimedBatch: ClaimedBatch = { cancelWait: () => undefined };
+    const cancelled = new Promise<void>((resolve) => (claimedBatch.cancelWait = resolve));
     const isWanted = (): boolean =>
       !this.#isOver && !claim.hasEnded && claim.batchNumber > this.#recalledUpTo;
-    this.#holdings.set(claim, holding);
+    this.#claimed.set(claim, claimedBatch);
     let elapsedMs = 0;
     try {
       const input =
-        terms.mayStart &&
+        info.mayStart &&
         isWanted() &&
-        (await Promise.race([this.#load(claim, terms, job), calledOff, claim.ended]));
+        (await Promise.race([this.#load(claim, info, job), cancelled, claim.ended]));
       if (input && isWanted()) {
         const startedAt = systemClock.now();
-        await (holding.batch = new HostedBatch(this.executor, input, claim, reporter, this)).done;
+        await (claimedBatch.batch = new HostedBatch(this.executor, input, claim, reporter, this)).done;
         elapsedMs = systemClock.now() - startedAt;
       }
     } catch (error) {
@@ -86,20 +86,20 @@ export class HostedRun implements BatchOwner {
     }
     // A batch whose claim has ended sends no last report, which would hand its killed task back as if it had never started.
     // The client counts the batch as lost instead.
-    if (claim.hasEnded && holding.batch && !this.#isOver) {
-      this.onTrouble(
+    if (claim.hasEnded && claimedBatch.batch && !this.#isOver) {
+      this.onRedisError(
         new WorkerStartError(
           'This host has lost its lock on a batch, and has killed the task that was running.',
         ),
       );
     }
-    holding.batch = undefined;
+    claimedBatch.batch = undefined;
     if (this.#refusal) reporter.add({ type: 'declined', hostId: claim.access.hostId, ...this.#refusal });
     reporter.add({ type: 'ended', elapsedMs });
     await Promise.race([reporter.flush(), claim.ended]);
     if (!claim.hasEnded) this.versions.delivered(reporter);
     claim.end();
-    this.#holdings.delete(claim);
+    this.#claimed.delete(claim);
   }
 
   /** Steps aside for the rest of the run. Its client decides whether other hosts can do without this one. */
@@ -118,10 +118,10 @@ export class HostedRun implements BatchOwner {
   recall(upTo: number): void {
     if (upTo <= this.#recalledUpTo) return;
     this.#recalledUpTo = upTo;
-    for (const [{ batchNumber }, holding] of this.#holdings) {
+    for (const [{ batchNumber }, claimedBatch] of this.#claimed) {
       if (batchNumber > upTo) continue;
-      holding.callOff();
-      holding.batch?.local.interrupt();
+      claimedBatch.cancelWait();
+      claimedBatch.batch?.local.interrupt();
     }
   }
 
@@ -129,9 +129,9 @@ export class HostedRun implements BatchOwner {
   async end(): Promise<void> {
     this.#isOver = true;
     this.#action?.close();
-    for (const holding of this.#holdings.values()) {
-      holding.callOff();
-      holding.batch?.local.cancel();
+    for (const claimedBatch of this.#claimed.values()) {
+      claimedBatch.cancelWait();
+      claimedBatch.batch?.local.cancel();
     }
     if (this.#action) await this.executor.closeAction(this.#action);
   }
@@ -139,7 +139,7 @@ export class HostedRun implements BatchOwner {
   /** Gives nothing if the run is gone. */
   async #load(
     claim: Claim,
-    { neededVersion, dialect }: Terms,
+    { neededVersion, adapter }: ClaimInfo,
     job: JobData,
   ): Promise<BatchInput | undefined> {
     if (neededVersion > WIRE_VERSION)
@@ -147,13 +147,13 @@ export class HostedRun implements BatchOwner {
     const fetch = (field: string): Promise<Buffer | undefined> =>
       fetchPieces(claim.access.links, claim.runId, field);
     const [spec, tasks] = await Promise.all([
-      (this.#spec ??= fetch(dialect.specField).then((bytes) => bytes && (readValue(bytes) as RemoteRunSpec))),
+      (this.#spec ??= fetch(adapter.specField).then((bytes) => bytes && (readValue(bytes) as RemoteRunSpec))),
       job.tasks ? Buffer.from(job.tasks, 'base64') : fetch(`tasks ${claim.jobId}`),
     ]);
     if (!spec) this.#spec = undefined;
     if (!spec || !tasks || this.#isOver) return undefined;
-    this.#action ??= this.#createAction(spec, dialect);
-    const batch = dialectOf(job.version).decodeBatch(tasks);
+    this.#action ??= this.#createAction(spec, adapter);
+    const batch = adapterFor(job.version).decodeBatch(tasks);
     return { action: this.#action, spec, batch, batchMs: job.batchMs ?? BATCH_MS };
   }
 
@@ -168,7 +168,7 @@ export class HostedRun implements BatchOwner {
 
   #createAction(
     { action: name, shared, takesOutput, formats, fold }: RemoteRunSpec,
-    client: Dialect,
+    client: WireAdapter,
   ): ActionSpec {
     const warn = client.takesWarnings ? this.#warn : this.#warnHere;
     return new ActionSpec(
@@ -188,7 +188,7 @@ export class HostedRun implements BatchOwner {
   }
 
   get #batches(): HostedBatch[] {
-    return [...this.#holdings.values()].flatMap(({ batch }) => batch ?? []);
+    return [...this.#claimed.values()].flatMap(({ batch }) => batch ?? []);
   }
 
   /** Warnings and output reach the client in the reports of a batch. While none runs here, this host shows them itself. */

@@ -4,7 +4,7 @@ import { ActionLoadError, type ReactorError, WorkerStartError } from '../../erro
 import type { OnOutput } from '../../executor/executor.js';
 import { unclonable } from '../../executor/task-error.js';
 import { Results } from '../../protocol/results.js';
-import type { Dialect, ReportEncoder } from '../adapters/index.js';
+import type { ReportEncoder, WireAdapter } from '../adapters/index.js';
 import { isOutOfMemory, MEMORY_REMEDY } from '../redis/replies.js';
 import {
   type HostError,
@@ -51,10 +51,10 @@ export class Reporter {
 
   constructor(
     private readonly claim: Claim,
-    private readonly dialect: Dialect,
-    private readonly onTrouble: (error: unknown) => void,
+    private readonly adapter: WireAdapter,
+    private readonly onRedisError: (error: unknown) => void,
   ) {
-    this.#encode = dialect.createReportEncoder();
+    this.#encode = adapter.createReportEncoder();
   }
 
   add(event: HostEvent): void {
@@ -80,7 +80,7 @@ export class Reporter {
     return (this.#sending = this.#sending
       .then(() => this.#send())
       .catch((error: unknown) => {
-        this.onTrouble(error);
+        this.onRedisError(error);
         this.claim.end();
       }));
   }
@@ -95,7 +95,7 @@ export class Reporter {
       if (report.length > MAX_REPORT_BYTES) throw new RangeError(TOO_LARGE);
       await this.#deliver(number, report, { ...effects, mayBeRefused: report.length > MAX_SMALL_BYTES });
     } catch (error) {
-      this.onTrouble(error);
+      this.onRedisError(error);
       const reason = isOutOfMemory(error)
         ? `Redis has no room for it (OOM). ${MEMORY_REMEDY}`
         : summarize(error instanceof WorkerStartError ? error.message : error);
@@ -109,7 +109,7 @@ export class Reporter {
     const { access, runId, jobId, value } = this.claim;
     const { keys } = access.links;
     const size = report.length;
-    const isWhole = size <= PART_BYTES || !this.dialect.takesPieces;
+    const isWhole = size <= PART_BYTES || !this.adapter.takesPieces;
     for (let start = 0, end; start < size; start = end) {
       end = isWhole ? size : Math.min(start + PIECE_BYTES, size);
       const entries = isWhole ? [jobId, report] : [];
@@ -138,7 +138,7 @@ export class Reporter {
   async #untilRead(): Promise<void> {
     const { control, keys } = this.claim.access.links;
     const countUnread = (): Promise<number> => control.redis.xlen(keys.inbox(this.claim.runId));
-    while (!this.claim.hasEnded && (await control.patiently(countUnread)) > MAX_UNREAD_ENTRIES)
+    while (!this.claim.hasEnded && (await control.withRetry(countUnread)) > MAX_UNREAD_ENTRIES)
       await control.pause(READ_POLL_MS);
   }
 }

@@ -1,6 +1,6 @@
 import type { ClusterOptions, RedisOptions } from 'ioredis';
 
-export interface Place {
+export interface Endpoint {
   host: string;
   port: number;
 }
@@ -9,9 +9,9 @@ export interface Address {
   url: string | undefined;
   options: RedisOptions;
   /** Set if the user gave an ioredis `Cluster`. Any other address shows only later whether it leads to a cluster. */
-  cluster?: { nodes: Place[]; natMap: ClusterOptions['natMap'] };
+  cluster?: { nodes: Endpoint[]; natMap: ClusterOptions['natMap'] };
   /** A sentence for errors, if the address is probably not the one that was meant. Otherwise empty. */
-  doubt: string;
+  hint: string;
 }
 
 /** All connections have these, since the library and BullMQ read replies only in their usual shapes. */
@@ -45,9 +45,9 @@ export function toAddress(connection: object | string): Address {
     'url' in given &&
     url === undefined &&
     !(options.host ?? options.port ?? options.path ?? options.sentinels);
-  const doubt =
+  const hint =
     ' The "url" of "connection" is undefined, so localhost was used. Is an environment variable unset?';
-  return { url, options, doubt: isUnset ? doubt : '' };
+  return { url, options, hint: isUnset ? hint : '' };
 }
 
 /** ioredis lets a URL's query win over the options that come with it, so those that must hold are taken out. */
@@ -65,10 +65,13 @@ function isRedisUrl(url: string): boolean {
 
 function clusterAddress({ startupNodes, options }: ClusterClient): Address {
   const nodes = startupNodes.map(nodeOptions);
-  const places = nodes.map(({ host, port }) => ({ host: host || '127.0.0.1', port: Number(port || 6379) }));
+  const endpoints = nodes.map(({ host, port }) => ({
+    host: host || '127.0.0.1',
+    port: Number(port || 6379),
+  }));
   const { keyPrefix = options.redisOptions?.keyPrefix, natMap, redisOptions } = options;
-  const address = toAddress({ ...redisOptions, ...nodes[0], ...places[0], keyPrefix });
-  return { ...address, cluster: { nodes: places, natMap } };
+  const address = toAddress({ ...redisOptions, ...nodes[0], ...endpoints[0], keyPrefix });
+  return { ...address, cluster: { nodes: endpoints, natMap } };
 }
 
 /** ioredis takes a node as options, as a port, as `host:port` or as a URL. */

@@ -1,9 +1,9 @@
 import type { Redis } from 'ioredis';
 import { systemClock } from '../../support/clock.js';
-import type { Address, Place } from './address.js';
+import { ioredis } from '../peers.js';
+import type { Address, Endpoint } from './address.js';
 import type { Link } from './link.js';
 import { meansTryLater } from './replies.js';
-import { ioredis } from '../peers.js';
 
 const ANSWER_MS = 2000;
 const RETRY_MS = 200;
@@ -12,16 +12,16 @@ const REVIEW_MS = 5000;
 
 type SlotRange = [first: number, last: number, ...nodes: [host: string | null, port: number, ...unknown[]][]];
 
-const nameOf = ({ host, port }: Place): string => `${host}:${port}`;
+const nameOf = ({ host, port }: Endpoint): string => `${host}:${port}`;
 
 /**
  * Follows which node of a Redis Cluster owns a queue's slot. All of a queue's keys are in that one slot, so ordinary
  * connections to its owner do, and they wait out an outage just as they do on a single Redis.
  */
 export class SlotWatch {
-  #owner: Place | undefined;
-  #nodes: Place[];
-  readonly #seeds: Place[];
+  #owner: Endpoint | undefined;
+  #nodes: Endpoint[];
+  readonly #seeds: Endpoint[];
   #asker: Redis | undefined;
   #asking: Promise<void> | undefined;
   readonly #stopReviewing: () => void;
@@ -30,14 +30,14 @@ export class SlotWatch {
     private readonly control: Link,
     private readonly address: Address,
     private readonly key: string,
-    private readonly onMoved: (owner: Place) => void,
+    private readonly onMoved: (owner: Endpoint) => void,
   ) {
     const { host = '', port = 0 } = control.redis.options;
     this.#nodes = this.#seeds = address.cluster?.nodes ?? [{ host, port }];
     this.#stopReviewing = systemClock.every(REVIEW_MS, () => this.review());
   }
 
-  get owner(): Place | undefined {
+  get owner(): Endpoint | undefined {
     return this.#owner;
   }
 
@@ -80,7 +80,7 @@ export class SlotWatch {
     }
   }
 
-  async #askNode(node: Place): Promise<Place | undefined> {
+  async #askNode(node: Endpoint): Promise<Endpoint | undefined> {
     const asker = new ioredis.Redis({
       ...(this.control.redis.options as object),
       ...node,
@@ -96,20 +96,20 @@ export class SlotWatch {
         asker.cluster('SLOTS'),
       ])) as [number, SlotRange[]];
       // A node that does not know its own address leaves it empty.
-      const placesOf = ([, , ...nodes]: SlotRange): Place[] =>
+      const endpointsOf = ([, , ...nodes]: SlotRange): Endpoint[] =>
         nodes.map(([host, port]) => this.#translate({ host: host || node.host, port: Number(port) }));
       const range = ranges.find(([first, last]) => +first <= +slot && +slot <= +last);
       if (!range) return undefined;
       // The owner comes first, since it is the first to know that it has given the slot away.
-      this.#nodes = [range, ...ranges].flatMap(placesOf);
+      this.#nodes = [range, ...ranges].flatMap(endpointsOf);
       return this.#nodes[0];
     } finally {
       asker.disconnect();
     }
   }
 
-  #translate(place: Place): Place {
+  #translate(endpoint: Endpoint): Endpoint {
     const natMap = this.address.cluster?.natMap;
-    return (typeof natMap === 'function' ? natMap(nameOf(place)) : natMap?.[nameOf(place)]) ?? place;
+    return (typeof natMap === 'function' ? natMap(nameOf(endpoint)) : natMap?.[nameOf(endpoint)]) ?? endpoint;
   }
 }

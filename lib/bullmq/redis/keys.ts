@@ -8,7 +8,7 @@ function hashTagOf(key: string): string | undefined {
 }
 
 /** The names of one queue's keys and channels. */
-export class Keys {
+export class RedisKeys {
   /** The queue's name as BullMQ knows it. */
   readonly queue: string;
   readonly prefix: string;

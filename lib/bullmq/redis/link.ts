@@ -3,7 +3,7 @@ import { summarize } from '../../codec/summary.js';
 import { WorkerStartError } from '../../errors.js';
 import { afterPoll, systemClock } from '../../support/clock.js';
 import { ioredis } from '../peers.js';
-import { type Address, type Place, PLAIN_REPLIES, withoutOptions } from './address.js';
+import { type Address, type Endpoint, PLAIN_REPLIES, withoutOptions } from './address.js';
 import { BUFFER_REMEDY, isOutOfMemory, isWrongServer, meansTryLater } from './replies.js';
 import { NO_KEY, SCRIPTS } from './scripts.js';
 
@@ -14,11 +14,11 @@ const RETRY_MS = 200;
 /** How often a command is tried on a full Redis, which may have room again once another large value has been read. */
 const MEMORY_TRIES = 8;
 /** If this many connections in a row end without an answer, Redis is closing them on purpose. */
-export const MAX_FRUITLESS = 5;
+export const MAX_UNANSWERED = 5;
 const RECONNECT_AND_RESEND = 2;
 
 /** Commands wait out an outage. How long is decided by the beats, not by the client library. */
-const PATIENCE: RedisOptions = {
+const WAIT_OUT_OUTAGES: RedisOptions = {
   maxRetriesPerRequest: null,
   retryStrategy: () => RETRY_MS,
   enableOfflineQueue: true,
@@ -38,7 +38,7 @@ export interface LinkOptions {
   isForWorker: boolean;
   /** Gives a function that is asked after each answer. If that says no, a failover may undo the command, so it is sent again. */
   confirmerOf(link: Link): (() => Promise<boolean>) | undefined;
-  onTrouble(error: unknown): void;
+  onRedisError(error: unknown): void;
 }
 
 /** One connection to Redis, which comes back by itself. Commands that have to wait can overtake one another. */
@@ -51,7 +51,7 @@ export class Link {
   #isClosed = false;
   #isHeld = false;
   #hasBeenReady = false;
-  #fruitlessCount = 0;
+  #unansweredCount = 0;
   #lastError: unknown;
   #refusal: WorkerStartError | undefined;
 
@@ -64,7 +64,7 @@ export class Link {
       if (waits) this.#note(error);
       return waits && RECONNECT_AND_RESEND;
     };
-    const fixed = { ...PATIENCE, ...PLAIN_REPLIES, reconnectOnError };
+    const fixed = { ...WAIT_OUT_OUTAGES, ...PLAIN_REPLIES, reconnectOnError };
     const settings = { keepAlive: 30_000, ...address.options, ...fixed } as object;
     const url = address.url && withoutOptions(address.url, Object.keys(fixed));
     const redis = url ? new ioredis.Redis(url, settings) : new ioredis.Redis(settings);
@@ -77,7 +77,7 @@ export class Link {
     redis.on('connect', () => this.#isHeld && this.stream?.cork());
     redis.on('ready', () => {
       this.#hasBeenReady = true;
-      this.#fruitlessCount++;
+      this.#unansweredCount++;
     });
     for (const [name, lua] of Object.entries(SCRIPTS)) redis.defineCommand(`fork_${name}`, { lua });
     const duplicate: (options?: object) => Redis = redis.duplicate.bind(redis);
@@ -97,19 +97,19 @@ export class Link {
   }
 
   /** How many connections have been made since Redis last answered a command. */
-  get fruitlessCount(): number {
-    return this.#fruitlessCount;
+  get unansweredCount(): number {
+    return this.#unansweredCount;
   }
 
   /** Where Redis is, for messages. */
-  get place(): string {
+  get endpoint(): string {
     const { path, host, port, sentinels, name } = this.redis.options;
     return sentinels ? `the Sentinel master "${name}"` : (path ?? `${host}:${port}`);
   }
 
   /** Runs a script, and waits out any outage. */
   run<Answer>(script: keyof typeof SCRIPTS, keys: string[], ...args: Argument[]): Promise<Answer> {
-    return this.patiently(() => this.runOnce<Answer>(script, keys, ...args));
+    return this.withRetry(() => this.runOnce<Answer>(script, keys, ...args));
   }
 
   runOnce<Answer>(script: keyof typeof SCRIPTS, keys: string[], ...args: Argument[]): Promise<Answer> {
@@ -119,12 +119,12 @@ export class Link {
   }
 
   /** Repeats `command` for as long as Redis says to try later. */
-  async patiently<Answer>(command: () => Promise<Answer>): Promise<Answer> {
+  async withRetry<Answer>(command: () => Promise<Answer>): Promise<Answer> {
     for (let memoryTries = 1; ;) {
       try {
         const answer = await command();
         this.#lastError = undefined;
-        this.#fruitlessCount = 0;
+        this.#unansweredCount = 0;
         if (!this.#confirm || (await this.#confirm())) return answer;
       } catch (error) {
         const waits = meansTryLater(error) || (isOutOfMemory(error) && memoryTries++ < MEMORY_TRIES);
@@ -169,9 +169,9 @@ export class Link {
   }
 
   /** Goes to another node of a cluster. ioredis reads its options anew for each connection. */
-  moveTo(place: Place): void {
+  moveTo(endpoint: Endpoint): void {
     for (const redis of [this.redis, ...this.#duplicates]) {
-      Object.assign(redis.options, place);
+      Object.assign(redis.options, endpoint);
       (redis.stream as Redis['stream'] | undefined)?.destroy();
     }
   }
@@ -184,12 +184,14 @@ export class Link {
 
   unreachable(ms: number): WorkerStartError {
     if (this.#refusal) return this.#refusal;
-    const isShutOut = this.#lastError === undefined && this.#fruitlessCount > MAX_FRUITLESS;
+    const isShutOut = this.#lastError === undefined && this.#unansweredCount > MAX_UNANSWERED;
     const reason = this.#lastError === undefined ? 'no answer' : this.describe(this.#lastError);
     const remedy = isShutOut
-      ? `It closed ${this.#fruitlessCount} connections in a row. ${BUFFER_REMEDY}`
-      : `Check that it is running, and the "connection" option.${this.address.doubt}`;
-    return new WorkerStartError(`Redis at ${this.place} was unreachable for ${ms} ms (${reason}). ${remedy}`);
+      ? `It closed ${this.#unansweredCount} connections in a row. ${BUFFER_REMEDY}`
+      : `Check that it is running, and the "connection" option.${this.address.hint}`;
+    return new WorkerStartError(
+      `Redis at ${this.endpoint} was unreachable for ${ms} ms (${reason}). ${remedy}`,
+    );
   }
 
   describe(error: unknown): string {
@@ -221,7 +223,7 @@ export class Link {
     if (this.#hasBeenReady || !/DB index|cluster mode|NOPERM/.test(error.message)) return this.reconnect();
     this.giveUp(
       new WorkerStartError(
-        `Redis at ${this.place} refuses database ${this.redis.options.db}: ${this.describe(error)}. ` +
+        `Redis at ${this.endpoint} refuses database ${this.redis.options.db}: ${this.describe(error)}. ` +
           'Name one that it has in "connection". A Redis Cluster has only database 0.',
       ),
     );
@@ -229,6 +231,6 @@ export class Link {
 
   #note(error: unknown): void {
     this.#lastError = error;
-    if (!this.#isClosed) this.options.onTrouble(error);
+    if (!this.#isClosed) this.options.onRedisError(error);
   }
 }

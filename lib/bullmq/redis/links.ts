@@ -1,12 +1,12 @@
 import PQueue from 'p-queue';
 import { WorkerStartError } from '../../errors.js';
 import { systemClock } from '../../support/clock.js';
-import { MAX_SMALL_BYTES } from '../wire.js';
 import type { QueueLocation } from '../options.js';
-import { type Address, type Place, toAddress } from './address.js';
+import { MAX_SMALL_BYTES } from '../wire.js';
+import { type Address, type Endpoint, toAddress } from './address.js';
 import { SlotWatch } from './cluster.js';
-import { Keys } from './keys.js';
-import { Link, MAX_FRUITLESS } from './link.js';
+import { RedisKeys } from './keys.js';
+import { Link, MAX_UNANSWERED } from './link.js';
 import { BUFFER_REMEDY, isForbidden, isWrongServer, remedyFor } from './replies.js';
 import { Sentinels } from './sentinels.js';
 
@@ -35,16 +35,16 @@ export class Links {
   readonly #all = new Map<Link, Purpose>();
   readonly #sentinels: Sentinels | undefined;
   #slotWatch: SlotWatch | undefined;
-  #keys: Keys;
+  #keys: RedisKeys;
   #bulk: Link | undefined;
   #isHeld = false;
   #isClosed = false;
 
   constructor(
     private readonly where: QueueAddress,
-    private readonly onTrouble: (error: WorkerStartError) => void = () => undefined,
+    private readonly onRedisError: (error: WorkerStartError) => void = () => undefined,
   ) {
-    this.#keys = new Keys(where.queue, where.prefix, false);
+    this.#keys = new RedisKeys(where.queue, where.prefix, false);
     const { options } = where.address;
     if (options.sentinels)
       this.#sentinels = new Sentinels(options, this.#keys, (isHeld) => this.#setHeld(isHeld));
@@ -52,7 +52,7 @@ export class Links {
   }
 
   /** The names are final only once `reach` has found out whether Redis is a cluster. */
-  get keys(): Keys {
+  get keys(): RedisKeys {
     return this.#keys;
   }
 
@@ -68,10 +68,10 @@ export class Links {
     const link = new Link(this.where.address, {
       isForWorker: purpose === 'worker',
       confirmerOf: (self) => (isConfirmed ? this.#sentinels?.confirmerOf(self) : undefined),
-      onTrouble: (error) => {
+      onRedisError: (error) => {
         this.#slotWatch?.review();
         if (purpose === 'control' && isWrongServer(error)) this.#reconnectReaders();
-        this.onTrouble(this.failure(error));
+        this.onRedisError(this.failure(error));
       },
     });
     if (this.#isHeld) link.hold();
@@ -89,7 +89,7 @@ export class Links {
       // Any one of a `Cluster`'s nodes may be down, so the others are asked before the first is waited for.
       if (this.where.address.cluster) await this.#enterCluster();
       await this.#sentinels?.ready;
-      const info = await control.patiently(() => control.redis.info('server')).catch(explainInfo);
+      const info = await control.withRetry(() => control.redis.info('server')).catch(explainInfo);
       if (!this.#slotWatch && /^(redis|server)_mode:cluster/m.test(info)) await this.#enterCluster();
       await greet();
     };
@@ -104,8 +104,8 @@ export class Links {
     if (error instanceof WorkerStartError) return error;
     const what = (error as Error | undefined)?.name === 'ReplyError' ? 'refused a command' : 'failed';
     const reason = this.control.describe(error).replace(/\.?$/, '.');
-    const advice = remedyFor(error, this.#keys) + this.where.address.doubt;
-    return new WorkerStartError(`Redis at ${this.control.place} ${what}: ${reason}${advice}`);
+    const advice = remedyFor(error, this.#keys) + this.where.address.hint;
+    return new WorkerStartError(`Redis at ${this.control.endpoint} ${what}: ${reason}${advice}`);
   }
 
   async close(): Promise<void> {
@@ -117,9 +117,9 @@ export class Links {
 
   async #enterCluster(): Promise<void> {
     const { address, queue, prefix } = this.where;
-    this.#keys = new Keys(queue, prefix, true);
+    this.#keys = new RedisKeys(queue, prefix, true);
     if (this.#isClosed) return;
-    const moved = (place: Place): void => this.#all.forEach((_purpose, link) => link.moveTo(place));
+    const moved = (endpoint: Endpoint): void => this.#all.forEach((_purpose, link) => link.moveTo(endpoint));
     this.#slotWatch = new SlotWatch(this.control, address, this.#keys.hosts, moved);
     await this.#slotWatch.find();
   }
@@ -145,11 +145,11 @@ export class Links {
     link.redis.on('ready', () => {
       const [at, controlStream] = [systemClock.now(), this.control.stream];
       const isControlUp = this.control.redis.status === 'ready' && controlStream === last?.controlStream;
-      if (link.fruitlessCount <= 1) count = 0;
+      if (link.unansweredCount <= 1) count = 0;
       else if (last && isControlUp && at - last.at < SHORT_LIFE_MS) count++;
       last = { at, controlStream };
-      if (count < MAX_FRUITLESS) return;
-      const problem = `Redis at ${link.place} keeps closing the connection that carries a large value.`;
+      if (count < MAX_UNANSWERED) return;
+      const problem = `Redis at ${link.endpoint} keeps closing the connection that carries a large value.`;
       link.giveUp(new WorkerStartError(`${problem} ${BUFFER_REMEDY}`));
     });
   }

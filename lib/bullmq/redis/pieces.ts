@@ -29,13 +29,13 @@ export async function fetchPieces(links: Links, runId: string, field: string): P
   const pieces: Buffer[] = [];
   const fetchNext = (): Promise<Buffer | null> => {
     const link = links.toCarry(PIECE_BYTES);
-    return link.patiently(() => link.redis.hgetBuffer(key, fieldOf(field, pieces.length)));
+    return link.withRetry(() => link.redis.hgetBuffer(key, fieldOf(field, pieces.length)));
   };
   while (pieces.length === 0 || pieces.at(-1)?.length === PIECE_BYTES) {
     const piece = await fetches.add(fetchNext);
     if (piece) pieces.push(piece);
     // If the first piece is still there, the value has just ended with a full one.
-    else if (pieces.length > 0 && (await control.patiently(() => control.redis.hexists(key, field)))) break;
+    else if (pieces.length > 0 && (await control.withRetry(() => control.redis.hexists(key, field)))) break;
     else return undefined;
   }
   return pieces.length === 1 ? pieces[0] : Buffer.concat(pieces);

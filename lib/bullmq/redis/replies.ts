@@ -1,4 +1,4 @@
-import type { Keys } from './keys.js';
+import type { RedisKeys } from './keys.js';
 
 // What Redis's error replies mean. From within a script, the code can stand anywhere in the text.
 
@@ -27,7 +27,7 @@ export const BUFFER_REMEDY =
   'It does so when a client is over "client-output-buffer-limit", "client-query-buffer-limit" or "maxmemory-clients". ' +
   'Allow each connection 4 MB or more, and upgrade any older host or client, since those send values whole.';
 
-export function remedyFor(error: unknown, keys: Keys): string {
+export function remedyFor(error: unknown, keys: RedisKeys): string {
   if (isOutOfMemory(error)) return ` ${MEMORY_REMEDY}`;
   if (isTooLong(error)) return ' Raise "proto-max-bulk-len" in Redis.';
   if (isCrossSlot(error))

@@ -2,7 +2,7 @@ import type { Redis, RedisOptions } from 'ioredis';
 import { systemClock } from '../../support/clock.js';
 import { ioredis } from '../peers.js';
 import { PLAIN_REPLIES } from './address.js';
-import type { Keys } from './keys.js';
+import type { RedisKeys } from './keys.js';
 import type { Link } from './link.js';
 import { isForbidden } from './replies.js';
 
@@ -40,7 +40,7 @@ export class Sentinels {
 
   constructor(
     options: RedisOptions,
-    private readonly keys: Keys,
+    private readonly keys: RedisKeys,
     /** Is told when a failover begins, and when it has ended. */
     private readonly holdLinks: (isHeld: boolean) => void,
   ) {
@@ -105,8 +105,8 @@ export class Sentinels {
     // A replica that has stopped following is either down or promoted, and only Sentinel knows which.
     const known = this.#master;
     const isAsBefore = known?.serverId === serverId && replicaCount >= known.replicaCount;
-    const isDoubtful = serverId && !(isAsBefore && upToDateCount >= replicaCount);
-    if (isDoubtful && !(await this.#isMaster(serverId))) {
+    const needsCheck = serverId && !(isAsBefore && upToDateCount >= replicaCount);
+    if (needsCheck && !(await this.#isMaster(serverId))) {
       await this.#follow();
       return false;
     }

@@ -1,22 +1,22 @@
 import type { Suggestion } from '../../protocol/formats.js';
+import type { Warn } from '../../protocol/messages.js';
 import { describeSuggestion, InputFault } from '../fault.js';
-import type { Warn } from '../format.js';
 import { looksAligned } from './kinds.js';
 import { DELIMITERS } from './rows.js';
-import { COMMENT, fitOf, mergedCountOf, scoreOf, topRoleOf, tornShareOf } from './score.js';
-import { type Reading, searchReadings } from './search.js';
+import { COMMENT, fitOf, mergedCountOf, missplitShareOf, scoreOf, topRoleOf } from './score.js';
+import { type DialectGuess, searchDialects } from './search.js';
 import { readTable, type Sample, type Table, usedWidthOf, widthOf } from './table.js';
 
-/** A reading whose score is this near to the best is named too. */
+/** A guess whose score is this near to the best is named too. */
 const CLOSE = 0.06;
 /** One that is this much better than the options as given is worth a warning. */
 const BETTER = 0.12;
-/** Below this score, a reading fits only by chance. */
+/** Below this score, a guess fits only by chance. */
 const PLAUSIBLE = 0.55;
 
-/** Gives the refusal of a table that its options do not read well, with the best other readings as the remedy. */
+/** Gives the refusal of a table that its options do not read well, with the best other guesses as the remedy. */
 export function refusalOf(sample: Sample, table: Table): InputFault | undefined {
-  const { header, rows, body, records, shape, fault, headerFault, rivals, options } = table;
+  const { header, rows, body, records, shape, fault, headerFault, ties, options } = table;
   const misfitCount = body.length - records.length;
   const isIrregular = misfitCount > 0 && 2 * (misfitCount + mergedCountOf(table)) > body.length;
   // Every line fits one column, so a title above a table with another delimiter would pass for a header.
@@ -25,17 +25,17 @@ export function refusalOf(sample: Sample, table: Table): InputFault | undefined 
     body.length > 1 &&
     (misfitCount > 0 ||
       (options.delimiter === undefined && DELIMITERS.some((sign) => splitsMost(table, sign))));
-  if (!fault && !headerFault && rivals.length === 0 && !isIrregular && !mayBeTitle) return undefined;
+  if (!fault && !headerFault && ties.length === 0 && !isIrregular && !mayBeTitle) return undefined;
 
-  const readings = searchReadings(sample, table).filter(({ score }) => score >= PLAUSIBLE);
-  const [best] = readings;
+  const guesses = searchDialects(sample, table).filter(({ score }) => score >= PLAUSIBLE);
+  const [best] = guesses;
   const refuse = (reason: string, offered: Suggestion[], line = rows[0]?.line): InputFault => {
     const remedy = offered.length > 0 ? ` ${adviceOf(offered)}` : '';
     return new InputFault(reason + remedy, line, { suggestion: offered[0] });
   };
 
-  if (rivals.length > 0 && !isIrregular && !headerFault) {
-    const signs = [table.dialect.delimiter, ...rivals];
+  if (ties.length > 0 && !isIrregular && !headerFault) {
+    const signs = [table.dialect.delimiter, ...ties];
     const tried = signs.map((delimiter) => ({
       delimiter,
       score: scoreOf(readTable(sample, { ...options, delimiter }), {}),
@@ -45,22 +45,22 @@ export function refusalOf(sample: Sample, table: Table): InputFault | undefined 
     return refuse(`its delimiter is unclear, since it reads as well with ${names}.`, offered);
   }
   if (headerFault)
-    return refuse(`${headerFault}.${best ? '' : ` ${headerRemedyOf(table)}`}`, offersOf(readings));
+    return refuse(`${headerFault}.${best ? '' : ` ${headerRemedyOf(table)}`}`, offersOf(guesses));
   // Without a remedy, the reader gives the records above a fault and the rows that fit, and fails where it has to.
-  if (fault) return best || !rows[0] ? refuse(fault.message, offersOf(readings), fault.line) : undefined;
-  if (!best && rivals.length > 0) return refuse('its delimiter is unclear, and its rows fit none.', []);
+  if (fault) return best || !rows[0] ? refuse(fault.message, offersOf(guesses), fault.line) : undefined;
+  if (!best && ties.length > 0) return refuse('its delimiter is unclear, and its rows fit none.', []);
   if (!best) return undefined;
 
-  const offered = offersOf(readings);
+  const offered = offersOf(guesses);
   if (!isIrregular) {
-    const tables = readings.filter(
+    const tables = guesses.filter(
       ({ table: other }) =>
         other.shape.width > 1 &&
         other.rows[0]!.line > rows[0]!.line &&
         DELIMITERS.includes(other.dialect.delimiter),
     );
     const [wider] = tables;
-    if (!wider || wider.table.rows.length < 2 || tornShareOf(wider.table) > 0.5) return undefined;
+    if (!wider || wider.table.rows.length < 2 || missplitShareOf(wider.table) > 0.5) return undefined;
     if (wider.score < scoreOf(table, {}) || 2 * wider.table.rows.length <= linesFrom(sample, wider))
       return undefined;
     const single = misfitCount === 0 ? [{ delimiter: table.dialect.delimiter }] : [];
@@ -80,13 +80,13 @@ export function warnOf(sample: Sample, table: Table, warn: Warn): void {
   const looksLikeValues = header && isAsGiven('header', 'columns') && topRoleOf(table) === 'values';
   const isCommented = isAsGiven('comment', 'header', 'columns') && COMMENT.test(rows[0]?.text ?? '');
   const keepsQuotes =
-    isAsGiven('quote') && tornShareOf(table) > 0.3 && rows.some(({ text }) => /'|[ \t]"/.test(text));
+    isAsGiven('quote') && missplitShareOf(table) > 0.3 && rows.some(({ text }) => /'|[ \t]"/.test(text));
   const mayBeSplit =
     shape.width === 1 && isAsGiven('delimiter') && /[ :#^~\p{Cc}]/u.test(rows[0]?.text ?? '');
 
   if (looksLikeValues || isCommented || keepsQuotes || mayBeSplit) {
     const bar = scoreOf(table, {}) + BETTER;
-    const better = searchReadings(sample, table).filter(
+    const better = searchDialects(sample, table).filter(
       ({ added, score, table: other }) =>
         score > bar && !added.unevenRows && fitOf(other) >= fitOf(table) && (!added.skipLines || isCommented),
     );
@@ -131,7 +131,7 @@ export function suggestFor(sample: Sample, table: Table, text: string): Suggesti
   const { options, dialect } = table;
   const failing = readTable(longer, { ...options, delimiter: dialect.delimiter });
   const before = JSON.stringify(table.records);
-  return searchReadings(longer, failing).find(
+  return searchDialects(longer, failing).find(
     ({ added, table: other }) =>
       (added.columns
         ? other.skipLines === table.skipLines
@@ -143,10 +143,10 @@ export function suggestFor(sample: Sample, table: Table, text: string): Suggesti
   )?.added;
 }
 
-/** The best reading, and the next one that is about as good and gives other records. */
-function offersOf([best, ...others]: Reading[]): Suggestion[] {
+/** The best guess, and the next one that is about as good and gives other records. */
+function offersOf([best, ...others]: DialectGuess[]): Suggestion[] {
   if (!best) return [];
-  const keysOf = ({ added }: Reading): string[] => Object.keys(added).filter((name) => name !== 'trim');
+  const keysOf = ({ added }: DialectGuess): string[] => Object.keys(added).filter((name) => name !== 'trim');
   const rival = others.find(
     (each) =>
       each.score > best.score - CLOSE &&
@@ -182,6 +182,6 @@ function splitsMost({ body }: Table, sign: string): boolean {
   return count > 1 && 2 * count > has.length - has.indexOf(true);
 }
 
-function linesFrom({ lines }: Sample, { table }: Reading): number {
+function linesFrom({ lines }: Sample, { table }: DialectGuess): number {
   return lines.filter(({ number }) => number >= table.rows[0]!.line).length;
 }

@@ -1,5 +1,5 @@
-import type { Warn } from '../format.js';
-import { describeKind, Unfit } from '../format-error.js';
+import type { Warn } from '../../protocol/messages.js';
+import { describeKind, FormatError } from '../format-error.js';
 import type { CsvOutputFormat } from './options.js';
 
 /** Spreadsheets skip white space before these signs, and some take their full-width forms too. */
@@ -32,7 +32,7 @@ export function cellWriter(
     const standIn = (value as { toJSON?: () => unknown }).toJSON?.();
     if (typeof standIn === 'string') return ofText(standIn, name);
     if (typeof standIn === 'number') return String(standIn);
-    throw new Unfit(
+    throw new FormatError(
       `its field ${JSON.stringify(name)} is ${describeKind(value)}, which a CSV cell cannot hold. Turn it into text first`,
     );
   };

@@ -1,5 +1,6 @@
-import type { Columns, Warn } from '../format.js';
-import { Unfit } from '../format-error.js';
+import type { Warn } from '../../protocol/messages.js';
+import type { Columns } from '../format.js';
+import { FormatError } from '../format-error.js';
 import { cellWriter } from './cells.js';
 import { type CsvOutputFormat, SEP_LINE } from './options.js';
 import { rowParser, rowWriter } from './rows.js';
@@ -34,7 +35,7 @@ export class CsvColumns implements Columns {
     keys.forEach((name, i) => {
       const place = this.#places.get(name);
       if (place !== undefined) return void (row[place] = cells[i]!);
-      throw new Unfit(
+      throw new FormatError(
         `it has the field ${JSON.stringify(name)}, which the first record lacks, and so do the file's columns. List them all in "columns", and start over`,
       );
     });

@@ -1,6 +1,7 @@
 import { columnReport } from '../../protocol/column-report.js';
-import { fieldOf, type Formatter, standInOf, type Warn } from '../format.js';
-import { checkWellFormed, describeKind, SEVERAL, Unfit } from '../format-error.js';
+import type { Warn } from '../../protocol/messages.js';
+import { fieldOf, type Formatter, standInOf } from '../format.js';
+import { checkWellFormed, describeKind, FormatError, SEVERAL } from '../format-error.js';
 import { hasHiddenState } from '../json-text.js';
 import { cellWriter } from './cells.js';
 import type { CsvColumns } from './columns.js';
@@ -47,11 +48,13 @@ export class CsvFormatter implements Formatter {
   #ofArray(values: unknown[]): string[] {
     const { columns, header } = this.output;
     if (values.some((value) => Object.getPrototypeOf(value ?? 0) === Object.prototype))
-      throw new Unfit(`it is an array of objects. ${SEVERAL}`);
+      throw new FormatError(`it is an array of objects. ${SEVERAL}`);
     if (!columns && header)
-      throw new Unfit('it is an array, which names no columns. Give "columns", or set "header: false"');
+      throw new FormatError('it is an array, which names no columns. Give "columns", or set "header: false"');
     if (values.length === 0 || (columns && values.length !== columns.length))
-      throw new Unfit(`it has ${values.length} cells, and a row needs ${columns?.length ?? 'at least one'}`);
+      throw new FormatError(
+        `it has ${values.length} cells, and a row needs ${columns?.length ?? 'at least one'}`,
+      );
     return Array.from(values, (value, place) => this.#toCell(value, columns?.[place] ?? place));
   }
 
@@ -59,11 +62,11 @@ export class CsvFormatter implements Formatter {
     const { settled } = this;
     const { columns } = this.output;
     if (typeof value !== 'object' || value === null || (!columns && hasHiddenState(value)))
-      throw new Unfit(`it is ${describeKind(value)}, and a CSV record is a plain object or an array`);
+      throw new FormatError(`it is ${describeKind(value)}, and a CSV record is a plain object or an array`);
     const names = columns ?? Object.keys(value);
     const cells = names.map((name) => this.#toCell(fieldOf(value, name), name));
     if (!columns?.some((name) => name in value) && (columns || names.length === 0))
-      throw new Unfit(
+      throw new FormatError(
         `it has ${columns ? 'none of the "columns"' : 'no fields'}. To write nothing, return undefined`,
       );
     if (columns) return cells;

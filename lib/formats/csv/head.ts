@@ -21,7 +21,7 @@ const OTHER_FORMATS: [start: RegExp, what: string][] = [
 /** Takes the options as given if they read the first lines well. Otherwise it refuses, and names options that do. */
 export function csvSniffer(file: string, options: CsvOptions): SniffHead {
   const { quote = '"', comment } = options;
-  let [quoteCount, filledCount, isDoubtful] = [0, 0, false];
+  let [quoteCount, filledCount, wasRefused] = [0, 0, false];
   let first: string | undefined;
   return (lines, isAll, warn, isWhole) => {
     const last = lines.at(-1)?.text;
@@ -32,7 +32,7 @@ export function csvSniffer(file: string, options: CsvOptions): SniffHead {
     }
     // While a quote may be open, the first row may not be whole. And what looks like one column may be a long preamble.
     const needsMore =
-      isDoubtful || quoteCount % 2 === 1 || (options.delimiter === undefined && !/[,;\t|]/.test(first ?? ''));
+      wasRefused || quoteCount % 2 === 1 || (options.delimiter === undefined && !/[,;\t|]/.test(first ?? ''));
     const isLast = isAll || filledCount >= LONG_SAMPLE_LINES;
     if (!isLast && (needsMore || filledCount < SAMPLE_LINES)) return undefined;
 
@@ -44,11 +44,11 @@ export function csvSniffer(file: string, options: CsvOptions): SniffHead {
     const refusal = refusalOf(sample, table);
     if (refusal && isLast) throw refusal;
     // Advice needs more evidence than a table that reads well.
-    if ((isDoubtful = refusal !== undefined)) return undefined;
+    if ((wasRefused = refusal !== undefined)) return undefined;
     const { line = 0, lastLine = 0 } = table.header ?? {};
     if (
       !options.columns &&
-      lines.some(({ number, isGarbled }) => isGarbled && number >= line && number <= lastLine)
+      lines.some(({ number, isInvalidUtf8 }) => isInvalidUtf8 && number >= line && number <= lastLine)
     )
       throw new InputFault('its header has bytes that are not UTF-8. Check "encoding".', line);
     warnOf(sample, table, warn);
@@ -71,7 +71,7 @@ function headOf(sample: Sample, table: Table): Head {
   };
   return {
     layout,
-    cutRules: { ...dialect, skipsBlank: true, skipLines },
+    scanRules: { ...dialect, skipsBlank: true, skipLines },
     suggestFor: (text) => suggestFor(sample, table, text),
   };
 }

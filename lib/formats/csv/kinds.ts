@@ -45,7 +45,7 @@ export function roleOf(
 }
 
 /** Whether a cell shows that its row was split in the wrong way: it has kept its quotes, or half a pair of brackets. */
-export function isTorn(cell: string): boolean {
+export function looksMissplit(cell: string): boolean {
   const text = cell.trim();
   if (text.startsWith('"') || (text.length > 1 && text.startsWith("'") && text.endsWith("'"))) return true;
   return text.includes('(') !== text.includes(')') || text.includes('[') !== text.includes(']');

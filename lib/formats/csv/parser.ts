@@ -1,15 +1,16 @@
 import type { Suggestion } from '../../protocol/formats.js';
+import type { Warn } from '../../protocol/messages.js';
 import { type EncodedTask, lineOf } from '../../protocol/tasks.js';
 import { describeSuggestion } from '../fault.js';
-import { type Parse, textOf, type Warn } from '../format.js';
+import { type Parse, textOf } from '../format.js';
 import { looksMerged } from './kinds.js';
 import { conflictOf, type CsvLayout, type RowOptions } from './options.js';
 import { fieldSplitter } from './rows.js';
 
-export type Shape = Pick<CsvLayout, 'width' | 'padding' | 'columns' | 'unevenRows'>;
+export type RowShape = Pick<CsvLayout, 'width' | 'padding' | 'columns' | 'unevenRows'>;
 
 /** Whether these fields make a record. */
-export function fits(fields: readonly string[] | undefined, shape: Shape): fields is string[] {
+export function fits(fields: readonly string[] | undefined, shape: RowShape): fields is string[] {
   if (!fields) return false;
   const { width, padding, columns, unevenRows } = shape;
   if (unevenRows ? !columns : fields.length === width) return true;

@@ -1,4 +1,4 @@
-import { Cutter, type Dialect } from '../record-scanner.js';
+import { type Dialect, RecordScanner } from '../record-scanner.js';
 
 /** Those that a reader finds by itself. */
 export const DELIMITERS = [',', ';', '\t', '|'];
@@ -6,7 +6,7 @@ export const DELIMITERS = [',', ';', '\t', '|'];
 /** A file that begins so could be taken for JSON or XML. */
 const OTHER_START = /^\s*[[{<]/;
 
-/** Gives a function from one row to its fields, or to nothing if its quotes are misplaced. It has the cutter's rules. */
+/** Gives a function from one row to its fields, or to nothing if its quotes are misplaced. It has the scanner's rules. */
 export function fieldSplitter(dialect: Dialect): (text: string) => string[] | undefined {
   const { delimiter, quote = '"', trim } = dialect;
   const escape = dialect.escape === quote ? undefined : dialect.escape;
@@ -53,7 +53,7 @@ export function fieldSplitter(dialect: Dialect): (text: string) => string[] | un
       let last = end;
       if (trim || isQuoted) while (last > start && isSpace(text[last - 1])) last--;
       if (!isQuoted) fields.push(text.slice(start, last));
-      // Rarer kinds of space may follow a closing quote too, but only where the cutter need not know them.
+      // Rarer kinds of space may follow a closing quote too, but only where the scanner need not know them.
       else if (last > start && (text.slice(start, last).trim() || /[\r\n]/.test(fields.at(-1)!)))
         return undefined;
     }
@@ -66,8 +66,8 @@ export function rowParser(delimiter: string): (rows: Buffer) => string[][] {
   const split = fieldSplitter({ delimiter });
   return (bytes) => {
     const rows: string[][] = [];
-    const cutter = new Cutter({ delimiter, skipsBlank: false, skipLines: 0, maxRecordMb: Infinity });
-    cutter.push(bytes, (_, start, end) => rows.push(split(bytes.toString('utf8', start, end))!));
+    const scanner = new RecordScanner({ delimiter, skipsBlank: false, skipLines: 0, maxRecordMb: Infinity });
+    scanner.push(bytes, (_, start, end) => rows.push(split(bytes.toString('utf8', start, end))!));
     return rows;
   };
 }

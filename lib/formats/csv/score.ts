@@ -1,10 +1,10 @@
 import type { Suggestion } from '../../protocol/formats.js';
-import { columnKindOf, isTorn, looksMerged, roleOf } from './kinds.js';
+import { columnKindOf, looksMerged, looksMissplit, roleOf } from './kinds.js';
 import { DELIMITERS } from './rows.js';
 import { type Table, usedWidthOf, widthOf } from './table.js';
 
 /** Rows beyond these add little to the evidence of how cells look. */
-const JUDGED_ROWS = 40;
+const SAMPLE_ROWS = 40;
 export const COMMENT = /^(#|\/\/|%)/;
 
 /** What each option has to gain before it is worth adding. One that can hide a mistake costs more. */
@@ -29,21 +29,21 @@ export function mergedCountOf({ body, dialect, shape, options }: Table): number 
 
 /** What the table's first row looks like, whether or not it is taken as the header. */
 export function topRoleOf({ rows, records, header }: Table): ReturnType<typeof roleOf> {
-  return roleOf(rows[0]?.fields ?? [], records.slice(header ? 0 : 1, JUDGED_ROWS));
+  return roleOf(rows[0]?.fields ?? [], records.slice(header ? 0 : 1, SAMPLE_ROWS));
 }
 
-export function tornShareOf({ rows }: Table): number {
-  const judged = rows.slice(0, JUDGED_ROWS);
-  return judged.filter(({ fields }) => fields?.some(isTorn)).length / (judged.length || 1);
+export function missplitShareOf({ rows }: Table): number {
+  const sampled = rows.slice(0, SAMPLE_ROWS);
+  return sampled.filter(({ fields }) => fields?.some(looksMissplit)).length / (sampled.length || 1);
 }
 
 /** Text has spaces and colons too, so they need more to show for themselves than regular rows. */
 export function hasCredibleDelimiter({ dialect, shape, records }: Table): boolean {
   if (DELIMITERS.includes(dialect.delimiter)) return true;
-  const judged = records.slice(0, JUDGED_ROWS);
-  const kinds = (judged[0] ?? []).map((_, place) => columnKindOf(judged, place));
+  const sampled = records.slice(0, SAMPLE_ROWS);
+  const kinds = (sampled[0] ?? []).map((_, place) => columnKindOf(sampled, place));
   if (dialect.delimiter === ' ' || dialect.delimiter === ':')
-    return kinds.includes('number') || (shape.width > 2 && judged.length > 4);
+    return kinds.includes('number') || (shape.width > 2 && sampled.length > 4);
   return shape.width > 1;
 }
 
@@ -52,7 +52,7 @@ export function scoreOf(table: Table, added: Suggestion): number {
   const { header, body, records, shape, dialect } = table;
   const share = (count: number): number => count / (body.length || 1);
   const role = topRoleOf(table);
-  let score = fitOf(table) - share(mergedCountOf(table)) - 0.4 * tornShareOf(table);
+  let score = fitOf(table) - share(mergedCountOf(table)) - 0.4 * missplitShareOf(table);
 
   if (shape.width === 1 && !shape.unevenRows) score -= shape.padding > 0 ? 0.4 : 0.25;
   if (added.delimiter && !DELIMITERS.includes(dialect.delimiter)) score -= 0.08;

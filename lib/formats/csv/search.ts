@@ -14,20 +14,20 @@ const MAX_STARTS = 6;
 const MAX_FINALISTS = 12;
 /** The search ends once it has read this much text, however many ways are left. */
 const MAX_TRIED_LENGTH = 24 * 1024 * 1024;
-/** A reading is offered only if this share of its rows make records. */
+/** A guess is offered only if this share of its rows make records. */
 const MIN_FIT = 0.85;
 
 /** Another way to read a sample, which has been tried on all of it. */
-export interface Reading {
+export interface DialectGuess {
   readonly added: Suggestion;
   readonly table: Table;
   readonly score: number;
 }
 
 /** Tries ways to read the sample that go with the stated options. Gives those that fit, the best first. */
-export function searchReadings(sample: Sample, given: Table): Reading[] {
+export function searchDialects(sample: Sample, given: Table): DialectGuess[] {
   const { options } = given;
-  const found: Reading[] = [];
+  const found: DialectGuess[] = [];
   let budget = MAX_TRIED_LENGTH;
   const read = (from: Sample, added: Suggestion): Table => {
     budget -= from.lines.reduce((sum, { text }) => sum + text.length, 0);
@@ -42,13 +42,13 @@ export function searchReadings(sample: Sample, given: Table): Reading[] {
       const part = { ...sample, lines, isWhole: sample.isWhole && lines.at(-1) === sample.lines.at(-1) };
       const placed = start === 0 ? dialect : { skipLines: lines[0]!.number - 1, ...dialect };
       const plain = read(part, placed);
-      const loss = lossOf(sample.lines.slice(0, start), plain, given);
+      const skipCost = skipCostOf(sample.lines.slice(0, start), plain, given);
       for (const naming of namingsOf(plain)) {
         for (const uneven of options.unevenRows === undefined ? [{}, { unevenRows: true }] : [{}]) {
           if (budget < 0) break;
           const added = { ...placed, ...naming, ...uneven };
           const table = Object.keys({ ...naming, ...uneven }).length === 0 ? plain : read(part, added);
-          if (isUsable(table, given)) found.push({ added, table, score: scoreOf(table, added) - loss });
+          if (isUsable(table, given)) found.push({ added, table, score: scoreOf(table, added) - skipCost });
           if (fitOf(table) === 1) break;
         }
       }
@@ -56,14 +56,14 @@ export function searchReadings(sample: Sample, given: Table): Reading[] {
   }
 
   // The finalists are read as the user would read them: all of the sample, with no delimiter unless that is needed.
-  const finalists: Reading[] = [];
+  const finalists: DialectGuess[] = [];
   budget = MAX_TRIED_LENGTH;
   for (const { added: full, table: tried, score } of found.sort(byScore).slice(0, MAX_FINALISTS)) {
     if (budget < 0) break;
     const { delimiter, ...short } = full;
     let [added, table]: [Suggestion, Table] = [short, read(sample, short)];
     const isNeeded =
-      table.dialect.delimiter !== delimiter || table.rivals.length > 0 || table.shape.width === 1;
+      table.dialect.delimiter !== delimiter || table.ties.length > 0 || table.shape.width === 1;
     if (delimiter !== options.delimiter && isNeeded) [added, table] = [full, read(sample, full)];
     if (Object.keys(added).length > 0 && isUsable(table, given))
       finalists.push({ added, table, score: score + fitOf(table) - fitOf(tried) });
@@ -71,7 +71,7 @@ export function searchReadings(sample: Sample, given: Table): Reading[] {
   return finalists.sort(byScore);
 }
 
-const byScore = (a: Reading, b: Reading): number => b.score - a.score;
+const byScore = (a: DialectGuess, b: DialectGuess): number => b.score - a.score;
 
 function isUsable(table: Table, given: Table): boolean {
   const hasRecords = table.records.length > 0 || (given.body.length === 0 && table.rows.length > 0);
@@ -133,7 +133,7 @@ function startsOf(lines: readonly Line[], dialect: Dialect): number[] {
 }
 
 /** What it costs to pass over these lines. A title is cheap, and a line that could be a record is not. */
-function lossOf(skipped: readonly Line[], table: Table, given: Table): number {
+function skipCostOf(skipped: readonly Line[], table: Table, given: Table): number {
   const split = fieldSplitter(table.dialect);
   const width = widthOf(table.rows[0]);
   const rows = skipped.filter(({ text }) => !COMMENT.test(text)).map(({ text }) => ({ fields: split(text) }));

@@ -1,8 +1,8 @@
 import { InputFault } from '../fault.js';
 import type { Line } from '../format.js';
-import { Cutter, type Dialect } from '../record-scanner.js';
+import { type Dialect, RecordScanner } from '../record-scanner.js';
 import { conflictOf, type CsvOptions, isTsv, rowOptionsOf, SEP_LINE } from './options.js';
-import { fits, type Shape } from './parser.js';
+import { fits, type RowShape } from './parser.js';
 import { DELIMITERS, fieldSplitter } from './rows.js';
 
 /** The first lines of a file that are not blank. */
@@ -31,7 +31,7 @@ interface Rows {
 /** A sample as it reads with certain options. */
 export interface Table extends Rows {
   readonly options: CsvOptions;
-  readonly shape: Shape;
+  readonly shape: RowShape;
   /** How many lines lie above the records. */
   readonly skipLines: number;
   readonly header: Row | undefined;
@@ -41,7 +41,7 @@ export interface Table extends Rows {
   /** Why the header cannot name the columns. */
   readonly headerFault: string | undefined;
   /** The delimiters that do as well as the one that was taken. */
-  readonly rivals: readonly string[];
+  readonly ties: readonly string[];
 }
 
 /** Reads a sample as the reader would read the file. */
@@ -54,7 +54,7 @@ export function readTable({ file, lines: all, isWhole }: Sample, options: CsvOpt
   const readings = (stated ? [stated] : delimitersFor(file, lines, options)).map((delimiter) =>
     readRows(lines, { ...rowOptionsOf(options), delimiter }, isWhole),
   );
-  const [chosen, ...rivals] = bestOf(readings);
+  const [chosen, ...ties] = bestOf(readings);
   const [top] = chosen!.rows;
   const header = hasHeader ? top : undefined;
   const body = chosen!.rows.slice(header ? 1 : 0);
@@ -75,7 +75,7 @@ export function readTable({ file, lines: all, isWhole }: Sample, options: CsvOpt
     records: body.flatMap(({ fields }) => (fits(fields, shape) ? [fields] : [])),
     headerFault: header && faultOf(header, names!, columns),
     // Tabs are hardly ever part of a cell.
-    rivals: chosen!.dialect.delimiter === '\t' ? [] : rivals.map(({ dialect }) => dialect.delimiter),
+    ties: chosen!.dialect.delimiter === '\t' ? [] : ties.map(({ dialect }) => dialect.delimiter),
   };
 }
 
@@ -99,19 +99,22 @@ function delimitersFor(file: string, lines: readonly Line[], options: CsvOptions
 function readRows(lines: readonly Line[], dialect: Dialect, isWhole: boolean): Rows {
   const split = fieldSplitter(dialect);
   const first = lines[0]?.number ?? 1;
-  const cutter = new Cutter({ ...dialect, skipsBlank: true, skipLines: 0, maxRecordMb: Infinity }, first);
+  const scanner = new RecordScanner(
+    { ...dialect, skipsBlank: true, skipLines: 0, maxRecordMb: Infinity },
+    first,
+  );
   const rows: Row[] = [];
   const take = (bytes: Buffer, start: number, end: number, line: number): void => {
     const text = bytes.toString('utf8', start, end);
-    rows.push({ text, fields: split(text), line, lastLine: cutter.line });
+    rows.push({ text, fields: split(text), line, lastLine: scanner.line });
   };
   // Blank lines are put back, so that lines keep their numbers and a quoted name its line breaks.
   const texts = lines.map(
     ({ text, number }, i) => '\n'.repeat(number - (lines[i - 1]?.number ?? first)) + text,
   );
   try {
-    cutter.push(Buffer.from(`${texts.join('')}\n`), take);
-    if (isWhole || rows.length === 0) cutter.end(take);
+    scanner.push(Buffer.from(`${texts.join('')}\n`), take);
+    if (isWhole || rows.length === 0) scanner.end(take);
   } catch (error) {
     if (error instanceof InputFault) return { dialect, rows, fault: error };
     throw error;

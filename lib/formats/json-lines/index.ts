@@ -1,8 +1,9 @@
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import type { Layout } from '../../protocol/formats.js';
+import type { Warn } from '../../protocol/messages.js';
 import { endOf, lineOf, startOf } from '../../protocol/tasks.js';
 import { InputFault } from '../fault.js';
-import type { Format, Head, Parse, SniffHead, Warn } from '../format.js';
+import type { Format, Head, Parse, SniffHead } from '../format.js';
 import { toJsonText } from '../json-text.js';
 import { findRoundedInteger } from './numbers.js';
 import { LineDecoder } from './pieces.js';
@@ -13,7 +14,7 @@ const kind = 'jsonLines';
 export const jsonLinesFormat: Format = {
   kind,
   sniffer: (file, { skipLines = 0 }) =>
-    jsonSniffer({ layout: { kind, file }, cutRules: { skipsBlank: true, skipLines } }),
+    jsonSniffer({ layout: { kind, file }, scanRules: { skipsBlank: true, skipLines } }),
   parser,
   outputOf: () => ({ kind }),
   formatter: () => ({ format: toJsonText }),
@@ -51,7 +52,7 @@ function jsonSniffer(head: Head): SniffHead {
     if (!text.startsWith('[')) return head;
     if (!second && !isAll) return undefined;
 
-    const items = attempt(() => JSON.parse(text) as unknown[]);
+    const items = orUndefined(() => JSON.parse(text) as unknown[]);
     const isDocument = items
       ? !second &&
         items.length > 0 &&

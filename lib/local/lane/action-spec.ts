@@ -5,14 +5,14 @@ import { decodeThrown } from '../../codec/thrown.js';
 import { ActionLoadError } from '../../errors.js';
 import { BatchSizer } from '../../executor/batch-sizer.js';
 import type { OnOutput, OnVersion } from '../../executor/executor.js';
-import type { Warn } from '../../executor/warnings.js';
 import type { Formats } from '../../protocol/formats.js';
 import type {
   ActionMode,
   ActionRef,
-  FoldTerms,
+  FoldSpec,
   OpenCommand,
   Report,
+  Warn,
   Warning,
 } from '../../protocol/messages.js';
 import { FailureStreaks } from './failure-streaks.js';
@@ -41,7 +41,7 @@ export interface ActionSettings {
    */
   readonly outputGoesFirst?: boolean;
   readonly formats?: Formats | undefined;
-  readonly fold?: FoldTerms | undefined;
+  readonly fold?: FoldSpec | undefined;
   /** Workers are asked which code they have loaded only if this is given. */
   readonly onVersion?: OnVersion | undefined;
 }

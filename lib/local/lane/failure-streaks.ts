@@ -1,4 +1,4 @@
-import type { Warn } from '../../executor/warnings.js';
+import type { Warn } from '../../protocol/messages.js';
 import type { EncodedTask, TaskRange } from '../../protocol/tasks.js';
 
 /** Shorter streaks of failures come about by chance. */
@@ -20,7 +20,7 @@ interface Streak {
 }
 
 /** How the tasks of one action have come out on one worker. */
-export class Tally {
+export class WorkerHistory {
   /** Its successes less its failures, up to its last success. */
   balance = 0;
   streak: Streak | undefined;
@@ -55,27 +55,27 @@ function keep<Item>(list: Item[], item: Item): void {
 }
 
 /**
- * Notices a worker that an ordinary error has spoilt. A block of bad input also gives a streak of failures, so a streak
+ * Notices a worker that an ordinary error has left unhealthy. A block of bad input also gives a streak of failures, so a streak
  * alone shows nothing. The evidence is that outcomes go by the worker and not by the place in the input: again and again,
  * another worker succeeds with the tasks between those that this one fails, or with the very same ones.
  */
 export class FailureStreaks {
-  readonly #tallies = new Map<number, Tally>();
+  readonly #histories = new Map<number, WorkerHistory>();
   #hasWarned = false;
 
   constructor(private readonly warn: Warn) {}
 
   /** A worker that replaces another has the same id, and starts afresh. */
-  tallyOf({ id, pid }: { id: number; pid: number | undefined }): Tally {
-    let tally = this.#tallies.get(id);
-    if (!tally || tally.pid !== pid) this.#tallies.set(id, (tally = new Tally(pid)));
-    return tally;
+  historyOf({ id, pid }: { id: number; pid: number | undefined }): WorkerHistory {
+    let history = this.#histories.get(id);
+    if (!history || history.pid !== pid) this.#histories.set(id, (history = new WorkerHistory(pid)));
+    return history;
   }
 
   /** Call it when a batch has ended. */
   review(): void {
     if (this.#hasWarned) return;
-    for (const { streak, balance } of this.#tallies.values()) {
+    for (const { streak, balance } of this.#histories.values()) {
       if (!streak || streak.length < LONG_STREAK || balance <= 0 || !this.#isWorkersFault(streak)) continue;
       const message =
         `A worker that had been succeeding has failed ${streak.length} tasks in a row, while another succeeded with the tasks among them. ` +
@@ -86,10 +86,10 @@ export class FailureStreaks {
   }
 
   #isWorkersFault({ start, spans }: Streak): boolean {
-    const tallies = [...this.#tallies.values()];
-    if (tallies.some(({ recoveredAt }) => recoveredAt >= start)) return false;
+    const histories = [...this.#histories.values()];
+    if (histories.some(({ recoveredAt }) => recoveredAt >= start)) return false;
     const sorted = spans.toSorted(([a], [b]) => a - b);
-    return tallies.some(({ streak, successes }) => !streak && proofCount(sorted, successes) >= MIN_PROOFS);
+    return histories.some(({ streak, successes }) => !streak && proofCount(sorted, successes) >= MIN_PROOFS);
   }
 }
 

@@ -5,8 +5,8 @@ import type { Environment } from '../../protocol/messages.js';
 import type { TaskRange } from '../../protocol/tasks.js';
 import type { ActionSpec } from './action-spec.js';
 
-/** A lane's place in the backlog. p-queue cannot take an entry out, so a lane that leaves empties its place instead. */
-export interface Place {
+/** A lane's place in the backlog. p-queue cannot take an item out, so a lane that leaves empties its entry instead. */
+export interface BacklogEntry {
   lane: Lane | undefined;
 }
 
@@ -16,7 +16,7 @@ export class Lane {
   /** How many new workers have died before their first task, since a task of this lane last finished. */
   lostWorkerCount = 0;
   /** Only the `Backlog` uses it. A map there, with an entry for each single call, would slow those down. */
-  place: Place | 'awaiting quota' | undefined;
+  entry: BacklogEntry | 'awaiting quota' | undefined;
   #isStopped = false;
 
   constructor(

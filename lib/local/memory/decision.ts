@@ -21,8 +21,8 @@ export interface MemoryFacts {
   readonly ceiling: number;
 }
 
-/** `wait` is for memory that is about to come back, and `hold` for a real shortage. No verdict kills a task. */
-export type MemoryVerdict = 'start' | 'dismissIdle' | 'wait' | 'hold';
+/** `wait` is for memory that is about to come back, and `hold` for a real shortage. No decision kills a task. */
+export type MemoryDecision = 'start' | 'dismissIdle' | 'wait' | 'hold';
 
 /** How many of the busy workers can go on once each has grown to its need. The others stop after their batch. */
 export function countThatFit(leftMb: number, busy: readonly Footprint[]): number {
@@ -39,7 +39,7 @@ export function decideOnMemory({
   idleCount,
   leavingCount,
   ceiling,
-}: MemoryFacts): MemoryVerdict {
+}: MemoryFacts): MemoryDecision {
   const growthOf = ({ needMb, heldMb }: Footprint): number => Math.max(0, needMb - heldMb);
   const wantedMb = busy.reduce(
     (sum, footprint) => sum + growthOf(footprint),

@@ -1,10 +1,10 @@
 import type { ActionSpec } from '../lane/action-spec.js';
 import type { Lane } from '../lane/lane.js';
-import type { Surroundings } from '../worker/dependencies.js';
+import type { Dependencies } from '../worker/dependencies.js';
 import type { WorkerHandle } from '../worker/worker-handle.js';
 import type { WorkerList } from '../worker/worker-list.js';
 import type { Death } from '../worker/worker-state.js';
-import { countThatFit, decideOnMemory, type Footprint, type MemoryVerdict } from './decision.js';
+import { countThatFit, decideOnMemory, type Footprint, type MemoryDecision } from './decision.js';
 import { MemoryKills } from './kills.js';
 import { MemoryNeed } from './need.js';
 
@@ -44,7 +44,7 @@ export class MemoryGate {
 
   constructor(
     private readonly workers: WorkerList,
-    private readonly surroundings: Surroundings,
+    private readonly deps: Dependencies,
     /** Has the dispatcher ask again. */
     private readonly mayHaveOpened: () => void,
   ) {}
@@ -56,20 +56,20 @@ export class MemoryGate {
 
   /** Whether `candidate`, or else a new worker, may work for `lane` now. If not, idle workers are asked to leave. */
   admits(lane: Lane, candidate: WorkerHandle | undefined): boolean {
-    let verdict = this.#decide(lane, candidate);
+    let decision = this.#decide(lane, candidate);
     // With no other task running, this one starts whatever a new reading would say, so it does not pay for one.
-    const isLoneStart = verdict === 'start' && this.workers.busyCount === 0;
+    const isLoneStart = decision === 'start' && this.workers.busyCount === 0;
     if (
       !isLoneStart &&
-      this.#readIfOlder(verdict === 'start' ? Math.max(2 * READING_MS, this.#safeMs) : FRESH_MS)
+      this.#readIfOlder(decision === 'start' ? Math.max(2 * READING_MS, this.#safeMs) : FRESH_MS)
     )
-      verdict = this.#decide(lane, candidate);
-    if (verdict === 'dismissIdle') this.#dismissIdle(candidate);
-    if (verdict === 'hold') {
+      decision = this.#decide(lane, candidate);
+    if (decision === 'dismissIdle') this.#dismissIdle(candidate);
+    if (decision === 'hold') {
       this.#dismissIdle();
       this.#warn(lane);
     }
-    this.#isClosed = verdict !== 'start';
+    this.#isClosed = decision !== 'start';
     return !this.#isClosed;
   }
 
@@ -80,7 +80,7 @@ export class MemoryGate {
     if (!gauge) this.#gauges.set(worker, { need, baseMb: 0, ownMb: 0, peakMb: 0 });
     else if (gauge.need !== need) Object.assign(gauge, { need, baseMb: gauge.ownMb });
     if (worker.actions.has(lane.action)) need.batchStarted();
-    this.#stopReading ??= this.surroundings.clock.every(READING_MS, () => this.#tick());
+    this.#stopReading ??= this.deps.clock.every(READING_MS, () => this.#tick());
   }
 
   /** The first tasks that end show what the others will need. */
@@ -101,7 +101,7 @@ export class MemoryGate {
       const survivors = this.workers.all.filter(
         ({ state }) => state.kind === 'running' || state.kind === 'opening',
       );
-      this.#kills.killed(sizeMb, survivors.length, this.surroundings.clock.now());
+      this.#kills.killed(sizeMb, survivors.length, this.deps.clock.now());
     }
     if (this.workers.all.length === 0) this.#rest();
   }
@@ -128,7 +128,7 @@ export class MemoryGate {
   }
 
   /** Without a lane, it asks only whether the running tasks have room. */
-  #decide(lane?: Lane, candidate?: WorkerHandle): MemoryVerdict {
+  #decide(lane?: Lane, candidate?: WorkerHandle): MemoryDecision {
     const busy: Footprint[] = [];
     let idleCount = 0;
     let leavingCount = 0;
@@ -138,15 +138,15 @@ export class MemoryGate {
       else if (worker.isFree) idleCount++;
       else leavingCount++;
     }
-    const verdict = decideOnMemory({
+    const decision = decideOnMemory({
       leftMb: this.#leftMb,
       candidate: lane ? this.#footprintOf(candidate, lane) : NO_FOOTPRINT,
       busy,
       idleCount,
       leavingCount,
-      ceiling: this.#kills.ceilingAt(this.surroundings.clock.now()),
+      ceiling: this.#kills.ceilingAt(this.deps.clock.now()),
     });
-    return verdict === 'start' && lane && this.#isTooEarlyFor(lane) ? 'wait' : verdict;
+    return decision === 'start' && lane && this.#isTooEarlyFor(lane) ? 'wait' : decision;
   }
 
   /** Where a kill for memory ends the whole job, a retry cannot make up for too many workers at the start. */
@@ -163,7 +163,7 @@ export class MemoryGate {
     const need = this.#needOf(lane.action);
     const gauge = worker && this.#gauges.get(worker);
     return {
-      needMb: Math.min(need.mb, this.surroundings.limits.maxMemoryMb),
+      needMb: Math.min(need.mb, this.deps.limits.maxMemoryMb),
       heldMb: gauge?.need === need ? Math.max(0, gauge.ownMb - gauge.baseMb) : 0,
     };
   }
@@ -176,10 +176,10 @@ export class MemoryGate {
 
   /** Takes a new reading if the last is at least `ms` old, and gives whether it did. */
   #readIfOlder(ms: number): boolean {
-    const now = this.surroundings.clock.now();
+    const now = this.deps.clock.now();
     if (now - this.#readAt < ms) return false;
     this.#readAt = now;
-    const { leftMb, killCount, killsWholeGroup } = this.surroundings.memory();
+    const { leftMb, killCount, killsWholeGroup } = this.deps.memory();
     this.#killsWholeGroup = killsWholeGroup;
     this.#leftMb = leftMb;
     this.#kills.counted(killCount, now);
@@ -205,7 +205,7 @@ export class MemoryGate {
 
   #warn({ action, limits }: Lane): void {
     const { busyCount, size } = this.workers;
-    const ceiling = this.#kills.ceilingAt(this.surroundings.clock.now());
+    const ceiling = this.#kills.ceilingAt(this.deps.clock.now());
     const busy = this.workers.all.flatMap((worker) =>
       worker.state.lane ? this.#footprintOf(worker, worker.state.lane) : [],
     );

@@ -3,9 +3,8 @@ import { decodeThrown } from '../../codec/thrown.js';
 import { type ActionLoadError, WorkerStartError } from '../../errors.js';
 import type { Failure } from '../../executor/executor.js';
 import type { WorkerLimits } from '../../executor/options.js';
-import type { Warn } from '../../executor/warnings.js';
 import { describeExit, wasKilledFromOutside } from '../../process/process.js';
-import type { Warning } from '../../protocol/messages.js';
+import type { Warn, Warning } from '../../protocol/messages.js';
 import type { Lane } from '../lane/lane.js';
 import type { SentBatch } from './sent-batch.js';
 import type { Death } from './worker-state.js';
@@ -28,7 +27,7 @@ const MAY_BE_EARLIER =
  * Decides whom a death is blamed on, and changes nothing.
  * Once a lane has lost `maxLostWorkers` new workers in a row before any task, it fails instead of forking for ever.
  */
-export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: number): Blame {
+export function blameFor(death: Death, limits: WorkerLimits, maxLostWorkers: number): Blame {
   const { state, exit, killReason, crash, pid, wasFresh } = death;
   const thrown = crash?.thrown;
   if (killReason === 'unwanted') return NOBODY;
@@ -71,11 +70,11 @@ export function examine(death: Death, limits: WorkerLimits, maxLostWorkers: numb
       const { lane, batch } = state;
       if (batch.running) {
         const { exitCode, signal } = exit;
-        const doubt = crash && !crash.isOwn && !wasFresh ? `\n${MAY_BE_EARLIER}` : '';
+        const hint = crash && !crash.isOwn && !wasFresh ? `\n${MAY_BE_EARLIER}` : '';
         const failure: Failure =
           killReason === 'timeout'
-            ? { kind: 'timeout', timeoutMs: lane.limits.timeoutMs, pid, whereabouts: exit.whereabouts }
-            : { kind: 'crash', how: how + doubt, exitCode, signal, thrown, pid };
+            ? { kind: 'timeout', timeoutMs: lane.limits.timeoutMs, pid, whereabouts: exit.trace }
+            : { kind: 'crash', how: how + hint, exitCode, signal, thrown, pid };
         return { kind: 'taskFailed', batch, index: batch.running.index, failure };
       }
       const reason = `one worker after another ${isOverdue ? 'got stuck' : how} before its first task`;

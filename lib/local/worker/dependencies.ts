@@ -6,7 +6,7 @@ import type { Clock } from '../../support/clock.js';
 import type { SharedValues } from '../lane/shared-values.js';
 
 /** All that a local executor needs from the world. Specs put in fakes. */
-export interface Surroundings {
+export interface Dependencies {
   readonly launch: Launch;
   readonly sharedValues: SharedValues;
   readonly clock: Clock;

@@ -1,5 +1,5 @@
-import type { Warn } from '../../executor/warnings.js';
 import type { WorkerProcess } from '../../process/process.js';
+import type { Warn } from '../../protocol/messages.js';
 import type { Clock } from '../../support/clock.js';
 
 const POLL_MS = 20;

@@ -3,8 +3,8 @@ import type { Lane } from '../lane/lane.js';
 
 /** Says whether a worker may take more work, or is to be replaced. */
 export class Recycling {
-  /** A `leaving` worker still runs a batch of the lane that it is starting or loading for. An `unfit` one does not. */
-  #standing: 'staying' | 'leaving' | 'unfit' = 'staying';
+  /** A `leaving` worker still runs a batch of the lane that it is starting or loading for. One that `mustLeave` does not. */
+  #status: 'staying' | 'leaving' | 'mustLeave' = 'staying';
   #tasksRun = 0;
 
   constructor(
@@ -14,11 +14,11 @@ export class Recycling {
   ) {}
 
   get isStaying(): boolean {
-    return this.#standing === 'staying' && !this.isSurplus();
+    return this.#status === 'staying' && !this.isSurplus();
   }
 
-  get isUnfit(): boolean {
-    return this.#standing === 'unfit' || this.isSurplus();
+  get mustLeave(): boolean {
+    return this.#status === 'mustLeave' || this.isSurplus();
   }
 
   /** Whether the worker has run no task, not counting a batch that is still under way. */
@@ -28,11 +28,11 @@ export class Recycling {
 
   /** The worker leaves once its work in hand is done. */
   askToLeave(): void {
-    if (this.#standing === 'staying') this.#standing = 'leaving';
+    if (this.#status === 'staying') this.#status = 'leaving';
   }
 
-  declareUnfit(): void {
-    this.#standing = 'unfit';
+  forceToLeave(): void {
+    this.#status = 'mustLeave';
   }
 
   /** The most tasks that the worker's next batch may take from `lane`. With none, the lane needs a newer worker. */
@@ -44,9 +44,9 @@ export class Recycling {
     return Math.min(this.maxTasks, limit) - this.#tasksRun;
   }
 
-  batchEnded({ action }: Lane, { startedCount, retiresFor }: Report & { type: 'ended' }): void {
+  batchEnded({ action }: Lane, { startedCount, recycleFor }: Report & { type: 'ended' }): void {
     this.#tasksRun += startedCount;
-    if (retiresFor === 'shortage' && this.#tasksRun > 1) action.tasksUntilShortage = this.#tasksRun;
-    if (retiresFor || this.#tasksRun >= this.maxTasks) this.declareUnfit();
+    if (recycleFor === 'shortage' && this.#tasksRun > 1) action.tasksUntilShortage = this.#tasksRun;
+    if (recycleFor || this.#tasksRun >= this.maxTasks) this.forceToLeave();
   }
 }

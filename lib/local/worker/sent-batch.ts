@@ -5,7 +5,7 @@ import { encodeBatch } from '../../protocol/batch.js';
 import type { Report } from '../../protocol/messages.js';
 import type { Results } from '../../protocol/results.js';
 import type { EncodedTask } from '../../protocol/tasks.js';
-import type { Tally } from '../lane/failure-streaks.js';
+import type { WorkerHistory } from '../lane/failure-streaks.js';
 import type { Lane } from '../lane/lane.js';
 
 /** How long a batch should take: long enough that the round trip to the parent between two costs about 1%. */
@@ -36,7 +36,7 @@ export class SentBatch {
     readonly lane: Lane,
     parallelism: number,
     maxCount: number,
-    private readonly tally: Tally,
+    private readonly history: WorkerHistory,
     readonly sentAt: number,
   ) {
     const { action, queue, limits } = lane;
@@ -73,8 +73,8 @@ export class SentBatch {
   complete(all: Results): void {
     this.#movedOn();
     this.account.complete(all, (tasks, results) => {
-      this.tally.succeeded(tasks);
-      this.lane.listener.completed(tasks, results, this.tally.pid);
+      this.history.succeeded(tasks);
+      this.lane.listener.completed(tasks, results, this.history.pid);
     });
   }
 
@@ -84,7 +84,7 @@ export class SentBatch {
     const task = this.account.fail(index, failure);
     this.#movedOn();
     // A malformed record never reaches the action, so it says nothing of the worker.
-    if (failure.kind === 'threw') this.tally.threw(task);
+    if (failure.kind === 'threw') this.history.threw(task);
     this.lane.listener.failed(task, failure);
   }
 

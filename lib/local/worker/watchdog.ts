@@ -75,12 +75,12 @@ export class Watchdog {
     this.#cancel = this.clock.after(ms, () => {
       const askedAt = this.clock.now();
       if (askedAt - dueAt > POLL_MS) this.#seen.blockedMs += askedAt - dueAt;
-      this.process.catchUp(() => this.#judge(askedAt));
+      this.process.catchUp(() => this.#check(askedAt));
     });
   }
 
   /** Called once all that the worker had reported by `askedAt` has been read. */
-  #judge(askedAt: number): void {
+  #check(askedAt: number): void {
     if (!this.#cancel) return;
     const { batch } = this;
     const now = this.clock.now();

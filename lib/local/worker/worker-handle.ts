@@ -1,16 +1,15 @@
 import { summarize } from '../../codec/summary.js';
 import { decodeThrown } from '../../codec/thrown.js';
 import type { WorkerStartError } from '../../errors.js';
-import type { Warn } from '../../executor/warnings.js';
 import type { Exit, MemoryUse, ProcessListener, WorkerProcess } from '../../process/process.js';
-import type { Report } from '../../protocol/messages.js';
-import type { Printer } from '../../protocol/output-marker.js';
+import type { Report, Warn } from '../../protocol/messages.js';
+import type { OutputOwner } from '../../protocol/output-marker.js';
 import { MANY_RESULTS, type Results } from '../../protocol/results.js';
 import { debug } from '../../support/print.js';
 import type { ActionSpec } from '../lane/action-spec.js';
 import type { Lane } from '../lane/lane.js';
 import { Deadline } from './deadline.js';
-import type { Surroundings } from './dependencies.js';
+import type { Dependencies } from './dependencies.js';
 import { MemoryLimit } from './memory-limit.js';
 import { OpenActions } from './open-actions.js';
 import { Recycling } from './recycling.js';
@@ -54,12 +53,12 @@ export class WorkerHandle implements ProcessListener {
   constructor(
     readonly id: number,
     isSurplus: () => boolean,
-    private readonly surroundings: Surroundings,
+    private readonly deps: Dependencies,
     private readonly listener: WorkerListener,
   ) {
-    const { clock, limits } = surroundings;
-    this.#process = surroundings.launch(id, this);
-    this.actions = new OpenActions(this.#process, surroundings.sharedValues);
+    const { clock, limits } = deps;
+    this.#process = deps.launch(id, this);
+    this.actions = new OpenActions(this.#process, deps.sharedValues);
     this.#deadline = new Deadline(clock, this.#process, (reason) => this.kill(reason));
     this.recycling = new Recycling(limits.maxTasksPerWorker, isSurplus);
     this.#memoryLimit = new MemoryLimit(this.#process, limits.maxMemoryMb, clock, {
@@ -70,7 +69,7 @@ export class WorkerHandle implements ProcessListener {
     });
     this.#enter({ kind: 'starting' });
     // A worker that was still there when the program exits would be killed, without its teardowns and last writes.
-    this.#stopListening = surroundings.onProgramEnd(() => this.#leaveSoon());
+    this.#stopListening = deps.onProgramEnd(() => this.#leaveSoon());
   }
 
   get state(): WorkerState {
@@ -114,7 +113,7 @@ export class WorkerHandle implements ProcessListener {
     }
     if (this.#killReason) return;
     if (state.kind === 'running' && state.batch.account.next) this.#process.send({ type: 'cancel' });
-    this.#deadline.set(this.surroundings.limits.gracePeriodMs, 'unwanted');
+    this.#deadline.set(this.deps.limits.gracePeriodMs, 'unwanted');
   }
 
   /** Has it finish the task that is running, and hand back the rest of its batch. */
@@ -147,7 +146,7 @@ export class WorkerHandle implements ProcessListener {
     if (this.#killReason) return;
     debug('worker %d (pid %s) is killed while %s: %s', this.id, this.pid, this.#state.kind, reason);
     this.#killReason = reason;
-    this.recycling.declareUnfit();
+    this.recycling.forceToLeave();
     this.#disarm();
     this.#process.kill(reason === 'timeout');
   }
@@ -175,7 +174,7 @@ export class WorkerHandle implements ProcessListener {
       case 'notOpened':
       case 'opened':
         if (report.type === 'notMapped') this.actions.sharedArrived(false);
-        if (report.type === 'notOpened' && report.mustRetire) this.recycling.declareUnfit();
+        if (report.type === 'notOpened' && report.mustRecycle) this.recycling.forceToLeave();
         if (report.type === 'opened' && state.lane) this.actions.opened(state.lane.action, report);
         if (this.#becomeIdle() && state.lane) this.listener.prepared(this, state.lane);
         return;
@@ -193,7 +192,7 @@ export class WorkerHandle implements ProcessListener {
       case 'closed':
         return state.kind === 'closing' ? this.#closed(state.action, report.thrown) : undefined;
       case 'warned':
-        if (report.mustRetire) this.recycling.declareUnfit();
+        if (report.mustRecycle) this.recycling.forceToLeave();
         return (this.#actionOf(report.actionId)?.settings.warn ?? this.#warn)(report.warning);
       case 'flushing':
         if (state.kind === 'exiting') this.#state = { ...state, isFlushing: true };
@@ -204,7 +203,7 @@ export class WorkerHandle implements ProcessListener {
     }
   }
 
-  printed(text: string, { actionId, index, stream }: Printer): Promise<void> | boolean {
+  printed(text: string, { actionId, index, stream }: OutputOwner): Promise<void> | boolean {
     const onOutput = this.#actionOf(actionId)?.settings.onOutput;
     return onOutput !== undefined && (onOutput(text, { index, stream, workerId: this.id }) ?? true);
   }
@@ -242,10 +241,10 @@ export class WorkerHandle implements ProcessListener {
   }
 
   #run(lane: Lane, parallelism: number): void {
-    const { clock, limits } = this.surroundings;
+    const { clock, limits } = this.deps;
     const maxCount = this.recycling.allowanceFor(lane);
-    const tally = lane.action.failureStreaks.tallyOf(this);
-    const batch = new SentBatch(this.#process, lane, parallelism, maxCount, tally, clock.now());
+    const history = lane.action.failureStreaks.historyOf(this);
+    const batch = new SentBatch(this.#process, lane, parallelism, maxCount, history, clock.now());
     const watchdog = new Watchdog(batch, this.#process, clock, limits.startTimeoutMs, {
       overran: () => {
         // A task is slow, so batches go back to one task, and other workers get the tasks that wait behind it.
@@ -295,7 +294,7 @@ export class WorkerHandle implements ProcessListener {
     action.settings.warn(action.teardownWarning(summarize(decodeThrown(thrown))));
   }
 
-  /** Gives false for a worker that has been killed, whose death is to be judged by the state that it was killed in. */
+  /** Gives false for a worker that has been killed, whose death is blamed by the state that it was killed in. */
   #becomeIdle(): boolean {
     if (!this.#killReason) this.#enter({ kind: 'idle' });
     return !this.#killReason;
@@ -304,7 +303,7 @@ export class WorkerHandle implements ProcessListener {
   #enter(state: WorkerState): void {
     this.#disarm();
     this.#state = state;
-    const limitMs = timeLimitOf(state, this.surroundings.limits, this.recycling.isFresh);
+    const limitMs = timeLimitOf(state, this.deps.limits, this.recycling.isFresh);
     if (limitMs !== undefined) this.#deadline.set(limitMs, 'overdue');
   }
 

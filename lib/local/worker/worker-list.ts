@@ -1,6 +1,6 @@
 import type { ActionSpec } from '../lane/action-spec.js';
 import type { Lane } from '../lane/lane.js';
-import type { Surroundings } from './dependencies.js';
+import type { Dependencies } from './dependencies.js';
 import { WorkerHandle, type WorkerListener } from './worker-handle.js';
 
 /** After a worker has failed to start, the pool makes do with those it has for this long. */
@@ -17,7 +17,7 @@ export class WorkerList {
   constructor(
     /** The most workers that there may be. */
     public size: number,
-    private readonly surroundings: Surroundings,
+    private readonly deps: Dependencies,
     private readonly listener: WorkerListener,
   ) {}
 
@@ -60,7 +60,7 @@ export class WorkerList {
     const taken = new Set(this.#workers.map(({ id }) => id));
     let id = 1;
     while (taken.has(id)) id++;
-    const worker = new WorkerHandle(id, () => id > this.size, this.surroundings, this.listener);
+    const worker = new WorkerHandle(id, () => id > this.size, this.deps, this.listener);
     this.#hasBeenSeveral = this.#workers.length > 0;
     this.#workers = [...this.#workers, worker];
     return worker;
@@ -72,7 +72,7 @@ export class WorkerList {
 
   /** A worker has failed to start. Gives true if there is no hope, since it failed although it was the only one. */
   noteRefusal(): boolean {
-    this.#refusal = { count: this.#workers.length, until: this.surroundings.clock.now() + REFUSAL_MS };
+    this.#refusal = { count: this.#workers.length, until: this.deps.clock.now() + REFUSAL_MS };
     return !this.#hasBeenSeveral;
   }
 
@@ -80,7 +80,7 @@ export class WorkerList {
   #hasRoom(): boolean {
     // Time alone does not end a refusal. If workers take longer than that to fail, none would ever be tried on its own,
     // and the pool would fork for ever.
-    const isOver = this.#refusal && this.surroundings.clock.now() >= this.#refusal.until;
+    const isOver = this.#refusal && this.deps.clock.now() >= this.#refusal.until;
     if (isOver && this.#workers.some(({ state }) => state.kind !== 'starting')) this.#refusal = undefined;
     return this.#workers.length < Math.min(this.size, Math.max(1, this.#refusal?.count ?? Infinity));
   }

@@ -1,7 +1,6 @@
 import type { WorkerLimits } from '../../executor/options.js';
-import type { Warn } from '../../executor/warnings.js';
 import type { Exit } from '../../process/process.js';
-import type { Report } from '../../protocol/messages.js';
+import type { Report, Warn } from '../../protocol/messages.js';
 import type { ActionSpec } from '../lane/action-spec.js';
 import type { Lane } from '../lane/lane.js';
 import type { SentBatch } from './sent-batch.js';

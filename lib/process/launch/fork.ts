@@ -2,11 +2,11 @@ import type { ChildProcess } from 'node:child_process';
 import { closeSync, readFileSync, writeFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { getPriority } from 'node:os';
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { Fd } from '../../protocol/messages.js';
 import { systemClock } from '../../support/clock.js';
 import { makeOutputPipes } from '../output/pipes.js';
-import { Family, listProcesses } from '../system/process-tree.js';
+import { listProcesses, ProcessTree } from '../system/process-tree.js';
 import { offerToOomKiller } from '../system/tree-memory.js';
 import { checkDescriptors } from './descriptors.js';
 import { guard, unguard } from './guard.js';
@@ -91,13 +91,13 @@ export async function prepareToFork(isBundled: boolean): Promise<Fork> {
     // Starting the guard takes time, so it waits until the other new workers are forked. None has been given work by then.
     queueMicrotask(() => guard(execa, pid));
     offerToOomKiller(pid);
-    const family = new Family(pid, listing);
+    const tree = new ProcessTree(pid, listing);
     const stopRetrying = passOnNiceness(pid);
     const release = (): Promise<void> => {
       stopRetrying();
       return unguard(pid);
     };
-    return { ...started, programs: () => family.programs(), killAll: () => family.kill(), release };
+    return { ...started, programs: () => tree.programs(), killAll: () => tree.kill(), release };
   };
 }
 
@@ -121,7 +121,9 @@ const RETRY_MS = 110;
  */
 function passOnNiceness(pid: number): () => void {
   const own =
-    process.platform === 'linux' ? attempt(() => readFileSync('/proc/self/autogroup', 'latin1')) : undefined;
+    process.platform === 'linux'
+      ? orUndefined(() => readFileSync('/proc/self/autogroup', 'latin1'))
+      : undefined;
   // The file is empty for a process outside any such group, as are those that init started without a session.
   const niceness =
     own === undefined ? 0 : Math.max(getPriority(), Number(/nice (-?\d+)/.exec(own)?.[1] ?? 0));

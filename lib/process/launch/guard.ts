@@ -1,7 +1,7 @@
 import type { ChildProcess } from 'node:child_process';
 import { closeSync, existsSync, openSync } from 'node:fs';
 import type { Socket } from 'node:net';
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { checkDescriptors } from './descriptors.js';
 import { KILL_IN_NODE, KILL_IN_SHELL, SUSPEND_IN_SHELL } from './guard-scripts.js';
 
@@ -41,7 +41,7 @@ class Guard {
       if (this.#current?.child !== child) return;
       this.#current = undefined;
       // `stop` has not been called, so something else has killed it, and the workers need a new one.
-      if (child.signalCode) attempt(() => (checkDescriptors(), this.start(execa)));
+      if (child.signalCode) orUndefined(() => (checkDescriptors(), this.start(execa)));
       this.tell();
     });
     this.#current = { child, ended };
@@ -64,7 +64,7 @@ class Guard {
 const inShell = (script: string, name: string): CommandLine | undefined =>
   existsSync('/bin/sh') ? ['/bin/sh', '-c', script, `fork-reactor-${name}`] : undefined;
 
-const hasTerminal = (): boolean => attempt(() => (closeSync(openSync('/dev/tty', 'r')), true)) ?? false;
+const hasTerminal = (): boolean => orUndefined(() => (closeSync(openSync('/dev/tty', 'r')), true)) ?? false;
 
 // The guard that kills has to survive a signal to the parent's process group. The one for Ctrl-Z has to receive it.
 const guards = [

@@ -1,6 +1,6 @@
 import { accessSync, constants, existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import type { WorkerOptions } from '../../executor/options.js';
 import { WORKER_FILE } from '../../protocol/definition.js';
 import type { ConfigureCommand, Environment, Terminal } from '../../protocol/messages.js';
@@ -20,7 +20,7 @@ export interface LaunchPlan {
 const WORKER_PATH = join(LIBRARY_FOLDER, '../workers', WORKER_FILE);
 
 // Flags such as `--import tsx` were resolved from here.
-const startFolder = attempt(() => process.cwd());
+const startFolder = orUndefined(() => process.cwd());
 
 /** Fixes the options now, and takes the rest from this process as it is at each fork. */
 export function planLaunch(
@@ -88,7 +88,7 @@ export function environmentReader({ cwd, env }: WorkerOptions): () => Environmen
   let last: Environment | undefined;
   return () => {
     const { env: variables } = process;
-    const folder = ownFolder ?? attempt(() => process.cwd());
+    const folder = ownFolder ?? orUndefined(() => process.cwd());
     // Single calls come through here, and this is much quicker than a copy or `Object.keys` of `process.env`.
     const isSame =
       Reflect.ownKeys(variables).length === seen.length &&

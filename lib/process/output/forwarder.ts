@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import type { Printer } from '../../protocol/output-marker.js';
+import type { OutputOwner } from '../../protocol/output-marker.js';
 import { afterPoll, clearTimeout, setTimeout } from '../../support/clock.js';
 import { print } from '../../support/print.js';
 import { MarkedOutput } from './marked-output.js';
@@ -30,7 +30,7 @@ export async function readRest(socket: Socket): Promise<void> {
 }
 
 /** Passes on what a worker prints, in whole lines, so that the lines of several workers do not mix. */
-export class Output {
+export class OutputForwarder {
   readonly #socket: Socket;
   readonly #name: 'stdout' | 'stderr';
   #held: Buffer[] = [];
@@ -55,10 +55,10 @@ export class Output {
   }
 
   /** From now on, marked text goes to `take`. That gives false to have it passed on, or a promise to pause the worker. */
-  divertMarked(take: (text: string, printer: Printer) => Promise<void> | boolean): void {
-    const onText = (text: string, printer: Printer): void => {
-      const answer = take(text, printer);
-      if (answer === false) print(process[printer.stream], text);
+  divertMarked(take: (text: string, owner: OutputOwner) => Promise<void> | boolean): void {
+    const onText = (text: string, owner: OutputOwner): void => {
+      const answer = take(text, owner);
+      if (answer === false) print(process[owner.stream], text);
       if (typeof answer === 'boolean' || this.#isUrgent) return;
       this.#socket.pause();
       void answer.then(() => this.#socket.resume());

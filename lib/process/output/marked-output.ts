@@ -1,17 +1,22 @@
 import { StringDecoder } from 'node:string_decoder';
-import { MARKER_START, MAX_MARKER_LENGTH, parseMarker, type Printer } from '../../protocol/output-marker.js';
+import {
+  MARKER_START,
+  MAX_MARKER_LENGTH,
+  type OutputOwner,
+  parseMarker,
+} from '../../protocol/output-marker.js';
 
 const START = Buffer.from(MARKER_START);
 
 /** Cuts the bytes of one pipe at its markers. */
 export class MarkedOutput {
-  #printer: Printer | undefined;
+  #owner: OutputOwner | undefined;
   /** The end of the last chunk, where that may be the beginning of a marker. */
   #undecided: Buffer = Buffer.alloc(0);
   readonly #decoders = { stdout: new StringDecoder(), stderr: new StringDecoder() };
 
   constructor(
-    private readonly onText: (text: string, printer: Printer) => void,
+    private readonly onText: (text: string, owner: OutputOwner) => void,
     private readonly onUnmarked: (bytes: Buffer) => void,
   ) {}
 
@@ -29,7 +34,7 @@ export class MarkedOutput {
         break;
       }
       this.#give(bytes.subarray(given, at));
-      this.#printer = parseMarker(bytes.toString('latin1', at + START.length, end));
+      this.#owner = parseMarker(bytes.toString('latin1', at + START.length, end));
       given = end + 1;
     }
     this.#give(bytes.subarray(given, rest));
@@ -42,10 +47,10 @@ export class MarkedOutput {
   }
 
   #give(bytes: Buffer): void {
-    const printer = this.#printer;
+    const owner = this.#owner;
     if (bytes.length === 0) return;
-    if (!printer) return this.onUnmarked(bytes);
-    const text = this.#decoders[printer.stream].write(bytes);
-    if (text) this.onText(text, printer);
+    if (!owner) return this.onUnmarked(bytes);
+    const text = this.#decoders[owner.stream].write(bytes);
+    if (text) this.onText(text, owner);
   }
 }

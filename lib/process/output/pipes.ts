@@ -1,5 +1,5 @@
 import { closeSync, constants, openSync, rmSync } from 'node:fs';
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { temporaryPaths } from '../../support/paths.js';
 
 /** The descriptors of both ends. */
@@ -40,6 +40,6 @@ export function makeOutputPipes(): [stdout: Pipe, stderr: Pipe] | undefined {
     for (const fd of opened) closeSync(fd);
     return undefined;
   } finally {
-    for (const path of paths) attempt(() => rmSync(path));
+    for (const path of paths) orUndefined(() => rmSync(path));
   }
 }

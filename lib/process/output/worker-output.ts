@@ -2,12 +2,12 @@ import type { Socket } from 'node:net';
 import type { Command, Report } from '../../protocol/messages.js';
 import type { ProcessListener } from '../process.js';
 import { TRACE_HEADING } from '../timeout-trace.js';
-import { Output } from './forwarder.js';
+import { OutputForwarder } from './forwarder.js';
 
 /** A worker's stdout and stderr. They follow its commands and reports, so that output stays in step with outcomes. */
-export class Outputs {
-  readonly stderr: Output;
-  readonly #both: Output[];
+export class WorkerOutput {
+  readonly stderr: OutputForwarder;
+  readonly #both: OutputForwarder[];
   /** The ids of the open actions whose output goes to `onOutput`. */
   readonly #markedActions = new Set<number>();
   #goesFirst = false;
@@ -17,8 +17,8 @@ export class Outputs {
     stderr: Socket,
     private readonly listener: Pick<ProcessListener, 'printed'>,
   ) {
-    this.stderr = new Output(stderr, 'stderr');
-    this.#both = [new Output(stdout, 'stdout'), this.stderr];
+    this.stderr = new OutputForwarder(stderr, 'stderr');
+    this.#both = [new OutputForwarder(stdout, 'stdout'), this.stderr];
   }
 
   commanded(command: Command): void {
@@ -26,7 +26,7 @@ export class Outputs {
       this.#markedActions.add(command.actionId);
       this.#goesFirst = command.outputGoesFirst;
       for (const output of this.#both)
-        output.divertMarked((text, printer) => this.listener.printed(text, printer));
+        output.divertMarked((text, owner) => this.listener.printed(text, owner));
     }
     // Output that a slow reader has held up must arrive while its action is still known.
     if (command.type === 'close' && this.#markedActions.delete(command.actionId)) this.#setUrgent(true);

@@ -1,45 +1,45 @@
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { type Clock, systemClock } from '../../support/clock.js';
 
 const TICK_MS = 50;
 /** A tick that comes later than this shows that the event loop was blocked, or that the whole process stood still. */
 const GAP_MS = 150;
-/** A witness costs a thread, so one is started only once this much time is unaccounted for. */
-const DOUBT_MS = 1000;
+/** A monitor costs a thread, so one is started only once this much time is unaccounted for. */
+const MAX_UNEXPLAINED_MS = 1000;
 
 /** Tells a blocked event loop from a process that stood still, which look the same from inside the loop. */
-export interface Witness {
+export interface Monitor {
   /** A running total of the time in which it has seen the process run. */
   awakeMs(): number;
-  dismiss(): Promise<unknown>;
+  stop(): Promise<unknown>;
 }
 
-export interface Evidence {
+export interface Probes {
   /** The CPU time that this process has used. */
   cpuMs(): number;
-  callWitness(): Witness;
+  startMonitor(): Monitor;
 }
 
 /**
  * A clock that leaves out the time in which this process stood still, as under Ctrl-Z, `docker pause` or a paused
  * virtual machine. While a timer is pending, it ticks. Of a gap between two ticks, it counts only as much as the
- * process is known to have run: by its CPU time, or by a witness.
+ * process is known to have run: by its CPU time, or by a monitor.
  */
 export class AwakeClock implements Clock {
   #frozenMs = 0;
-  #doubtedMs = 0;
+  #unexplainedMs = 0;
   #pendingCount = 0;
   /** Whether a timer has been set or has fired since the last tick. */
   #wasUsed = false;
-  #witness: Witness | undefined;
-  #dismissal: Promise<unknown> | undefined;
+  #monitor: Monitor | undefined;
+  #stopping: Promise<unknown> | undefined;
   #stopTicking: (() => void) | undefined;
   /** The readings at the last tick. */
   #last = { at: Infinity, cpuMs: 0, awakeMs: 0 };
 
   constructor(
     private readonly real: Clock,
-    private readonly evidence: Evidence,
+    private readonly probes: Probes,
   ) {}
 
   now(): number {
@@ -73,13 +73,13 @@ export class AwakeClock implements Clock {
     return this.real.every(ms, callback);
   }
 
-  /** Resolves once nothing is left of the witness, if there was one. A new one is started when time is unaccounted for again. */
-  async dismissWitness(): Promise<void> {
-    const witness = this.#witness;
-    this.#witness = undefined;
-    this.#doubtedMs = this.#last.awakeMs = 0;
-    if (witness) this.#dismissal = witness.dismiss();
-    await this.#dismissal;
+  /** Resolves once nothing is left of the monitor, if there was one. A new one is started when time is unaccounted for again. */
+  async stopMonitor(): Promise<void> {
+    const monitor = this.#monitor;
+    this.#monitor = undefined;
+    this.#unexplainedMs = this.#last.awakeMs = 0;
+    if (monitor) this.#stopping = monitor.stop();
+    await this.#stopping;
   }
 
   #startTicking(): void {
@@ -94,21 +94,21 @@ export class AwakeClock implements Clock {
   #rest(): void {
     this.#stopTicking?.();
     this.#stopTicking = undefined;
-    void this.dismissWitness();
+    void this.stopMonitor();
     this.#last = { at: Infinity, cpuMs: 0, awakeMs: 0 };
   }
 
   #takeReadings(at: number): void {
     const last = this.#last;
-    const next = { at, cpuMs: this.evidence.cpuMs(), awakeMs: this.#witness?.awakeMs() ?? 0 };
+    const next = { at, cpuMs: this.probes.cpuMs(), awakeMs: this.#monitor?.awakeMs() ?? 0 };
     this.#last = next;
     const gapMs = at - last.at;
     if (gapMs <= GAP_MS) return;
     const frozenMs = Math.max(0, gapMs - Math.max(next.cpuMs - last.cpuMs, next.awakeMs - last.awakeMs));
     this.#frozenMs += frozenMs;
-    this.#doubtedMs += frozenMs;
-    // A parent that waits in `execSync` uses no CPU time, so without a witness none of its tasks would ever time out.
-    if (this.#doubtedMs > DOUBT_MS) this.#witness ??= this.evidence.callWitness();
+    this.#unexplainedMs += frozenMs;
+    // A parent that waits in `execSync` uses no CPU time, so without a monitor none of its tasks would ever time out.
+    if (this.#unexplainedMs > MAX_UNEXPLAINED_MS) this.#monitor ??= this.probes.startMonitor();
   }
 }
 
@@ -121,10 +121,10 @@ for (let last = Math.round(performance.now()), now; ; last = now) {
   if (now - last < 150) Atomics.add(total, 0, BigInt(now - last));
 }`;
 
-function callWitness(): Witness {
-  const calledAt = systemClock.now();
+function startMonitor(): Monitor {
+  const startedAt = systemClock.now();
   let total: BigInt64Array | undefined;
-  const thread = attempt(() => {
+  const thread = orUndefined(() => {
     const { Worker } = process.getBuiltinModule('node:worker_threads');
     const workerData = new BigInt64Array(new SharedArrayBuffer(8));
     // Without `stdout` and `stderr`, Node would add listeners to this process's own.
@@ -142,8 +142,8 @@ function callWitness(): Witness {
   });
   return {
     // Where no thread can be had, all time counts, so that a task that hangs still times out.
-    awakeMs: () => (total ? Number(Atomics.load(total, 0)) : systemClock.now() - calledAt),
-    dismiss: async () => thread?.terminate(),
+    awakeMs: () => (total ? Number(Atomics.load(total, 0)) : systemClock.now() - startedAt),
+    stop: async () => thread?.terminate(),
   };
 }
 
@@ -153,4 +153,4 @@ function cpuMs(): number {
 }
 
 /** The clock of all local workers' deadlines. */
-export const awakeClock = new AwakeClock(systemClock, { cpuMs, callWitness });
+export const awakeClock = new AwakeClock(systemClock, { cpuMs, startMonitor });

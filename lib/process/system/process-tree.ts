@@ -1,5 +1,5 @@
 import { readdirSync } from 'node:fs';
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { systemClock } from '../../support/clock.js';
 import { readSystemFile } from './system-file.js';
 
@@ -10,15 +10,15 @@ const TRUSTED_LISTING_MS = 10_000;
 /** A program can start another while it is being killed, so killing takes rounds. */
 const MAX_KILL_ROUNDS = 10;
 
-interface Place {
+interface ProcessStat {
   parent: number;
   group: number;
   /** The id of its Unix session, which is that of the session's first process. */
   leader: number;
 }
 
-// Reading the place of every process takes milliseconds, so each is read at most once, and only if it is new enough.
-let processes = new Map<number, { listingNumber: number; place?: Place | undefined }>();
+// Reading the stat of every process takes milliseconds, so each is read at most once, and only if it is new enough.
+let processes = new Map<number, { listingNumber: number; stat?: ProcessStat | undefined }>();
 let listingCount = 0;
 let listedAt = -Infinity;
 
@@ -27,29 +27,29 @@ export function listProcesses(maxAgeMs = 0): number {
   const now = systemClock.now();
   if (process.platform !== 'linux' || now - listedAt < maxAgeMs) return listingCount;
   const known = now - listedAt < TRUSTED_LISTING_MS ? processes : undefined;
-  const pids = (attempt(() => readdirSync('/proc')) ?? []).map(Number).filter(Boolean);
+  const pids = (orUndefined(() => readdirSync('/proc')) ?? []).map(Number).filter(Boolean);
   const listingNumber = ++listingCount;
   processes = new Map(pids.map((pid) => [pid, known?.get(pid) ?? { listingNumber }]));
   listedAt = now;
   return listingNumber;
 }
 
-function placeOf(pid: number): Place | undefined {
-  const stat = readSystemFile(`/proc/${pid}/stat`);
+function statOf(pid: number): ProcessStat | undefined {
+  const text = readSystemFile(`/proc/${pid}/stat`);
   // The program's name comes before these fields, in brackets, and can hold anything.
-  const [, parent, group, leader] = stat.slice(stat.lastIndexOf(')') + 2).split(' ', 4);
+  const [, parent, group, leader] = text.slice(text.lastIndexOf(')') + 2).split(' ', 4);
   return leader ? { parent: Number(parent), group: Number(group), leader: Number(leader) } : undefined;
 }
 
 function killGroup(group: number): void {
-  attempt(() => process.kill(-group, 'SIGKILL'));
+  orUndefined(() => process.kill(-group, 'SIGKILL'));
 }
 
 /**
  * A worker and the programs that its tasks have started. The worker leads a Unix session, in which a program such as
- * `timeout` makes a process group of its own. Only Linux lists those, so elsewhere the family is the worker's group.
+ * `timeout` makes a process group of its own. Only Linux lists those, so elsewhere the tree is the worker's group.
  */
-export class Family {
+export class ProcessTree {
   /** `listingBefore` is what `listProcesses` gave just before the fork. No process in that listing can be a member. */
   constructor(
     private readonly pid: number,
@@ -73,19 +73,19 @@ export class Family {
       before = killed.size;
       listProcesses();
       for (const [pid, { leader }] of this.#youngerProcesses()) {
-        const place = leader === this.pid && !killed.has(pid) ? placeOf(pid) : undefined;
+        const stat = leader === this.pid && !killed.has(pid) ? statOf(pid) : undefined;
         // It may have moved to another group or session since it was first read.
-        if (place?.leader !== this.pid) continue;
-        killGroup(place.group);
+        if (stat?.leader !== this.pid) continue;
+        killGroup(stat.group);
         killed.add(pid);
       }
     }
   }
 
-  *#youngerProcesses(): Generator<[number, Place]> {
+  *#youngerProcesses(): Generator<[number, ProcessStat]> {
     for (const [pid, entry] of processes) {
-      const place = entry.listingNumber > this.listingBefore && (entry.place ??= placeOf(pid));
-      if (place) yield [pid, place];
+      const stat = entry.listingNumber > this.listingBefore && (entry.stat ??= statOf(pid));
+      if (stat) yield [pid, stat];
     }
   }
 }

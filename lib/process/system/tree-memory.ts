@@ -1,5 +1,5 @@
 import { readFileSync, writeFileSync } from 'node:fs';
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { type MappedMemory, mappedResidentOf } from '../../protocol/mapped-memory.js';
 import { systemClock } from '../../support/clock.js';
 import type { MemoryUse } from '../process.js';
@@ -7,7 +7,7 @@ import { figureIn, readSystemFile } from './system-file.js';
 
 /** Only Linux tells the memory of another process without a program being run. */
 export const CAN_READ_MEMORY =
-  process.platform === 'linux' && attempt(() => readFileSync('/proc/self/status')) !== undefined;
+  process.platform === 'linux' && orUndefined(() => readFileSync('/proc/self/status')) !== undefined;
 
 /** Programs that cannot have more than this in common are not worth a walk over their pages. */
 const NEGLIGIBLE_MB = 8;
@@ -18,7 +18,7 @@ const UNMAPPED: MappedMemory = { size: 0, filesBefore: 0 };
 type ProgramUse = MemoryUse & { readonly pid: number };
 
 /** Reads what a worker and its programs hold together. Mapped `shared` is left out, since all workers have it in common. */
-export class FamilyMemory {
+export class ProcessTreeMemory {
   #mapped = UNMAPPED;
   #overlap = { programs: '', mb: 0, at: -Infinity };
 
@@ -96,7 +96,7 @@ export class FamilyMemory {
 
 /** When memory runs out, the kernel should kill a worker, and not the parent that holds the results. */
 export function offerToOomKiller(pid: number): void {
-  if (CAN_READ_MEMORY) attempt(() => writeFileSync(`/proc/${pid}/oom_score_adj`, '1000'));
+  if (CAN_READ_MEMORY) orUndefined(() => writeFileSync(`/proc/${pid}/oom_score_adj`, '1000'));
 }
 
 function sum<T>(items: readonly T[], figureOf: (item: T) => number): number {

@@ -1,5 +1,5 @@
-import type { Warn } from '../../executor/warnings.js';
 import type { OutputFormat } from '../../protocol/formats.js';
+import type { Warn } from '../../protocol/messages.js';
 import type { Clock } from '../../support/clock.js';
 import type { Ranges } from '../../support/ranges.js';
 import type { Source } from '../source/source.js';
@@ -9,8 +9,12 @@ import type { Store, StorePlan } from '../store/store.js';
 
 export const FILE_ACCESS: unique symbol = Symbol('fork-reactor.file');
 
-/** A file of records, from `lines`, `jsonLines` or `csv`. It serves as `tasks`, as `to`, and in `for await`. */
-export interface RecordFile<Record = unknown> extends AsyncIterable<Record> {
+/**
+ * A file of records, from `lines`, `jsonLines` or `csv`. It serves as `tasks`, as `to`, and in `for await`.
+ * `Kind` tells `write` whether the file keeps the types of fields, and can be left out.
+ */
+// eslint-disable-next-line @typescript-eslint/no-unused-vars -- No member has it, so files of all kinds stay assignable.
+export interface RecordFile<Record = unknown, Kind = unknown> extends AsyncIterable<Record> {
   readonly [FILE_ACCESS]: FileAccess;
 }
 

@@ -8,10 +8,11 @@ import { encodeValue } from '../../codec/write-value.js';
 import type { RunSpec } from '../../executor/executor.js';
 import type { Quota } from '../../executor/quota.js';
 import { encodeShared } from '../../executor/shared.js';
-import { createWarn, type Warn } from '../../executor/warnings.js';
+import { createWarn } from '../../executor/warnings.js';
 import { IndexSet } from '../../index-set.js';
 import type { AnyFunction } from '../../protocol/definition.js';
 import { checkTotal } from '../../protocol/fold.js';
+import type { Warn } from '../../protocol/messages.js';
 import type { CallSite } from '../../support/call-site.js';
 import { describeValue } from '../../support/check.js';
 import { toPath } from '../../support/paths.js';
@@ -83,7 +84,7 @@ export function planJob(
   const action = toActionRef(job.action);
   const warn = createWarn(name);
   const output = fileAccessOf(job.to)?.asOutput();
-  const fold = method === 'reduce' ? foldTermsOf(job as ReduceFields, warn) : undefined;
+  const fold = method === 'reduce' ? foldSpecOf(job as ReduceFields, warn) : undefined;
   const stopsInOrder = !!(output ?? fold);
   const rejects = isWritable(job.rejects) ? job.rejects : job.rejects && toPath(job.rejects as string | URL);
   if (rejects && stopOnError) warnOfIdleRejects(warn);
@@ -159,7 +160,7 @@ function toSequence(only: string | Iterable<number>): Sequence {
 }
 
 /** Captures what a `reduce` sends to its workers, or throws a `TypeError`. */
-export function foldTermsOf({ initial, add, merge }: ReduceFields, warn: Warn): RunSpec['fold'] {
+export function foldSpecOf({ initial, add, merge }: ReduceFields, warn: Warn): RunSpec['fold'] {
   let encoded: Buffer;
   try {
     encoded = encodeValue(initial, (loss) => warn(lossWarning('"initial"', loss)));

@@ -1,5 +1,5 @@
 import { Readable } from 'node:stream';
-import type { Warn } from '../../executor/warnings.js';
+import type { Warn } from '../../protocol/messages.js';
 import { countMembers, nextMember, type Ranges, type Sequence, unite } from '../../support/ranges.js';
 import { iterateAsync, LineReader } from './readline.js';
 
@@ -9,7 +9,7 @@ export const PENDING: unique symbol = Symbol('pending');
 export const END: unique symbol = Symbol('end');
 
 /** The user's tasks, one at a time, and only those that are selected. */
-export interface Cursor {
+export interface TaskCursor {
   /** The tasks, if they are all known. */
   readonly items: readonly unknown[] | undefined;
   readonly total: number | undefined;
@@ -26,7 +26,7 @@ export function openCursor(
   tasks: Iterable<unknown> | AsyncIterable<unknown>,
   only: Sequence | undefined,
   warn: Warn,
-): Cursor {
+): TaskCursor {
   if (
     Array.isArray(tasks) ||
     tasks instanceof Set ||
@@ -51,7 +51,7 @@ export function rangesOf(only: Sequence | undefined): Ranges | undefined {
   );
 }
 
-class ListCursor implements Cursor {
+class ListCursor implements TaskCursor {
   readonly total: number;
   readonly isPending = false;
   index = -1;
@@ -75,7 +75,7 @@ class ListCursor implements Cursor {
 
 type Arrival = { step: IteratorResult<unknown> } | { error: unknown };
 
-export class IteratorCursor implements Cursor {
+export class IteratorCursor implements TaskCursor {
   readonly items = undefined;
   readonly total = undefined;
   index = -1;

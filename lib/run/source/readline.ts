@@ -1,5 +1,5 @@
 import type { Interface } from 'node:readline';
-import type { Warn } from '../../executor/warnings.js';
+import type { Warn } from '../../protocol/messages.js';
 
 /** The parts of a readline interface that show how far it is. */
 interface Lines {

@@ -5,7 +5,7 @@ import type { EncodedTask, TaskRange } from '../../protocol/tasks.js';
 export type KeptTasks = unknown[] | (() => unknown[]);
 
 /** Whoever pulls from a source. */
-export interface Intake {
+export interface SourceConsumer {
   /** Asked before each step, with the count and size of the tasks that the source has ready and has not yet given. */
   wantsMore(count: number, bytes: number): boolean;
   /** Whether each value has to be given before the next is pulled, since a generator may fill one object again. */
@@ -33,7 +33,7 @@ export interface Source {
   /** Whether an async source has yet to answer. */
   readonly isPending: boolean;
   /** Gives false once it has ended. It throws what the user's source throws, after giving the tasks before that. */
-  pull(intake: Intake): boolean;
+  pull(consumer: SourceConsumer): boolean;
   /** The very value of a task that is being given one by one. It throws if that is a malformed record. */
   pulledValueOf(task: EncodedTask): unknown;
   /** What an outcome or an error shows as its task. */

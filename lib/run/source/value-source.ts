@@ -1,10 +1,10 @@
 import { ByteWriter } from '../../codec/byte-writer.js';
 import { traitsOf } from '../../codec/class-traits.js';
-import { attempt } from '../../codec/clone-error.js';
 import { viewOf } from '../../codec/integers.js';
-import { type Loss, lossWarning } from '../../codec/loss.js';
+import { type CloneLoss, lossWarning } from '../../codec/loss.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { writeValue } from '../../codec/write-value.js';
-import type { Warn } from '../../executor/warnings.js';
+import type { Warn } from '../../protocol/messages.js';
 import {
   type Block,
   type EncodedTask,
@@ -17,8 +17,8 @@ import {
 } from '../../protocol/tasks.js';
 import { BufferPool } from '../../support/buffer-pool.js';
 import { SparseList } from '../../support/sparse-list.js';
-import { type Cursor, END, PENDING, SKIPPED } from './cursor.js';
-import type { Intake, Source } from './source.js';
+import { END, PENDING, SKIPPED, type TaskCursor } from './cursor.js';
+import type { Source, SourceConsumer } from './source.js';
 
 const SLAB_BYTES = 64 * 1024;
 /** Tables start small, since many runs have few tasks. */
@@ -59,10 +59,10 @@ export class ValueSource implements Source {
   #open: (TaskRange & { count: number }) | undefined;
   #position = 0;
   #latest: unknown;
-  readonly #onLoss = (loss: Loss): void => this.warn(lossWarning(`Task ${this.cursor.index}`, loss));
+  readonly #onLoss = (loss: CloneLoss): void => this.warn(lossWarning(`Task ${this.cursor.index}`, loss));
 
   constructor(
-    private readonly cursor: Cursor,
+    private readonly cursor: TaskCursor,
     readonly isPartial: boolean,
     private readonly warn: Warn,
   ) {
@@ -74,16 +74,18 @@ export class ValueSource implements Source {
     return this.cursor.isPending;
   }
 
-  pull(intake: Intake): boolean {
+  pull(consumer: SourceConsumer): boolean {
     try {
-      while (this.#open ? intake.wantsMore(this.#open.count, sizeOf(this.#open)) : intake.wantsMore(0, 0)) {
-        const value = this.cursor.next(intake.wake);
+      while (
+        this.#open ? consumer.wantsMore(this.#open.count, sizeOf(this.#open)) : consumer.wantsMore(0, 0)
+      ) {
+        const value = this.cursor.next(consumer.wake);
         if (value === END || value === PENDING) return value === PENDING;
-        if (value !== SKIPPED) this.#add(value, intake);
+        if (value !== SKIPPED) this.#add(value, consumer);
       }
       return true;
     } finally {
-      this.#give(intake);
+      this.#give(consumer);
     }
   }
 
@@ -94,7 +96,7 @@ export class ValueSource implements Source {
   valueOf(task: EncodedTask): unknown {
     if (this.items) return this.items[task.index];
     // What cannot be decoded here has failed in its worker too, with an error that says why.
-    return this.#kept.get(task.position) ?? attempt(() => valueOf(task));
+    return this.#kept.get(task.position) ?? orUndefined(() => valueOf(task));
   }
 
   keep(tasks: TaskRange): unknown[] {
@@ -113,7 +115,7 @@ export class ValueSource implements Source {
     return this.cursor.close();
   }
 
-  #add(value: unknown, intake: Intake): void {
+  #add(value: unknown, consumer: SourceConsumer): void {
     const out = this.#out;
     const { index } = this.cursor;
     const position = this.#position++;
@@ -127,27 +129,27 @@ export class ValueSource implements Source {
     }
     if (!this.items && (fault || isWorthKeeping(value))) this.#kept.set(position, value);
     if (fault) {
-      this.#give(intake);
+      this.#give(consumer);
       this.#open = { block: { ...NO_BLOCK, fault }, row: 0, count: 1, index, position, attempt: 1 };
-    } else this.#addRow(index, position, intake);
-    if (!fault && !intake.isOneByOne) return;
+    } else this.#addRow(index, position, consumer);
+    if (!fault && !consumer.isOneByOne) return;
     this.#latest = value;
-    this.#give(intake);
+    this.#give(consumer);
     this.#latest = undefined;
   }
 
-  #addRow(index: number, position: number, intake: Intake): void {
+  #addRow(index: number, position: number, consumer: SourceConsumer): void {
     const { bytes, start, end } = this.#out;
     if (bytes !== this.#block.bytes || this.#row + ROW_BYTES === this.#block.rows.length) {
       // The open range has to hold its slab before that is let go.
-      this.#give(intake);
+      this.#give(consumer);
       this.#beginBlock();
     }
     const block = this.#block;
     const open = this.#open;
     if (open?.block === block && open.index + open.count === index) open.count++;
     else {
-      this.#give(intake);
+      this.#give(consumer);
       this.#open = { block, row: this.#row, count: 1, index, position, attempt: 1 };
     }
     setRow(block.view, (this.#row += ROW_BYTES), start, end, 0);
@@ -169,12 +171,12 @@ export class ValueSource implements Source {
     this.#block = { bytes, rows, view, shift: 0, firstLine: 0, layout: '' };
   }
 
-  #give(intake: Intake): void {
+  #give(consumer: SourceConsumer): void {
     const tasks = this.#open;
     this.#open = undefined;
     if (!tasks) return;
     this.#hold(tasks.block.bytes, tasks.count);
-    intake.take(tasks);
+    consumer.take(tasks);
   }
 
   #hold(slab: Buffer, change: number): void {

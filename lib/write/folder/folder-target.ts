@@ -1,17 +1,17 @@
 import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
-import { attempt } from '../../codec/clone-error.js';
-import type { Warn } from '../../executor/warnings.js';
-import { Tag, tagOf, TagReader } from '../../formats/tagged-text.js';
+import { orUndefined } from '../../codec/or-undefined.js';
+import { PieceKind, tagOf, TagReader } from '../../formats/tagged-text.js';
+import type { Warn } from '../../protocol/messages.js';
 import { syncFolder } from '../targets/disk.js';
 import { cannotWrite } from '../targets/errors.js';
 import { FileTarget } from '../targets/file-target.js';
 import type { Mark, Target } from '../targets/target.js';
-import { Keys } from './keys.js';
+import { PartitionKeys } from './keys.js';
 import { inspect, type Manifest } from './manifest.js';
-import { Dealer, type FileNaming, windowsOf } from './partitioner.js';
+import { type FileNaming, Partitioner, windowsOf } from './partitioner.js';
 
-export interface FolderPlace extends FileNaming {
+export interface FolderSpec extends FileNaming {
   /** An absolute path. */
   readonly folder: string;
   readonly hasKeys: boolean;
@@ -21,11 +21,11 @@ export interface FolderPlace extends FileNaming {
   textOf(path: string): AsyncIterable<Buffer>;
 }
 
-const [HEADER, CUT] = [Tag.Header, Tag.Cut].map((kind) => kind.charCodeAt(0));
+const [HEADER, CUT] = [PieceKind.Header, PieceKind.Cut].map((kind) => kind.charCodeAt(0));
 
 /**
  * A folder of files. During the run, all their text goes to one spool, tagged with its keys, so that a commit syncs
- * one file however many keys there are. At the end that is dealt out into a new folder, which takes the place of the old.
+ * one file however many keys there are. At the end that is split into a new folder, which takes the place of the old.
  */
 export class FolderTarget implements Target {
   readonly name: string;
@@ -33,7 +33,7 @@ export class FolderTarget implements Target {
   readonly #newPath: string;
   readonly #oldPath: string;
   /** They are followed during the run only to refuse too many at once. */
-  readonly #keys = new Keys();
+  readonly #keys = new PartitionKeys();
   /** That of the folder which is there, if all its files are. */
   #manifest: Manifest | undefined;
   /** Whether all that has been written so far is in that folder, and the spool is empty. */
@@ -45,12 +45,12 @@ export class FolderTarget implements Target {
 
   /** `path` has no symbolic link at its end, which a rename would replace. */
   constructor(
-    private readonly place: FolderPlace,
+    private readonly spec: FolderSpec,
     private readonly path: string,
     hasCheckpoint: boolean,
     warn: Warn,
   ) {
-    this.name = place.folder;
+    this.name = spec.folder;
     this.#spool = new FileTarget(this.name, `${path}.spool`, hasCheckpoint, warn);
     [this.#newPath, this.#oldPath] = [`${path}.partial-new`, `${path}.partial-old`];
   }
@@ -90,7 +90,7 @@ export class FolderTarget implements Target {
     const cut = this.#hasEnded && JSON.stringify(await this.sync());
     this.#hasEnded = false;
     if (this.#isPublished) await this.#takeBackFiles(this.#manifest!);
-    if (cut) await this.#append(Buffer.from(tagOf(cut.length, Tag.Cut) + cut));
+    if (cut) await this.#append(Buffer.from(tagOf(cut.length, PieceKind.Cut) + cut));
     await this.#append(bytes);
   }
 
@@ -107,10 +107,10 @@ export class FolderTarget implements Target {
     if (this.#isPublished) return;
     await this.#spool.prepare();
     await this.#removeNew();
-    const dealer = new Dealer(this.#newPath, this.place, () => {
+    const partitioner = new Partitioner(this.#newPath, this.spec, () => {
       if (this.#abort) throw this.#abort.reason;
     });
-    await dealer.deal(this.#spool.partialPath, await this.#spool.sync(), this.place.hasKeys);
+    await partitioner.split(this.#spool.partialPath, await this.#spool.sync(), this.spec.hasKeys);
   }
 
   async publish(): Promise<void> {
@@ -118,8 +118,8 @@ export class FolderTarget implements Target {
     await this.#checkOwn(false);
     const old = fs.statSync(this.path, { throwIfNoEntry: false });
     if (old) {
-      attempt(() => fs.chownSync(this.#newPath, old.uid, old.gid));
-      attempt(() => fs.chmodSync(this.#newPath, old.mode & 0o7777));
+      orUndefined(() => fs.chownSync(this.#newPath, old.uid, old.gid));
+      orUndefined(() => fs.chmodSync(this.#newPath, old.mode & 0o7777));
       fs.renameSync(this.path, this.#oldPath);
     }
     try {
@@ -130,7 +130,7 @@ export class FolderTarget implements Target {
     }
     await syncFolder(dirname(this.path));
     // It goes under the name that is always ours to delete, since half of it could not be told from a user's files.
-    if (old) attempt(() => fs.renameSync(this.#oldPath, this.#newPath));
+    if (old) orUndefined(() => fs.renameSync(this.#oldPath, this.#newPath));
   }
 
   abort(reason: unknown): void {
@@ -146,7 +146,7 @@ export class FolderTarget implements Target {
   }
 
   #isSourceOfFolder({ length, crc }: Mark): boolean {
-    const { name, maxFileBytes } = this.place;
+    const { name, maxFileBytes } = this.spec;
     const manifest = this.#manifest;
     const isSame = manifest?.source.length === length && manifest.source.crc === crc;
     return isSame && manifest.name === name && (manifest.maxFileBytes ?? Infinity) === maxFileBytes;
@@ -184,7 +184,7 @@ export class FolderTarget implements Target {
   async #mendSwap(): Promise<void> {
     if (!fs.existsSync(this.#oldPath)) return;
     // The program may have made the missing folder again.
-    attempt(() => fs.rmdirSync(this.path));
+    orUndefined(() => fs.rmdirSync(this.path));
     if (!fs.existsSync(this.path)) return fs.renameSync(this.#oldPath, this.path);
     if ((await inspect(this.#oldPath, true)).foreign !== undefined)
       throw cannotWrite(this.name, `${this.#oldPath} is in the way. Move it away.`);
@@ -197,16 +197,16 @@ export class FolderTarget implements Target {
   async #takeBackFiles({ header, files }: Manifest, cut?: Manifest['cut']): Promise<void> {
     const headerLength = Buffer.byteLength(header);
     const kept = cut?.header ?? header;
-    if (kept) await this.#append(Buffer.from(tagOf(Buffer.byteLength(kept), Tag.Header) + kept));
+    if (kept) await this.#append(Buffer.from(tagOf(Buffer.byteLength(kept), PieceKind.Header) + kept));
     for (const [place, { path, key }] of files.entries()) {
       const end = headerLength + (cut?.sizes[place] ?? Infinity);
       if (end === headerLength) continue;
-      await this.#append(Buffer.from(tagOf(0, Tag.Break, key)));
+      await this.#append(Buffer.from(tagOf(0, PieceKind.Break, key)));
       let at = 0;
-      for await (const chunk of this.place.textOf(join(this.path, path))) {
+      for await (const chunk of this.spec.textOf(join(this.path, path))) {
         const text = chunk.subarray(Math.max(0, headerLength - at), Math.max(0, end - at));
         at += chunk.length;
-        await this.#append(Buffer.concat([Buffer.from(tagOf(text.length, Tag.Rest, key)), text]));
+        await this.#append(Buffer.concat([Buffer.from(tagOf(text.length, PieceKind.Rest, key)), text]));
       }
     }
     if (!(await this.#checkOwn(true)))

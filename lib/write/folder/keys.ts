@@ -15,7 +15,7 @@ export interface Partition {
 }
 
 /** The keys of a partitioned output. */
-export class Keys {
+export class PartitionKeys {
   #count = 0;
   readonly #byHash = new Map<number, Partition>();
   /** The folder for each key and each beginning of one, and those folders as a disk that ignores case sees them. */

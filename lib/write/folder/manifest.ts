@@ -1,6 +1,6 @@
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { holds } from '../targets/disk.js';
 import type { Extent } from '../targets/target.js';
 
@@ -10,7 +10,7 @@ export const MANIFEST = '.fork-reactor-manifest';
 /** Says what a folder holds that we have written. docs/checkpoint-format.md describes it. */
 export interface Manifest {
   readonly version: 1;
-  /** The tagged text that was dealt out, and how. */
+  /** The tagged text that was split, and how. */
   readonly source: Extent;
   readonly name: string;
   readonly maxFileBytes: number | null;
@@ -32,7 +32,7 @@ export interface Contents {
 
 /** With `isThorough` it reads every file, and otherwise goes by their sizes. */
 export async function inspect(folder: string, isThorough: boolean): Promise<Contents> {
-  const manifest = attempt((): Manifest | undefined => {
+  const manifest = orUndefined((): Manifest | undefined => {
     const stored = JSON.parse(readFileSync(join(folder, MANIFEST), 'utf8')) as Manifest;
     return stored.version === 1 && Array.isArray(stored.files) ? stored : undefined;
   });

@@ -2,19 +2,19 @@ import { closeSync, mkdirSync, openSync, renameSync, unlinkSync, writeFileSync }
 import { open } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { crc32 } from 'node:zlib';
-import { Tag, TagReader } from '../../formats/tagged-text.js';
+import { PieceKind, TagReader } from '../../formats/tagged-text.js';
 import { compressed } from '../targets/compression.js';
 import { syncFile, syncFolder, writeAt } from '../targets/disk.js';
 import type { Extent, Target } from '../targets/target.js';
-import { Keys, type Partition } from './keys.js';
+import { type Partition, PartitionKeys } from './keys.js';
 import { type Manifest, MANIFEST } from './manifest.js';
 
 /** How much text is sorted by its keys at once. Each key then costs one write, and holds no descriptor in between. */
 const WINDOW_BYTES = 16 * 1024 * 1024;
 /** Node has four threads for files and zlib together. */
 const CONCURRENCY = 4;
-const [HEADER, BREAK, REST, CUT] = [Tag.Header, Tag.Break, Tag.Rest, Tag.Cut].map((kind) =>
-  kind.charCodeAt(0),
+const [HEADER, BREAK, REST, CUT] = [PieceKind.Header, PieceKind.Break, PieceKind.Rest, PieceKind.Cut].map(
+  (kind) => kind.charCodeAt(0),
 );
 
 export interface FileNaming {
@@ -61,9 +61,9 @@ export async function* windowsOf(
   }
 }
 
-/** Deals tagged text out into the files of a new folder. */
-export class Dealer {
-  readonly #keys = new Keys();
+/** Splits tagged text into the files of a new folder. */
+export class Partitioner {
+  readonly #keys = new PartitionKeys();
   /** The files of each partition, by its number. */
   readonly #files: PartFile[][] = [];
   readonly #folders = new Set<string>();
@@ -78,9 +78,9 @@ export class Dealer {
   ) {}
 
   /** Resolves once the disk has the whole folder. Without keys, it gets one file even if there are no records. */
-  async deal(path: string, source: Extent, hasKeys: boolean): Promise<void> {
+  async split(path: string, source: Extent, hasKeys: boolean): Promise<void> {
     this.#makeFolder(this.folder);
-    for await (const window of windowsOf(path, source.length)) await this.#dealWindow(window);
+    for await (const window of windowsOf(path, source.length)) await this.#splitWindow(window);
     if (!hasKeys && this.#files.length === 0) {
       const partition = { number: 0, key: Buffer.alloc(0), folder: '', next: undefined };
       await this.#append(this.#nextFile(partition), Buffer.alloc(0));
@@ -109,7 +109,7 @@ export class Dealer {
   }
 
   /** Sorts the pieces of a window by their files, and sets its `end` to that of the last whole piece. */
-  async #dealWindow(window: { bytes: Buffer; end: number }): Promise<void> {
+  async #splitWindow(window: { bytes: Buffer; end: number }): Promise<void> {
     const { bytes } = window;
     const touched: PartFile[] = [];
     const owners: (PartFile | undefined)[] = [];

@@ -2,8 +2,8 @@ import { closeSync, constants, openSync, readFileSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { ByteWriter } from '../../codec/byte-writer.js';
-import { attempt } from '../../codec/clone-error.js';
 import { getIndex, setIndex, viewOf } from '../../codec/integers.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import type { Sums } from '../../protocol/results.js';
 import { syncFile, syncFolder, writeAt } from '../targets/disk.js';
 import { toOutputError } from '../targets/errors.js';
@@ -38,7 +38,7 @@ export class AheadFile {
 
   /** Keeps the outcomes from `position` on. */
   load(extent: Extent, position: number): void {
-    const bytes = attempt(() => readFileSync(this.path));
+    const bytes = orUndefined(() => readFileSync(this.path));
     if (bytes?.length !== extent.length || crc32(bytes) !== extent.crc) return;
     for (const saved of decode(bytes))
       if (saved.position >= position) this.#unclaimed.set(saved.position, saved);
@@ -75,7 +75,7 @@ export class AheadFile {
   }
 
   remove(): void {
-    attempt(() => rmSync(this.path, { force: true }));
+    orUndefined(() => rmSync(this.path, { force: true }));
   }
 }
 

@@ -1,17 +1,17 @@
 import { fstatSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { crc32, deflateRawSync, inflateRawSync } from 'node:zlib';
-import { failure, refusal, START_OVER } from '../../checkpoint/errors.js';
+import { checkpointError, START_OVER, toCheckpointError } from '../../checkpoint/errors.js';
 import { MAGIC, readAt, WRITE_MAGIC } from '../../checkpoint/format.js';
 import { isReplaced, type LockedFile, openLocked } from '../../checkpoint/lock.js';
 import { unsyncedWarning } from '../../checkpoint/sync.js';
-import type { Warn } from '../../executor/warnings.js';
+import type { Warn } from '../../protocol/messages.js';
 import { syncFile, syncFolder, writeAt } from '../targets/disk.js';
 
 // docs/checkpoint-format.md describes these bytes.
 const VERSION = 1;
 const PREAMBLE = Buffer.concat([WRITE_MAGIC, Buffer.from([VERSION, 0, 0, 0])]);
-/** The slots lie in different pages of 4 KiB, so that a write that a power cut tears spoils only one. */
+/** The slots lie in different pages of 4 KiB, so that a write that a power cut tears damages only one. */
 const SLOTS = [PREAMBLE.length, 28 * 1024];
 const SLOT_BYTES = 28 * 1024 - PREAMBLE.length;
 /** A `reduce` keeps its total from here on. */
@@ -36,11 +36,12 @@ export class CommitFile<Commit> {
       this.#checkPreamble(readAt(fd, 0, PREAMBLE.length));
       const [last] = SLOTS.flatMap((at) => readSlot(fd, at) ?? []).sort((a, b) => b.number - a.number);
       // Only the very first commit can be torn with no good one beside it.
-      if (!last && fstatSync(fd).size > SLOTS[1]!) throw refusal(this.path, 'it is damaged', START_OVER);
+      if (!last && fstatSync(fd).size > SLOTS[1]!)
+        throw checkpointError(this.path, 'it is damaged', START_OVER);
       this.#number = last ? last.number + 1 : 0;
       return last && (JSON.parse(inflateRawSync(last.payload).toString()) as Commit);
     } catch (error) {
-      throw failure(this.path, error);
+      throw toCheckpointError(this.path, error);
     }
   }
 
@@ -49,7 +50,7 @@ export class CommitFile<Commit> {
     const { fd } = this.#file!;
     const slot = Buffer.concat([Buffer.alloc(SLOT_HEADER), deflateRawSync(JSON.stringify(commit))]);
     if (slot.length > SLOT_BYTES)
-      throw refusal(
+      throw checkpointError(
         this.path,
         "the names of the output's columns do not fit into it",
         'Give them in "columns".',
@@ -63,11 +64,11 @@ export class CommitFile<Commit> {
       if (!(await syncFile(fd))) this.warn(unsyncedWarning(this.path));
       if (this.#number++ === 0) await syncFolder(dirname(this.path));
     } catch (error) {
-      throw failure(this.path, error);
+      throw toCheckpointError(this.path, error);
     }
     if (isReplaced(fd, this.path)) {
       const remedy = 'Keep it out of folders that a sync tool rewrites, and run the job again.';
-      throw refusal(this.path, 'it was replaced or deleted during the run', remedy);
+      throw checkpointError(this.path, 'it was replaced or deleted during the run', remedy);
     }
   }
 
@@ -81,11 +82,11 @@ export class CommitFile<Commit> {
       return;
     const magic = preamble.subarray(0, MAGIC.length);
     if (magic.equals(WRITE_MAGIC))
-      throw refusal(this.path, "its format is newer than this release's", 'Upgrade fork-reactor.');
+      throw checkpointError(this.path, "its format is newer than this release's", 'Upgrade fork-reactor.');
     const what = magic.equals(MAGIC)
       ? 'it holds the results of a run, not the progress of a write'
       : 'it is not a checkpoint';
-    throw refusal(this.path, what, 'Use another path.');
+    throw checkpointError(this.path, what, 'Use another path.');
   }
 }
 

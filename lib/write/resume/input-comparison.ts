@@ -1,7 +1,7 @@
 import { exactFingerprint } from '../../checkpoint/fingerprint.js';
-import { attempt } from '../../codec/clone-error.js';
 import { viewOf } from '../../codec/integers.js';
-import { addToHash, type Hash, RecordHasher } from '../../formats/task-hash.js';
+import { orUndefined } from '../../codec/or-undefined.js';
+import { addToHash, RecordHasher, type TaskHash } from '../../formats/task-hash.js';
 import {
   eachTaskOf,
   type EncodedTask,
@@ -23,14 +23,14 @@ const print = viewOf(Buffer.alloc(8));
 export class InputHash {
   readonly #records = new RecordHasher();
 
-  of(tasks: TaskRange): Hash {
+  of(tasks: TaskRange): TaskHash {
     const hash = { low: 0, high: 0 };
     if (tasks.block.layout) this.#records.addTo(hash, tasks);
     else
       for (const task of eachTaskOf([tasks])) {
         print.setFloat64(
           0,
-          task.block.fault ? 0 : (attempt(() => exactFingerprint(valueOf(task))) ?? 0),
+          task.block.fault ? 0 : (orUndefined(() => exactFingerprint(valueOf(task))) ?? 0),
           true,
         );
         addToHash(hash, task.index, 0, print, 0, 8);
@@ -40,17 +40,17 @@ export class InputHash {
 }
 
 /** `grown`: all are the same but the last, which has become longer. */
-export type Verdict = 'undecided' | 'same' | 'grown' | 'different';
+export type InputMatch = 'undecided' | 'same' | 'grown' | 'different';
 
 /** Compares the first tasks of a run with those that a commit counts. */
 export class InputComparison {
   readonly #hash = new InputHash();
   readonly #pulled = new Tally();
 
-  /** `openLength` is the length of the last record, if that had no line end. */
+  /** `unterminatedLength` is the length of the last record, if that had no line end. */
   constructor(
-    private readonly recorded: Hash & { count: number },
-    private readonly openLength: number | undefined,
+    private readonly recorded: TaskHash & { count: number },
+    private readonly unterminatedLength: number | undefined,
   ) {}
 
   /** How many tasks it has yet to see. */
@@ -59,13 +59,13 @@ export class InputComparison {
   }
 
   /** Tasks come in input order, and no more than `leftCount`. */
-  add(tasks: TaskRange): Verdict {
+  add(tasks: TaskRange): InputMatch {
     const hash = this.#hash.of(tasks);
     const { low, high } = this.#pulled.add({ succeeded: tasks.count, failed: 0, written: 0, ...hash });
     if (this.leftCount > 0) return 'undecided';
     if (this.#matches(low, high)) return 'same';
 
-    const [last, length] = [taskAt(tasks, tasks.count - 1), this.openLength ?? Infinity];
+    const [last, length] = [taskAt(tasks, tasks.count - 1), this.unterminatedLength ?? Infinity];
     if (endOf(last) - startOf(last) <= length) return 'different';
     const [now, then] = [this.#hash.of(last), this.#hash.of(cutTo(last, length))];
     return this.#matches(low - now.low + then.low, high - now.high + then.high) ? 'grown' : 'different';

@@ -1,13 +1,13 @@
 import { type CodeEntries, merge } from '../../checkpoint/code-entries.js';
-import { PresentCode } from '../../checkpoint/current-code.js';
-import { refusal, START_OVER } from '../../checkpoint/errors.js';
+import { CurrentCode } from '../../checkpoint/current-code.js';
+import { checkpointError, START_OVER } from '../../checkpoint/errors.js';
 import { exactFingerprint } from '../../checkpoint/fingerprint.js';
 import {
+  type CheckpointJob,
   difference,
   fingerprintsOfShared,
   identify,
   type Identity,
-  type Subject,
 } from '../../checkpoint/identity.js';
 import type { Versions } from '../../checkpoint/versions.js';
 import { ADD_PREFIX, codeHashOf, FUNCTION_ENTRY } from '../../protocol/code-version.js';
@@ -26,11 +26,11 @@ export interface JobRecord {
 
 /** Compares a job and its code with those that made a commit. It knows nothing of the output. */
 export class RecordedJob {
-  readonly #subject: Subject;
+  readonly #subject: CheckpointJob;
   readonly #own: Omit<JobRecord, 'versions'>;
-  readonly #present: PresentCode;
+  readonly #current: CurrentCode;
   /** Only for `reduce`. */
-  readonly #presentAdd: PresentCode | undefined;
+  readonly #currentAdd: CurrentCode | undefined;
   /** The record whose results this run uses. */
   #resumed: JobRecord | undefined;
 
@@ -43,9 +43,9 @@ export class RecordedJob {
     private readonly parentCode: CodeVersion = {},
   ) {
     const { action, callers, shared, fold } = plan.spec;
-    this.#presentAdd = fold && new PresentCode(fold.add, callers, plan.redoOnCodeChange);
+    this.#currentAdd = fold && new CurrentCode(fold.add, callers, plan.redoOnCodeChange);
     if (Object.keys(parentCode).length > 0) versions.add(parentCode, { pid: undefined });
-    this.#present = new PresentCode(action, callers, plan.redoOnCodeChange);
+    this.#current = new CurrentCode(action, callers, plan.redoOnCodeChange);
     this.#subject = this.#subjectOf(exportName);
     this.#own = {
       identity: identify(this.#subject, path),
@@ -64,7 +64,7 @@ export class RecordedJob {
 
   /** Whether `redoOnCodeChange` has the job start over. */
   mustRedo({ versions }: JobRecord): boolean {
-    return this.plan.redoOnCodeChange && this.versions.mustRedo(versions, this.#presentEntriesFor(versions));
+    return this.plan.redoOnCodeChange && this.versions.mustRedo(versions, this.#currentEntriesFor(versions));
   }
 
   /** The run goes on from this record. */
@@ -75,13 +75,13 @@ export class RecordedJob {
 
   /** Call it at the end. If no worker has loaded the action, this is what notices an edit. */
   review(): void {
-    if (this.#resumed) this.versions.compareRestored(this.#presentEntriesFor(this.#resumed.versions));
+    if (this.#resumed) this.versions.compareRestored(this.#currentEntriesFor(this.#resumed.versions));
   }
 
   /** Code that has added nothing to the commit is not recorded, so that undoing an edit also ends its warning. */
   toRecord(hasNewOutcomes: boolean): JobRecord {
     if (!hasNewOutcomes) return { ...this.#own, versions: this.#resumed?.versions ?? [] };
-    const unreported = this.versions.entries.length === 0 ? this.#present.own : [];
+    const unreported = this.versions.entries.length === 0 ? this.#current.own : [];
     return { ...this.#own, versions: merge(unreported, this.versions.toJSON()) };
   }
 
@@ -91,21 +91,25 @@ export class RecordedJob {
     if (before !== undefined && before !== now) {
       const made = before === 0 ? 'without "only"' : now === 0 ? 'with "only"' : 'with another "only"';
       const reason = `it was made ${made}, and this job selects other tasks`;
-      return refusal(this.path, reason, 'Put "only" back as it was, or give this job files of its own.');
+      return checkpointError(
+        this.path,
+        reason,
+        'Put "only" back as it was, or give this job files of its own.',
+      );
     }
     const what = before === undefined && now !== 0 ? 'the input or "only"' : 'the input';
     const where = how === 'ends before' ? 'it ends before' : 'it is different somewhere before';
     const reason = `${what} has changed: ${where} task ${count}, up to which the output is written`;
-    return refusal(this.path, reason, `Put ${what} back as it was. ${START_OVER}`);
+    return checkpointError(this.path, reason, `Put ${what} back as it was. ${START_OVER}`);
   }
 
-  #presentEntriesFor(recorded: CodeEntries): CodeEntries {
+  #currentEntriesFor(recorded: CodeEntries): CodeEntries {
     const ofAdd = recorded.flatMap(([name, hash]) =>
       name.startsWith(ADD_PREFIX) ? [[name.slice(ADD_PREFIX.length), hash] as const] : [],
     );
     return [
-      ...this.#present.entriesFor(recorded),
-      ...(this.#presentAdd?.entriesFor(ofAdd) ?? []).map(
+      ...this.#current.entriesFor(recorded),
+      ...(this.#currentAdd?.entriesFor(ofAdd) ?? []).map(
         ([name, hash]) => [ADD_PREFIX + name, hash] as const,
       ),
       ...Object.entries(this.parentCode),
@@ -116,7 +120,7 @@ export class RecordedJob {
    * The checkpoint of a run knows a function without a name by its text. A `write` has to go on after its action
    * was mended, so here the text counts only as a version, and a change gives a warning.
    */
-  #subjectOf(exportName: string): Subject {
+  #subjectOf(exportName: string): CheckpointJob {
     const { action, shared } = this.plan.spec;
     const subject = { action, exportName, shared, isKeyed: false };
     if (action.kind !== 'text') return subject;

@@ -1,9 +1,9 @@
-import { refusal, START_OVER } from '../../checkpoint/errors.js';
+import { checkpointError, START_OVER } from '../../checkpoint/errors.js';
 import { exactFingerprint } from '../../checkpoint/fingerprint.js';
 import type { Versions } from '../../checkpoint/versions.js';
 import type { FailureCause } from '../../run/progress/causes.js';
 import type { StorePlan } from '../../run/store/store.js';
-import type { Output } from '../output-spec.js';
+import type { OutputSpec } from '../output-spec.js';
 import { Tally } from '../tally.js';
 import type { Extent, Mark, Target } from '../targets/target.js';
 import type { Writer } from '../writer.js';
@@ -45,7 +45,7 @@ export class WriteCheckpoint {
     readonly path: string,
     private readonly plan: StorePlan,
     private readonly versions: Versions,
-    private readonly output: Output,
+    private readonly output: OutputSpec,
   ) {
     this.#file = new CommitFile(path, plan.spec.warn);
     this.#format = exactFingerprint(output.identity);
@@ -68,11 +68,15 @@ export class WriteCheckpoint {
     const reason =
       job.differenceFrom(stored) ?? (stored.format !== this.#format ? this.output.otherIdentity : undefined);
     if (reason && tally.count === 0) return undefined;
-    if (reason) throw refusal(this.path, reason, START_OVER);
+    if (reason) throw checkpointError(this.path, reason, START_OVER);
     if (job.mustRedo(stored)) return undefined;
     if (this.plan.stopOnError && tally.failed > 0) {
       const reason = `a run without "stopOnError" has left ${tally.failed} failed tasks out of the output`;
-      throw refusal(this.path, reason, `Set "stopOnError: false" to go on without them. ${START_OVER}`);
+      throw checkpointError(
+        this.path,
+        reason,
+        `Set "stopOnError: false" to go on without them. ${START_OVER}`,
+      );
     }
 
     // If no task has failed, the rejects are empty, so it does not matter whether their file is still there.
@@ -113,7 +117,7 @@ export class WriteCheckpoint {
       if (mark) return target.has!(mark);
       if (tally.failed === 0) return true;
       const reason = `it was made without "rejects", and ${tally.failed} tasks have failed since`;
-      throw refusal(this.path, reason, START_OVER);
+      throw checkpointError(this.path, reason, START_OVER);
     };
     const name = writer.targets[(await writer.each(isHeld)).indexOf(false)]?.name;
     if (name === undefined) return true;

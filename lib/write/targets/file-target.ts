@@ -4,9 +4,9 @@ import { promisify } from 'node:util';
 import { crc32 } from 'node:zlib';
 import { isReplaced, type LockedFile, openLocked } from '../../checkpoint/lock.js';
 import { unsyncedWarning } from '../../checkpoint/sync.js';
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { CheckpointError } from '../../errors.js';
-import type { Warn } from '../../executor/warnings.js';
+import type { Warn } from '../../protocol/messages.js';
 import { shareListener } from '../../support/listeners.js';
 import { holds, syncFile, syncFolder, writeAt } from './disk.js';
 import { cannotWrite } from './errors.js';
@@ -128,7 +128,7 @@ export class FileTarget implements Target {
     }
     if (this.#state !== 'renamed') return;
     // The name never leads nowhere, if links can be made.
-    if (!this.#hasOld || !attempt(() => (fs.linkSync(this.path, this.partialPath), true)))
+    if (!this.#hasOld || !orUndefined(() => (fs.linkSync(this.path, this.partialPath), true)))
       fs.renameSync(this.path, this.partialPath);
     if (this.#hasOld) fs.renameSync(this.#oldPath, this.path);
     this.#state = 'writing';
@@ -183,7 +183,7 @@ export class FileTarget implements Target {
   }
 
   #remove(): void {
-    if (!isReplaced(this.#fd, this.partialPath)) attempt(() => fs.unlinkSync(this.partialPath));
+    if (!isReplaced(this.#fd, this.partialPath)) orUndefined(() => fs.unlinkSync(this.partialPath));
   }
 
   /** The input has changed at its end since the job was finished. The finished file stays as it is until the longer one is whole. */

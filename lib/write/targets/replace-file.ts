@@ -1,6 +1,6 @@
 import * as fs from 'node:fs';
 import { promisify } from 'node:util';
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { summarize } from '../../codec/summary.js';
 import { ReactorError } from '../../errors.js';
 import { systemClock } from '../../support/clock.js';
@@ -46,7 +46,7 @@ export function adoptAccess(
 }
 
 function tryInTurn(...ways: (() => void)[]): void {
-  ways.some((way) => attempt(() => (way(), true)));
+  ways.some((way) => orUndefined(() => (way(), true)));
 }
 
 /** Puts the partial file in the place of the old one, and says how. */
@@ -55,7 +55,7 @@ export async function replaceFile(file: Replacement): Promise<'renamed' | 'copie
   for (let tryCount = 0; ; tryCount++) {
     try {
       file.beforeTry();
-      const old = attempt(() => fs.statSync(path));
+      const old = orUndefined(() => fs.statSync(path));
       if (old?.isFile()) adoptAccess(fd, partialPath, old);
       fs.renameSync(partialPath, path);
       return 'renamed';

@@ -2,7 +2,7 @@ import { constants, createWriteStream, openSync, statSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
-import { attempt } from '../../codec/clone-error.js';
+import { orUndefined } from '../../codec/or-undefined.js';
 import { setImmediate, systemClock } from '../../support/clock.js';
 import type { Target } from './target.js';
 
@@ -84,7 +84,7 @@ export class StreamTarget implements Target {
   }
 
   #connect(): Writable | undefined {
-    const stream: Writable | undefined = (this.#stream ??= attempt(() => statSync(this.name).isFIFO())
+    const stream: Writable | undefined = (this.#stream ??= orUndefined(() => statSync(this.name).isFIFO())
       ? openNamedPipe(this.name)
       : createWriteStream(this.name, { flags: 'a' }));
     for (const [event, listener] of this.#listeners) stream?.on(event, listener);
