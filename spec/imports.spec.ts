@@ -3,10 +3,11 @@ import { dirname, join } from 'node:path';
 import { expect } from 'chai';
 import { root } from './support/helpers.js';
 
-const importsOf = (file) =>
-  [...readFileSync(join(root, file), 'utf8').matchAll(/(?:from |import\()'(\.[^']+)\.js'/g)].map(([, path]) =>
-    join(dirname(file), `${path}.ts`),
-  );
+function importsOf(file) {
+  const code = readFileSync(join(root, file), 'utf8').replace(/^\s*\/\*\*[^]*?\*\//gm, '');
+  const imports = code.matchAll(/(?:from |import\()'(\.[^']+)\.js'/g);
+  return [...imports].map(([, path]) => join(dirname(file), `${path}.ts`));
+}
 
 describe('the source', () => {
   it('has no cycle of imports, not even of types', () => {
