@@ -14,7 +14,9 @@ export function intercept(object, name, wrapper) {
 }
 
 export const pathOf = (fd) => fs.readlinkSync(`/proc/self/fd/${fd}`);
-export const openDescriptorCount = () => fs.readdirSync('/proc/self/fd').length;
+// libuv opens /dev/null as a reserve along with its first stream, which can be during a spec.
+const isCounted = (fd) => fs.existsSync(`/proc/self/fd/${fd}`) && pathOf(fd) !== '/dev/null';
+export const openDescriptorCount = () => fs.readdirSync('/proc/self/fd').filter(isCounted).length;
 
 /**
  * Makes this process's syncs instant until the end of the spec, since no spec cuts the power. Gives a list that gets
