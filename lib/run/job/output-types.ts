@@ -81,10 +81,14 @@ type FitsMember<Value, Stated, Unseen, Depth extends unknown[]> =
         ? Stated extends readonly (infer StatedItem)[]
           ? Fits<Item, StatedItem, Unseen, Depth>
           : false
-        : [Value, Stated] extends [object, object]
-          ? false extends FitsFields<Value, Stated, Unseen, Depth>[keyof Stated]
+        : Value extends object
+          ? Stated extends readonly unknown[]
             ? false
-            : true
+            : Stated extends object
+              ? false extends FitsFields<Value, Stated, Unseen, Depth>[keyof Stated]
+                ? false
+                : true
+              : false
           : false;
 
 /** A result that has no field beside the stated ones may also have spread strings, such as the groups of a match. */
@@ -98,12 +102,12 @@ type FitsFields<Value, Stated, Unseen, Depth extends unknown[]> = {
     : false;
 };
 
-/** JSON leaves out a method and a field that is `undefined`. */
+/** JSON leaves out a method and a field that is `undefined`, and a dictionary demands no field. */
 type FitsMissing<Key extends keyof Stated, Stated, Unseen> =
-  object extends Pick<Stated, Key>
+  Record<never, never> extends Pick<Stated, Key>
     ? true
     : [Extract<Stated[Key], undefined | ((...args: never[]) => unknown)>] extends [never]
-      ? [Unseen] extends [never]
-        ? false
-        : Fits<Unseen, Stated[Key], unknown>
+      ? Unseen extends unknown
+        ? Fits<Unseen, Stated[Key], unknown>
+        : never
       : true;
