@@ -3,9 +3,10 @@ export async function open(name, { kind, connection }) {
   if (kind) {
     const size = kind === 'chunked' ? 1000 : 1;
     const { Queue, QueueEvents } = await import('bullmq');
+    // A missed event would hang the benchmark. With `$` for its start, the reader can begin after the first jobs have ended.
     const [queue, events] = [
-      new Queue('plain', { connection }),
-      new QueueEvents('plain', { connection, lastEventId: '$' }),
+      new Queue('plain', { connection, streams: { events: { maxLen: 100_000 } } }),
+      new QueueEvents('plain', { connection, lastEventId: `${Date.now()}-0` }),
     ];
     await events.waitUntilReady();
     async function map(tasks) {
