@@ -12,10 +12,19 @@ const PAGES = [
   'docs/files.md',
   'docs/partitioned.md',
   'docs/totals.md',
+  'docs/unattended.md',
   'docs/recipes.md',
+  'docs/migrating.md',
   'docs/debugging.md',
 ];
 const PATH = [dirname(process.execPath), join(root, 'node_modules/.bin'), process.env.PATH].join(':');
+// A fixed sleep suits a reader, but on a busy machine the program may not have saved anything by then.
+// A checkpoint's first change can still be part of its start, so this waits for two.
+const UNTIL_SAVED = `until [ -s hashes.checkpoint ]; do sleep 0.01; done
+  for change in 1 2; do
+    before=$(cksum < hashes.checkpoint)
+    while [ "$(cksum < hashes.checkpoint)" = "$before" ]; do sleep 0.01; done
+  done`;
 const read = (page) => readFileSync(join(root, page), 'utf8');
 
 function patternOf(output, numbersVary) {
@@ -24,7 +33,7 @@ function patternOf(output, numbersVary) {
     .replace(/\d+(\\\.\d+)?(m?s|\/s)\b/g, '[\\d.,]+(m?s|/s)')
     .replace(/^…\n/gm, '[^]*')
     .replaceAll('…', '.*');
-  return new RegExp(`^${numbersVary ? source.replace(/^[1-9]\d* /gm, '[1-9]\\d* ') : source}$`);
+  return new RegExp(`^${numbersVary ? source.replace(/(?<=^|restored: )[1-9]\d*/gm, '[1-9]\\d*') : source}$`);
 }
 
 /** The commands of a block, each with what it prints. */
@@ -43,10 +52,7 @@ async function follow(cwd, text, rules) {
   const commands = commandsIn(text);
   for (const [place, [command, output]] of commands.entries()) {
     const isInterrupted = output === '^C\n';
-    // A fixed sleep suits a reader, but on a busy machine the program may not have begun by then.
-    const line = command
-      .replace(/^npx /, '')
-      .replace('sleep 1', 'until [ -s hashes.checkpoint ]; do sleep 0.01; done');
+    const line = command.replace(/^npx /, '').replace('sleep 1', () => UNTIL_SAVED);
     const program = start('sh', ['-c', `exec 2>&1; ${isInterrupted ? 'exec ' : ''}${line}`], {
       cwd,
       env: { PATH },
