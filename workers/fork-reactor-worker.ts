@@ -32,7 +32,7 @@ import { type TaskOrigin, taskOrigins } from './task-origin.js';
 const channel = new Channel(handleCommand);
 const { reports } = channel;
 const actions = new Map<number, { action: LoadedAction; scopeId: number }>();
-/** The ids of the open actions whose output goes to `onOutput`. */
+/** The ids of the open actions whose output is marked with its task, for `onOutput`. */
 const markedActions = new Set<number>();
 let settings: ConfigureCommand;
 let batch: BatchRunner | undefined;

@@ -82,7 +82,7 @@ export interface Format<
   prefixOf?(output: Output): string;
   /** What a checkpoint knows the output's format by, if that is not the format itself. */
   identityOf?(output: Output): unknown;
-  /** `columns` are those that the first record has settled, if it has. */
+  /** `columns` are those inferred from the first record, once it has come. */
   formatter(output: Output, columns: readonly string[] | undefined, warn: Warn): Formatter;
   /** Those with these names, or else the ones that the options state. */
   columnsOf?(output: Output, names: readonly string[] | undefined): Columns | undefined;

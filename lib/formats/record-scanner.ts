@@ -180,7 +180,7 @@ export class RecordScanner {
     return startsWith(chunk, start, end, this.#comment!);
   }
 
-  /** Settles, by the byte after it, what a quote or an escape character in a quoted field meant. Gives whether that byte is used up. */
+  /** Decides, by the byte after it, what a quote or an escape character in a quoted field meant. Gives whether that byte is used up. */
   #takes(chunk: Buffer, start: number, at: number): boolean {
     const [byte, state] = [chunk[at]!, this.#quote];
     if (state === 'escaped' || (state === 'closed' && byte === this.#quoteByte)) {

@@ -11,7 +11,7 @@ import type { WorkerHandle, WorkerListener } from './worker/worker-handle.js';
 import { WorkerList } from './worker/worker-list.js';
 import type { Death } from './worker/worker-state.js';
 
-/** Gives workers to lanes. `#assignWorkers` alone decides what a free worker does next. */
+/** Gives workers to lanes. `#assignWorkers` alone decides which lane a free worker goes to. */
 export class Dispatcher implements WorkerListener {
   readonly workers: WorkerList;
   readonly #lanes = new Set<Lane>();

@@ -1,5 +1,5 @@
 // This folder has a real worker process, and knows nothing of scheduling. `launch/` starts it, `output/` passes on what it
-// prints, and `system/` reads the kernel's figures. This file has what the dispatcher knows of a process: `child.ts` is
+// prints, and `system/` reads the kernel's figures. This file has what `local/` knows of a process: `child.ts` is
 // the real one, and specs step a fake.
 //
 // - A *process tree* is a worker and the programs that its tasks have started.
@@ -30,9 +30,9 @@ export interface MemoryUse {
 }
 
 export interface ProcessListener extends ReportListener {
-  /** The listener has now heard all the entries that arrived together. */
+  /** The listener has now heard all the reports that arrived together. */
   caughtUp(): void;
-  /** Marked output. Gives false to have it passed on as usual, or a promise to pause the worker's printing. */
+  /** Output that the worker has marked with its task. Gives false to have it passed on as usual, or a promise to pause the worker's printing. */
   printed(text: string, owner: OutputOwner): Promise<void> | boolean;
   /** The last call. It comes after all that the process reported, and once nothing of it is left. */
   exited(exit: Exit): void;

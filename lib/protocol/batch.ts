@@ -12,7 +12,7 @@ const MIN_UNCOPIED_BYTES = 2048;
 export interface Batch {
   /** They have the same layout. */
   readonly ranges: readonly TaskRange[];
-  /** The columns of the output as JSON, once the first record has settled them. Otherwise the empty text. */
+  /** The columns of the output as JSON, once they are inferred from the first record. Otherwise the empty text. */
   readonly columns: string;
 }
 

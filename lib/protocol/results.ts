@@ -2,8 +2,8 @@ import { ByteWriter } from '../codec/byte-writer.js';
 import { viewOf } from '../codec/integers.js';
 
 // As bytes, the results of a range are their count, their form and their size (u32 each), the results back to back, and
-// a table of marks. A mark holds running totals (u32 each): where a result ends and, unless it is plain, its `Sums`.
-// One more mark stands before the first, so that any part of a range is summed up by one subtraction.
+// a table with a row for each. A row holds running sums (u32 each): where a result ends and, unless it is plain, its `Sums`.
+// One more row stands before the first, so that any part of a range is summed up by one subtraction.
 
 const HEADER = 12;
 /** A `Total` is one result for all the tasks of its range. */
@@ -13,14 +13,14 @@ function widthOf(form: number): number {
   return form === Form.Plain ? 4 : 16;
 }
 
-function marksSizeOf(form: number, count: number): number {
+function tableSizeOf(form: number, count: number): number {
   return widthOf(form) * (form === Form.Total ? 2 : count + 1);
 }
 
 /** A worker that has this many results does not leave them for the parent's next poll, but sends them before. */
 export const MANY_RESULTS = 256;
 
-/** What finished text comes to. */
+/** What *finished text* comes to, which is a result that the worker has formatted as bytes of the output. */
 export interface Sums {
   /** Records of the output. */
   written: number;
@@ -32,34 +32,34 @@ export interface Sums {
 /** The results of tasks that follow one another. */
 export class Results {
   readonly #width: number;
-  /** How many marks follow the first. */
-  readonly #markCount: number;
+  /** How many rows follow the first. */
+  readonly #rowCount: number;
 
   private constructor(
     readonly bytes: Buffer,
     private readonly view: DataView,
-    /** Where the first result starts, and where the mark before it is. */
+    /** Where the first result starts, and where the row before it is. */
     readonly start: number,
-    private readonly marks: number,
+    private readonly table: number,
     private readonly form: number,
     readonly count: number,
   ) {
     this.#width = widthOf(form);
-    this.#markCount = form === Form.Total ? 1 : count;
+    this.#rowCount = form === Form.Total ? 1 : count;
   }
 
   /** They point into `bytes`. Throws a `RangeError` if those are no results. */
   static decode(bytes: Buffer, view = viewOf(bytes), at = 0, end = bytes.length): Results {
     const count = view.getUint32(at, true);
     const form = view.getUint32(at + 4, true);
-    const marks = at + HEADER + view.getUint32(at + 8, true);
-    if (marks + marksSizeOf(form, count) !== end) throw new RangeError('these are not encoded results');
-    return new Results(bytes, view, at + HEADER, marks, form, count);
+    const table = at + HEADER + view.getUint32(at + 8, true);
+    if (table + tableSizeOf(form, count) !== end) throw new RangeError('these are not encoded results');
+    return new Results(bytes, view, at + HEADER, table, form, count);
   }
 
   static ofTotal(count: number, total: Buffer, sums: Sums): Results {
-    const { bytes, view, start, marks } = new ResultsWriter().append(total, 0, total.length, sums).take();
-    return new Results(bytes, view, start, marks, Form.Total, count);
+    const { bytes, view, start, table } = new ResultsWriter().append(total, 0, total.length, sums).take();
+    return new Results(bytes, view, start, table, Form.Total, count);
   }
 
   /** Whether they are bytes of the output file. */
@@ -72,11 +72,11 @@ export class Results {
   }
 
   get size(): number {
-    return this.#sum(this.#markCount, 0) >>> 0;
+    return this.#sum(this.#rowCount, 0) >>> 0;
   }
 
   get encodedSize(): number {
-    return HEADER + this.size + marksSizeOf(this.form, this.count);
+    return HEADER + this.size + tableSizeOf(this.form, this.count);
   }
 
   /** All of them, back to back. */
@@ -86,7 +86,7 @@ export class Results {
 
   /** Only for finished text or a total. */
   get sums(): Sums {
-    const count = this.#markCount;
+    const count = this.#rowCount;
     return { written: this.#sum(count, 4), low: this.#sum(count, 8), high: this.#sum(count, 12) };
   }
 
@@ -98,23 +98,23 @@ export class Results {
   slice(from: number, to = this.count): Results {
     if (to - from === this.count) return this;
     if (this.isTotal) throw new RangeError('a total cannot be taken apart');
-    const { bytes, view, marks, form } = this;
-    return new Results(bytes, view, this.startOf(from), marks + this.#width * from, form, to - from);
+    const { bytes, view, table, form } = this;
+    return new Results(bytes, view, this.startOf(from), table + this.#width * from, form, to - from);
   }
 
   /** Copies them into `target`, which must have just their `encodedSize`. */
   encode(target: Buffer = Buffer.allocUnsafe(this.encodedSize)): Buffer {
-    const { bytes, start, size, marks, form, count } = this;
+    const { bytes, start, size, table, form, count } = this;
     target.writeUInt32LE(count, 0);
     target.writeUInt32LE(form, 4);
     target.writeUInt32LE(size, 8);
     bytes.copy(target, HEADER, start, start + size);
-    bytes.copy(target, HEADER + size, marks, marks + marksSizeOf(form, count));
+    bytes.copy(target, HEADER + size, table, table + tableSizeOf(form, count));
     return target;
   }
 
   #sum(count: number, field: number): number {
-    const at = this.marks + field;
+    const at = this.table + field;
     return (this.view.getInt32(at + this.#width * count, true) - this.view.getInt32(at, true)) | 0;
   }
 }
@@ -123,8 +123,8 @@ export class Results {
 export class ResultsWriter {
   /** How many results the open range has. */
   count = 0;
-  #marks = new Int32Array(16);
-  #markCount = 0;
+  #table = new Int32Array(16);
+  #cellCount = 0;
   #isText = false;
   /** Where the open range begins, counted from `out.start`. */
   #at = 0;
@@ -145,28 +145,28 @@ export class ResultsWriter {
   add(sums?: Sums): void {
     if (this.count++ === 0) {
       this.#isText = sums !== undefined;
-      this.#markCount = sums ? 4 : 1;
-      this.#marks.fill(0, 0, 4);
+      this.#cellCount = sums ? 4 : 1;
+      this.#table.fill(0, 0, 4);
     }
-    const at = this.#markCount;
-    if (at + 4 > this.#marks.length) this.#grow();
-    const marks = this.#marks;
-    marks[at] = this.out.length - this.#at - HEADER;
-    this.#markCount += sums ? 4 : 1;
+    const at = this.#cellCount;
+    if (at + 4 > this.#table.length) this.#grow();
+    const table = this.#table;
+    table[at] = this.out.length - this.#at - HEADER;
+    this.#cellCount += sums ? 4 : 1;
     if (!sums) return;
-    marks[at + 1] = marks[at - 3]! + sums.written;
-    marks[at + 2] = marks[at - 2]! + sums.low;
-    marks[at + 3] = marks[at - 1]! + sums.high;
+    table[at + 1] = table[at - 3]! + sums.written;
+    table[at + 2] = table[at - 2]! + sums.low;
+    table[at + 3] = table[at - 1]! + sums.high;
   }
 
   /** Completes the open range, which must have a result. */
   end(): void {
     const { out } = this;
     const size = out.length - this.#at - HEADER;
-    const marksAt = out.claim(4 * this.#markCount);
+    const tableAt = out.claim(4 * this.#cellCount);
     const { view } = out;
-    const marks = this.#marks;
-    for (let i = 0; i < this.#markCount; i++) view.setInt32(marksAt + 4 * i, marks[i]!, true);
+    const table = this.#table;
+    for (let i = 0; i < this.#cellCount; i++) view.setInt32(tableAt + 4 * i, table[i]!, true);
     const at = out.start + this.#at;
     view.setUint32(at, this.count, true);
     view.setUint32(at + 4, this.#isText ? Form.Text : Form.Plain, true);
@@ -192,8 +192,8 @@ export class ResultsWriter {
   }
 
   #grow(): void {
-    const grown = new Int32Array(4 * this.#marks.length);
-    grown.set(this.#marks);
-    this.#marks = grown;
+    const grown = new Int32Array(4 * this.#table.length);
+    grown.set(this.#table);
+    this.#table = grown;
   }
 }

@@ -1,7 +1,6 @@
 // This folder carries out one job, and knows nothing of processes. `job/` checks what the user has passed and makes a
 // *plan* of it, `source/` gives the tasks, `store/` takes their outcomes, and `progress/` counts them.
 //
-// - A task's *position* is its place among those that run. It differs from its index only with `only`.
 // - A store answers with *receipts*, which say what it has done with tasks. Only the run acts on them.
 // - A *sink* holds decoded outcomes for the caller: all of them for `run`, or those not yet read for `stream`.
 

@@ -4,12 +4,12 @@ import type { OutputSpec } from './output-spec.js';
 
 /**
  * Makes finished text of sections. Workers send those until they have heard of the output's columns, which the first
- * record settles unless the options state them. Hosts of an older release send nothing else.
+ * record gives unless the options state them. Hosts of an older release send nothing else.
  */
 export class ColumnArranger {
   #columns: Columns | undefined;
-  /** The names that a record has settled, as JSON. */
-  #settled = '';
+  /** The names that were inferred from a record, as JSON. */
+  #inferred = '';
 
   constructor(private readonly output: OutputSpec) {
     this.#columns = output.columnsOf?.(undefined);
@@ -19,22 +19,22 @@ export class ColumnArranger {
     return this.#columns;
   }
 
-  get settled(): string {
-    return this.#settled;
+  get inferred(): string {
+    return this.#inferred;
   }
 
-  settle(names: readonly string[]): void {
+  adopt(names: readonly string[]): void {
     this.#columns = this.output.columnsOf?.(names);
-    this.#settled = JSON.stringify(names);
+    this.#inferred = JSON.stringify(names);
   }
 
   /** Takes the columns from the first record of a task. If a later record of it does not fit, it throws and forgets them. */
-  settleBy(sections: readonly Section[]): void {
-    this.settle(JSON.parse(sections.find(({ keys }) => keys)!.keys) as string[]);
+  inferFrom(sections: readonly Section[]): void {
+    this.adopt(JSON.parse(sections.find(({ keys }) => keys)!.keys) as string[]);
     try {
       this.arrange(sections);
     } catch (error) {
-      [this.#columns, this.#settled] = [undefined, ''];
+      [this.#columns, this.#inferred] = [undefined, ''];
       throw error;
     }
   }
@@ -46,7 +46,7 @@ export class ColumnArranger {
   /** Throws if a record does not fit the columns. */
   arrange(sections: readonly Section[]): Buffer[] {
     return sections.map(({ keys, text }) =>
-      !keys || keys === this.#settled ? text : this.#columns!.rearrange(keys, text),
+      !keys || keys === this.#inferred ? text : this.#columns!.rearrange(keys, text),
     );
   }
 }

@@ -30,14 +30,14 @@ export class Ledger {
   async begin(point: (Point & Pick<Commit, 'open'>) | undefined): Promise<void> {
     if (point) this.tally.add(point.tally);
     for (const cause of point?.causes ?? []) this.#causes.merge(cause);
-    if (point?.columns) this.arranger.settle(point.columns);
+    if (point?.columns) this.arranger.adopt(point.columns);
     this.#unterminated = point?.open;
     const begun = this.writer.nextForEach((target, place) => target.begin?.(point?.marks[place]));
     if (point?.marks[0]) return void (await begun);
     const start = this.prefix ? [Buffer.from(this.prefix)] : [];
     await Promise.all([
       begun,
-      this.writer.append(this.arranger.settled ? start : [...start, ...this.#header()]),
+      this.writer.append(this.arranger.inferred ? start : [...start, ...this.#header()]),
     ]);
   }
 
@@ -59,7 +59,7 @@ export class Ledger {
     }
     this.#unterminated = undefined;
     // A header that comes from the first record is written with it, so that both can be taken back together.
-    if (!hadRecords && tally.written > 0 && this.arranger.settled) output.unshift(...this.#header());
+    if (!hadRecords && tally.written > 0 && this.arranger.inferred) output.unshift(...this.#header());
     return this.writer.append(output, rejects);
   }
 
@@ -92,7 +92,7 @@ export class Ledger {
   }
 
   get #columns(): readonly string[] | undefined {
-    return this.arranger.settled ? this.arranger.columns?.names : undefined;
+    return this.arranger.inferred ? this.arranger.columns?.names : undefined;
   }
 
   #header(): Buffer[] {

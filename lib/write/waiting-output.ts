@@ -113,15 +113,15 @@ export class WaitingOutput {
   }
 
   /** Whether the task at `position`, which is the next to be written, has the first record. */
-  settlesColumns(position: number): boolean {
+  givesColumns(position: number): boolean {
     return this.#waiting.get(position)?.kind === 'sections';
   }
 
   /** Makes that task's keys the columns and arranges all that has waited for them, or else refuses the task. */
-  *settleColumns(position: number): Generator<Receipt> {
+  *inferColumns(position: number): Generator<Receipt> {
     const first = this.#waiting.get(position) as Unarranged;
     try {
-      this.arranger.settleBy(readSections(first.results.payload));
+      this.arranger.inferFrom(readSections(first.results.payload));
     } catch (error) {
       this.#remove(position, first);
       yield refusalOf(first.task, error, first.origin);

@@ -4,6 +4,7 @@
 // - A *target* takes the bytes of one output: a file, a stream, a folder or a total.
 // - A *mark* says how far a target was written when it was synced, and a *tally* counts the tasks up to there.
 // - A *commit* puts the marks and the tally into the checkpoint.
+// - The *ledger* keeps that tally, and the *arranger* puts the cells of CSV rows into the order of the columns.
 // - The *spool* is the one file that takes a folder's output until the end of the run.
 
 import type { TaskError } from '../errors.js';
@@ -32,8 +33,8 @@ const WORK_PER_SAVE = 12;
 /** How long a run that has failed waits for a stream to take the output before the failure. */
 const LAST_WRITES_MS = 1000;
 /** For each worker: about three batches of small records, which is one running, one waiting and one not yet written. */
-const AHEAD_PER_WORKER = { count: 32_768, bytes: 3 * 1024 * 1024 };
-const MIN_AHEAD_BYTES = 16 * 1024 * 1024;
+const LOOK_AHEAD_PER_WORKER = { count: 32_768, bytes: 3 * 1024 * 1024 };
+const MIN_LOOK_AHEAD_BYTES = 16 * 1024 * 1024;
 const NO_HASH: TaskHash = { low: 0, high: 0 };
 
 /** Puts the outcomes of a `write` into its files, in input order, and commits how far that has come. */
@@ -48,7 +49,7 @@ export class WriteStore implements Store, Backpressure {
   readonly #arranger: ColumnArranger;
   readonly #waiting: WaitingOutput;
   readonly #hash = new InputHash();
-  /** Only with a checkpoint. */
+  /** The outcomes beyond the commit that a pause has saved. Only with a checkpoint. */
   readonly #ahead: AheadFile | undefined;
   #checkpoint: WriteCheckpoint | undefined;
   /** The commit to go on from, until the tasks that it counts have been pulled again and compared. */
@@ -83,7 +84,7 @@ export class WriteStore implements Store, Backpressure {
   }
 
   get columns(): string {
-    return this.#arranger.settled;
+    return this.#arranger.inferred;
   }
 
   get mayRestore(): boolean {
@@ -105,8 +106,8 @@ export class WriteStore implements Store, Backpressure {
   }
 
   lookAhead(parallelism: number): { count: number; bytes: number } {
-    const { count, bytes } = AHEAD_PER_WORKER;
-    return { count: count * (parallelism + 1), bytes: Math.max(MIN_AHEAD_BYTES, bytes * parallelism) };
+    const { count, bytes } = LOOK_AHEAD_PER_WORKER;
+    return { count: count * (parallelism + 1), bytes: Math.max(MIN_LOOK_AHEAD_BYTES, bytes * parallelism) };
   }
 
   async open(code: CodeInfo): Promise<number> {
@@ -170,7 +171,7 @@ export class WriteStore implements Store, Backpressure {
       const done = this.#writeFinished();
       if (done) yield { kind: 'writing', done };
       const { count } = this.#ledger.tally;
-      if (this.#waiting.settlesColumns(count)) yield* [...this.#waiting.settleColumns(count)];
+      if (this.#waiting.givesColumns(count)) yield* [...this.#waiting.inferColumns(count)];
       else return;
     }
   }
@@ -194,9 +195,9 @@ export class WriteStore implements Store, Backpressure {
     if (!this.#resuming) this.#checkpoint?.review();
     if (!isComplete) return this.#closeEarly();
     if (this.#resuming) throw this.#checkpoint!.otherInput(this.#resuming.commit.tally.count, 'ends before');
-    const open = this.#waiting.takeUnterminated();
-    if (open) this.#watch(this.#ledger.appendUnterminated(open.outcome, open.length));
-    this.#hasNewOutcomes ||= open !== undefined;
+    const last = this.#waiting.takeUnterminated();
+    if (last) this.#watch(this.#ledger.appendUnterminated(last.outcome, last.length));
+    this.#hasNewOutcomes ||= last !== undefined;
     this.#watch(this.#writer.nextForEach((target) => target.end?.()));
     if (this.#ahead) this.#ahead.extent = undefined;
     await this.#commit();

@@ -8,7 +8,7 @@ import type { CsvColumns } from './columns.js';
 import type { CsvOutputFormat } from './options.js';
 import { rowWriter } from './rows.js';
 
-/** Writes rows. Until the columns are stated or settled, a record's cells are in the order of its own keys. */
+/** Writes rows. Until the columns are stated or inferred, a record's cells are in the order of its own keys. */
 export class CsvFormatter implements Formatter {
   keys = '';
   readonly #toCell: ReturnType<typeof cellWriter>;
@@ -19,7 +19,7 @@ export class CsvFormatter implements Formatter {
 
   constructor(
     private readonly output: CsvOutputFormat,
-    private readonly settled: CsvColumns | undefined,
+    private readonly inferred: CsvColumns | undefined,
     private readonly warn: Warn,
   ) {
     this.#toCell = cellWriter(output, warn);
@@ -59,7 +59,7 @@ export class CsvFormatter implements Formatter {
   }
 
   #ofObject(value: unknown): string[] {
-    const { settled } = this;
+    const { inferred } = this;
     const { columns } = this.output;
     if (typeof value !== 'object' || value === null || (!columns && hasHiddenState(value)))
       throw new FormatError(`it is ${describeKind(value)}, and a CSV record is a plain object or an array`);
@@ -70,7 +70,7 @@ export class CsvFormatter implements Formatter {
         `it has ${columns ? 'none of the "columns"' : 'no fields'}. To write nothing, return undefined`,
       );
     if (columns) return cells;
-    if (settled) return areSame(names, settled.names) ? cells : settled.arrange(names, cells);
+    if (inferred) return areSame(names, inferred.names) ? cells : inferred.arrange(names, cells);
     if (!areSame(names, this.#last.names)) this.#last = { names, keys: JSON.stringify(names) };
     this.keys = this.#last.keys;
     return cells;

@@ -47,7 +47,7 @@ export class WorkerHandle implements ProcessListener {
   readonly #stopListening: () => void;
   readonly #deadline: Deadline;
   readonly #memoryLimit: MemoryLimit;
-  /** The lane that the entries since the last `caughtUp` were about. */
+  /** The lane that the reports since the last `caughtUp` were about. */
   #reportedLane: Lane | undefined;
 
   constructor(

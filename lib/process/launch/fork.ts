@@ -66,7 +66,7 @@ export async function prepareToFork(isBundled: boolean): Promise<Fork> {
       reject: false,
       cleanup: false,
       forceKillAfterDelay: false,
-      // A session of its own keeps Ctrl-C from it, and marks all that it has started.
+      // A Unix session of its own keeps Ctrl-C from it, and marks all that it has started.
       detached: HAS_GROUPS,
     });
     const child = subprocess as unknown as ChildProcess;

@@ -24,7 +24,7 @@ export interface Source {
   readonly estimatedTotal?: number | undefined;
   /** The absolute paths that it reads. */
   readonly paths?: readonly string[];
-  /** Whether its records are parsed with options that hosts of wire 3 do not know. */
+  /** Whether its records are parsed with options that BullMQ hosts with `WIRE_VERSION` 3 do not know. */
   readonly hasDialect?: boolean;
   /** Throws a `TypeError` if one of its folders or patterns has this file of the run's own, or would have it later. */
   checkApart?(option: string, path: string): void;

@@ -20,6 +20,7 @@ import { SparseList } from '../../support/sparse-list.js';
 import { END, PENDING, SKIPPED, type TaskCursor } from './cursor.js';
 import type { Source, SourceConsumer } from './source.js';
 
+/** A slab is a buffer of encoded tasks, which is used again once all of them are released. */
 const SLAB_BYTES = 64 * 1024;
 /** Tables start small, since many runs have few tasks. */
 const [MIN_ROWS, MAX_ROWS] = [64, 4096];

@@ -66,7 +66,7 @@ export interface Store {
   readonly broken: Promise<unknown>;
   /** Whether the tasks that are still to come can be in the checkpoint. */
   readonly mayRestore: boolean;
-  /** The columns of the output as JSON, once a record has settled them. */
+  /** The columns of the output as JSON, once they are inferred from a record. */
   readonly columns?: string;
   /** After `keepRejects` and `release`: the file in which they can be read. */
   readonly keptRejects?: string | undefined;
