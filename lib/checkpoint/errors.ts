@@ -2,7 +2,7 @@ import { summarize } from '../codec/summary.js';
 import { CheckpointError } from '../errors.js';
 import type { Warning } from '../protocol/messages.js';
 
-export const START_OVER = 'Use another path, or delete the file to start over.';
+export const START_OVER = 'To start over, delete the checkpoint or give it another path.';
 
 export function checkpointError(
   path: string,
@@ -47,6 +47,6 @@ export function inexactWarning(kind: 'task' | 'shared', subject: string, path: s
     message:
       `${subject} has the content that the checkpoint ${path} recorded, but differs in a way that an action can see, ` +
       'such as the order of its keys or which of its parts are one object. The recorded results are used. ' +
-      'If the action depends on that, delete the file to start over.',
+      'If the action depends on that, delete the checkpoint to start over.',
   };
 }

@@ -52,7 +52,7 @@ async function follow(cwd, text, rules) {
   const commands = commandsIn(text);
   for (const [place, [command, output]] of commands.entries()) {
     const isInterrupted = output === '^C\n';
-    const line = command.replace(/^npx /, '').replace('sleep 1', () => UNTIL_SAVED);
+    const line = command.replace(/^npx /, '').replace(/sleep \d/, () => UNTIL_SAVED);
     const program = start('sh', ['-c', `exec 2>&1; ${isInterrupted ? 'exec ' : ''}${line}`], {
       cwd,
       env: { PATH },

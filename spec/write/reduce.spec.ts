@@ -165,6 +165,7 @@ describe('reduce', () => {
       [{ add: Math.max }, '"add" is a bound or built-in function'],
       [{ add: { module: fixture('actions.js'), export: 'missing' } }, '"add" cannot be loaded'],
       [{ key: String, checkpoint: tempFile() }, 'left out of reduce'],
+      [{ rejects: tempFile() }, 'tells "onTaskError" of each failed task'],
     ])
       expect((await rejection(reduce(fields))).message).to.include(text);
   });

@@ -100,7 +100,7 @@ export class RecordedJob {
     const what = before === undefined && now !== 0 ? 'the input or "only"' : 'the input';
     const where = how === 'ends before' ? 'it ends before' : 'it is different somewhere before';
     const reason = `${what} has changed: ${where} task ${count}, up to which the output is written`;
-    return checkpointError(this.path, reason, `Put ${what} back as it was. ${START_OVER}`);
+    return checkpointError(this.path, reason, `To go on, put ${what} back as it was. ${START_OVER}`);
   }
 
   #currentEntriesFor(recorded: CodeEntries): CodeEntries {
