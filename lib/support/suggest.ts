@@ -32,7 +32,8 @@ const HOMES: [names: string, home: string][] = [
     'in the job of reactor.run. The outcomes of runSettled and stream have their task anyway',
   ],
   ['ordered', 'in the job of reactor.stream or reactor.results'],
-  ['to rejects', 'in the job of reactor.write'],
+  ['to', 'in the job of reactor.write'],
+  ['rejects', 'in the job of reactor.write. Every method tells "onTaskError" of each failed task'],
   ['initial add merge', 'in the job of reactor.reduce'],
   ['by maxFileMb', 'in partitioned(folder, file, { ... })'],
   [

@@ -95,10 +95,6 @@ const rulesOfMethod = {
       expected: 'left out of reduce, which knows a task by its place in the input',
       accepts: () => false,
     },
-    rejects: {
-      expected: 'left out of reduce, which tells "onTaskError" of each failed task',
-      accepts: () => false,
-    },
     initial: { ...rules.any, expected: 'the total of no results, such as 0' },
     add: jobRules.action,
     merge: rules.callback,
