@@ -33,7 +33,8 @@ function patternOf(output, numbersVary) {
     .replace(/\d+(\\\.\d+)?(m?s|\/s)\b/g, '[\\d.,]+(m?s|/s)')
     .replace(/^…\n/gm, '[^]*')
     .replaceAll('…', '.*');
-  return new RegExp(`^${numbersVary ? source.replace(/(?<=^|restored: )[1-9]\d*/gm, '[1-9]\\d*') : source}$`);
+  const varying = /^[1-9]\d*(?= )|(?<=restored: )[1-9]\d*/gm;
+  return new RegExp(`^${numbersVary ? source.replace(varying, '[1-9]\\d*') : source}$`);
 }
 
 /** The commands of a block, each with what it prints. */
