@@ -8,22 +8,23 @@ export const CAN_TRACE_SIGINT =
 
 export const TRACE_HEADING = 'KEYBOARD_INTERRUPT: Script execution was interrupted by `SIGINT`';
 
-/** How long a worker has to say that it is waiting, and how long all of the asking may take. */
+/** How long a worker has to say that it is waiting, and then to print its stack. */
 const ANSWER_MS = 70;
-const TOTAL_MS = 180;
+const PRINT_MS = 110;
 
 /**
  * Follows a `describe` command. A worker that does not answer is busy, so it is made to print its stack.
  * Gives a function that calls the rest off.
  */
 export function traceIfSilent(pid: number, beforeSignal: () => void, kill: () => void): () => void {
-  const signal = (): void => {
+  let cancel = systemClock.after(ANSWER_MS, () => {
     if (!CAN_TRACE_SIGINT) return kill();
     beforeSignal();
     orUndefined(() => process.kill(pid, 'SIGINT'));
-  };
-  const cancels = [systemClock.after(ANSWER_MS, signal), systemClock.after(TOTAL_MS, kill)];
-  return () => cancels.forEach((cancel) => cancel());
+    // It counts from the signal, or a parent that was blocked would signal and kill in one go.
+    cancel = systemClock.after(PRINT_MS, kill);
+  });
+  return () => cancel();
 }
 
 /** The frames of a printed stack, down to where the worker called the action. */
