@@ -55,6 +55,8 @@ describe('Reactor', () => {
     expect(reactor.statistics().busyWorkerCount).to.equal(0);
     expect(await empty).to.eql([]);
     const two = reactor.run({ action: add5, tasks: [1, 2] });
+    // On a busy machine, the feeder's time can run out after one task. It then pulls the other in the next turn.
+    await new Promise(setImmediate);
     expect(reactor.statistics()).to.eql({ busyWorkerCount: 2, idleWorkerCount: 0, backloggedWorkCount: 0 });
     expect(await two).to.eql([6, 7]);
   });
