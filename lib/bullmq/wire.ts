@@ -12,7 +12,7 @@ import type { CodeVersion, Warning } from '../protocol/messages.js';
 // 4. The client reads the inbox. Twice a second it also beats, which ends any batch whose host has lost its lock.
 
 /** A peer that names no version speaks version 1. `adapters/` translates for older peers. */
-export const WIRE_VERSION = 4;
+export const WIRE_VERSION = 5;
 
 /** How long BullMQ's lock on a job lasts after its last renewal. A silent host is given up then. */
 export const LOCK_MS = 15_000;

@@ -1,8 +1,8 @@
 import { type EncodedTask, sizeOf, sliceOf, taskAt, type TaskRange } from '../protocol/tasks.js';
 
-/** A batch has one layout. It holds a retry only if it begins with one, since its first task decides which workers may take it. */
+/** A batch holds a retry only if it begins with one, since its first task decides which workers may take it. */
 function mayFollow(first: TaskRange, tasks: TaskRange): boolean {
-  return tasks.block.layout === first.block.layout && (tasks.attempt === 1 || first.attempt > 1);
+  return tasks.attempt === 1 || first.attempt > 1;
 }
 
 /** How many tasks from the front of a range fit both limits. */

@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { viewOf } from '../codec/integers.js';
+import type { Layout } from '../protocol/formats.js';
 import {
   appendRange,
   type Block,
@@ -24,7 +25,8 @@ export class BlockBuilder {
 
   /** `index` is that of the next record. */
   constructor(
-    private readonly layout: string,
+    private readonly file: string,
+    private readonly layout: Layout,
     public index: number,
   ) {}
 
@@ -50,10 +52,10 @@ export class BlockBuilder {
   }
 
   #endBlock(): void {
-    const [bytes, count, { index, layout }] = [this.#bytes, this.#count, this];
+    const [bytes, count, { index, file, layout }] = [this.#bytes, this.#count, this];
     if (!bytes) return;
     const rows = Buffer.from(this.#rows.subarray(0, ROW_BYTES * (count + 1)));
-    const block = { bytes, rows, view: viewOf(rows), shift: 0, firstLine: this.#firstLine, layout };
+    const block = { bytes, rows, view: viewOf(rows), shift: 0, firstLine: this.#firstLine, file, layout };
     this.#ranges.push({ block, row: 0, count, index, position: index, attempt: 1 });
     this.index += count;
     this.#bytes = undefined;

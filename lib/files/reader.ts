@@ -1,9 +1,8 @@
 import { isAscii, isUtf8 } from 'node:buffer';
-import { exactFingerprint } from '../checkpoint/fingerprint.js';
 import { describeSuggestion, InputFault } from '../formats/fault.js';
 import type { Head } from '../formats/format.js';
 import { RecordScanner, type Rest } from '../formats/record-scanner.js';
-import type { Layout, Suggestion } from '../protocol/formats.js';
+import type { Suggestion } from '../protocol/formats.js';
 import type { Warn } from '../protocol/messages.js';
 import { endOf, lineOf, sliceOf, startOf, taskAt, type TaskRange } from '../protocol/tasks.js';
 import { BufferPool } from '../support/buffer-pool.js';
@@ -14,6 +13,7 @@ import { notUtf8 } from './encoding-advice.js';
 import { HeadSampler, NotUtf8 } from './head.js';
 import type { Input } from './input.js';
 import { Inputs } from './inputs.js';
+import { layoutSeeder } from './layouts.js';
 import type { Description } from './options.js';
 
 const DEFAULT_MAX_RECORD_MB = 64;
@@ -28,6 +28,7 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
   /** Of the file that is being read. */
   #head: Head | undefined;
   #hasNonAscii = false;
+  readonly #seeded = layoutSeeder();
   #recordCount = 0;
   #selectedCount = 0;
   #estimatedTotal: number | undefined;
@@ -36,6 +37,8 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
   /** The bytes of the files that have been read to their end. */
   #finishedBytes = 0;
   #isClosed = false;
+  /** A record without a line end waits here until it is known whether another follows. */
+  #unterminated: TaskRange | undefined;
 
   /** With `only`, it leaves out the other indexes. It reads nothing before the first pull. */
   constructor(
@@ -63,11 +66,19 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
   async *[Symbol.asyncIterator](): AsyncGenerator<TaskRange[]> {
     const inputs = this.inputs.check();
     this.#size = inputs.reduce((sum, { size = NaN }) => sum + size, 0);
-    for (const input of inputs) {
-      if (this.#isDone) return;
-      yield* this.#read(input);
-      this.#finishedBytes += input.bytesUsed;
+    try {
+      for (const input of inputs) {
+        if (this.#isDone) break;
+        // A pipe may stay silent for long.
+        if (this.#unterminated && input.size === undefined) yield this.#takeUnterminated('inner');
+        yield* this.#read(input);
+        this.#finishedBytes += input.bytesUsed;
+      }
+    } catch (error) {
+      if (this.#unterminated) yield this.#takeUnterminated('inner');
+      throw error;
     }
+    if (this.#unterminated) yield this.#takeUnterminated('last');
   }
 
   /** Also ends a read that is waiting. */
@@ -90,13 +101,13 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
       const chunks = input.text(encoding, this.pool);
       const [head, { line, chunks: sampled }] = await this.#readHead(input.name, chunks, maxRecordMb);
       this.#head = head;
-      const builder = new BlockBuilder(encodeLayout(head.layout), this.#recordCount);
+      const builder = new BlockBuilder(input.name, this.#seeded(head.layout), this.#recordCount);
       const own = (scanner = new RecordScanner({ ...head.scanRules, maxRecordMb }, line));
       for (let chunk; !this.#isDone && (chunk = sampled.shift() ?? (await chunks.next()).value);) {
         const bytes = chunk;
         yield* this.#cut(input, builder, () => own.push(bytes, builder.add));
       }
-      if (!this.#isDone) yield* this.#cut(input, builder, () => own.end(builder.add));
+      if (!this.#isDone) yield* this.#cut(input, builder, () => own.end(builder.add), true);
     } catch (error) {
       throw input.errorFor(this.#advised(error), scanner?.line ?? (input.bytesUsed > 0 ? 1 : undefined));
     } finally {
@@ -137,7 +148,7 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
   }
 
   /** Gives the records before a fault, and then throws it. */
-  *#cut(input: Input, builder: BlockBuilder, step: () => void): Generator<TaskRange[]> {
+  *#cut(input: Input, builder: BlockBuilder, step: () => void, isEnd = false): Generator<TaskRange[]> {
     let fault: { error: unknown } | undefined;
     try {
       step();
@@ -154,10 +165,18 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
       const [valid, invalid] = this.#isUtf8Stated
         ? [selected.flatMap(failInvalid)]
         : this.#untilInvalid(selected);
+      if (valid.length > 0 && this.#unterminated) yield this.#takeUnterminated('inner');
+      if (isEnd) this.#unterminated ??= valid.pop();
       if (valid.length > 0) yield valid;
       if (invalid) throw invalid;
     }
     if (fault && !this.#isDone) throw fault.error;
+  }
+
+  #takeUnterminated(unterminated: 'inner' | 'last'): TaskRange[] {
+    const record = this.#unterminated!;
+    this.#unterminated = undefined;
+    return [{ ...record, block: { ...record.block, unterminated } }];
   }
 
   #untilInvalid(ranges: TaskRange[]): [valid: TaskRange[], fault?: InputFault] {
@@ -197,10 +216,4 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
     this.pool.giveBack(records.block.bytes);
     return ranges;
   }
-}
-
-function encodeLayout(layout: Layout): string {
-  // The file's name is left out of the seed, so that the input may be moved between runs.
-  const seed = exactFingerprint(JSON.parse(JSON.stringify({ ...layout, file: '' }))) | 0;
-  return JSON.stringify({ ...layout, seed });
 }

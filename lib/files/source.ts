@@ -4,8 +4,7 @@ import { InputError, type Location } from '../errors.js';
 import { createWarn } from '../executor/warnings.js';
 import { textOf } from '../formats/format.js';
 import { parserCache } from '../formats/index.js';
-import { decodeBatch, encodeBatch } from '../protocol/batch.js';
-import type { Layout } from '../protocol/formats.js';
+import { BatchReader, BatchWriter } from '../protocol/batch.js';
 import type { Warn } from '../protocol/messages.js';
 import { type Block, eachTaskOf, type EncodedTask, lineOf, type TaskRange } from '../protocol/tasks.js';
 import { END, IteratorCursor, PENDING } from '../run/source/cursor.js';
@@ -24,8 +23,6 @@ export class FileSource implements Source {
   readonly #reader: FileReader;
   readonly #cursor: IteratorCursor;
   readonly #parserFor: ReturnType<typeof parserCache>;
-  /** How many records of each block have no outcome yet. */
-  readonly #unsettled = new Map<Block, number>();
   readonly #spill = new SpillFile();
 
   constructor(file: Description, only: Ranges | undefined, warn: Warn) {
@@ -61,8 +58,7 @@ export class FileSource implements Source {
       const step = this.#cursor.next(consumer.wake);
       if (step === END || step === PENDING) return step === PENDING;
       const ranges = step as TaskRange[];
-      for (const { block, count } of ranges)
-        this.#unsettled.set(block, (this.#unsettled.get(block) ?? 0) + count);
+      for (const { block, count } of ranges) this.#reader.pool.hold(block.bytes, count);
       for (const records of ranges) consumer.take(records);
     }
     return true;
@@ -70,7 +66,7 @@ export class FileSource implements Source {
 
   pulledValueOf(task: EncodedTask): unknown {
     if (task.block.fault) throw task.block.fault.error;
-    return this.#parserFor(task.block.layout)(task);
+    return this.#parserFor(task.block.layout!)(task);
   }
 
   valueOf(task: EncodedTask): unknown {
@@ -83,19 +79,14 @@ export class FileSource implements Source {
   }
 
   keep(records: TaskRange, isForLong: boolean): KeptTasks {
-    // The layout is left out of the bytes, since it can be larger than a few records.
-    const pieces = encodeBatch({ ranges: [withLayout(records, '')], columns: '' });
-    return this.#parseLater(
-      isForLong ? this.#spill.add(pieces) : Buffer.concat(pieces),
-      records.block.layout,
-    );
+    const writer = new BatchWriter();
+    writer.range(records);
+    const pieces = writer.end();
+    return this.#parseLater(isForLong ? this.#spill.add(pieces) : Buffer.concat(pieces), records.block);
   }
 
   release({ block, count }: TaskRange): void {
-    const left = this.#unsettled.get(block)! - count;
-    if (left > 0) return void this.#unsettled.set(block, left);
-    this.#unsettled.delete(block);
-    this.#reader.pool.giveBack(block.bytes);
+    this.#reader.pool.release(block.bytes, count);
   }
 
   async close(): Promise<void> {
@@ -107,20 +98,16 @@ export class FileSource implements Source {
   }
 
   /** A method of its own, so that the function which it gives does not hold on to the block. */
-  #parseLater(kept: Buffer | (() => Buffer), layout: string): KeptTasks {
+  #parseLater(kept: Buffer | (() => Buffer), { file, layout }: Block): KeptTasks {
     return () => {
-      const { ranges } = decodeBatch(typeof kept === 'function' ? kept() : kept);
-      return Array.from(eachTaskOf([withLayout(ranges[0]!, layout)]), (task) => this.valueOf(task));
+      const records = new BatchReader(typeof kept === 'function' ? kept() : kept).range(file, layout);
+      return Array.from(eachTaskOf([records]), (task) => this.valueOf(task));
     };
   }
 }
 
-function withLayout(records: TaskRange, layout: string): TaskRange {
-  return { ...records, block: { ...records.block, layout } };
-}
-
 function locationOf(task: EncodedTask): Location {
-  return { file: (JSON.parse(task.block.layout) as Layout).file, line: lineOf(task) };
+  return { file: task.block.file!, line: lineOf(task) };
 }
 
 /** Reads a file in this process. With no task to fail, a malformed record ends the loop. */
@@ -130,7 +117,7 @@ export async function* readValues(file: Description): AsyncGenerator<unknown> {
   const parse = (task: EncodedTask, range: TaskRange): unknown => {
     try {
       if (task.block.fault) throw task.block.fault.error;
-      return parserFor(task.block.layout)(task, range);
+      return parserFor(task.block.layout!)(task, range);
     } catch (cause) {
       const { file: name, line } = locationOf(task);
       const suggestion = task.block.fault ? undefined : reader.suggestFor(textOf(task));

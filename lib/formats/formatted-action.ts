@@ -1,5 +1,5 @@
-import { type Callable, type Decoder, isThenable, VALUE_DECODER } from '../protocol/callable.js';
-import type { Formats } from '../protocol/formats.js';
+import { type Callable, type Decoder, isThenable } from '../protocol/callable.js';
+import type { Formats, Layout } from '../protocol/formats.js';
 import type { Warning } from '../protocol/messages.js';
 import { unseenColumnsIn } from '../protocol/column-report.js';
 import type { Formatter } from './format.js';
@@ -19,8 +19,7 @@ export function withFormats<Action extends Callable>(action: Action, formats: Fo
   const hasher = new RecordHasher();
   const reading = {
     ...action,
-    decoderFor: (layout: string): Decoder =>
-      layout ? { subject: 'record', decode: parserFor(layout) } : VALUE_DECODER,
+    decoderFor: (layout: Layout): Decoder => ({ subject: 'record', decode: parserFor(layout) }),
     hashTask: formats.hashesRecords ? hasher.addTo.bind(hasher) : undefined,
     takeWarning: () => (warnings.length > 0 ? warnings.shift() : action.takeWarning?.()),
   };

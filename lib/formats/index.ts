@@ -18,11 +18,9 @@ export function formatOf({ kind }: { kind: string }): Format {
 }
 
 /** Gives a function from a block's layout to its parser. It keeps the last one, since thousands of records share it. */
-export function parserCache(warn: Warn): (layout: string) => Parse {
-  let last: { text: string; parse: Parse } | undefined;
-  return (text) => {
-    if (last?.text === text) return last.parse;
-    const layout = JSON.parse(text) as Layout;
-    return (last = { text, parse: formatOf(layout).parser(layout, warn) }).parse;
-  };
+export function parserCache(warn: Warn): (layout: Layout) => Parse {
+  let last: { layout: Layout; parse: Parse } | undefined;
+  return (layout) =>
+    (last?.layout === layout ? last : (last = { layout, parse: formatOf(layout).parser(layout, warn) }))
+      .parse;
 }

@@ -8,8 +8,8 @@ export const linesFormat: Format = {
   kind,
   hasNoFields: true,
   sniffer:
-    (file, { skipLines = 0 }) =>
-    () => ({ layout: { kind, file }, scanRules: { skipsBlank: false, skipLines } }),
+    (_file, { skipLines = 0 }) =>
+    () => ({ layout: { kind }, scanRules: { skipsBlank: false, skipLines } }),
   parser: () => textOf,
   outputOf: () => ({ kind }),
   formatter: () => ({ format: toLine }),

@@ -1,5 +1,4 @@
 import { viewOf } from '../codec/integers.js';
-import type { Layout } from '../protocol/formats.js';
 import type { Sums } from '../protocol/results.js';
 import { type Block, endOf, startOf, type TaskRange } from '../protocol/tasks.js';
 
@@ -16,8 +15,8 @@ export class RecordHasher {
   addTo(hash: TaskHash, records: TaskRange): void {
     const { block } = records;
     if (block !== this.#block) {
-      if (block.layout !== this.#block?.layout) this.#seed = (JSON.parse(block.layout) as Layout).seed ?? 0;
-      this.#view = viewOf(block.bytes);
+      if (block.bytes !== this.#block?.bytes) this.#view = viewOf(block.bytes);
+      this.#seed = block.layout?.seed ?? 0;
       this.#block = block;
     }
     for (let i = 0; i < records.count; i++)

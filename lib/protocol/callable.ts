@@ -2,6 +2,7 @@ import type { ByteWriter } from '../codec/byte-writer.js';
 import type { OnLoss } from '../codec/loss.js';
 import { writeValue } from '../codec/write-value.js';
 import type { Context } from './context.js';
+import type { Layout } from './formats.js';
 import type { Unclonable, Warning } from './messages.js';
 import type { Sums } from './results.js';
 import { type EncodedTask, type TaskRange, valueOf } from './tasks.js';
@@ -34,8 +35,8 @@ export interface Callable {
   readonly state?: unknown;
   /** Gives one more warning about the result that has just been returned, until none is left. */
   readonly takeWarning?: (() => Warning | undefined) | undefined;
-  /** For a batch with this layout, or these columns. Without them, tasks and results are encoded values. */
-  readonly decoderFor?: (layout: string) => Decoder;
+  /** For records with this layout, and a batch with these columns. Without them, tasks and results are encoded values. */
+  readonly decoderFor?: (layout: Layout) => Decoder;
   readonly encoderFor?: (columns: string) => Encoder;
   /** For `reduce`. `initial` is encoded. */
   readonly fold?: { add: (total: unknown, result: unknown) => unknown; initial: Buffer };

@@ -1,10 +1,9 @@
 // How the parent describes files to workers, which parse records and format results but never open the files.
 // Each format in `lib/formats` adds fields of its own. Checkpoints and older hosts know them all by name.
 
-/** What a worker has to know of a file to parse its records. */
+/** What a worker has to know of a file to parse its records. Files that are read alike share one. */
 export interface Layout {
   readonly kind: string;
-  readonly file: string;
   /** Seeds the hash of each record, so that a checkpoint notices when they are parsed in another way. */
   readonly seed?: number;
 }

@@ -39,9 +39,8 @@ export class TaskCaller implements ContextOwner, ResultEncoder {
   readonly shared: unknown;
   readonly state: unknown;
   readonly fold: Fold | undefined;
-  readonly #layout: string;
-  #file: string | undefined;
-  readonly #decoder: Decoder;
+  #layout: Layout | undefined;
+  #decoder: Decoder = VALUE_DECODER;
   readonly #encoder: Encoder;
   /** Of the latest task. */
   #context: TaskContext | undefined;
@@ -51,20 +50,14 @@ export class TaskCaller implements ContextOwner, ResultEncoder {
 
   constructor(
     private readonly action: Callable,
-    { ranges, columns }: Batch,
+    { columns }: Batch,
     readonly workerId: number,
     private readonly listener: CallListener,
   ) {
     this.shared = action.shared;
     this.state = action.state;
     this.fold = action.fold && new Fold(action.fold, action.hashTask);
-    this.#layout = ranges[0]!.block.layout;
-    this.#decoder = action.decoderFor?.(this.#layout) ?? VALUE_DECODER;
     this.#encoder = action.encoderFor?.(columns) ?? VALUE_ENCODER;
-  }
-
-  get file(): string | undefined {
-    return this.#layout ? (this.#file ??= (JSON.parse(this.#layout) as Layout).file) : undefined;
   }
 
   get isInAction(): boolean {
@@ -73,13 +66,21 @@ export class TaskCaller implements ContextOwner, ResultEncoder {
 
   /** Gives a promise only if the action does. Otherwise the listener has heard the task's end by now. */
   call(task: EncodedTask, range = task): Promise<void> | undefined {
+    const { file, layout } = task.block;
     let value: unknown;
     try {
+      if (layout && layout !== this.#layout) this.#decoder = this.action.decoderFor!((this.#layout = layout));
       value = this.#decoder.decode(task, range);
     } catch (error) {
       return void this.listener.unclonable(task, this.#decoder.subject, error);
     }
-    this.#context = new TaskContext(this, task.index, task.attempt, this.#layout ? lineOf(task) : 0);
+    this.#context = new TaskContext(
+      this,
+      task.index,
+      task.attempt,
+      layout && file,
+      layout ? lineOf(task) : 0,
+    );
     this.#isInAction = true;
     try {
       value = this.action.call(value, forAction(this.#context));

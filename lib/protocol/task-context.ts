@@ -6,8 +6,6 @@ export interface ContextOwner {
   readonly workerId: number;
   readonly shared: unknown;
   readonly state: unknown;
-  /** The file whose records the tasks are, if they are. */
-  readonly file: string | undefined;
   notify(context: TaskContext, message: unknown): void;
   /** Looks for a cancellation without waiting for the event loop. */
   poll(context: TaskContext): void;
@@ -22,6 +20,7 @@ const USED_AS_VALUE: Warning = {
 };
 
 const OWNER = Symbol('owner');
+const FILE = Symbol('file');
 const LINE = Symbol('line');
 const controllers = new WeakMap<TaskContext, AbortController>();
 
@@ -36,20 +35,22 @@ export class TaskContext implements Context {
   declare readonly shared: unknown;
   declare readonly state: unknown;
   declare readonly [OWNER]: ContextOwner;
+  declare readonly [FILE]: string | undefined;
   declare readonly [LINE]: number;
 
-  constructor(owner: ContextOwner, index: number, attempt: number, line: number) {
+  constructor(owner: ContextOwner, index: number, attempt: number, file: string | undefined, line: number) {
     this.index = index;
     this.attempt = attempt;
     this.workerId = owner.workerId;
     this.shared = owner.shared;
     this.state = owner.state;
     this[OWNER] = owner;
+    this[FILE] = file;
     this[LINE] = line;
   }
 
   get location(): Context['location'] {
-    const { file } = this[OWNER];
+    const file = this[FILE];
     return file === undefined ? undefined : { file, line: this[LINE] };
   }
 
@@ -102,6 +103,7 @@ function complete(context: TaskContext): TaskContext {
     signal: field(context.signal),
     ...(context.location && { location: field(context.location) }),
     [OWNER]: { enumerable: false },
+    [FILE]: { enumerable: false },
     [LINE]: { enumerable: false },
   });
 }

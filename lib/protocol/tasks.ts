@@ -2,6 +2,7 @@ import { ByteWriter } from '../codec/byte-writer.js';
 import type { OnLoss } from '../codec/loss.js';
 import { readValue } from '../codec/read-value.js';
 import { writeValue } from '../codec/write-value.js';
+import type { Layout } from './formats.js';
 
 /** A row says where a task starts and ends in its block, and how many lines below the block's first it is (u32 each). */
 export const ROW_BYTES = 12;
@@ -15,8 +16,15 @@ export interface Block {
   /** What has to be added to the table's offsets, since a batch carries only a part of a block. */
   readonly shift: number;
   readonly firstLine: number;
-  /** How to decode a task: a `Layout` as JSON, or the empty text for an encoded value. */
-  readonly layout: string;
+  /** The file that the tasks are from. */
+  readonly file: string | undefined;
+  /** How to parse its records. Without one, the tasks are encoded values. */
+  readonly layout: Layout | undefined;
+  /**
+   * Its one record has no line end, so a log that is being written can still add to it.
+   * It is the `last` if no other record of the run follows.
+   */
+  readonly unterminated?: 'inner' | 'last';
   /** Set for a task that could not be encoded, and can only fail. */
   readonly fault?: { error: unknown };
 }
@@ -106,7 +114,7 @@ export function encodeLoneTask(value: unknown, onLoss?: OnLoss): EncodedTask {
   const { bytes, view, end } = out;
   setRow(view, 0, start, start, 0);
   setRow(view, ROW_BYTES, start, end, 0);
-  const block = { bytes, rows: bytes, view, shift: 0, firstLine: 0, layout: '' };
+  const block = { bytes, rows: bytes, view, shift: 0, firstLine: 0, file: undefined, layout: undefined };
   return { block, row: 0, count: 1, index: 0, position: 0, attempt: 1 };
 }
 
@@ -119,11 +127,7 @@ export function stopsRun(task: EncodedTask, kind: string, stopAtAttempt: number)
   return kind === 'unclonable' ? stopAtAttempt !== Infinity : task.attempt >= stopAtAttempt;
 }
 
-/**
- * Whether the last of these tasks may be a record without a line end, which a log that is being written can still add to.
- * Such a record always ends its block. So does one that spans two chunks, which is harmless: it is done again only if it changes.
- */
+/** Whether this is a record without a line end. */
 export function mayBeUnterminated(tasks: TaskRange): boolean {
-  const { layout, bytes } = tasks.block;
-  return layout !== '' && endOf(tasks, tasks.count - 1) === bytes.length;
+  return tasks.block.unterminated !== undefined;
 }

@@ -10,7 +10,8 @@ const MAX_SPARE_BYTES = 32 * 1024 * 1024;
  */
 export class BufferPool {
   readonly #spare = new Map<number, ArrayBufferLike[]>();
-  readonly #lent = new WeakSet<ArrayBufferLike>();
+  /** How many holds each lent buffer has. */
+  readonly #lent = new WeakMap<ArrayBufferLike, number>();
   #spareBytes = 0;
 
   take(length: number): Buffer {
@@ -19,8 +20,20 @@ export class BufferPool {
     const spare = this.#spare.get(size)?.pop();
     if (spare) this.#spareBytes -= size;
     const memory = spare ?? Buffer.allocUnsafeSlow(size).buffer;
-    this.#lent.add(memory);
+    this.#lent.set(memory, 0);
     return Buffer.from(memory, 0, length);
+  }
+
+  /** Counts more users of the memory of `bytes`, such as the tasks that lie in it. */
+  hold({ buffer }: Buffer, count = 1): void {
+    const held = this.#lent.get(buffer);
+    if (held !== undefined) this.#lent.set(buffer, held + count);
+  }
+
+  /** Ends that many holds. After the last, the memory is given back. */
+  release(bytes: Buffer, count = 1): void {
+    this.hold(bytes, -count);
+    if (this.#lent.get(bytes.buffer) === 0) this.giveBack(bytes);
   }
 
   /** Takes back the memory of `bytes`, if it was lent from here. Nothing may read any part of it afterwards. */

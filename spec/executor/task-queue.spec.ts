@@ -73,15 +73,15 @@ describe('the queue of tasks', () => {
     expect([queue.takeAfter(3).map(({ index }) => index), queue.length]).to.eql([[3], 3]);
   });
 
-  it('gives a batch one layout, and a retry only if it begins with one', () => {
+  it('gives a batch the records of several files, and a retry only if it begins with one', () => {
     const countOf = (...fields) => {
-      const ranges = fields.map(([attempt, layout = ''], n) => {
+      const ranges = fields.map(([attempt, file = 'a'], n) => {
         const tasks = rangeOf([n], n, n);
-        return { ...tasks, attempt, block: { ...tasks.block, layout } };
+        return { ...tasks, attempt, block: { ...tasks.block, file, layout: { kind: file } } };
       });
       return new TaskQueue().add(ranges).take(9).length;
     };
-    expect([countOf([1], [1], [1, 'other']), countOf([1], [2]), countOf([2], [1], [3])]).to.eql([2, 1, 3]);
+    expect([countOf([1], [1], [1, 'other']), countOf([1], [2]), countOf([2], [1], [3])]).to.eql([3, 1, 3]);
   });
 
   it('offers no task while its first lies past the position at which it is held', () => {

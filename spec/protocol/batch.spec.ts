@@ -20,25 +20,26 @@ const describeAll = (ranges) =>
     task.index,
     task.attempt,
     lineOf(task),
+    task.block.file,
     task.block.layout,
     valueOf(task),
   ]);
 
 describe('a batch as bytes', () => {
-  it('gives back its columns, and each task with its index, attempt, line and layout, whatever their size', () => {
-    const inFile = (tasks, firstLine) => ({
+  it('gives back its columns, and each task with its index, attempt, line, file and layout, whatever their size', () => {
+    const inFile = (tasks, firstLine, file = 'é.csv', kind = 'é') => ({
       ...tasks,
-      block: { ...tasks.block, layout: '{"é":1}', firstLine },
+      block: { ...tasks.block, file, layout: { kind }, firstLine },
     });
     const ranges = [
       nextAttemptOf(inFile(encodeLoneTask('retried'), 7)),
       inFile(sliceOf(rangeOf(range(900), 2 ** 33), 100, 800), 2 ** 34),
-      inFile(rangeOf(['x'.repeat(5000)], 2 ** 35), 9),
-      inFile(rangeOf([1, 2], 2 ** 36), 10),
+      inFile(rangeOf(['x'.repeat(5000)], 2 ** 35), 9, 'b.csv', 'other'),
+      inFile(rangeOf([1, 2], 2 ** 36), 10, 'c.csv'),
     ];
     const batch = decodeBatch(Buffer.concat(encodeBatch({ ranges, columns: '["ü"]' })));
     expect([batch.columns, describeAll(batch.ranges)]).to.eql(['["ü"]', describeAll(ranges)]);
-    expect(describeAll(batch.ranges)[0]).to.eql([0, 2, 7, '{"é":1}', 'retried']);
+    expect(describeAll(batch.ranges)[0]).to.eql([0, 2, 7, 'é.csv', { kind: 'é' }, 'retried']);
     expect(batch.ranges.map(({ position }) => position)).to.eql([0, 1, 701, 702]);
   });
 });

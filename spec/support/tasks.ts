@@ -13,7 +13,6 @@ export function rangeOf(values, index = 0, position = 0) {
     view: viewOf(rows),
     shift: 0,
     firstLine: 0,
-    layout: '',
   };
   let end = 0;
   pieces.forEach(({ length }, place) => setRow(block.view, ROW_BYTES * (place + 1), end, (end += length), 0));

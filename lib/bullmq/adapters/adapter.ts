@@ -22,6 +22,8 @@ export interface WireAdapter {
   readonly takesLongBatches: boolean;
   /** Whether a client shows a host's warnings. */
   readonly takesWarnings: boolean;
+  /** Whether a batch may hold the records of several files. */
+  readonly spansFiles: boolean;
   /** This and `encodeBatch` throw an error that names both versions, if such a host would not understand. */
   encodeSpec(spec: RemoteRunSpec): Buffer;
   encodeBatch(batch: Batch): Buffer;

@@ -4,12 +4,13 @@ import { wire1 } from './wire-1.js';
 import { wire2 } from './wire-2.js';
 import { wire3 } from './wire-3.js';
 import { wire4 } from './wire-4.js';
+import { wire5 } from './wire-5.js';
 
 export type { WireAdapter, ReportEncoder } from './adapter.js';
 
 /** A later peer is spoken to in the current version. */
 export function adapterFor(version = 1): WireAdapter {
-  return [wire1, wire2, wire3][version - 1] ?? wire4;
+  return [wire1, wire2, wire3, wire4][version - 1] ?? wire5;
 }
 
 /** Why a host of this version cannot take part in the run at all, if it cannot. */

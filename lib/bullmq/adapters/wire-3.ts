@@ -16,7 +16,7 @@ import {
 } from '../../protocol/tasks.js';
 import type { HostEvent } from '../wire.js';
 import type { OlderEvent, WireAdapter } from './adapter.js';
-import { wire4 } from './wire-4.js';
+import { readLayout, wire4, writeLayout } from './wire-4.js';
 
 // Up to version 3, a task is its own length (u32), the attempt (u32), the index (u64) and its bytes. A record has its
 // line (u64) before those, and its batch begins with the layout, as a task whose attempt is 0.
@@ -53,7 +53,7 @@ export const wire3: WireAdapter = {
 
 export function encodeSingly({ ranges }: Batch, convert?: Convert): Buffer {
   const out = new ByteWriter(16 * 1024);
-  const { layout } = ranges[0]!.block;
+  const layout = writeLayout(ranges[0]!.block);
   const write = (
     { attempt, index }: Pick<EncodedTask, 'attempt' | 'index'>,
     bytes: Buffer,
@@ -84,11 +84,12 @@ function decodeBatch(bytes: Buffer): Batch {
     if (length < TASK_HEADER || at > bytes.length) throw new RangeError('these are not encoded tasks');
   }
   const endAt = (at: number): number => at + view.getUint32(at, true);
-  const layout =
-    view.getUint32(4, true) === 0 ? bytes.toString('utf8', TASK_HEADER, endAt(starts.shift()!)) : '';
+  const { file, layout } = readLayout(
+    view.getUint32(4, true) === 0 ? bytes.toString('utf8', TASK_HEADER, endAt(starts.shift()!)) : '',
+  );
   const lineAt = (at: number): number => (layout ? getIndex(view, at + TASK_HEADER) : 0);
   const rows = Buffer.alloc(ROW_BYTES * (starts.length + 1));
-  const block = { bytes, rows, view: viewOf(rows), shift: 0, firstLine: lineAt(starts[0]!), layout };
+  const block = { bytes, rows, view: viewOf(rows), shift: 0, firstLine: lineAt(starts[0]!), file, layout };
   const ranges: TaskRange[] = [];
   starts.forEach((at, position) => {
     const row = ROW_BYTES * position;

@@ -1,22 +1,41 @@
 import { encodeValue } from '../../codec/write-value.js';
-import { decodeBatch, encodeBatch } from '../../protocol/batch.js';
-import { type HostEvent, type HostReport, MAX_SMALL_BYTES } from '../wire.js';
+import { BatchReader, BatchWriter } from '../../protocol/batch.js';
+import type { Layout } from '../../protocol/formats.js';
+import type { Block, TaskRange } from '../../protocol/tasks.js';
 import type { WireAdapter } from './adapter.js';
+import { wire5 } from './wire-5.js';
 
-/** The current version. */
+/** Up to version 4, a batch has one file, which it names within its layout. */
 export const wire4: WireAdapter = {
+  ...wire5,
   version: 4,
   openMark: '4',
   specField: 'spec4',
-  // BullMQ locks a job before it sends it, so the lock of a large one could run out on the way.
-  maxInlineBytes: MAX_SMALL_BYTES,
-  takesPieces: true,
-  takesLongBatches: true,
-  takesWarnings: true,
-  encodeSpec: (spec) => encodeValue(spec),
-  encodeBatch: (batch) => Buffer.concat(encodeBatch(batch)),
-  decodeBatch,
-  createReportEncoder: () => (number, events) =>
-    encodeValue({ version: 4, number, events } satisfies HostReport),
-  readEvent: (event) => event as HostEvent,
+  spansFiles: false,
+  encodeBatch({ ranges, columns }) {
+    const writer = new BatchWriter();
+    writer.text(writeLayout(ranges[0]!.block));
+    writer.text(columns);
+    for (const tasks of ranges) writer.range(tasks);
+    return Buffer.concat(writer.end());
+  },
+  decodeBatch(bytes) {
+    const reader = new BatchReader(bytes);
+    const { file, layout } = readLayout(reader.text());
+    const columns = reader.text();
+    const ranges: TaskRange[] = [];
+    while (reader.hasMore) ranges.push(reader.range(file, layout));
+    return { ranges, columns };
+  },
+  createReportEncoder: () => (number, events) => encodeValue({ version: 4, number, events }),
 };
+
+/** Encoded values have the empty text. */
+export function writeLayout({ file, layout }: Block): string {
+  return layout ? JSON.stringify({ ...layout, file }) : '';
+}
+
+export function readLayout(text: string): Pick<Block, 'file' | 'layout'> {
+  const layout = text ? (JSON.parse(text) as Layout & { file: string }) : undefined;
+  return { file: layout?.file, layout };
+}

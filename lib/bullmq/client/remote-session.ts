@@ -230,6 +230,7 @@ export class RemoteSession implements Session, MailListener, RemoteBatchOwner {
       if (!isolation || !this.#mailbox) return this.spec.quota.release();
       const queue = this.waiting[isolation];
       const ranges = isolation === 'ordinary' ? this.sizer.take(queue, this.parallelism) : queue.take(1);
+      if (!this.hosts.adapter.spansFiles) queue.add(ranges.splice(countFromFirstFile(ranges)));
       const hints = { batchMs: this.batchMs, isSuspect: isolation === 'suspect' };
       try {
         const batch = { ranges, columns: this.spec.columns?.() ?? '' };
@@ -242,4 +243,11 @@ export class RemoteSession implements Session, MailListener, RemoteBatchOwner {
       this.#dispatch();
     });
   }
+}
+
+/** How many of the ranges come before the records of a second file. */
+function countFromFirstFile(ranges: readonly TaskRange[]): number {
+  const { file, layout } = ranges[0]!.block;
+  const count = ranges.findIndex(({ block }) => layout && (block.file !== file || block.layout !== layout));
+  return count < 0 ? ranges.length : count;
 }

@@ -62,7 +62,6 @@ function headOf(sample: Sample, table: Table): Head {
   const { delimiter } = dialect;
   const layout: CsvLayout = {
     kind: 'csv',
-    file: sample.file,
     delimiter,
     padding,
     width,

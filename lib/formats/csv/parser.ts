@@ -19,7 +19,7 @@ export function fits(fields: readonly string[] | undefined, shape: RowShape): fi
 }
 
 export function csvParser(layout: CsvLayout, warn: Warn): Parse {
-  const { file, delimiter, width, columns, unevenRows } = layout;
+  const { delimiter, width, columns, unevenRows } = layout;
   const { quote = '"' } = layout;
   const [split, splitUnquoted] = [fieldSplitter(layout), fieldSplitter({ ...layout, quote: false })];
   let watchesQuotes = layout.quote === undefined;
@@ -31,7 +31,7 @@ export function csvParser(layout: CsvLayout, warn: Warn): Parse {
     if (hasQuote && watchesQuotes && looksMerged(text, delimiter, width)) {
       watchesQuotes = false;
       const message =
-        `${file}:${lineOf(task)} has a quote that joins several lines into one record, although each of them is a whole row. ` +
+        `${task.block.file}:${lineOf(task)} has a quote that joins several lines into one record, although each of them is a whole row. ` +
         `If quotes are text in this file, set "quote: false". If the record is right, set "quote" to '"' to silence this.`;
       warn({ cause: 'merged rows', message });
     }
@@ -51,7 +51,7 @@ export function csvParser(layout: CsvLayout, warn: Warn): Parse {
       names.every((name, i) => fields[places[i]!] === name)
     ) {
       watchesHeader = false;
-      const message = `${file}:${lineOf(task)} repeats the names of the columns, and is read as a record. If files were joined, pass them as a list, a folder or a pattern.`;
+      const message = `${task.block.file}:${lineOf(task)} repeats the names of the columns, and is read as a record. If files were joined, pass them as a list, a folder or a pattern.`;
       warn({ cause: 'repeated header', message });
     }
     const record = { ...blank };

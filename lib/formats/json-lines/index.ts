@@ -14,13 +14,13 @@ const kind = 'jsonLines';
 export const jsonLinesFormat: Format = {
   kind,
   sniffer: (file, { skipLines = 0 }) =>
-    jsonSniffer({ layout: { kind, file }, scanRules: { skipsBlank: true, skipLines } }),
+    jsonSniffer(file, { layout: { kind }, scanRules: { skipsBlank: true, skipLines } }),
   parser,
   outputOf: () => ({ kind }),
   formatter: () => ({ format: toJsonText }),
 };
 
-function parser({ file }: Layout, warn: Warn): Parse {
+function parser(_layout: Layout, warn: Warn): Parse {
   let hasWarned = false;
   const lines = new LineDecoder();
   return (task, range = task) => {
@@ -31,7 +31,7 @@ function parser({ file }: Layout, warn: Warn): Parse {
     warn({
       cause: 'rounded integer',
       message:
-        `${file}:${lineOf(task)} has the integer ${integer.slice(0, 60)}, which JavaScript rounds to ${Number(integer)}. ` +
+        `${task.block.file}:${lineOf(task)} has the integer ${integer.slice(0, 60)}, which JavaScript rounds to ${Number(integer)}. ` +
         'Store such numbers as strings, or read the file with lines() and parse them yourself.',
     });
     return value;
@@ -42,8 +42,7 @@ const REMEDY =
   "Put each record on a line of its own, as `jq -c '.[]'` does, or parse the file and pass the array as the tasks.";
 
 /** Refuses one JSON document where JSON Lines were expected. Otherwise every line of it would fail, or the whole would be one task. */
-function jsonSniffer(head: Head): SniffHead {
-  const { file } = head.layout;
+function jsonSniffer(file: string, head: Head): SniffHead {
   return ([first, second], isAll, warn) => {
     if (!first) return isAll ? head : undefined;
     const text = first.text.trim();

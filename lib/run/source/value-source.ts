@@ -25,7 +25,15 @@ const SLAB_BYTES = 64 * 1024;
 /** Tables start small, since many runs have few tasks. */
 const [MIN_ROWS, MAX_ROWS] = [64, 4096];
 const NO_ROWS = Buffer.alloc(2 * ROW_BYTES);
-const NO_BLOCK = { bytes: NO_ROWS, rows: NO_ROWS, view: viewOf(NO_ROWS), shift: 0, firstLine: 0, layout: '' };
+const NO_BLOCK = {
+  bytes: NO_ROWS,
+  rows: NO_ROWS,
+  view: viewOf(NO_ROWS),
+  shift: 0,
+  firstLine: 0,
+  file: undefined,
+  layout: undefined,
+};
 
 /** The built-in classes that Node writes in JavaScript. */
 const NODE_CLASSES = ['URL', 'URLSearchParams', 'DOMException'];
@@ -47,10 +55,9 @@ function isWorthKeeping(value: unknown): boolean {
 export class ValueSource implements Source {
   readonly items: Source['items'];
   readonly total: number | undefined;
+  /** A slab is held by each of its tasks that is not yet released, and once more while further tasks may join them. */
   readonly #pool = new BufferPool();
   readonly #out = new ByteWriter(SLAB_BYTES, (length) => this.#pool.take(length));
-  /** For each slab, how many of its tasks are not yet released, and one more while further tasks may join them. */
-  readonly #holds = new WeakMap<Buffer, number>();
   /** The user's own values, by position. Any other task is taken from `items`, or decoded again. */
   readonly #kept = new SparseList<unknown>();
   #block: Block = NO_BLOCK;
@@ -108,7 +115,7 @@ export class ValueSource implements Source {
   }
 
   release({ block, position, count }: TaskRange): void {
-    this.#hold(block.bytes, -count);
+    this.#pool.release(block.bytes, count);
     if (!this.items) for (let place = 0; place < count; place++) this.#kept.take(position + place);
   }
 
@@ -167,22 +174,16 @@ export class ValueSource implements Source {
       this.#row = 0;
     }
     setRow(view, this.#row, start, start, 0);
-    this.#hold(bytes, 1);
-    this.#hold(this.#block.bytes, -1);
-    this.#block = { bytes, rows, view, shift: 0, firstLine: 0, layout: '' };
+    this.#pool.hold(bytes);
+    this.#pool.release(this.#block.bytes);
+    this.#block = { bytes, rows, view, shift: 0, firstLine: 0, file: undefined, layout: undefined };
   }
 
   #give(consumer: SourceConsumer): void {
     const tasks = this.#open;
     this.#open = undefined;
     if (!tasks) return;
-    this.#hold(tasks.block.bytes, tasks.count);
+    this.#pool.hold(tasks.block.bytes, tasks.count);
     consumer.take(tasks);
-  }
-
-  #hold(slab: Buffer, change: number): void {
-    const count = (this.#holds.get(slab) ?? 0) + change;
-    this.#holds.set(slab, count);
-    if (count === 0) this.#pool.giveBack(slab);
   }
 }

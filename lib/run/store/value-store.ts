@@ -3,14 +3,7 @@ import { readValue } from '../../codec/read-value.js';
 import type { TaskError } from '../../errors.js';
 import { unclonable } from '../../executor/task-error.js';
 import type { Results } from '../../protocol/results.js';
-import {
-  type EncodedTask,
-  mayBeUnterminated,
-  sizeOf,
-  sliceOf,
-  taskAt,
-  type TaskRange,
-} from '../../protocol/tasks.js';
+import { type EncodedTask, sizeOf, sliceOf, taskAt, type TaskRange } from '../../protocol/tasks.js';
 import { deferred } from '../../support/deferred.js';
 import type { Plan } from '../job/plan.js';
 import type { Settled, Sink } from './sink.js';
@@ -47,7 +40,7 @@ export class ValueStore implements Store {
         yield { kind: 'refused', tasks, failure: unclonable('record', error) };
         continue;
       }
-      const restored = this.#checkpoint!.restore(tasks.index, value, mayBeUnterminated(tasks));
+      const restored = this.#checkpoint!.restore(tasks.index, value, tasks.block.unterminated !== undefined);
       if (restored) this.#accept(tasks, 'restored', [restored.result], restored.size);
       yield restored ? { kind: 'restored', tasks, succeeded: 1, failed: 0 } : { kind: 'missing', tasks };
     }
