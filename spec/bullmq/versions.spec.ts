@@ -1,7 +1,8 @@
 import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { copyFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { copyFileSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
 import { expect } from 'chai';
 import { Reactor, WorkerStartError } from 'fork-reactor';
 import { BullMQPool } from 'fork-reactor/bullmq';
@@ -28,7 +29,7 @@ const together = sideBySide();
 const node = process.env.OTHER_NODE ?? process.execPath;
 
 /** The commits that released each older version of the wire. */
-const RELEASES = { 1: '7c888fc', 2: '1ef86f1', 3: '083e954' };
+const RELEASES = { 1: '7c888fc', 2: '1ef86f1', 3: '083e954', 4: '3d900c1' };
 
 const releases = new Map();
 
@@ -51,7 +52,7 @@ async function unpackRelease(version) {
     [join(folder, 'dist/lib/index.js'), library, module].map((path) => import(path)),
   );
   const files = version > 2 ? await import(join(folder, 'dist/lib/files/index.js')) : undefined;
-  return { ...core, ...remote, files, actions, host: { module, library } };
+  return { ...core, ...remote, version, files, actions, host: { module, library } };
 }
 
 const current = { Reactor, BullMQPool, files, actions, host: { module: fixture('portable.js') } };
@@ -64,7 +65,33 @@ async function startPair(client, ...hosts) {
     queue: 'q',
     actions: client.actions,
   });
-  return { cluster, reactor: new client.Reactor({ pool }), ...client.actions };
+  return { cluster, pool, reactor: new client.Reactor({ pool }), ...client.actions };
+}
+
+/**
+ * Writes 120 small files: some empty, packed or without a last line end, and as CSV under three headers. Gives the
+ * folder, and each record with its place.
+ */
+function smallFiles(extension, fates) {
+  const [folder, records] = [tempFolder(), []];
+  for (const number of range(120)) {
+    const file = join(folder, `${1000 + number}.${extension}${number % 7 === 3 ? '.gz' : ''}`);
+    const columns = [
+      ['n', 'fate'],
+      ['fate', 'n'],
+      ['more', 'n', 'fate'],
+    ][(number >> 1) % 3];
+    const lines = extension === 'csv' && number % 10 > 0 ? [String(columns)] : [];
+    for (const place of range(number % 5)) {
+      if (place === 2) lines.push('');
+      const record = { n: records.length, fate: fates[records.length] ?? 'live', more: 'é' };
+      const text = extension === 'csv' ? String(columns.map((name) => record[name])) : JSON.stringify(record);
+      records.push({ ...record, file, text, line: lines.push(text) });
+    }
+    const text = lines.join('\n') + (lines.length > 0 && number % 4 > 0 ? '\n' : '');
+    writeFileSync(file, file.endsWith('.gz') ? gzipSync(text) : text);
+  }
+  return { folder, records };
 }
 
 describe('fork-reactor/bullmq across versions', () => {
@@ -79,6 +106,8 @@ describe('fork-reactor/bullmq across versions', () => {
     'a new client and a host of version 2': async () => [current, await loadRelease(2)],
     'a client of version 3 and a new host': async () => [await loadRelease(3), current],
     'a new client and a host of version 3': async () => [current, await loadRelease(3)],
+    'a client of version 4 and a new host': async () => [await loadRelease(4), current],
+    'a new client and a host of version 4': async () => [current, await loadRelease(4)],
     'a new client and a new host on another Node': () => [current, current],
   })) {
     together.it(`moves values, messages and errors between ${name}`, async () => {
@@ -155,6 +184,8 @@ describe('fork-reactor/bullmq across versions', () => {
     'a client of version 3 and a new host': async () => [await loadRelease(3), current],
     'a new client and a host of version 3': async () => [current, await loadRelease(3)],
     'a new client and hosts of both versions': async () => [current, current, await loadRelease(3)],
+    'a client of version 4 and a new host': async () => [await loadRelease(4), current],
+    'a new client and a host of version 4': async () => [current, await loadRelease(4)],
   })) {
     together.it(`writes records, blames one and resumes, between ${name}`, async () => {
       const [client, ...hosts] = await sides();
@@ -184,6 +215,48 @@ describe('fork-reactor/bullmq across versions', () => {
       expect(linesOf(to)).to.eql(['a,b', ...range(3000).flatMap((n) => (n === 2500 ? [] : `${n},é`))]);
       expect(JSON.parse(linesOf(rejects)[0])).to.include({ index: 2500, line: 5001 });
       expect(await reactor.write(job)).to.include({ restored: 2999 });
+    });
+  }
+
+  for (const [name, sides] of Object.entries({
+    'a client of version 3 and a new host': async () => [await loadRelease(3), current],
+    'a new client and a host of version 3': async () => [current, await loadRelease(3)],
+    'a client of version 4 and a new host': async () => [await loadRelease(4), current],
+    'a new client and a host of version 4': async () => [current, await loadRelease(4)],
+    'a new client and hosts of version 4 and later': async () => [current, current, await loadRelease(4)],
+    'a new client and a new host': () => [current, current],
+  })) {
+    together.it(`knows the place of each record in a folder of small files, between ${name}`, async () => {
+      const [client, ...hosts] = await sides();
+      // Version 3 had no folders, no `reduce` and no `context.location`.
+      const [isOldClient, isOldHost] = [client, hosts[0]].map(({ version }) => version === 3);
+      const { pool, locate, sum } = await startPair(client, ...hosts);
+      const reactor = new client.Reactor({ pool, stopOnError: false });
+      for (const [extension, format] of Object.entries({ jsonl: 'jsonLines', csv: 'csv' })) {
+        const { folder, records } = smallFiles(extension, { 9: 'throw', 130: 'throw', 204: 'die' });
+        const [to, rejects] = ['out.txt', 'rejects'].map(tempFile);
+        const paths = readdirSync(folder).map((file) => join(folder, file));
+        const job = { action: locate, tasks: client.files[format](isOldClient ? paths.sort() : folder) };
+        const results = records
+          .filter(({ fate }) => fate === 'live')
+          .map(({ n, file, line }) => `${n} ${n} ${isOldHost ? 'nowhere' : `${file}:${line}`};`);
+        const failures = records
+          .filter(({ fate }) => fate !== 'live')
+          .map(({ n, file, line, text }) => ({ index: n, file, line, text }));
+
+        const write = { ...job, to: client.files.lines(to), rejects, checkpoint: tempFile() };
+        expect(await reactor.write(write)).to.eql({ succeeded: 237, failed: 3, restored: 0, written: 237 });
+        expect(linesOf(to)).to.eql(results);
+        const rejected = linesOf(rejects).map((line) => JSON.parse(line));
+        expect(rejected.map(({ index, file, line, text }) => ({ index, file, line, text }))).to.eql(failures);
+        for (const { file, line, error } of rejected) expect(error.message).to.include(`(${file}:${line})`);
+        expect(await reactor.write(write)).to.include({ restored: 237 });
+
+        if (isOldClient || isOldHost) continue;
+        const reduce = { ...job, initial: '', add: sum, merge: (a, b) => a + b, checkpoint: tempFile() };
+        for (const time of ['first', 'again'])
+          expect(await reactor.reduce(reduce), time).to.equal(results.join(''));
+      }
     });
   }
 
