@@ -1,8 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
-import { orUndefined } from '../lib/codec/or-undefined.js';
 import { encodeThrown } from '../lib/codec/thrown.js';
 import type { Batch } from '../lib/protocol/batch.js';
-import type { Fold } from '../lib/protocol/fold.js';
 import type {
   BatchCommand,
   ConfigureCommand,
@@ -17,6 +15,7 @@ import type { ResultEncoder } from '../lib/protocol/report-writer.js';
 import { MIN_TIMED_MS, noteTiming } from '../lib/protocol/slowest.js';
 import { type CallListener, TaskCaller } from '../lib/protocol/task-caller.js';
 import { type EncodedTask, stopsRun, taskAt } from '../lib/protocol/tasks.js';
+import { BatchTotals, type TotalsOwner } from './batch-totals.js';
 import type { Channel } from './channel.js';
 import { healthProblemIn } from './health.js';
 import type { LoadedAction } from './load/loaded-action.js';
@@ -61,8 +60,9 @@ const slowestTasks = new WeakMap<LoadedAction, Timing[]>();
  * A turn of the event loop for each step would cost more than a small task, so many steps are queued together.
  * The last step of a turn starts no task. It commits the last outcome, and queues the next turn.
  */
-export class BatchRunner implements CallListener {
+export class BatchRunner implements CallListener, TotalsOwner {
   readonly #caller: TaskCaller;
+  readonly #totals: BatchTotals | undefined;
   readonly #lastStartAt: number;
   readonly #startedAt: number;
   readonly #byteLimit: number;
@@ -90,8 +90,8 @@ export class BatchRunner implements CallListener {
   #turnTasks = 0;
   #turnEnd = 0;
   #nextPoll = 0;
-  /** The time that whole totals have taken, which says nothing about how many tasks fit into a batch. */
-  #foldMs = 0;
+  /** The time of the work between tasks, which says nothing about how many tasks fit into a batch. */
+  #betweenMs = 0;
   /** How much had been sent when that was last seen to grow. */
   #sent: { bytes: number; at: number };
 
@@ -105,8 +105,9 @@ export class BatchRunner implements CallListener {
     private readonly loop = REAL_LOOP,
   ) {
     this.#caller = new TaskCaller(action, batch, settings.workerId, this);
-    // The batch's time starts after this. A failure shows again in the first task, where it can be reported.
-    orUndefined(() => this.#caller.fold?.renew());
+    const { fold } = this.#caller;
+    // This makes the first total, so the batch's time starts after it.
+    this.#totals = fold && new BatchTotals(fold, this.#caller, action, channel.reports, this);
     this.#startedAt = loop.now();
     this.#slowestOfAction = slowestTasks.get(action) ?? [];
     slowestTasks.set(action, this.#slowestOfAction);
@@ -155,7 +156,19 @@ export class BatchRunner implements CallListener {
   }
 
   foldFailed(task: EncodedTask, error: unknown): void {
-    this.#failFold(task.index, 'add', error);
+    this.#totals?.fail(task.index, 'add', error);
+  }
+
+  totalFailed(): void {
+    this.#stop = 'failed';
+  }
+
+  betweenTasks(work: () => unknown): void {
+    this.channel.reports.commit((this.#isTaskRunning = false));
+    const time = this.loop.now();
+    this.#afterTask(time);
+    work();
+    this.#betweenMs += this.loop.now() - time;
   }
 
   threw(task: EncodedTask, error: unknown): void {
@@ -166,7 +179,7 @@ export class BatchRunner implements CallListener {
     const diagnosis = this.action.diagnose?.(error);
     if (!diagnosis?.isFatal) return this.#fail(task, { kind: 'threw', thrown, hint: diagnosis?.text });
     this.#stop = 'failed';
-    if (!this.#sendTotal()) return;
+    if (this.#totals?.commit() === false) return;
     const { actionId } = this.command;
     this.channel.reports.stage({ type: 'unusable', actionId, reason: diagnosis.text, thrown });
   }
@@ -215,11 +228,12 @@ export class BatchRunner implements CallListener {
     }
     const { reports } = this.channel;
     this.#origin = undefined;
-    if (this.#caller.fold) this.#turnTotal(this.#caller.fold);
+    if (this.#place === 0) this.#totals?.end();
     if (this.#heldReports.length > 0) for (const report of this.#heldReports.splice(0)) reports.send(report);
     if (this.#stop || this.#range === this.batch.ranges.length || reports.sentBytes > this.#byteLimit) {
       return this.#end();
     }
+    this.#totals?.prepare();
     reports.commit((this.#isTaskRunning = !isLast));
     if (isLast) {
       this.#afterTask(this.loop.now());
@@ -295,49 +309,8 @@ export class BatchRunner implements CallListener {
       this.recycle(problem === 'shortage' ? problem : 'error');
   }
 
-  /** A total covers no more than one range, since the next need not follow it in the input. */
-  #turnTotal(fold: Fold): void {
-    if (this.#place === 0 && fold.count > 0) this.#betweenTasks(() => this.#sendTotal());
-    if (fold.isSpent && !this.#stop && this.#range < this.batch.ranges.length)
-      this.#betweenTasks(() => orUndefined(() => fold.renew()));
-  }
-
-  /** For work that is no task's, so that no timeout or death during it may fall on one. */
-  #betweenTasks(work: () => unknown): void {
-    this.channel.reports.commit((this.#isTaskRunning = false));
-    const time = this.loop.now();
-    this.#afterTask(time);
-    work();
-    this.#foldMs += this.loop.now() - time;
-  }
-
-  /** Gives false if the total cannot be cloned, which ends the run. */
-  #sendTotal(): boolean {
-    const { fold } = this.#caller;
-    if (!fold?.count) return true;
-    try {
-      this.channel.reports.sendTotal(this.#caller.takeTotal());
-      return true;
-    } catch (error) {
-      this.#failFold(fold.index, 'total', error);
-      return false;
-    }
-  }
-
-  #failFold(index: number, what: 'add' | 'total', error: unknown): void {
-    const { reports } = this.channel;
-    const hint = this.action.diagnoseAdd?.(error)?.text;
-    this.#stop = 'failed';
-    reports.sendTotal(undefined);
-    reports.stage({
-      type: 'failed',
-      index,
-      fault: { kind: 'fold', what, thrown: encodeThrown(error), hint },
-    });
-  }
-
   #fail(task: EncodedTask, fault: TaskFault): void {
-    if (!this.#sendTotal()) return;
+    if (this.#totals?.commit() === false) return;
     if (stopsRun(task, fault.kind, this.command.stopAtAttempt)) this.#stop ??= 'failed';
     this.channel.reports.stage({ type: 'failed', index: task.index, fault });
   }
@@ -351,12 +324,12 @@ export class BatchRunner implements CallListener {
     this.#phase = 'ended';
     this.#afterTask(this.loop.now());
     this.#isTaskRunning = false;
-    if (this.#caller.fold?.count) this.#betweenTasks(() => this.#sendTotal());
+    this.#totals?.end();
     if (hasRunTask && this.#roomToGrow() < 0) this.recycle('size');
     this.channel.endBatch({
       type: 'ended',
       startedCount: this.#startedCount,
-      elapsedMs: this.loop.now() - this.#startedAt - this.#foldMs,
+      elapsedMs: this.loop.now() - this.#startedAt - this.#betweenMs,
       recycleFor: this.#recycleReason,
       slowest: this.#slowest.length > 0 ? this.#slowest : undefined,
     });

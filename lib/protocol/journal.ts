@@ -11,8 +11,8 @@ const SUMS_BYTES = 12;
 /** A larger outcome is sent at once, since that takes less time than copying it and working out its checksum. */
 const MAX_BODY_BYTES = 16 * 1024;
 
-/** `Nothing` only says where the worker is. The body of `Text` begins with its sums. */
-export const Entry = { Nothing: 0, Result: 1, Text: 2, Report: 3 } as const;
+/** `Nothing` only says where the worker is. The body of `Text` begins with its sums, and that of `Total` is encoded `Results`. */
+export const Entry = { Nothing: 0, Result: 1, Text: 2, Report: 3, Total: 4 } as const;
 /** The kind shares its word with the worker's `JournalCursor` after the entry. */
 const KIND_BITS = 4;
 

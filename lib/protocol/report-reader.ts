@@ -34,10 +34,12 @@ export class ReportReader {
       this.#journalOffset = entry.next;
       cursor = entry.cursor;
       if (kind === Entry.Nothing) continue;
-      this.#knownCount++;
-      if (range.count > 0 && (kind === Entry.Report || !range.accepts(sums)))
+      const total = kind === Entry.Total ? Results.decode(journal, view, start, end) : undefined;
+      this.#knownCount += total?.count ?? 1;
+      if (range.count > 0 && (total || kind === Entry.Report || !range.accepts(sums)))
         listener.completed(range.take());
-      if (kind === Entry.Report) listener.reported(readValue(journal, start) as Report);
+      if (total) listener.completed(total);
+      else if (kind === Entry.Report) listener.reported(readValue(journal, start) as Report);
       else range.append(journal, start, end, sums);
     }
     if (range.count > 0) listener.completed(range.take());

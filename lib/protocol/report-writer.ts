@@ -35,9 +35,9 @@ export class ReportWriter {
   #stagedAt = 0;
   #sums: Sums | undefined;
   #isRunning = false;
-  /** How many results are only in the worker's total, and whether one more is staged. */
+  /** How many results are only in the worker's total, and what the staged outcome adds to that. */
   #foldedCount = 0;
-  #hasFolded = false;
+  #foldedChange = 0;
 
   constructor(private readonly transport: ReportTransport) {
     this.journal = new JournalWriter(transport.journal);
@@ -61,7 +61,13 @@ export class ReportWriter {
 
   /** The task has succeeded, but its outcome will come with a total. */
   stageFolded(): void {
-    this.#hasFolded = true;
+    this.#foldedChange = 1;
+  }
+
+  /** Stages the failure with which the worker's total is lost. Its tasks count as folded until that is committed. */
+  stageLostTotal(report: Report): void {
+    this.stage(report);
+    this.#foldedChange = -this.#foldedCount;
   }
 
   stage(report: Report): void {
@@ -83,13 +89,13 @@ export class ReportWriter {
   discardStaged(): void {
     this.#out.end = this.#committed;
     this.#staged = Entry.Nothing;
-    this.#hasFolded = false;
+    this.#foldedChange = 0;
   }
 
   /** In one step, makes the staged outcome durable and says whether the batch's next task is running. */
   commit(isRunning: boolean): void {
     const kind = this.#staged;
-    if (kind === Entry.Nothing && !this.#hasFolded && isRunning === this.#isRunning) return;
+    if (kind === Entry.Nothing && this.#foldedChange === 0 && isRunning === this.#isRunning) return;
     this.#out.reserve(3);
     const { view, end } = this.#out;
     const hasBody = kind !== Entry.Nothing;
@@ -111,23 +117,24 @@ export class ReportWriter {
 
   /** Sends `report` now, after all that came before it. */
   send(report: Report): void {
-    this.#endStagedTask();
-    if (report.type === 'ended') this.#isRunning = false;
+    if (this.#staged !== Entry.Nothing || this.#foldedChange !== 0 || report.type === 'ended')
+      this.#isRunning = false;
+    this.#keepStaged();
     this.stage(report);
     this.#keepStaged();
     this.#sendFrame();
   }
 
-  /** Sends the outcome of all the tasks that were folded. Without `total`, they are forgotten. */
-  sendTotal(total: Results | undefined): void {
-    this.#endStagedTask();
-    this.#foldedCount = 0;
-    if (!total) return;
+  /** Commits the outcome of all the tasks that were folded. Nothing may be staged. */
+  commitTotal(total: Results): void {
     this.#beginPart(FramePart.Results);
-    const at = this.#out.claim(total.encodedSize);
-    total.encode(this.#out.bytes.subarray(at, this.#out.end));
+    this.#stagedAt = this.#out.claim(total.encodedSize);
+    total.encode(this.#out.bytes.subarray(this.#stagedAt, this.#out.end));
     this.#endPart();
-    this.#sendFrame();
+    this.#staged = Entry.Total;
+    this.#sums = undefined;
+    this.#foldedCount = 0;
+    this.commit(this.#isRunning);
   }
 
   /** Sends what is committed, if that ends in many results. Nothing may be staged. */
@@ -135,14 +142,9 @@ export class ReportWriter {
     if (this.#results.count >= MANY_RESULTS) this.#sendFrame();
   }
 
-  #endStagedTask(): void {
-    if (this.#staged !== Entry.Nothing || this.#hasFolded) this.#isRunning = false;
-    this.#keepStaged();
-  }
-
   #keepStaged(): void {
-    if (this.#hasFolded) this.#foldedCount++;
-    this.#hasFolded = false;
+    this.#foldedCount += this.#foldedChange;
+    this.#foldedChange = 0;
     if (this.#staged === Entry.Result || this.#staged === Entry.Text) this.#results.add(this.#sums);
     this.#staged = Entry.Nothing;
     this.#committed = this.#out.end;

@@ -231,6 +231,37 @@ describe('a stepped batch', () => {
     expect([cutShort.finish().outcomes, cutShort.foldedCount]).to.eql([[[2, '01']], 0]);
   });
 
+  it('keeps the totals of small ranges in the journal, and gives each once, whenever its parent looks', () => {
+    const fold = { add: (text, n) => text + n, initial: encodeValue('') };
+    const ranges = range(4).map((n) => rangeOf([2 * n, 2 * n + 1], 10 * n, 2 * n));
+    const totals = ['01', '23', '45', '67'].map((text) => [2, text]);
+    for (const started of range(8)) {
+      const batch = stepBatch({ ranges, action: { fold } });
+      batch.stepUntil(() => batch.started.length > started);
+      expect(batch.outcomes).to.eql([]);
+      expect([batch.look(), batch.foldedCount]).to.eql([[totals.slice(0, started >> 1), true], started % 2]);
+      expect(batch.finish().outcomes).to.eql(totals);
+    }
+  });
+
+  it('sends a large total at once, after the small ones before it', () => {
+    const fold = { add: (text, n) => text + 'x'.repeat(n), initial: encodeValue('') };
+    const sizes = [1, 2, 20_000, 3];
+    const batch = stepBatch({ ranges: sizes.map((size, n) => rangeOf([size], 2 * n, n)), action: { fold } });
+    batch.stepUntil(() => batch.started.length === 2).look();
+    batch.stepUntil(() => batch.started.length === 4);
+    expect(batch.outcomes.map(([, text]) => text.length)).to.eql(sizes.slice(0, 3));
+  });
+
+  it('shows the right task as running if Node crashes on one whose `add` has thrown', () => {
+    const fold = { add: (_total, n) => failing(2)(n), initial: encodeValue(0) };
+    const batch = stepBatch({ action: { fold } });
+    const { reports } = batch.stepUntil(() => batch.started.length === 3).runner.channel;
+    reports.discardStaged();
+    reports.send({ type: 'crashed' });
+    expect([batch.look(), batch.foldedCount]).to.eql([[[], true], 2]);
+  });
+
   it('counts no task as running while it encodes a total, nor that time as its own', () => {
     const seen = [];
     const slowly = {
