@@ -79,6 +79,19 @@ export class Dispatcher implements WorkerListener {
     this.#backlog.join(lane);
   }
 
+  /**
+   * Forks a worker for tasks that `lane` may get, unless there are enough for `taskCount` of them, and gives whether it did.
+   * The worker is free and loads no action, so nothing waits for it if no task comes.
+   */
+  forkSpare(lane: Lane, taskCount: number): boolean {
+    const { workers } = this;
+    if (this.#isQuitting || lane.isStopped || lane.limits.quota.isPaused) return false;
+    const isWanted = workers.all.length < Math.min(taskCount, this.parallelismOf(lane));
+    if (!isWanted || !workers.hasRoom() || !this.#memoryGate.admitsSpare(lane)) return false;
+    this.#atomically(() => workers.add());
+    return true;
+  }
+
   /** Drops the waiting tasks of `lane`, and asks its workers to stop. */
   cancel(lane: Lane): void {
     if (!this.#lanes.delete(lane)) return;

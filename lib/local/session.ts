@@ -19,8 +19,10 @@ import { withThreadShare } from './threads.js';
 export class LocalSession implements Session {
   readonly #dispatcher: Dispatcher;
   readonly #lane: Lane;
+  readonly #unpulledCount: RunSpec['unpulledCount'];
   #namingLane: Lane | undefined;
   #submittedCount = 0;
+  #stopForking: (() => void) | undefined;
 
   constructor(dispatcher: Dispatcher, action: ActionSpec, spec: RunSpec, listener: OutcomeListener) {
     const { cpuCount } = dispatcher.deps;
@@ -33,6 +35,7 @@ export class LocalSession implements Session {
       return withThreadShare(atStart, { cpuCount, workerCount: this.parallelism, taskCount });
     };
     this.#dispatcher = dispatcher;
+    this.#unpulledCount = spec.unpulledCount;
     this.#lane = new Lane(action, spec, listener, () => (environment ??= shareThreads()));
     dispatcher.submit(this.#lane, []);
   }
@@ -76,7 +79,8 @@ export class LocalSession implements Session {
         this.#lane.environment,
       ));
       this.#dispatcher.submit(lane, [encodeLoneTask(undefined)]);
-    });
+      this.#forkSpares();
+    }).finally(() => this.#stopForking?.());
   }
 
   activity(): Activity[] {
@@ -109,10 +113,20 @@ export class LocalSession implements Session {
   }
 
   async close(): Promise<void> {
+    this.#stopForking?.();
     const lanes = this.#namingLane ? [this.#lane, this.#namingLane] : [this.#lane];
     // The actions are closed before the lanes free their workers, so that those tear down before they take other work.
     for (const lane of lanes) lane.action.close();
     for (const lane of lanes) this.#dispatcher.cancel(lane);
     await Promise.all(lanes.map(({ action }) => this.#dispatcher.closeAction(action)));
+  }
+
+  /**
+   * Starts the run's other workers while the first names the action. A fork blocks the parent, so each has a turn of the
+   * event loop to itself, and they end with the answer. A run whose tasks are all restored then waits for none of them.
+   */
+  #forkSpares(): void {
+    if (this.#dispatcher.forkSpare(this.#lane, this.#unpulledCount() ?? Infinity))
+      this.#stopForking = this.#dispatcher.deps.clock.after(0, () => this.#forkSpares());
   }
 }

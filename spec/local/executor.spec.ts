@@ -2,6 +2,7 @@ import { expect } from 'chai';
 import { Quota } from '../../lib/executor/quota.js';
 import { range, rejection } from '../support/helpers.js';
 import { flush, watch, World } from '../support/stepped.js';
+import { rangeOf } from '../support/tasks.js';
 
 const waitingAt = (worker) => worker.commands.map(({ type }) => type);
 const busy = (world) => world.live.filter(({ batch }) => batch);
@@ -89,6 +90,56 @@ describe('the local executor, stepped', () => {
         'close',
       ]);
       await world.settle(world.executor.quit());
+    });
+
+    for (const [name, count, taskCount, prepare = () => ({})] of [
+      ['all its workers', 4, undefined],
+      ['no more workers than it has tasks', 2, 2],
+      ['no more workers than its quota allows', 3, 100, () => ({ quota: new Quota(3) })],
+      [
+        'one worker where a kill for memory ends the job',
+        1,
+        100,
+        (world) => void (world.killsWholeGroup = true),
+      ],
+      ['one worker if memory is short', 1, 100, (world) => void (world.memoryMb = 20)],
+    ]) {
+      it(`forks ${name}, while it waits for that name`, () => {
+        const world = new World(4);
+        world.run(0, { unpulledCount: () => taskCount, ...prepare(world) }).session.actionName();
+        world.clock.advance(10);
+        expect([world.workers.length, world.warnings]).to.eql([count, []]);
+      });
+    }
+
+    it('gives its tasks to the workers that it has forked meanwhile', async () => {
+      const world = new World(3);
+      const { session } = world.run(0, { unpulledCount: () => 3, staysOpen: true });
+      const naming = session.actionName();
+      world.clock.advance(10);
+      await world.settle(naming);
+      session.submit([rangeOf(range(3))]);
+      await world.rest();
+      expect(world.workers.map(({ sent }) => sent.some(({ mode }) => mode === 'run'))).to.eql([
+        true,
+        true,
+        true,
+      ]);
+    });
+
+    it('forks no more once it has the name, and ends without waiting for workers that it did not need', async () => {
+      const world = new World(8);
+      const run = world.run(0, { unpulledCount: () => 100 });
+      const naming = watch(run.session.actionName());
+      const [first, spare] = world.workers;
+      await world.rest(() => [first]);
+      world.clock.advance(10);
+      run.close();
+      await world.rest(() => [first]);
+      expect([naming.isSettled, run.isClosed, world.workers.length]).to.eql([true, true, 2]);
+      const quitting = world.executor.quit();
+      expect([spare.isDoomed, spare.sent]).to.eql([true, []]);
+      await world.settle(quitting);
     });
 
     for (const [name, reach] of [

@@ -73,6 +73,12 @@ export class MemoryGate {
     return !this.#isClosed;
   }
 
+  /** Whether a worker may be forked that `lane` has no task for yet. Unlike `admits`, it acts on no shortage. */
+  admitsSpare(lane: Lane): boolean {
+    this.#readIfOlder(2 * READING_MS);
+    return !this.#killsWholeGroup && this.#decide(lane) === 'start';
+  }
+
   /** `worker` is about to start, load or run something for `lane`. */
   assigned(worker: WorkerHandle, lane: Lane): void {
     const need = this.#needOf(lane.action);

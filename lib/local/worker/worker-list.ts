@@ -32,7 +32,7 @@ export class WorkerList {
 
   /** Whether a lane could be given a worker now. Just after `size` has been lowered, more than that can be busy. */
   get canServe(): boolean {
-    return this.busyCount < this.size && (this.#workers.some(({ isFree }) => isFree) || this.#hasRoom());
+    return this.busyCount < this.size && (this.#workers.some(({ isFree }) => isFree) || this.hasRoom());
   }
 
   /** Those that are starting, loading or running a batch for `lane`. */
@@ -77,7 +77,7 @@ export class WorkerList {
   }
 
   /** A leaving worker counts until it has exited, so there are never more processes than `size`. */
-  #hasRoom(): boolean {
+  hasRoom(): boolean {
     // Time alone does not end a refusal. If workers take longer than that to fail, none would ever be tried on its own,
     // and the pool would fork for ever.
     const isOver = this.#refusal && this.deps.clock.now() >= this.#refusal.until;
