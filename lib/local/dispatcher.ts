@@ -86,7 +86,8 @@ export class Dispatcher implements WorkerListener {
   forkSpare(lane: Lane, taskCount: number): boolean {
     const { workers } = this;
     if (this.#isQuitting || lane.isStopped || lane.limits.quota.isPaused) return false;
-    const isWanted = workers.all.length < Math.min(taskCount, this.parallelismOf(lane));
+    // More than there are cores would slow down the start of those that are needed.
+    const isWanted = workers.all.length < Math.min(taskCount, this.parallelismOf(lane), this.deps.cpuCount);
     if (!isWanted || !workers.hasRoom() || !this.#memoryGate.admitsSpare(lane)) return false;
     this.#atomically(() => workers.add());
     return true;

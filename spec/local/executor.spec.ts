@@ -95,6 +95,7 @@ describe('the local executor, stepped', () => {
     for (const [name, count, taskCount, prepare = () => ({})] of [
       ['all its workers', 4, undefined],
       ['no more workers than it has tasks', 2, 2],
+      ['no more workers than there are cores', 8, 100, (world) => world.executor.resize(20)],
       ['no more workers than its quota allows', 3, 100, () => ({ quota: new Quota(3) })],
       [
         'one worker where a kill for memory ends the job',
@@ -107,7 +108,7 @@ describe('the local executor, stepped', () => {
       it(`forks ${name}, while it waits for that name`, () => {
         const world = new World(4);
         world.run(0, { unpulledCount: () => taskCount, ...prepare(world) }).session.actionName();
-        world.clock.advance(10);
+        world.clock.advance(30);
         expect([world.workers.length, world.warnings]).to.eql([count, []]);
       });
     }
