@@ -1,4 +1,3 @@
-import { closeSync, fsyncSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { CheckpointError } from '../errors.js';
 import { setImmediate, systemClock } from '../support/clock.js';
@@ -14,7 +13,7 @@ import { type CheckpointJob, difference, identify, type Identity } from './ident
 import { openLocked } from './lock.js';
 import type { Lookup } from './lookup.js';
 import { CheckpointReader } from './reader.js';
-import { unsyncedWarning } from './sync.js';
+import { syncFolder, unsyncedWarning } from './sync.js';
 
 export interface CheckpointRequest extends EpochsJob {
   key: ((task: unknown) => unknown) | undefined;
@@ -126,15 +125,5 @@ async function begin(appender: Appender, path: string, subject: CheckpointJob): 
   appender.out.append(PREAMBLE);
   appendRecord(appender.out, Buffer.from(JSON.stringify(identify(subject, path))));
   await appender.sync();
-  try {
-    // A new file outlives a power cut only once its folder is synced.
-    const folder = openSync(dirname(path), 'r');
-    try {
-      fsyncSync(folder);
-    } finally {
-      closeSync(folder);
-    }
-  } catch {
-    // Not every system can sync a folder.
-  }
+  await syncFolder(dirname(path));
 }

@@ -1,4 +1,5 @@
 import { fdatasync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import type { Warning } from '../protocol/messages.js';
 
@@ -19,6 +20,13 @@ export async function syncFile(fd: number): Promise<boolean> {
     if (isUnavailable(error)) return false;
     throw error;
   }
+}
+
+/** A new name outlives a power cut only once its folder is synced. Not every system can do that. */
+export async function syncFolder(path: string): Promise<void> {
+  const folder = await open(path, 'r').catch(() => undefined);
+  await folder?.sync().catch(() => undefined);
+  await folder?.close();
 }
 
 export function unsyncedWarning(path: string): Warning {

@@ -4,7 +4,8 @@ import { partialFileOf } from './paths.js';
 import { isUnplaced, toOutputError } from './targets/errors.js';
 import type { Mark, Target } from './targets/target.js';
 
-const MIN_UNCOPIED_BYTES = 32 * 1024;
+/** More is written piece by piece, since a stream copies all that one call gives it. */
+const MAX_WRITEV_BYTES = 16 * 1024 * 1024;
 
 /** Does all that touches the output and the rejects, one step after another. After a step has failed, no other runs. */
 export class Writer {
@@ -44,11 +45,13 @@ export class Writer {
 
   /** The pieces must stay as they are until this resolves. */
   async append(output: readonly Buffer[], rejects = ''): Promise<void> {
-    const pieces = [joinSmall(output), rejects ? [Buffer.from(rejects)] : []];
+    const piecesByPlace = [output.filter(({ length }) => length > 0), rejects ? [Buffer.from(rejects)] : []];
     const size = output.reduce((sum, { length }) => sum + length, rejects.length);
     this.queuedBytes += size;
     await this.nextForEach(async (target, place) => {
-      for (const piece of pieces[place]!) await target.write(piece);
+      const pieces = piecesByPlace[place]!;
+      if (target.writev && pieces.length > 1 && size <= MAX_WRITEV_BYTES) return target.writev(pieces);
+      for (const piece of pieces) await target.write(piece);
     });
     this.queuedBytes -= size;
   }
@@ -106,20 +109,4 @@ export class Writer {
         : '';
     return new OutputError(message + kept, { cause });
   }
-}
-
-/** Each write has a cost of its own, which is more than that of copying a small piece. */
-function joinSmall(pieces: readonly Buffer[]): Buffer[] {
-  const joined: Buffer[] = [];
-  let small: Buffer[] = [];
-  for (const piece of [...pieces, undefined]) {
-    if (piece && piece.length < MIN_UNCOPIED_BYTES) {
-      small.push(piece);
-      continue;
-    }
-    joined.push(small.length === 1 ? small[0]! : Buffer.concat(small));
-    if (piece) joined.push(piece);
-    small = [];
-  }
-  return joined.filter(({ length }) => length > 0);
 }

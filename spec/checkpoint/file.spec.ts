@@ -212,9 +212,9 @@ describe("a checkpoint's file", () => {
     });
 
     it('is made in a folder that does not exist yet, or that cannot be synced', async () => {
-      replaceInFs('fsyncSync', () => {
-        throw systemError('EINVAL');
-      });
+      intercept(fs.promises, 'open', async (real, ...args) =>
+        Object.assign(await real(...args), { sync: () => Promise.reject(systemError('EINVAL')) }),
+      );
       path = join(tempFolder(), 'new/folder/job.checkpoint');
       expect([await ran([1], { path }), await ran([1], { path })]).to.eql([[0], []]);
     });

@@ -43,7 +43,10 @@ export class CheckpointDriver {
     const note = (fd) => this.synced.push(fs.fstatSync(fd).isFile() ? fs.fstatSync(fd).size : 'folder');
     replaceInFs('fdatasync', (fd, done) => (note(fd), done(null)));
     replaceInFs('fdatasyncSync', note);
-    replaceInFs('fsyncSync', note);
+    intercept(fs.promises, 'open', async (real, ...args) => {
+      const handle = await real(...args);
+      return Object.assign(handle, { sync: async () => void note(handle.fd) });
+    });
   }
 
   get bytes() {

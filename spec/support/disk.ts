@@ -25,7 +25,8 @@ export const openDescriptorCount = () => fs.readdirSync('/proc/self/fd').filter(
 export function watchDisk() {
   const steps = [];
   intercept(fs, 'fdatasync', (_real, fd, done) => (steps.push(['sync', pathOf(fd)]), setImmediate(done)));
-  intercept(fs, 'write', (real, fd, ...rest) => (steps.push(['write', pathOf(fd)]), real(fd, ...rest)));
+  for (const name of ['write', 'writev'])
+    intercept(fs, name, (real, fd, ...rest) => (steps.push(['write', pathOf(fd)]), real(fd, ...rest)));
   intercept(fs, 'renameSync', (real, from, to) => (steps.push(['rename', from]), real(from, to)));
   intercept(fs.promises, 'open', async (real, path, ...rest) =>
     Object.assign(await real(path, ...rest), { sync: async () => void steps.push(['sync', path]) }),

@@ -108,6 +108,20 @@ describe('an output file', () => {
     expect(textOf(path)).to.equal('abcdefgh');
   });
 
+  it('gets all bytes of several pieces, wherever the system stops taking them', async () => {
+    let taken;
+    intercept(fs, 'writev', (real, fd, pieces, ...rest) =>
+      real(fd, [Buffer.concat(pieces).subarray(0, taken)], ...rest),
+    );
+    for (taken of range(7)) {
+      const path = tempFile();
+      const target = await writing(path, undefined, '>');
+      await target.writev(['ab', 'c', 'def'].map((text) => Buffer.from(text)));
+      await finish(target);
+      expect(textOf(path)).to.equal('>abcdef');
+    }
+  });
+
   it('is never more open than the file that it replaces', async () => {
     const path = fileWith('out', 'yesterday');
     chmodSync(path, 0o400);

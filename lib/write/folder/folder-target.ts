@@ -9,7 +9,9 @@ import { FileTarget } from '../targets/file-target.js';
 import type { Mark, Target } from '../targets/target.js';
 import { PartitionKeys } from './keys.js';
 import { inspect, type Manifest } from './manifest.js';
-import { type FileNaming, Partitioner, windowsOf } from './partitioner.js';
+import { writeNewFolder } from './new-folder.js';
+import type { FileNaming } from './partitioner.js';
+import { windowsOf } from './spool.js';
 
 export interface FolderSpec extends FileNaming {
   /** An absolute path. */
@@ -82,16 +84,20 @@ export class FolderTarget implements Target {
     await this.#spool.begin(this.#isPublished ? undefined : mark);
     if (isCut) return this.#takeBackFiles(manifest!, manifest!.cut);
     if (!mark || this.#isPublished) return;
-    for await (const window of windowsOf(this.#spool.partialPath, mark.length))
-      window.end = this.#noteKeys(window.bytes.subarray(0, window.end));
+    for await (const window of windowsOf(this.#spool.partialPath, mark.length)) this.#noteKeys(window);
   }
 
-  async write(bytes: Buffer): Promise<void> {
+  write(bytes: Buffer): Promise<void> {
+    return this.writev([bytes]);
+  }
+
+  async writev(pieces: readonly Buffer[]): Promise<void> {
     const cut = this.#hasEnded && JSON.stringify(await this.sync());
     this.#hasEnded = false;
     if (this.#isPublished) await this.#takeBackFiles(this.#manifest!);
     if (cut) await this.#append(Buffer.from(tagOf(cut.length, PieceKind.Cut) + cut));
-    await this.#append(bytes);
+    for (const piece of pieces) this.#noteKeys(piece);
+    await this.#spool.writev(pieces);
   }
 
   end(): Promise<void> {
@@ -107,10 +113,10 @@ export class FolderTarget implements Target {
     if (this.#isPublished) return;
     await this.#spool.prepare();
     await this.#removeNew();
-    const partitioner = new Partitioner(this.#newPath, this.spec, () => {
+    const spool = { path: this.#spool.partialPath, source: await this.#spool.sync() };
+    await writeNewFolder(this.#newPath, spool, this.spec, () => {
       if (this.#abort) throw this.#abort.reason;
     });
-    await partitioner.split(this.#spool.partialPath, await this.#spool.sync(), this.spec.hasKeys);
   }
 
   async publish(): Promise<void> {
@@ -157,15 +163,13 @@ export class FolderTarget implements Target {
     await this.#spool.write(bytes);
   }
 
-  /** Gives the end of the last whole piece. */
-  #noteKeys(bytes: Buffer): number {
+  #noteKeys(bytes: Buffer): void {
     const reader = new TagReader(bytes);
     try {
       while (reader.next()) if (reader.kind !== HEADER && reader.kind !== CUT) this.#keys.partitionOf(reader);
     } catch (error) {
       throw cannotWrite(this.name, (error as Error).message);
     }
-    return reader.end;
   }
 
   /** Gives the folder's manifest if all its files are there, and throws if it holds anything else. */

@@ -1,18 +1,15 @@
-import { closeSync, mkdirSync, openSync, renameSync, unlinkSync, writeFileSync } from 'node:fs';
-import { open } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { closeSync, createReadStream, openSync, renameSync, unlinkSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
 import { PieceKind, TagReader } from '../../formats/tagged-text.js';
-import { compressed } from '../targets/compression.js';
-import { syncFile, syncFolder, writeAt } from '../targets/disk.js';
+import { BLOCK_BYTES, type Codec, CompressedTarget } from '../targets/compressed-target.js';
+import { codecOf } from '../targets/compression.js';
+import { fewAtOnce, syncFile, writeAllAt } from '../targets/disk.js';
 import type { Extent, Target } from '../targets/target.js';
-import { type Partition, PartitionKeys } from './keys.js';
-import { type Manifest, MANIFEST } from './manifest.js';
+import type { Partition, PartitionKeys } from './keys.js';
 
-/** How much text is sorted by its keys at once. Each key then costs one write, and holds no descriptor in between. */
-const WINDOW_BYTES = 16 * 1024 * 1024;
-/** Node has four threads for files and zlib together. */
-const CONCURRENCY = 4;
+/** How much text is held, sorted by its keys, at once. Each key then costs one write, and holds no descriptor in between. */
+export const WINDOW_BYTES = 16 * 1024 * 1024;
 const [HEADER, BREAK, REST, CUT] = [PieceKind.Header, PieceKind.Break, PieceKind.Rest, PieceKind.Cut].map(
   (kind) => kind.charCodeAt(0),
 );
@@ -23,97 +20,90 @@ export interface FileNaming {
   readonly maxFileBytes: number;
 }
 
-interface PartFile {
+export interface SplitPlan {
+  readonly naming: FileNaming;
+  readonly keys: PartitionKeys;
+  /** Gives the path of a partition's file with this number, in a folder that is there. It is called once for each file. */
+  pathOf(partition: Partition, number: number): string;
+  /** Whether text without any record still gives one file. */
+  readonly needsFile?: boolean;
+  /** It is called between steps, and throws to end the work. */
+  checkAborted?(): void;
+}
+
+/** A file that has been written, with the length and checksum of its bytes. */
+export interface Part extends Extent {
   readonly path: string;
   readonly partition: Partition;
-  /** What it holds on the disk. */
+  /** Its place among the files of its partition. */
+  readonly number: number;
+}
+
+interface PartFile extends Omit<Part, keyof Extent> {
+  /** What it holds on the disk, and what is to follow that. */
   length: number;
   crc: number;
-  /** The size of its records, with those of the current window. */
+  held: Buffer[];
+  /** The size of all its records. */
   size: number;
-  /** How many bytes the current window has for it, and where the next of them go. */
+  /** How many bytes the current chunk has for it, and where the next of them go. */
   share: number;
   at: number;
 }
 
-/** Steps through a file of tagged text, in windows that end with a whole piece. Each has as much room again behind it. */
-export async function* windowsOf(
-  path: string,
-  length: number,
-): AsyncGenerator<{ bytes: Buffer; end: number }> {
-  const file = await open(path, 'r');
-  try {
-    let bytes = Buffer.allocUnsafe(2 * Math.min(WINDOW_BYTES, length));
-    for (let position = 0; position < length;) {
-      const wanted = Math.min(bytes.length / 2, length - position);
-      const { bytesRead } = await file.read(bytes, 0, wanted, position);
-      const first = new TagReader(bytes, 0, bytesRead);
-      if (first.next()) {
-        const window = { bytes, end: bytesRead };
-        yield window;
-        position += window.end;
-      } else if (bytesRead === wanted && position + first.neededBytes <= length)
-        bytes = Buffer.allocUnsafe(2 * first.neededBytes);
-      else throw new Error(`${path} is cut off. Run the job again.`);
-    }
-  } finally {
-    await file.close();
-  }
-}
-
-/** Splits tagged text into the files of a new folder. */
+/** Splits one tagged text into part files. */
 export class Partitioner {
-  readonly #keys = new PartitionKeys();
-  /** The files of each partition, by its number. */
-  readonly #files: PartFile[][] = [];
-  readonly #folders = new Set<string>();
+  readonly #files = new Map<Partition, PartFile[]>();
   #header = Buffer.alloc(0);
   #cut: { source: Extent; header: string; sizes: Map<PartFile, number> } | undefined;
+  /** The memory that the last chunk was sorted into. */
+  #room = Buffer.alloc(0);
+  #heldBytes = 0;
 
-  /** `checkAborted` is called between steps, and throws to end the work. */
-  constructor(
-    private readonly folder: string,
-    private readonly naming: FileNaming,
-    private readonly checkAborted: () => void,
-  ) {}
+  constructor(private readonly plan: SplitPlan) {}
 
-  /** Resolves once the disk has the whole folder. Without keys, it gets one file even if there are no records. */
-  async split(path: string, source: Extent, hasKeys: boolean): Promise<void> {
-    this.#makeFolder(this.folder);
-    for await (const window of windowsOf(path, source.length)) await this.#splitWindow(window);
-    if (!hasKeys && this.#files.length === 0) {
-      const partition = { number: 0, key: Buffer.alloc(0), folder: '', next: undefined };
-      await this.#append(this.#nextFile(partition), Buffer.alloc(0));
-    }
-    const files = this.#files.flat();
-    await this.#each(files, (file) => this.#finish(file));
-    const { name, maxFileBytes } = this.naming;
-    const cut = this.#cut;
-    const manifest: Manifest = {
-      version: 1,
-      source,
-      name,
-      maxFileBytes: Number.isFinite(maxFileBytes) ? maxFileBytes : null,
-      header: this.#header.toString(),
-      cut: cut && { ...cut, sizes: files.map((file) => cut.sizes.get(file) ?? 0) },
-      files: files.map(({ path, partition, length, crc }) => ({
-        path,
-        key: partition.key.toString(),
-        length,
-        crc,
-      })),
-    };
-    writeFileSync(join(this.folder, MANIFEST), `${JSON.stringify(manifest)}\n`);
-    await withFile(join(this.folder, MANIFEST), 'r+', syncFile);
-    await this.#each([...this.#folders], syncFolder);
+  /** What every file begins with. */
+  get header(): string {
+    return this.#header.toString();
   }
 
-  /** Sorts the pieces of a window by their files, and sets its `end` to that of the last whole piece. */
-  async #splitWindow(window: { bytes: Buffer; end: number }): Promise<void> {
-    const { bytes } = window;
+  /** How things stood at the text's last `Cut`, with the size of each part's records. */
+  get cut(): { source: Extent; header: string; sizes: number[] } | undefined {
+    const cut = this.#cut;
+    return cut && { ...cut, sizes: this.#all().map((file) => cut.sizes.get(file) ?? 0) };
+  }
+
+  /**
+   * Each chunk ends with a whole piece, and is not needed once the next is asked for. Resolves when the disk has the bytes
+   * of all parts. Their partitions come in the order of their first records, and each one's parts by their numbers.
+   */
+  async split(chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<Part[]> {
+    for await (const chunk of chunks) {
+      if (this.#heldBytes + chunk.length > WINDOW_BYTES) await this.#writeHeld();
+      this.#sort(chunk);
+    }
+    if (this.plan.needsFile && this.#files.size === 0)
+      this.#nextFile({ number: 0, key: Buffer.alloc(0), folder: '', next: undefined });
+    const [files, codec] = [this.#all(), codecOf(this.plan.naming.name)];
+    await this.#each(files, (file) => (codec ? this.#compress(file, codec) : writeOut(file, syncFile)));
+    return files.map(({ path, partition, number, length, crc }) => ({
+      path,
+      partition,
+      number,
+      length,
+      crc,
+    }));
+  }
+
+  #all(): PartFile[] {
+    return [...this.#files.values()].flat();
+  }
+
+  /** Has each file hold its text of this chunk, in one piece. */
+  #sort(chunk: Buffer): void {
     const touched: PartFile[] = [];
     const owners: (PartFile | undefined)[] = [];
-    const reader = new TagReader(bytes, 0, window.end);
+    const reader = new TagReader(chunk);
     while (reader.next()) {
       const file = this.#fileFor(reader);
       owners.push(file);
@@ -121,20 +111,33 @@ export class Partitioner {
       if (file.at < 0) file.at = touched.push(file);
       file.share += reader.end - reader.textStart;
     }
-    let free = (window.end = reader.end);
+    if (reader.end < chunk.length) throw new RangeError('tagged text ends within a piece');
+    const room = this.#roomFor(chunk.length);
+    // Pieces are moved within one buffer, since a copy between two makes an object for each.
+    let free = chunk.copy(room);
     for (const file of touched) free = (file.at = free) + file.share;
-    const again = new TagReader(bytes, 0, window.end);
+    const again = new TagReader(chunk);
     for (const file of owners) {
       again.next();
       if (!file) continue;
-      bytes.copyWithin(file.at, again.textStart, again.end);
+      room.copyWithin(file.at, again.textStart, again.end);
       file.at += again.end - again.textStart;
     }
-    await this.#each(touched, async (file) => {
-      await this.#append(file, bytes.subarray(file.at - file.share, file.at));
+    for (const file of touched) {
+      file.held.push(room.subarray(file.at - file.share, file.at));
       file.share = 0;
       file.at = -1;
-    });
+    }
+    this.#heldBytes += chunk.length;
+  }
+
+  /** Has space for a chunk twice. A large one is rounded up, so that it also serves the chunks after it. */
+  #roomFor(length: number): Buffer {
+    if (this.#heldBytes > 0 || this.#room.length < 2 * length)
+      this.#room = Buffer.allocUnsafe(
+        2 * (length > WINDOW_BYTES / 2 ? Math.max(length, WINDOW_BYTES) : length),
+      );
+    return this.#room;
   }
 
   #fileFor(reader: TagReader): PartFile | undefined {
@@ -142,106 +145,97 @@ export class Partitioner {
     if (kind === HEADER) return void (this.#header = Buffer.from(reader.bytes.subarray(textStart, end)));
     if (kind === CUT) {
       const source = JSON.parse(reader.bytes.toString('utf8', textStart, end)) as Extent;
-      const sizes = new Map(this.#files.flat().map((file) => [file, file.size]));
-      return void (this.#cut = { source, header: this.#header.toString(), sizes });
+      const sizes = new Map(this.#all().map((file) => [file, file.size]));
+      return void (this.#cut = { source, header: this.header, sizes });
     }
-    const partition = this.#keys.partitionOf(reader);
-    const files = this.#files[partition.number];
-    let file = files?.[files.length - 1];
+    const { keys, naming } = this.plan;
+    const partition = keys.partitionOf(reader);
+    let file = this.#files.get(partition)?.at(-1);
     const isFull =
-      file && file.size > 0 && this.#header.length + file.size + end - textStart > this.naming.maxFileBytes;
+      file && file.size > 0 && this.#header.length + file.size + end - textStart > naming.maxFileBytes;
     if (!file || kind === BREAK || (isFull && kind !== REST)) file = this.#nextFile(partition);
     file.size += end - textStart;
     return file;
   }
 
   #nextFile(partition: Partition): PartFile {
-    const files = (this.#files[partition.number] ??= []);
-    const name = this.naming.name.replace(
-      /^[^.]*/,
-      (stem) => `${stem}-${String(files.length).padStart(5, '0')}`,
-    );
-    const path = partition.folder ? `${partition.folder}/${name}` : name;
-    return files[files.push({ path, partition, length: 0, crc: 0, size: 0, share: 0, at: -1 }) - 1]!;
+    const files = this.#files.get(partition) ?? [];
+    const number = files.length;
+    const path = this.plan.pathOf(partition, number);
+    const file = { path, partition, number, length: 0, crc: 0, held: [], size: 0, share: 0, at: -1 };
+    files.push(file);
+    this.#files.set(partition, files);
+    return file;
   }
 
-  async #append(file: PartFile, text: Buffer): Promise<void> {
-    const path = join(this.folder, file.path);
-    const isNew = file.length === 0;
-    if (isNew) this.#makeFolder(dirname(path));
-    await withFile(path, isNew ? 'w' : 'r+', async (fd) => {
-      for (const bytes of isNew ? [this.#header, text] : [text]) await appendTo(fd, file, bytes);
+  async #writeHeld(): Promise<void> {
+    const holding = this.#all().filter(({ held }) => held.length > 0);
+    await this.#each(holding, (file) => writeOut(file));
+    this.#heldBytes = 0;
+  }
+
+  /** A compressor holds a lot of memory, so files are compressed once they are whole, and only a few at a time. */
+  async #compress(file: PartFile, codec: Codec): Promise<void> {
+    const { path, length, held } = file;
+    // Text that is on the disk already is replaced. If there is much of it, it is moved aside first.
+    const aside = length > BLOCK_BYTES ? `${path}.partial` : undefined;
+    if (aside) renameSync(path, aside);
+    else if (length > 0) held.unshift(await readFile(path));
+    [file.length, file.crc, file.held] = [0, 0, []];
+    const target = new CompressedTarget(codec, targetOf(file), undefined);
+    try {
+      await target.begin(undefined);
+      for (const texts of aside ? [createReadStream(aside, { highWaterMark: BLOCK_BYTES }), held] : [held])
+        for await (const text of texts as AsyncIterable<Buffer> | Buffer[]) {
+          this.plan.checkAborted?.();
+          await target.write(text);
+        }
+      await target.end();
+      await target.prepare();
+    } finally {
+      await target.close(false);
+    }
+    if (aside) unlinkSync(aside);
+  }
+
+  /** For work that writes all that each file holds. */
+  #each(files: readonly PartFile[], work: (file: PartFile) => Promise<void>): Promise<void> {
+    return fewAtOnce(files, (file) => {
+      this.plan.checkAborted?.();
+      // It is added this late, since a file that an earlier run left empty begins before the columns are known.
+      if (file.length === 0) file.held.unshift(this.#header);
+      return work(file);
     });
   }
-
-  /** A compressor holds a megabyte or more, so files are compressed once they are whole, and only a few at a time. */
-  async #finish(file: PartFile): Promise<void> {
-    const path = join(this.folder, file.path);
-    let fd = -1;
-    const sink: Target = {
-      name: path,
-      open: () => Promise.resolve(),
-      write: (bytes) => appendTo(fd, file, bytes),
-      prepare: async (ending) => ending && appendTo(fd, file, ending),
-      publish: () => Promise.resolve(),
-      close: () => undefined,
-    };
-    const target = compressed(path, sink, undefined);
-    if (target === sink) return withFile(path, 'r+', syncFile);
-
-    const [plainPath, plainLength] = [`${path}.partial`, file.length];
-    renameSync(path, plainPath);
-    file.length = file.crc = 0;
-    const plain = await open(plainPath, 'r');
-    await withFile(path, 'w', async (opened) => {
-      fd = opened;
-      await target.open();
-      await target.begin?.(undefined);
-      const room = Buffer.allocUnsafe(Math.min(plainLength, 1024 * 1024));
-      for (let count; (count = (await plain.read(room, 0, room.length, null)).bytesRead) > 0;) {
-        this.checkAborted();
-        await target.write(room.subarray(0, count));
-      }
-      await target.end?.();
-      await target.prepare();
-      await syncFile(fd);
-    }).finally(() => Promise.all([plain.close(), target.close(false)]));
-    unlinkSync(plainPath);
-  }
-
-  #makeFolder(path: string): void {
-    if (this.#folders.has(path)) return;
-    if (path !== this.folder) this.#makeFolder(dirname(path));
-    mkdirSync(path);
-    this.#folders.add(path);
-  }
-
-  /** Works on a few items at a time, and settles only when none is under way. */
-  async #each<T>(items: readonly T[], work: (item: T) => Promise<void>): Promise<void> {
-    let next = 0;
-    const drain = async (): Promise<void> => {
-      try {
-        while (next < items.length) {
-          this.checkAborted();
-          await work(items[next++]!);
-        }
-      } finally {
-        next = items.length;
-      }
-    };
-    for (const end of await Promise.allSettled(Array.from({ length: CONCURRENCY }, drain)))
-      if (end.status === 'rejected') throw end.reason;
-  }
 }
 
-async function withFile(path: string, flags: string, use: (fd: number) => Promise<unknown>): Promise<void> {
-  const fd = openSync(path, flags);
-  await use(fd).finally(() => closeSync(fd));
+/** Takes a part's compressed bytes. Those of a small part all go into one write. */
+function targetOf(file: PartFile): Target {
+  return {
+    name: file.path,
+    open: () => Promise.resolve(),
+    async write(bytes) {
+      file.held.push(bytes);
+      if (file.held.reduce((sum, { length }) => sum + length, 0) >= BLOCK_BYTES) await writeOut(file);
+    },
+    prepare(ending) {
+      if (ending) file.held.push(ending);
+      return writeOut(file, syncFile);
+    },
+    publish: () => Promise.resolve(),
+    close: () => undefined,
+  };
 }
 
-async function appendTo(fd: number, file: PartFile, bytes: Buffer): Promise<void> {
-  if (bytes.length === 0) return;
-  await writeAt(fd, bytes, file.length);
-  file.length += bytes.length;
-  file.crc = crc32(bytes, file.crc);
+/** Appends what the file holds in memory. `then` is called while it is open. */
+async function writeOut(file: PartFile, then?: (fd: number) => Promise<unknown>): Promise<void> {
+  const pieces = file.held.splice(0).filter(({ length }) => length > 0);
+  const fd = openSync(file.path, file.length === 0 ? 'w' : 'r+');
+  try {
+    file.length += await writeAllAt(fd, pieces, file.length);
+    for (const piece of pieces) file.crc = crc32(piece, file.crc);
+    await then?.(fd);
+  } finally {
+    closeSync(fd);
+  }
 }

@@ -5,7 +5,7 @@ import { readAt } from '../../checkpoint/format.js';
 import { holds, syncFile, syncFolder, writeAt } from './disk.js';
 import type { Extent, Mark, Target } from './target.js';
 
-const BLOCK_BYTES = 1024 * 1024;
+export const BLOCK_BYTES = 1024 * 1024;
 /** Node has four threads for zlib and files together. One is left free for writing. */
 const MAX_COMPRESSING = 3;
 
@@ -28,7 +28,8 @@ export interface Codec {
  */
 export class CompressedTarget implements Target {
   readonly name: string;
-  #block = Buffer.allocUnsafe(BLOCK_BYTES);
+  /** It begins with the tail, and grows with that, so that a small file takes little memory. */
+  #block: Buffer = Buffer.alloc(0);
   #tailLength = 0;
   #slot = 0;
   #tailFd: number | undefined;
@@ -74,11 +75,13 @@ export class CompressedTarget implements Target {
     if (!own) return this.inner.write(this.codec.header);
     const { text, tail } = own;
     [this.#text, this.#slot] = [text, tail.slot];
-    this.#tailLength = readAt(this.#tailFd!, tail.slot * BLOCK_BYTES, tail.length).copy(this.#block);
+    this.#block = readAt(this.#tailFd!, tail.slot * BLOCK_BYTES, tail.length);
+    this.#tailLength = this.#block.length;
   }
 
   async write(bytes: Buffer): Promise<void> {
     for (let at = 0; at < bytes.length;) {
+      this.#reserve(bytes.length - at);
       const copied = bytes.copy(this.#block, this.#tailLength, at);
       at += copied;
       if ((this.#tailLength += copied) === BLOCK_BYTES) this.#compressTail();
@@ -124,6 +127,15 @@ export class CompressedTarget implements Target {
     await this.inner.close(keepsPartial);
   }
 
+  /** Makes room for this many more bytes, or for all that the block still takes. */
+  #reserve(count: number): void {
+    const needed = Math.min(BLOCK_BYTES, this.#tailLength + count);
+    if (needed <= this.#block.length) return;
+    const grown = Buffer.allocUnsafe(this.#text.length > 0 ? BLOCK_BYTES : Math.min(BLOCK_BYTES, 2 * needed));
+    this.#block.copy(grown, 0, 0, this.#tailLength);
+    this.#block = grown;
+  }
+
   #compressTail(): void {
     const bytes = this.#block.subarray(0, this.#tailLength);
     this.#text = { length: this.#text.length + bytes.length, crc: crc32(bytes, this.#text.crc) };
@@ -131,7 +143,7 @@ export class CompressedTarget implements Target {
     // It is awaited only after the blocks before it, and a failure until then would be an unhandled rejection.
     compressing.catch(() => undefined);
     this.#compressing.push(compressing);
-    this.#block = Buffer.allocUnsafe(BLOCK_BYTES);
+    this.#block = Buffer.alloc(0);
     this.#tailLength = 0;
   }
 

@@ -5,7 +5,7 @@ import { type Codec, CompressedTarget } from './compressed-target.js';
 import { cannotWrite } from './errors.js';
 import type { Target } from './target.js';
 
-const CHUNK_BYTES = 512 * 1024;
+const MAX_CHUNK_BYTES = 512 * 1024;
 /** `.br` is also the end of a host's name, so it counts only after that of a text file. */
 const OTHER_COMPRESSION =
   /\.(bz2|bzip2|xz|lzma|lz4|lzo|lz|snappy|zip|7z|rar|t[gx]z|tbz2?|tzst|zlib|deflate)$|(?<=\.(csv|tsv|txt|log|jsonl?|ndjson))\.(br|z)$/i;
@@ -16,7 +16,7 @@ const GZIP: Codec = {
   // Without a name or a time, so that the same text gives the same file.
   header: Buffer.from('1f8b08000000000000ff', 'hex'),
   compress: (block) =>
-    promisify(deflateRaw)(block, { finishFlush: constants.Z_SYNC_FLUSH, chunkSize: CHUNK_BYTES }),
+    promisify(deflateRaw)(block, { finishFlush: constants.Z_SYNC_FLUSH, chunkSize: chunkSizeFor(block) }),
   endingOf({ length, crc }) {
     // An empty last block, and the trailer.
     const ending = Buffer.concat([Buffer.from('0300', 'hex')], 10);
@@ -32,12 +32,17 @@ const ZSTD: Codec = {
   header: Buffer.alloc(0),
   compress: (block) =>
     promisify(zstd!.zstdCompress)(block, {
-      chunkSize: CHUNK_BYTES,
+      chunkSize: chunkSizeFor(block),
       params: { [zstd!.constants.ZSTD_c_checksumFlag]: 1 },
     }),
   // A file without any frame is no zstd, so no text gets an empty one.
   endingOf: ({ length }) => Buffer.from(length === 0 ? '28b52ffd2000010000' : '', 'hex'),
 };
+
+/** More than a small block can come to, since a flush that fills its chunk may give other bytes. */
+function chunkSizeFor({ length }: Buffer): number {
+  return Math.min(MAX_CHUNK_BYTES, 2 * length + 1024);
+}
 
 /** Throws if the name promises a compression that cannot be written. */
 export function codecOf(name: string): Codec | undefined {

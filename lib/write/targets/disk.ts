@@ -1,10 +1,14 @@
-import { read, write } from 'node:fs';
+import { read, write, writev } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { crc32 } from 'node:zlib';
+import PQueue from 'p-queue';
 import type { Extent } from './target.js';
 
-export { syncFile } from '../../checkpoint/sync.js';
+export { syncFile, syncFolder } from '../../checkpoint/sync.js';
+
+/** Node has four threads for files and zlib together. */
+const CONCURRENCY = 4;
 
 export function writeAt(fd: number, bytes: Buffer, position: number): Promise<void> {
   return new Promise((resolve, reject) => {
@@ -18,11 +22,27 @@ export function writeAt(fd: number, bytes: Buffer, position: number): Promise<vo
   });
 }
 
-/** A new name outlives a power cut only once its folder is synced. Not every system can do that. */
-export async function syncFolder(path: string): Promise<void> {
-  const folder = await open(path, 'r').catch(() => undefined);
-  await folder?.sync().catch(() => undefined);
-  await folder?.close();
+/** Writes the pieces one after the other, and gives their length. That must be below 2 GiB, unless there is only one. */
+export async function writeAllAt(fd: number, pieces: readonly Buffer[], position: number): Promise<number> {
+  const sent = pieces.length > 1 ? (await promisify(writev)(fd, pieces, position)).bytesWritten : 0;
+  let length = 0;
+  for (const piece of pieces) {
+    const from = Math.max(0, sent - length);
+    if (from < piece.length) await writeAt(fd, piece.subarray(from), position + length + from);
+    length += piece.length;
+  }
+  return length;
+}
+
+/** Works on a few files at a time. It stops at the first error, and settles only when no work is under way. */
+export async function fewAtOnce<T>(items: readonly T[], work: (item: T) => Promise<void>): Promise<void> {
+  const queue = new PQueue({ concurrency: CONCURRENCY });
+  try {
+    await queue.addAll(items.map((item) => () => work(item)));
+  } finally {
+    queue.clear();
+    await queue.onIdle();
+  }
 }
 
 /**

@@ -8,7 +8,7 @@ import { orUndefined } from '../../codec/or-undefined.js';
 import { CheckpointError } from '../../errors.js';
 import type { Warn } from '../../protocol/messages.js';
 import { shareListener } from '../../support/listeners.js';
-import { holds, syncFile, syncFolder, writeAt } from './disk.js';
+import { holds, syncFile, syncFolder, writeAllAt, writeAt } from './disk.js';
 import { cannotWrite } from './errors.js';
 import { adoptAccess, replaceFile } from './replace-file.js';
 import type { Extent, Mark, Target } from './target.js';
@@ -85,13 +85,16 @@ export class FileTarget implements Target {
     else this.#stopWatchingExit = onExit(() => this.#remove());
   }
 
-  async write(bytes: Buffer): Promise<void> {
+  write(bytes: Buffer): Promise<void> {
+    return this.writev([bytes]);
+  }
+
+  async writev(pieces: readonly Buffer[]): Promise<void> {
     if (this.#state === 'published') await this.#copyPublished();
     // Where no lock reaches, another run may have taken over the file, or even published it.
     this.#checkPartial();
-    await writeAt(this.#fd, bytes, this.#length);
-    this.#length += bytes.length;
-    this.#crc = crc32(bytes, this.#crc);
+    this.#length += await writeAllAt(this.#fd, pieces, this.#length);
+    for (const piece of pieces) this.#crc = crc32(piece, this.#crc);
   }
 
   async sync(): Promise<Mark> {

@@ -35,11 +35,15 @@ export class StreamTarget implements Target {
     return this.#wait((done) => (this.#connect(), done()));
   }
 
-  async write(bytes: Buffer): Promise<void> {
+  write(bytes: Buffer): Promise<void> {
+    return this.writev([bytes]);
+  }
+
+  async writev(pieces: readonly Buffer[]): Promise<void> {
     const stream = this.#stream ?? (await this.#awaitReader());
     await this.#wait((done) => {
       // A stream may keep what it is given, and the caller uses its memory again.
-      const copy = Buffer.from(bytes);
+      const copy = Buffer.concat(pieces);
       if (stream.write === Writable.prototype.write) return void stream.write(copy, done);
       // Middleware replaces `write` with one that may never call back, so this asks no more of it than `pipeline` does.
       this.#onRoom = done;

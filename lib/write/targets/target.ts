@@ -28,6 +28,8 @@ export interface Target {
   /** Goes on from a mark that it `has`, or starts anew. What lies beyond is dropped. */
   begin?(mark: Mark | undefined): Promise<void>;
   write(bytes: Buffer): Promise<void>;
+  /** As `write` for each piece, where one call for all costs less. None of them is empty. */
+  writev?(pieces: readonly Buffer[]): Promise<void>;
   /** No more will be written. */
   end?(): Promise<void>;
   /** Resolves once the disk has all that was written. */
