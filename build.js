@@ -90,7 +90,7 @@ rmSync('dist', { recursive: true, force: true });
 const [WORKER, FORMATS] = ['./workers/fork-reactor-worker.ts', 'formats.fork-reactor-worker.js'];
 const formatsApart = keepApart((id) => id.endsWith('/formatted-action.js'), `./${FORMATS}`);
 await bundle(WORKER, { dir: 'dist/workers', codeSplitting: false }, { plugins: [formatsApart] });
-await bundle('./lib/formats/formatted-action.ts', { file: `dist/workers/${FORMATS}` });
+await bundle('./lib/formats/formatted-action.ts', { file: `dist/workers/${FORMATS}`, codeSplitting: false });
 // A library that is part of a user's bundle has no files beside it, and sends its workers all their code in one piece.
 const worker = await bundle(WORKER, { codeSplitting: false }, { write: false });
 const { output } = await bundle(

@@ -1,14 +1,11 @@
 import { InputFault } from '../formats/fault.js';
-import { type Chunks, gunzip, type Unpacking, unzstd } from './decompress.js';
+import { type Chunks, gunzip, packingOf, type Unpacking, unzstd } from './decompress.js';
 
 /** A decoder does not say where it failed, so it gets small pieces, which narrow that down. */
 const DECODED_BYTES = 16 * 1024;
 const SIGNATURE_BYTES = 10;
 /** A tar archive shows only this far in what it is. */
 const TAR_SIGNATURE_BYTES = 263;
-const GZIP = /^1f8b/;
-/** It may begin with a frame that is to be skipped. */
-const ZSTD = /^(28b52ffd|5.2a4d18)/;
 
 const SAVE_AS_CSV = 'Save its sheet as CSV';
 const UNPACK = 'Only gzip and zstd are recognised, so unpack it, or pass a stream that does';
@@ -34,18 +31,40 @@ const INCOMPLETE: Record<string, [signs: RegExp, fullName: string]> = {
   'euc-kr': [/[\x80-\x9f]/, 'CP949'],
   big5: [/[\ue000-\uf8ff]/, 'BIG5-HKSCS'],
 };
-const BYTE_ORDER_MARKS = { efbbbf: 'utf-8', fffe: 'utf-16le', feff: 'utf-16be' };
+const BYTE_ORDER_MARKS = Object.entries({ efbbbf: 'utf-8', fffe: 'utf-16le', feff: 'utf-16be' });
+const UNPACKERS = { gzip: gunzip, zstd: unzstd, none: undefined };
+
+type Decoder = InstanceType<typeof TextDecoder>;
 
 /** Gives a file's text as UTF-8 without a byte-order mark, however it was stored. Bytes that claim to be UTF-8 are not checked. */
 export async function* decode(stored: Chunks, encoding: string | undefined, unpacking: Unpacking): Chunks {
-  let [signature, chunks] = await peek(stored);
-  const unpack = GZIP.test(signature) ? gunzip : ZSTD.test(signature) && unzstd;
-  if (unpack) [signature, chunks] = await peek(unpack(chunks, unpacking));
+  let [head, chunks] = await peek(stored);
+  const unpack = UNPACKERS[packingOf(head) ?? 'none'];
+  if (unpack) [head, chunks] = await peek(unpack(chunks, unpacking));
+  const { decoder, markLength } = encodingOf(head, encoding);
+  if (decoder) return yield* transcode(chunks, decoder);
+  let skipped = markLength;
+  for await (const chunk of chunks) {
+    yield chunk.subarray(skipped);
+    skipped = 0;
+  }
+}
 
+/** As `decode`, for all the bytes of a file that is not compressed. */
+export function decodeWhole(bytes: Buffer, encoding: string | undefined): Iterator<Buffer, void> | Chunks {
+  const { decoder, markLength } = encodingOf(bytes, encoding);
+  return decoder ? transcode([bytes], decoder) : [bytes.subarray(markLength)].values();
+}
+
+/** Says how to read a text that begins with `head`, or throws if it is none. UTF-8 needs no decoder. */
+function encodingOf(
+  head: Buffer,
+  encoding: string | undefined,
+): { decoder: Decoder | undefined; markLength: number } {
+  const signature = head.toString('hex', 0, TAR_SIGNATURE_BYTES);
   const [, what, remedy] = FOREIGN.find(([pattern]) => pattern.test(signature)) ?? [];
   if (what) throw new InputFault(`it is ${what}, not lines of UTF-8 text. ${remedy}.`);
-  const [mark = '', label = encoding] =
-    Object.entries(BYTE_ORDER_MARKS).find(([hex]) => signature.startsWith(hex)) ?? [];
+  const [mark = '', label = encoding] = BYTE_ORDER_MARKS.find(([hex]) => signature.startsWith(hex)) ?? [];
   // UTF-16 without a mark would pass for valid UTF-8, with a zero between all letters.
   const byteOrder = /^((?!00)..00){2}/.test(signature) ? 'le' : /^(00(?!00)..){2}/.test(signature) && 'be';
   if (!label && byteOrder)
@@ -55,17 +74,12 @@ export async function* decode(stored: Chunks, encoding: string | undefined, unpa
       { suggestion: { encoding: `utf-16${byteOrder}` } },
     );
 
-  const decoder = new TextDecoder(label, { fatal: true });
-  if (decoder.encoding !== 'utf-8') return yield* transcode(chunks, decoder);
-  let skipped = mark.length / 2;
-  for await (const chunk of chunks) {
-    yield chunk.subarray(skipped);
-    skipped = 0;
-  }
+  const decoder = label ? new TextDecoder(label, { fatal: true }) : undefined;
+  return { decoder: decoder?.encoding === 'utf-8' ? undefined : decoder, markLength: mark.length / 2 };
 }
 
-/** Gives the first bytes in hex, and all the chunks again, with those bytes in the first. */
-async function peek(chunks: Chunks): Promise<[signature: string, chunks: Chunks]> {
+/** Gives the first bytes, and all the chunks again, with those bytes in the first. */
+async function peek(chunks: Chunks): Promise<[head: Buffer, chunks: Chunks]> {
   let head: Buffer = Buffer.alloc(0);
   while (!showsItsKind(head)) {
     const step = await chunks.next();
@@ -76,18 +90,18 @@ async function peek(chunks: Chunks): Promise<[signature: string, chunks: Chunks]
     yield head;
     yield* chunks;
   }
-  return [head.toString('hex', 0, TAR_SIGNATURE_BYTES), again()];
+  return [head, again()];
 }
 
 /** A program that writes one short line and waits for the answer must not be kept waiting. */
 function showsItsKind(head: Buffer): boolean {
   if (head.length >= TAR_SIGNATURE_BYTES) return true;
-  const [text, hex] = [head.toString('latin1'), head.toString('hex')];
+  const text = head.toString('latin1');
   if (head.length < SIGNATURE_BYTES) return /^[\t -~]*\r?\n$/.test(text);
-  return /[\r\n]/.test(text) || GZIP.test(hex) || ZSTD.test(hex);
+  return /[\r\n]/.test(text) || packingOf(head) !== undefined;
 }
 
-async function* transcode(chunks: Chunks, decoder: InstanceType<typeof TextDecoder>): Chunks {
+async function* transcode(chunks: Chunks | Buffer[], decoder: Decoder): Chunks {
   const [wrongSigns, fullName] = INCOMPLETE[decoder.encoding] ?? [];
   const remedy = `Node does not know all of ${fullName}, so convert the file with \`iconv -f ${fullName} -t UTF-8\`.`;
   function* convert(bytes: Buffer | undefined): Generator<Buffer> {

@@ -5,10 +5,15 @@ import type { Suggestion } from '../protocol/formats.js';
 const MAX_SAMPLE_BYTES = 1024 * 1024;
 
 /** Adds to an encoding what else the start of the file needs, or gives nothing if no options read it. */
-export type Complete = (encoding: string) => Suggestion | undefined;
+export type Complete = (encoding: string) => Suggestion | undefined | Promise<Suggestion | undefined>;
 
 /** `near` has the bad bytes. `hasUtf8` says that text before it was UTF-8 beyond ASCII. */
-export function notUtf8(line: number, near: Buffer, hasUtf8: boolean, complete: Complete): InputFault {
+export async function notUtf8(
+  line: number,
+  near: Buffer,
+  hasUtf8: boolean,
+  complete: Complete,
+): Promise<InputFault> {
   const lines = near
     .toString('latin1', 0, MAX_SAMPLE_BYTES)
     .split(/[\r\n]+/)
@@ -16,7 +21,11 @@ export function notUtf8(line: number, near: Buffer, hasUtf8: boolean, complete: 
     .filter((bytes) => !isAscii(bytes));
   const bad = lines.filter((bytes) => !isUtf8(bytes));
   const isMixed = hasUtf8 || bad.length < lines.length;
-  const suggestion = isMixed ? complete('utf-8') : isWestern(bad) ? complete('windows-1252') : undefined;
+  const suggestion = await (isMixed
+    ? complete('utf-8')
+    : isWestern(bad)
+      ? complete('windows-1252')
+      : undefined);
   const alone = `If it is UTF-8 with some damage, set "encoding" to 'utf-8', and each bad record fails alone.`;
   const remedy = !suggestion
     ? `Set "encoding" to what the file was saved in, such as 'windows-1251', 'shift_jis' or 'gbk'. ${alone}`

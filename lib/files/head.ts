@@ -1,11 +1,13 @@
 import { isUtf8 } from 'node:buffer';
 import type { Head, Line, SniffHead } from '../formats/format.js';
-import { RecordScanner, type Rest, type ScanRules } from '../formats/record-scanner.js';
+import { type OnRecord, RecordScanner, type Rest, type ScanRules } from '../formats/record-scanner.js';
 import type { Warn } from '../protocol/messages.js';
 
 /** A sniffer gets no more text than this, unless that is a single line. */
 const MAX_SAMPLE_LENGTH = 4 * 1024 * 1024;
 const MAX_SAMPLE_LINES = 10_000;
+/** Most heads are known after a line or a few, so a chunk is scanned in slices, which double from this size. */
+const FIRST_SLICE_BYTES = 256;
 
 /** Bytes that are not UTF-8, in the first lines. The reader makes advice of it. */
 export class NotUtf8 extends Error {
@@ -21,46 +23,55 @@ export class HeadSampler {
   readonly #scanner: RecordScanner;
   readonly #lines: Line[] = [];
   #length = 0;
-  #head: Head | undefined;
 
   constructor(
-    rules: Pick<ScanRules, 'skipLines' | 'maxRecordMb'>,
+    { skipLines, maxRecordMb }: Pick<ScanRules, 'skipLines' | 'maxRecordMb'>,
     private readonly sniff: SniffHead,
     private readonly warn: Warn,
     /** Whether bytes that are not UTF-8 fail only their record. */
     private readonly isLenient: boolean,
   ) {
-    this.#scanner = new RecordScanner({ ...rules, skipsBlank: true });
-    this.#head = sniff([], false, warn, false);
+    this.#scanner = new RecordScanner({ skipLines, maxRecordMb, skipsBlank: true });
   }
 
   /** Gives the head once the sniffer has seen enough. No chunk means that the file has ended, and then it always does. */
-  push(chunk: Buffer | undefined): Head | undefined {
-    if (this.#lines.length === 0) this.sampled = this.#scanner.rest;
-    if (chunk) this.sampled.chunks.push(Buffer.from(chunk));
-    if (this.#head) return this.#head;
-    try {
-      if (chunk) this.#scanner.push(chunk, this.#take);
-      else this.#scanner.end(this.#take);
-    } catch (error) {
-      // A fault below the head is ignored here. The reader meets it again, after the records before it.
-      if (!this.#head) throw error;
+  async push(chunk: Buffer | undefined): Promise<Head | undefined> {
+    const [scanner, lines] = [this.#scanner, this.#lines];
+    let head: ReturnType<SniffHead>;
+    if (lines.length === 0) {
+      this.sampled = scanner.rest;
+      head = this.sniff(lines, false, this.warn, false);
     }
-    const isAll = !chunk || this.#scanner.line > (this.#lines[0]?.number ?? Infinity) + MAX_SAMPLE_LINES;
-    return this.#head ?? (isAll ? this.sniff(this.#lines, true, this.warn, !chunk) : undefined);
+    if (chunk) this.sampled.chunks.push(chunk);
+    for (let at = 0, end; !head && (at === 0 || at < (chunk?.length ?? 0)); at = end) {
+      end = 2 * at + FIRST_SLICE_BYTES;
+      const found: [bytes: Buffer, number: number][] = [];
+      const take: OnRecord = (bytes, from, to, number) => found.push([bytes.subarray(from, to), number]);
+      let fault: { error: unknown } | undefined;
+      try {
+        if (chunk) scanner.push(chunk.subarray(at, end), take);
+        else scanner.end(take);
+      } catch (error) {
+        fault = { error };
+      }
+      for (const [bytes, number] of found) {
+        head = this.#show(bytes, number);
+        if (head instanceof Promise) head = await head;
+        // A fault below the head is ignored here. The reader meets it again, after the records before it.
+        if (head) return head;
+      }
+      if (fault) throw fault.error;
+    }
+    const isAll = !chunk || scanner.line > (lines[0]?.number ?? Infinity) + MAX_SAMPLE_LINES;
+    return head ?? (isAll ? this.sniff(lines, true, this.warn, !chunk) : undefined);
   }
 
-  readonly #take = (bytes: Buffer, start: number, end: number, number: number): void => {
-    if (this.#head) return;
-    const isValid = isUtf8(bytes.subarray(start, end));
+  #show(bytes: Buffer, number: number): ReturnType<SniffHead> {
+    const isValid = isUtf8(bytes);
     if (!isValid && !this.isLenient) throw new NotUtf8(number);
-    const count = this.#lines.push({
-      text: bytes.toString('utf8', start, end),
-      number,
-      ...(!isValid && { isInvalidUtf8: true }),
-    });
-    this.#length += end - start;
-    const isAll = count > 1 && this.#length > MAX_SAMPLE_LENGTH;
-    this.#head = this.sniff(this.#lines, isAll, this.warn, false);
-  };
+    const text = bytes.toString();
+    const count = this.#lines.push(isValid ? { text, number } : { text, number, isInvalidUtf8: true });
+    this.#length += bytes.length;
+    return this.sniff(this.#lines, count > 1 && this.#length > MAX_SAMPLE_LENGTH, this.warn, false);
+  }
 }

@@ -12,63 +12,55 @@ import { type FileHandle, open } from 'node:fs/promises';
 import { Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import { isatty, ReadStream } from 'node:tty';
-import { fileURLToPath } from 'node:url';
-import { summarize } from '../codec/summary.js';
-import { InputError } from '../errors.js';
 import { InputFault } from '../formats/fault.js';
+import type { InputFile } from '../run/source/input-files.js';
 import type { BufferPool } from '../support/buffer-pool.js';
-import { toPath } from '../support/paths.js';
-import { decode } from './decoding.js';
+import { type Stamp, stampOf } from '../support/stamp.js';
+import { decode, decodeWhole } from './decoding.js';
 import { CHUNK_BYTES, type Chunks } from './decompress.js';
-import { isPath, type PathOrStream } from './options.js';
+import { inputError } from './input-error.js';
+import type { Stream } from './options.js';
 
 /** So many of the bytes that were read last are read again, to see that the file is still the same. */
 const OVERLAP_BYTES = 64;
 const MIN_UNPACKED_BYTES = 1024;
 
-const REMEDIES: Record<string, string> = {
-  ENOENT: 'there is no such file. Check the path',
-  EACCES: 'this user may not read it. Check its permissions',
-};
-
 /** One file or stream, from its check to its closing. */
-export class Input {
-  /** What errors call it. */
-  readonly name: string;
-  readonly path: string | undefined;
+export class Input implements InputFile {
+  stamp: Stamp | undefined;
+  /** Unknown for a stream or a pipe. */
+  size: number | undefined;
   #bytesRead = 0;
   /** For a compressed file. */
   #bytesUnpacked: (() => number) | undefined;
   #stream: Readable | undefined;
   #file: Promise<FileHandle> | undefined;
-  #stats: Pick<Stats, 'size' | 'ino'> | undefined;
-  readonly #wasUsed: boolean = false;
 
-  constructor(where: PathOrStream, name?: string) {
-    if (isPath(where)) {
-      this.path = toPath(where);
-      this.name = name ?? (where instanceof URL || where.startsWith('file:') ? fileURLToPath(where) : where);
-      return;
-    }
+  static ofStream(where: Stream): Input {
     const { path, fd, locked } = where as { path?: unknown; fd?: unknown; locked?: unknown };
-    this.name = typeof path === 'string' ? path : fd === 0 ? 'stdin' : 'the stream';
     if (!('getReader' in where || Symbol.asyncIterator in where))
       throw new TypeError('"tasks" has a stream that cannot be read.');
-    this.#wasUsed =
-      locked === true || (Readable.isDisturbed(where as Readable) && !(where as Readable).readable);
-    if (this.#wasUsed) return;
-    this.#stream =
+    const input = new Input(
+      typeof path === 'string' ? path : fd === 0 ? 'stdin' : 'the stream',
+      undefined,
+      undefined,
+    );
+    if (locked === true || (Readable.isDisturbed(where as Readable) && !(where as Readable).readable))
+      return input;
+    input.#stream =
       'getReader' in where
         ? Readable.fromWeb(where as Parameters<typeof Readable.fromWeb>[0])
         : (where as Readable);
     // An error before the first read would be uncaught. Reading throws it again.
-    this.#stream.on('error', () => undefined);
+    input.#stream.on('error', () => undefined);
+    return input;
   }
 
-  /** Unknown for a stream or a pipe. */
-  get size(): number | undefined {
-    return this.#stats?.size;
-  }
+  constructor(
+    readonly name: string,
+    readonly path: string | undefined,
+    readonly realPath: string | undefined,
+  ) {}
 
   get isOpen(): boolean {
     return this.#stream !== undefined || this.#file !== undefined;
@@ -82,14 +74,15 @@ export class Input {
   /** Throws an `InputError` if there is nothing to read. */
   check(): void {
     try {
-      if (this.#wasUsed)
+      if (this.path === undefined && !this.#stream)
         throw new InputFault(
           'it has been read already, and a stream gives its bytes only once. Pass a new one.',
         );
       const stats = this.path === undefined ? undefined : statSync(this.path);
-      this.#stats = stats?.isFile() ? { size: stats.size, ino: stats.ino } : undefined;
+      this.stamp = stats?.isFile() ? stampOf(stats) : undefined;
+      this.size = this.stamp?.size;
     } catch (error) {
-      throw this.errorFor(error, undefined);
+      throw inputError(this, error);
     }
   }
 
@@ -100,11 +93,17 @@ export class Input {
     return decode(stored, encoding, { chunkSize, onProgress: (used) => (this.#bytesUnpacked = used) });
   }
 
+  /** As `text`, for a file whose bytes have been read ahead. */
+  textOf(unpacked: Buffer, encoding: string | undefined): Iterator<Buffer, void> | Chunks {
+    this.#bytesRead = this.size!;
+    return decodeWhole(unpacked, encoding);
+  }
+
   async *#readFile(pool: BufferPool): Chunks {
     const file = await (this.#file = open(this.path!));
     const opened = fstatSync(file.fd);
     // Another file that has taken its name since the check is whole, whatever its size.
-    if (opened.ino !== this.#stats!.ino) this.#stats = { size: opened.size, ino: opened.ino };
+    if (opened.ino !== this.stamp!.ino) this.size = opened.size;
     for (let overlap = Buffer.alloc(0); ;) {
       // A small file gets a small buffer, since its records keep all of that in memory.
       const left = this.size! - this.#bytesRead;
@@ -162,19 +161,6 @@ export class Input {
     const file = await this.#file?.catch(() => undefined);
     await file?.close();
     this.#file = undefined;
-  }
-
-  errorFor(error: unknown, reachedLine: number | undefined): InputError {
-    const fault = error instanceof InputFault ? error : undefined;
-    const line = fault?.line ?? reachedLine;
-    const remedy = REMEDIES[(error as NodeJS.ErrnoException | undefined)?.code ?? ''];
-    const reason = fault?.message ?? (remedy ? `${remedy}, ${this.path ?? this.name}.` : summarize(error));
-    const cause = fault ? fault.cause : error;
-    const failure = new InputError(
-      `Cannot read ${this.name}${line === undefined ? '' : `:${line}`}: ${reason}`,
-      cause === undefined ? {} : { cause },
-    );
-    return fault?.suggestion ? Object.assign(failure, { suggestion: fault.suggestion }) : failure;
   }
 }
 

@@ -1,59 +1,91 @@
-import { resolve } from 'node:path';
+import { lstatSync, realpathSync } from 'node:fs';
+import { basename, dirname, join, resolve, sep } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { orUndefined } from '../codec/or-undefined.js';
+import type { InputFiles } from '../run/source/input-files.js';
+import { Pacer } from '../support/pacer.js';
+import { realPathOf } from '../write/paths.js';
 import { Input } from './input.js';
+import { inputError } from './input-error.js';
 import { Listing } from './listing.js';
-import type { PathOrStream } from './options.js';
+import { isPath, type PathOrStream } from './options.js';
 
-/** All that a description reads. Folders and patterns are listed once, so files that appear later are not read. */
-export class Inputs {
-  readonly #given: { input: Input; mayBePattern: boolean }[];
+/** All that a description reads. */
+export class Inputs implements InputFiles {
+  readonly list: Input[] = [];
+  /** Streams are taken at once, since they may fail before they are read. */
+  readonly #given: (string | URL | Input)[];
+  /** The program may change its working folder while the files are being listed. */
+  readonly #cwd = orUndefined(() => process.cwd()) ?? '';
   readonly #listings: [name: string, Listing][] = [];
-  #listed: { inputs: Input[]; error?: Error } | undefined;
+  readonly #realFolders = new Map<string, string>();
+  #opening: Promise<void> | undefined;
+  #isClosed = false;
 
   constructor(locations: readonly PathOrStream[]) {
-    this.#given = locations.map((where) => ({
-      input: new Input(where),
-      mayBePattern: typeof where === 'string' && !where.startsWith('file:'),
-    }));
-  }
-
-  get paths(): string[] {
-    return this.#list().inputs.flatMap(({ path }) => path ?? []);
-  }
-
-  /** The folder or pattern that has this file, or would have it once it exists. */
-  finderOf(path: string): string | undefined {
-    this.#list();
-    return this.#listings.find(([, listing]) => listing.covers(resolve(path)))?.[0];
+    this.#given = locations.map((where) => (isPath(where) ? where : Input.ofStream(where)));
   }
 
   /** All are checked before any task runs, so that a mistake in the last path does not show only after hours. */
-  check(): readonly Input[] {
-    const { inputs, error } = this.#list();
-    if (error) throw error;
-    for (const input of inputs) input.check();
-    return inputs;
+  open(): Promise<void> {
+    return (this.#opening ??= this.#listAll());
+  }
+
+  checkApart(option: string, path: string): void {
+    const [finder] = this.#listings.find(([, listing]) => listing.covers(path)) ?? [];
+    if (finder === undefined) return;
+    throw new TypeError(
+      `"${option}" is ${path}, which "tasks" would read as a part of ${finder}. Put it elsewhere, or give it a name that is left out.`,
+    );
   }
 
   async close(): Promise<void> {
-    for (const input of this.#listed?.inputs ?? this.#given.map(({ input }) => input))
-      if (input.isOpen) await input.close();
+    this.#isClosed = true;
+    for (const input of [...this.#given, ...this.list])
+      if (input instanceof Input && input.isOpen) await input.close();
   }
 
-  #list(): { inputs: Input[]; error?: Error } {
-    if (this.#listed) return this.#listed;
-    const inputs: Input[] = [];
-    for (const { input, mayBePattern } of this.#given) {
-      try {
-        const listing =
-          input.path === undefined ? undefined : Listing.of(input.name, input.path, mayBePattern);
-        if (listing) this.#listings.push([input.name, listing]);
-        // A name in a folder is a path, even if it begins with "file:".
-        for (const name of listing?.list() ?? []) inputs.push(new Input(resolve(name), name));
-        if (!listing) inputs.push(input);
-      } catch (error) {
-        return (this.#listed = { inputs, error: input.errorFor(error, undefined) });
+  async #listAll(): Promise<void> {
+    const pacer = new Pacer();
+    for (const where of this.#given) {
+      for (const input of where instanceof Input ? [where] : await this.#find(where)) {
+        if (pacer.isDue) await pacer.rest();
+        if (this.#isClosed) return;
+        input.check();
+        this.list.push(input);
       }
     }
-    return (this.#listed = { inputs });
+  }
+
+  async #find(where: string | URL): Promise<Iterable<Input>> {
+    const isUrl = where instanceof URL || where.startsWith('file:');
+    const name = isUrl ? fileURLToPath(where) : where;
+    const path = resolve(this.#cwd, name);
+    if (orUndefined(() => lstatSync(path).isFile()))
+      return [new Input(name, path, join(this.#realFolderOf(path), basename(path)))];
+    try {
+      const listing = Listing.of(name, this.#cwd, !isUrl);
+      if (!listing) return [new Input(name, path, realPathOf(path))];
+      this.#listings.push([name, listing]);
+      return inputsOf(listing, await listing.list());
+    } catch (error) {
+      throw inputError({ name, path }, error);
+    }
+  }
+
+  #realFolderOf(path: string): string {
+    const folder = dirname(path);
+    if (!this.#realFolders.has(folder))
+      this.#realFolders.set(folder, orUndefined(() => realpathSync(folder)) ?? folder);
+    return this.#realFolders.get(folder)!;
+  }
+}
+
+function* inputsOf({ base, folder }: Listing, found: Awaited<ReturnType<Listing['list']>>): Generator<Input> {
+  // Joining each path would cost as much as its stat.
+  const [named, absolute] = [base, folder].map((start) => join(start, 'x').slice(0, -1));
+  for (const { relative, realPath } of found) {
+    const rest = sep === '/' ? relative : relative.replaceAll('/', sep);
+    yield new Input(named + rest, absolute + rest, realPath);
   }
 }

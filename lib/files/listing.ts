@@ -1,8 +1,10 @@
-import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
+import { existsSync, realpathSync, statSync } from 'node:fs';
+import { readdir } from 'node:fs/promises';
 import { isAbsolute, join, relative, resolve, sep } from 'node:path';
 import picomatch from 'picomatch';
 import { orUndefined } from '../codec/or-undefined.js';
 import { InputFault } from '../formats/fault.js';
+import { Pacer } from '../support/pacer.js';
 import { realPathOf } from '../write/paths.js';
 
 const PARTIAL = /\.partial(-[\w-]+)?$/;
@@ -15,43 +17,58 @@ interface Filter {
 
 const isVisible = (parts: readonly string[]): boolean => !/^[._]/.test(parts.at(-1)!);
 
+export interface Listed {
+  /** From the listing's base, with slashes. */
+  readonly relative: string;
+  readonly realPath: string;
+}
+
 /** The files of a folder or a pattern. */
 export class Listing {
+  /** The absolute path of the base. */
+  readonly folder: string;
   /** The real paths of the top folder and of each link that was followed, with the parts that lead to them. */
   readonly #entrances: [real: string, parts: string[]][];
 
   /** Gives nothing if `name` is to be read as one file. A path that exists is never a pattern. */
-  static of(name: string, path: string, mayBePattern: boolean): Listing | undefined {
-    if (orUndefined(() => statSync(path).isDirectory()))
-      return new Listing(name, { enters: isVisible, takes: isVisible }, false);
-    if (!mayBePattern || existsSync(path)) return undefined;
+  static of(name: string, cwd: string, mayBePattern: boolean): Listing | undefined {
+    const exists = (path: string): boolean => existsSync(resolve(cwd, path));
+    if (orUndefined(() => statSync(resolve(cwd, name)).isDirectory()))
+      return new Listing(name, cwd, { enters: isVisible, takes: isVisible }, false);
+    if (!mayBePattern || exists(name)) return undefined;
 
     // The same holds for the folders that a pattern begins with, which may well be named "Orders [2026]".
     const parts = name.split(sep === '/' ? '/' : /[\\/]/);
     const baseOf = (count: number): string => (count === 0 ? '.' : `${parts.slice(0, count).join('/')}/`);
     const isPlain = (part: string): boolean => !picomatch.scan(part).isGlob && !/[{\\]/.test(part);
     let count = 0;
-    while (count < parts.length && (isPlain(parts[count]!) || existsSync(baseOf(count + 1)))) count++;
-    return count < parts.length ? new Listing(baseOf(count), filterOf(parts.slice(count)), true) : undefined;
+    while (count < parts.length && (isPlain(parts[count]!) || exists(baseOf(count + 1)))) count++;
+    return count < parts.length
+      ? new Listing(baseOf(count), cwd, filterOf(parts.slice(count)), true)
+      : undefined;
   }
 
+  /** `base` is the folder, or the part of the pattern before its first wildcard, as the user has spelt it. */
   private constructor(
-    private readonly base: string,
+    readonly base: string,
+    cwd: string,
     private readonly filter: Filter,
     private readonly isPattern: boolean,
   ) {
-    this.#entrances = [[realPathOf(resolve(base)), []]];
+    this.folder = resolve(cwd, base);
+    this.#entrances = [[realPathOf(this.folder), []]];
   }
 
-  /** Gives their names in the order of their paths. It throws if there is none, or a folder cannot be read. */
-  list(): string[] {
-    const found: string[] = [];
-    if (existsSync(this.base)) this.#walk([], [realpathSync(this.base)], found);
+  /** Gives them in the order of their paths. It rejects if there is none, or a folder cannot be read. */
+  async list(): Promise<Listed[]> {
+    const found = existsSync(this.folder)
+      ? await this.#walk([], [realpathSync(this.folder)], new Pacer())
+      : [];
     // The order goes by code units and with slashes, so that it depends on no locale or platform.
-    if (found.length > 0) return found.sort().map((path) => join(this.base, path));
+    if (found.length > 0) return found.sort((a, b) => (a.relative < b.relative ? -1 : 1));
     throw new InputFault(
       this.isPattern
-        ? `there is no such file, and none matches it as a pattern. Check the files in ${resolve(this.base)}.`
+        ? `there is no such file, and none matches it as a pattern. Check the files in ${this.folder}.`
         : 'it is a folder without files to read. Names that begin with "." or "_" are left out.',
     );
   }
@@ -72,21 +89,28 @@ export class Listing {
   }
 
   /** `above` has the real paths of this folder and of those that led to it. */
-  #walk(folder: string[], above: string[], found: string[]): void {
-    for (const entry of readdirSync(join(this.base, ...folder), { withFileTypes: true })) {
+  async #walk(folder: string[], above: string[], pacer: Pacer): Promise<Listed[]> {
+    const [prefix, realPrefix] = [folder.map((part) => `${part}/`).join(''), join(above.at(-1)!, sep)];
+    const found: Listed[] = [];
+    const below: [parts: string[], real: string][] = [];
+    for (const entry of await readdir(join(this.folder, ...folder), { withFileTypes: true })) {
+      while (pacer.isDue) await pacer.rest();
       const parts = [...folder, entry.name];
       const isLink = entry.isSymbolicLink();
-      const own = join(above.at(-1)!, entry.name);
+      const own = realPrefix + entry.name;
       // A link that leads nowhere is listed, so that it is reported as missing.
       const kind = isLink ? orUndefined(() => statSync(own)) : entry;
       const isFolder = kind?.isDirectory() ?? false;
       if ((kind && !isFolder && !kind.isFile()) || !this.#wants(parts, isFolder)) continue;
-      const real = isLink ? realPathOf(own) : own;
-      if (above.includes(real)) continue;
-      if (isLink) this.#entrances.push([real, parts]);
-      if (isFolder) this.#walk(parts, [...above, real], found);
-      else found.push(parts.join('/'));
+      const realPath = isLink ? realPathOf(own) : own;
+      if (isFolder && above.includes(realPath)) continue;
+      if (isLink) this.#entrances.push([realPath, parts]);
+      if (isFolder) below.push([parts, realPath]);
+      else found.push({ relative: prefix + entry.name, realPath });
     }
+    const lists = await Promise.all(below.map(([parts, real]) => this.#walk(parts, [...above, real], pacer)));
+    for (const list of lists) for (const each of list) found.push(each);
+    return found;
   }
 }
 

@@ -3,7 +3,7 @@ import type { Format, LineOptions } from '../formats/format.js';
 import { checkOptions, checkValue, type Rule, rules } from '../support/check.js';
 
 /** Any Node or web stream. They are named by their methods, since each version of the types has its own classes. */
-type Stream =
+export type Stream =
   NodeJS.ReadableStream | NodeJS.WritableStream | { getReader(): unknown } | { getWriter(): unknown };
 
 /**

@@ -4,7 +4,14 @@ import type { OutputFormat } from '../protocol/formats.js';
 import type { Destination } from '../run/job/file-access.js';
 import { toPath } from '../support/paths.js';
 import type { OutputSpec } from '../write/output-spec.js';
-import { aheadPathFor, isFolder, isStdout, targetsFor, type WritePaths } from '../write/paths.js';
+import {
+  aheadPathFor,
+  checkApartFrom,
+  isFolder,
+  isStdout,
+  targetsFor,
+  type WritePaths,
+} from '../write/paths.js';
 import { WriteStore } from '../write/write-store.js';
 import { type Description, isPath, type PathOrStream } from './options.js';
 
@@ -26,11 +33,13 @@ export function destinationOf(format: OutputFormat, to: WritePaths['to']): Desti
   return {
     format,
     takesStdout: (rejects) => isStdout(to) || isStdout(rejects),
-    createStore(plan, clock) {
-      const { rejects, checkpoint, source } = plan;
+    checkInputs(files, own) {
       const path = typeof to === 'string' ? to : isFolder(to) && to.samplePath;
-      if (path) source.checkApart?.('to', path);
-      const paths = { to, rejects, checkpoint, inputs: source.paths ?? [] };
+      if (path) files.checkApart('to', path);
+      return checkApartFrom(files.list, { to, ...own });
+    },
+    createStore(plan, clock) {
+      const paths = { to, rejects: plan.rejects, checkpoint: plan.checkpoint };
       const output: OutputSpec = {
         targets: targetsFor(paths, plan.spec.warn),
         identity: identityOf(format),

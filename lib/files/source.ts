@@ -8,6 +8,7 @@ import { BatchReader, BatchWriter } from '../protocol/batch.js';
 import type { Warn } from '../protocol/messages.js';
 import { type Block, eachTaskOf, type EncodedTask, lineOf, type TaskRange } from '../protocol/tasks.js';
 import { END, IteratorCursor, PENDING } from '../run/source/cursor.js';
+import type { InputFiles } from '../run/source/input-files.js';
 import type { KeptTasks, Source, SourceConsumer } from '../run/source/source.js';
 import type { Ranges } from '../support/ranges.js';
 import type { Description } from './options.js';
@@ -33,16 +34,8 @@ export class FileSource implements Source {
     this.#parserFor = parserCache(warn);
   }
 
-  get paths(): string[] {
-    return this.#reader.inputs.paths;
-  }
-
-  checkApart(option: string, path: string): void {
-    const finder = this.#reader.inputs.finderOf(path);
-    if (finder === undefined) return;
-    throw new TypeError(
-      `"${option}" is ${path}, which "tasks" would read as a part of ${finder}. Put it elsewhere, or give it a name that is left out.`,
-    );
+  get files(): InputFiles {
+    return this.#reader.inputs;
   }
 
   get estimatedTotal(): number | undefined {
@@ -115,18 +108,25 @@ export async function* readValues(file: Description): AsyncGenerator<unknown> {
   const warn = createWarn();
   const [reader, parserFor] = [new FileReader(file, undefined, warn), parserCache(warn)];
   const parse = (task: EncodedTask, range: TaskRange): unknown => {
-    try {
-      if (task.block.fault) throw task.block.fault.error;
-      return parserFor(task.block.layout!)(task, range);
-    } catch (cause) {
-      const { file: name, line } = locationOf(task);
-      const suggestion = task.block.fault ? undefined : reader.suggestFor(textOf(task));
-      const message = `Cannot read ${name}:${line}, which is a malformed record: ${summarize(cause)}`;
-      throw Object.assign(new InputError(message, { cause }), suggestion && { suggestion });
-    }
+    if (task.block.fault) throw task.block.fault.error;
+    return parserFor(task.block.layout!)(task, range);
   };
   for await (const ranges of reader) {
-    for (const range of ranges) for (const task of eachTaskOf([range])) yield parse(task, range);
-    reader.pool.giveBack(ranges[0]!.block.bytes);
+    for (const { block, count } of ranges) reader.pool.hold(block.bytes, count);
+    for (const range of ranges) {
+      for (const task of eachTaskOf([range])) {
+        let value: unknown;
+        try {
+          value = parse(task, range);
+        } catch (cause) {
+          const { file: name, line } = locationOf(task);
+          const suggestion = task.block.fault ? undefined : await reader.suggestFor(name, textOf(task));
+          const message = `Cannot read ${name}:${line}, which is a malformed record: ${summarize(cause)}`;
+          throw Object.assign(new InputError(message, { cause }), suggestion && { suggestion });
+        }
+        yield value;
+      }
+      reader.pool.release(range.block.bytes, range.count);
+    }
   }
 }

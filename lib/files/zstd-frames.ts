@@ -14,7 +14,7 @@ export class ZstdFrames {
   length = 0;
   #rest: Buffer = Buffer.alloc(0);
 
-  constructor(private readonly chunks: AsyncIterator<Buffer, void>) {}
+  constructor(private readonly chunks: AsyncIterator<Buffer, void> | Iterator<Buffer, void>) {}
 
   /** Passes over frames without content, and gives whether another follows. */
   async hasNext(): Promise<boolean> {

@@ -25,7 +25,7 @@ export interface Head {
   readonly layout: Layout;
   readonly scanRules: Omit<ScanRules, 'maxRecordMb'>;
   /** Options with which both the top of the file and these lines from further down fit. */
-  readonly suggestFor?: (text: string) => Suggestion | undefined;
+  readonly suggestFor?: (text: string) => Promise<Suggestion | undefined>;
 }
 
 /**
@@ -37,7 +37,7 @@ export type SniffHead = (
   isAll: boolean,
   warn: Warn,
   isWhole: boolean,
-) => Head | undefined;
+) => Head | undefined | Promise<Head | undefined>;
 
 /** Gives the value of a record, or throws what is wrong with it. With `range`, the rest of that will be asked for next. */
 export type Parse = (task: EncodedTask, range?: TaskRange) => unknown;

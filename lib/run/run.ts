@@ -25,7 +25,7 @@ import { onAbort } from '../support/listeners.js';
 import { Callbacks } from './callbacks.js';
 import { FailureLimit } from './failure-limit.js';
 import { Feeder, type FeederOwner } from './feeder.js';
-import type { Plan } from './job/plan.js';
+import { openFiles, type Plan } from './job/plan.js';
 import { PendingTasks } from './pending-tasks.js';
 import { ProgressCounter } from './progress/counter.js';
 import { Retries } from './retries.js';
@@ -94,7 +94,9 @@ export class Run implements OutcomeListener, FeederOwner {
     if (signal?.aborted) this.stop(signal.reason);
     if (plan.quota.isPaused) this.pause().catch((error: unknown) => this.cannotContinue(error));
     void store.broken.then((error) => this.cannotContinue(error));
-    // Without a checkpoint or an output there is no `await`, so that the first tasks go out before `run` returns.
+    if (plan.source.files && !state.hasEnded)
+      await openFiles(plan).catch((error: unknown) => this.cannotContinue(error));
+    // Without files, a checkpoint or an output there is no `await`, so that the first tasks go out before `run` returns.
     const opening = state.hasEnded
       ? undefined
       : store.open({ versions: this.#versions, actionName: () => this.#actionName() });
@@ -231,7 +233,7 @@ export class Run implements OutcomeListener, FeederOwner {
 
   sourceFailed(error: unknown): void {
     // A file's errors are our own. Any other comes from the user's code, perhaps from another run.
-    const reason = this.plan.source.paths ? this.#stamped(error) : error;
+    const reason = this.plan.source.files ? this.#stamped(error) : error;
     if (this.store.backpressure.isStreaming) this.#state.finishBefore(this.pending.pulledCount, reason);
     else this.stop(reason);
   }

@@ -4,6 +4,7 @@ import * as zlib from 'node:zlib';
 /** What Node has of zstd since 22.15. The types of Node 20 lack it. */
 interface Zstd {
   createZstdDecompress(options: { chunkSize: number }): Transform;
+  zstdDecompressSync(bytes: Buffer, options: { chunkSize: number; maxOutputLength: number }): Buffer;
   zstdCompress(
     bytes: Buffer,
     options: { chunkSize: number; params: Record<number, number> },

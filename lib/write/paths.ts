@@ -3,6 +3,8 @@ import { basename, dirname, isAbsolute, join, resolve, sep } from 'node:path';
 import type { Writable } from 'node:stream';
 import { orUndefined } from '../codec/or-undefined.js';
 import type { Warn } from '../protocol/messages.js';
+import type { InputFile } from '../run/source/input-files.js';
+import { paced } from '../support/pacer.js';
 import { type FolderSpec, FolderTarget } from './folder/folder-target.js';
 import { codecOf, compressed } from './targets/compression.js';
 import { cannotWrite } from './targets/errors.js';
@@ -25,40 +27,74 @@ export interface WritePaths {
   readonly to: string | Writable | FolderSpec;
   readonly rejects: string | Writable | undefined;
   readonly checkpoint: string | undefined;
-  readonly inputs: readonly string[];
 }
 
 /**
  * Gives the targets of the output and of the rejects, if there are any. It changes no file, and throws a `TypeError`
  * if the paths do not go together.
  */
-export function targetsFor({ to, rejects, checkpoint, inputs }: WritePaths, warn: Warn): Target[] {
-  const named = Object.entries({ to, rejects, checkpoint }).flatMap(([option, where]) =>
-    typeof where === 'string' && !isStream(where) ? { option, path: realPathOf(where) } : [],
-  );
-  const inputPaths = inputs.map(realPathOf);
+export function targetsFor(paths: WritePaths, warn: Warn): Target[] {
+  const { to, rejects, checkpoint } = paths;
+  const named = namedFilesOf(paths);
   for (const { option, path } of named) {
-    const helpers = HELPER_SUFFIXES.map((suffix) => path + suffix);
-    const other = named.find((each) => each.option !== option && [path, ...helpers].includes(each.path));
-    // `to` may be an input, since it is replaced only once that has been read. But a later run could not tell
-    // from the checkpoint whether the file is the input or the output, and might apply the action twice.
-    const mayBeInput = option === 'to' && checkpoint === undefined;
-    const isInput = [...helpers, ...(mayBeInput ? [] : [path])].some((each) => inputPaths.includes(each));
-    if (other ?? isInput)
-      throw new TypeError(
-        `"${option}" and "${other?.option ?? 'tasks'}" need the same file, ${path}. Give each its own.`,
-      );
+    const other = named.find((each) => each.option !== option && withHelpers(path).includes(each.path));
+    if (other) throw needSameFile(option, other.option, path);
   }
   const hasCheckpoint = checkpoint !== undefined;
   const output = isFolder(to)
-    ? folderTargetFor(
-        to,
-        [...named, ...inputPaths.map((path) => ({ option: 'tasks', path }))],
-        hasCheckpoint,
-        warn,
-      )
+    ? folderTargetFor(to, named, hasCheckpoint, warn)
     : targetFor('to', to, hasCheckpoint, warn);
   return rejects === undefined ? [output] : [output, targetFor('rejects', rejects, hasCheckpoint, warn)];
+}
+
+/** Rejects with a `TypeError` if the job would write over one of its inputs. */
+export function checkApartFrom(inputs: readonly InputFile[], paths: WritePaths): Promise<void> {
+  const owners = new Map<string, NamedFile>();
+  for (const file of namedFilesOf(paths)) {
+    // `to` may be an input, since it is replaced only once that has been read. But a later run could not tell
+    // from the checkpoint whether the file is the input or the output, and might apply the action twice.
+    const mayBeInput = file.option === 'to' && paths.checkpoint === undefined;
+    for (const path of withHelpers(file.path).slice(mayBeInput ? 1 : 0)) owners.set(path, file);
+  }
+  const checkOutside = isFolder(paths.to) ? outsideCheckFor(realPathOf(paths.to.folder)) : undefined;
+  return paced(inputs, ({ realPath }) => {
+    if (realPath === undefined) return;
+    const owner = owners.get(realPath);
+    if (owner) throw needSameFile(owner.option, 'tasks', owner.path);
+    checkOutside?.('"tasks"', realPath);
+  });
+}
+
+interface NamedFile {
+  readonly option: string;
+  readonly path: string;
+}
+
+function namedFilesOf({ to, rejects, checkpoint }: WritePaths): NamedFile[] {
+  return Object.entries({ to, rejects, checkpoint }).flatMap(([option, where]) =>
+    typeof where === 'string' && !isStream(where) ? { option, path: realPathOf(where) } : [],
+  );
+}
+
+function withHelpers(path: string): string[] {
+  return [path, ...HELPER_SUFFIXES.map((suffix) => path + suffix)];
+}
+
+function needSameFile(option: string, other: string, path: string): TypeError {
+  return new TypeError(`"${option}" and "${other}" need the same file, ${path}. Give each its own.`);
+}
+
+/** Gives a function that throws for a path within the folder, or within one of its helpers. */
+function outsideCheckFor(folder: string): (what: string, path: string) => void {
+  const taken = ['', '.spool.partial', '.partial-new', '.partial-old', '.partial-ahead'].map(
+    (suffix) => folder + suffix + sep,
+  );
+  return (what, path) => {
+    if (path.startsWith(folder) && taken.some((each) => (path + sep).startsWith(each)))
+      throw new TypeError(
+        `${what} lies in ${folder}, which "to" replaces as a whole. Give "partitioned" a folder of its own.`,
+      );
+  };
 }
 
 /** Only a job with a checkpoint has one, and its output is no stream. */
@@ -70,27 +106,13 @@ export function isFolder(to: WritePaths['to']): to is FolderSpec {
   return typeof to === 'object' && 'hasKeys' in to;
 }
 
-function folderTargetFor(
-  where: FolderSpec,
-  others: { option: string; path: string }[],
-  hasCheckpoint: boolean,
-  warn: Warn,
-): Target {
+function folderTargetFor(where: FolderSpec, others: NamedFile[], hasCheckpoint: boolean, warn: Warn): Target {
   // Files are compressed only at the end, which is too late to hear that they cannot be.
   codecOf(join(where.folder, where.name));
   const folder = realPathOf(where.folder);
-  const taken = ['', '.spool.partial', '.partial-new', '.partial-old', '.partial-ahead'].map(
-    (suffix) => folder + suffix + sep,
-  );
-  const all = [
-    ...others.map(({ option, path }) => ({ what: `"${option}"`, path })),
-    { what: 'The working folder', path: realPathOf(resolve()) },
-  ];
-  const inside = all.find(({ path }) => taken.some((each) => (path + sep).startsWith(each)));
-  if (inside)
-    throw new TypeError(
-      `${inside.what} lies in ${folder}, which "to" replaces as a whole. Give "partitioned" a folder of its own.`,
-    );
+  const checkOutside = outsideCheckFor(folder);
+  for (const { option, path } of others) checkOutside(`"${option}"`, path);
+  checkOutside('The working folder', realPathOf(resolve()));
   return new FolderTarget(where, folder, hasCheckpoint, warn);
 }
 

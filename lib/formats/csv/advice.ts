@@ -1,9 +1,10 @@
 import type { Suggestion } from '../../protocol/formats.js';
 import type { Warn } from '../../protocol/messages.js';
 import { describeSuggestion, InputFault } from '../fault.js';
+import type { Doubts } from './doubts.js';
 import { looksAligned } from './kinds.js';
 import { DELIMITERS } from './rows.js';
-import { COMMENT, fitOf, mergedCountOf, missplitShareOf, scoreOf, topRoleOf } from './score.js';
+import { fitOf, missplitShareOf, scoreOf } from './score.js';
 import { type DialectGuess, searchDialects } from './search.js';
 import { readTable, type Sample, type Table, usedWidthOf, widthOf } from './table.js';
 
@@ -15,17 +16,11 @@ const BETTER = 0.12;
 const PLAUSIBLE = 0.55;
 
 /** Gives the refusal of a table that its options do not read well, with the best other guesses as the remedy. */
-export function refusalOf(sample: Sample, table: Table): InputFault | undefined {
+export function refusalOf(sample: Sample, table: Table, doubts: Doubts): InputFault | undefined {
   const { header, rows, body, records, shape, fault, headerFault, ties, options } = table;
   const misfitCount = body.length - records.length;
-  const isIrregular = misfitCount > 0 && 2 * (misfitCount + mergedCountOf(table)) > body.length;
-  // Every line fits one column, so a title above a table with another delimiter would pass for a header.
-  const mayBeTitle =
-    shape.width === 1 &&
-    body.length > 1 &&
-    (misfitCount > 0 ||
-      (options.delimiter === undefined && DELIMITERS.some((sign) => splitsMost(table, sign))));
-  if (!fault && !headerFault && ties.length === 0 && !isIrregular && !mayBeTitle) return undefined;
+  const { isIrregular, mayBeRefused } = doubts;
+  if (!mayBeRefused) return undefined;
 
   const guesses = searchDialects(sample, table).filter(({ score }) => score >= PLAUSIBLE);
   const [best] = guesses;
@@ -72,18 +67,10 @@ export function refusalOf(sample: Sample, table: Table): InputFault | undefined 
 }
 
 /** Warns of a table that is read without a fault, but probably not as it was meant. */
-export function warnOf(sample: Sample, table: Table, warn: Warn): void {
-  const { header, rows, shape, options, dialect } = table;
+export function warnOf(sample: Sample, table: Table, doubts: Doubts, warn: Warn): void {
+  const { rows, options, dialect } = table;
   const where = `${sample.file}:${rows[0]?.line}`;
-  const isAsGiven = (...names: (keyof Suggestion)[]): boolean =>
-    names.every((name) => options[name] === undefined);
-  const looksLikeValues = header && isAsGiven('header', 'columns') && topRoleOf(table) === 'values';
-  const isCommented = isAsGiven('comment', 'header', 'columns') && COMMENT.test(rows[0]?.text ?? '');
-  const keepsQuotes =
-    isAsGiven('quote') && missplitShareOf(table) > 0.3 && rows.some(({ text }) => /'|[ \t]"/.test(text));
-  const mayBeSplit =
-    shape.width === 1 && isAsGiven('delimiter') && /[ :#^~\p{Cc}]/u.test(rows[0]?.text ?? '');
-
+  const { looksLikeValues, isCommented, keepsQuotes, mayBeSplit, spaced } = doubts;
   if (looksLikeValues || isCommented || keepsQuotes || mayBeSplit) {
     const bar = scoreOf(table, {}) + BETTER;
     const better = searchDialects(sample, table).filter(
@@ -108,8 +95,7 @@ export function warnOf(sample: Sample, table: Table, warn: Warn): void {
     const message = `${where} is read as one column, but looks like a table that is lined up with spaces. Read it with lines(), and split each line. If it is right as it is, set "delimiter" to silence this.`;
     return warn({ cause: 'aligned columns', message });
   }
-  const spaced = header?.fields?.find((name) => /^[ \t]|[ \t]$/.test(name) || name !== name.trim());
-  if (spaced && isAsGiven('columns', 'delimiter', 'trim')) {
+  if (spaced) {
     const trimmed = readTable(sample, { ...options, trim: true });
     const helps = fitOf(trimmed) >= fitOf(table) && !trimmed.header?.fields?.includes(spaced);
     const message =
@@ -173,13 +159,6 @@ function headerRemedyOf({ header, options }: Table): string {
   return options.columns
     ? 'Check "columns". With "header: false" it names all the columns of a file that has no header.'
     : 'Rename one. No other way to read the file fits its rows.';
-}
-
-/** Whether most rows from the first with this sign on have it too, outside quotes. */
-function splitsMost({ body }: Table, sign: string): boolean {
-  const has = body.map(({ text }) => text.includes(sign) && !/^"([^"]|"")*"$/.test(text.slice(0, 4096)));
-  const count = has.filter(Boolean).length;
-  return count > 1 && 2 * count > has.length - has.indexOf(true);
 }
 
 function linesFrom({ lines }: Sample, { table }: DialectGuess): number {

@@ -1,6 +1,6 @@
 import { InputFault } from '../fault.js';
 import type { Head, SniffHead } from '../format.js';
-import { refusalOf, suggestFor, warnOf } from './advice.js';
+import { doubtsOf } from './doubts.js';
 import { type CsvLayout, type CsvOptions, rowOptionsOf } from './options.js';
 import { readTable, type Sample, type Table } from './table.js';
 
@@ -41,23 +41,28 @@ export function csvSniffer(file: string, options: CsvOptions): SniffHead {
       throw new InputFault(`it is ${otherFormat}.`, lines[0]?.number);
     const sample = { file, lines, isWhole };
     const table = readTable(sample, options);
-    const refusal = refusalOf(sample, table);
-    if (refusal && isLast) throw refusal;
-    // Advice needs more evidence than a table that reads well.
-    if ((wasRefused = refusal !== undefined)) return undefined;
-    const { line = 0, lastLine = 0 } = table.header ?? {};
-    if (
-      !options.columns &&
-      lines.some(({ number, isInvalidUtf8 }) => isInvalidUtf8 && number >= line && number <= lastLine)
-    )
-      throw new InputFault('its header has bytes that are not UTF-8. Check "encoding".', line);
-    warnOf(sample, table, warn);
-    return headOf(sample, table);
+    const doubts = doubtsOf(table);
+    if (!Object.values(doubts).some(Boolean)) return headOf(sample, table);
+    return import('./advice.js').then(({ refusalOf, warnOf }) => {
+      const refusal = refusalOf(sample, table, doubts);
+      if (refusal && isLast) throw refusal;
+      // Advice needs more evidence than a table that reads well.
+      if ((wasRefused = refusal !== undefined)) return undefined;
+      const head = headOf(sample, table);
+      warnOf(sample, table, doubts, warn);
+      return head;
+    });
   };
 }
 
 function headOf(sample: Sample, table: Table): Head {
   const { dialect, options, skipLines } = table;
+  const { line = 0, lastLine = 0 } = table.header ?? {};
+  if (
+    !options.columns &&
+    sample.lines.some(({ number, isInvalidUtf8 }) => isInvalidUtf8 && number >= line && number <= lastLine)
+  )
+    throw new InputFault('its header has bytes that are not UTF-8. Check "encoding".', line);
   const { width, padding, columns } = table.shape;
   const { delimiter } = dialect;
   const layout: CsvLayout = {
@@ -71,6 +76,6 @@ function headOf(sample: Sample, table: Table): Head {
   return {
     layout,
     scanRules: { ...dialect, skipsBlank: true, skipLines },
-    suggestFor: (text) => suggestFor(sample, table, text),
+    suggestFor: async (text) => (await import('./advice.js')).suggestFor(sample, table, text),
   };
 }

@@ -2,6 +2,7 @@ import type { OutputFormat } from '../../protocol/formats.js';
 import type { Warn } from '../../protocol/messages.js';
 import type { Clock } from '../../support/clock.js';
 import type { Ranges } from '../../support/ranges.js';
+import type { InputFiles } from '../source/input-files.js';
 import type { Source } from '../source/source.js';
 import type { Store, StorePlan } from '../store/store.js';
 
@@ -30,6 +31,8 @@ export interface Destination {
   readonly format: OutputFormat;
   /** Whether the output or these rejects go to this process's stdout. */
   takesStdout(rejects: StorePlan['rejects']): boolean;
+  /** Throws if the output cannot be made of these files. */
+  checkInputs(files: InputFiles, own: Pick<StorePlan, 'checkpoint' | 'rejects'>): Promise<void>;
   /** Touches no file. It throws if the job's paths do not go together. */
   createStore(plan: StorePlan, clock: Clock): Store & { readonly written: number };
 }

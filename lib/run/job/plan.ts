@@ -100,8 +100,6 @@ export function planJob(
   const source: Source =
     file?.read(rangesOf(only), warn) ?? new ValueSource(openCursor(job.tasks, only, warn), !!only, warn);
   const checkpoint = job.checkpoint && toPath(job.checkpoint);
-  for (const [option, path] of Object.entries({ checkpoint, rejects }))
-    if (typeof path === 'string') source.checkApart?.(option, path);
   const { hasDialect = false } = source;
   const needsVersion = job.checkpoint !== undefined;
   const hashesRecords = needsVersion && !!file;
@@ -137,6 +135,15 @@ export function planJob(
     expectedTotal:
       source.total ?? (only && job.total !== undefined ? countMembers(only.ranges, job.total) : job.total),
   };
+}
+
+/** Lists the files that the tasks come from, and throws if the job's own files are among them. */
+export async function openFiles({ source, checkpoint, rejects, output }: Plan): Promise<void> {
+  const files = source.files!;
+  await files.open();
+  for (const [option, path] of Object.entries({ checkpoint, rejects }))
+    if (typeof path === 'string') files.checkApart(option, path);
+  await output?.checkInputs(files, { checkpoint, rejects });
 }
 
 function warnOfIdleRejects(warn: Warn): void {

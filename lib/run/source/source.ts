@@ -1,5 +1,6 @@
 import type { Location } from '../../errors.js';
 import type { EncodedTask, TaskRange } from '../../protocol/tasks.js';
+import type { InputFiles } from './input-files.js';
 
 /** The user's values of a range, or the function that makes them if someone asks. */
 export type KeptTasks = unknown[] | (() => unknown[]);
@@ -22,12 +23,10 @@ export interface Source {
   readonly total: number | undefined;
   /** For files, a guess from their bytes. */
   readonly estimatedTotal?: number | undefined;
-  /** The absolute paths that it reads. */
-  readonly paths?: readonly string[];
+  /** Only for tasks that come from files. */
+  readonly files?: InputFiles;
   /** Whether its records are parsed with options that BullMQ hosts with `WIRE_VERSION` 3 do not know. */
   readonly hasDialect?: boolean;
-  /** Throws a `TypeError` if one of its folders or patterns has this file of the run's own, or would have it later. */
-  checkApart?(option: string, path: string): void;
   /** Whether `only` leaves out any. */
   readonly isPartial: boolean;
   /** Whether an async source has yet to answer. */
