@@ -1,16 +1,25 @@
 // npm run chaos -- write [SEED]: kills the workers and the parent of a `write` and a `reduce` at random, and compares with a loop.
-import { equal, ok } from 'node:assert/strict';
+import { deepEqual, equal, ok } from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { gunzipSync } from 'node:zlib';
+import { basename, join } from 'node:path';
+import { gunzipSync, gzipSync } from 'node:zlib';
 import { parse } from 'csv-parse/sync';
 import { workersOf } from '../support/processes.js';
-import { writeRows } from './files.js';
+import { cellOf, writeRows } from './files.js';
 
-const RECORDS = 300_000;
+const RECORDS = Number(process.env.RECORDS ?? 300_000);
 
 /** Gives no record, one or two, or fails. It computes for 50 microseconds. */
 function* itemsOf({ id, count, note }) {
@@ -37,20 +46,20 @@ const callOf = (to) => {
   return `write({ ...job, action: ${itemsOf}, to: ${output}, rejects: paths('${to}.rejects') })`;
 };
 
-const program = (to) => `
+const program = (input, to) => `
   import { Reactor } from 'fork-reactor';
   import { csv, jsonLines, partitioned } from 'fork-reactor/files';
   const reactor = new Reactor({ parallelism: 4, stopOnError: false, retries: 20, retryDelayMs: 0, retryIf: (error) => error.name === 'WorkerCrashError' });
   const paths = (name) => process.argv[1] + '/' + name;
-  const job = { tasks: csv(paths('orders.csv')), checkpoint: paths('${to}.checkpoint') };
+  const job = { tasks: csv(${JSON.stringify(input)}), checkpoint: paths('${to}.checkpoint') };
   console.log(JSON.stringify(await reactor.${callOf(to)}));`;
 
 let seed = Number(process.argv[3] ?? 1);
 const random = () => (seed = (seed * 48_271 + 11) % 2_147_483_647) / 2_147_483_647;
 
 /** Runs the program until it is killed, or gives its summary. */
-async function attempt(folder, to, faults) {
-  const child = spawn(process.execPath, ['--input-type=module', '-e', program(to), folder], {
+async function attempt(input, folder, to, faults) {
+  const child = spawn(process.execPath, ['--input-type=module', '-e', program(input, to), folder], {
     stdio: ['ignore', 'pipe', 'inherit'],
   });
   // The time grows, so that the job also ends on a machine where a start takes seconds.
@@ -74,11 +83,39 @@ async function attempt(folder, to, faults) {
   return code === 0 ? JSON.parse(output.join('')) : undefined;
 }
 
-const folder = mkdtempSync(join(tmpdir(), 'fork-reactor-chaos-'));
-try {
-  await writeRows(join(folder, 'orders.csv'), RECORDS);
+/** The place of each row in a file that has these rows below its header. */
+function placesIn(file, rows) {
+  let next = 2;
+  return rows.map(({ note }) => {
+    const line = next;
+    next += note.split('\n').length;
+    return { file, line };
+  });
+}
+
+/**
+ * Deals the rows out to small files, and gives their places. Some files are packed, empty, only a header or without a
+ * last line end, and some have their columns in another order.
+ */
+function writeSmallFiles(folder, rows) {
+  const places = [];
+  mkdirSync(folder);
+  for (let number = 0; places.length < rows.length; number++) {
+    const own = rows.slice(places.length, places.length + (random() < 0.1 ? 0 : Math.ceil(random() * 120)));
+    const columns = random() < 0.2 ? Object.keys(rows[0]).reverse() : Object.keys(rows[0]);
+    const table = [columns, ...own.map((row) => columns.map((name) => cellOf(row[name])))];
+    const text = own.length === 0 && random() < 0.5 ? '' : table.join('\n') + (random() < 0.3 ? '' : '\n');
+    const file = join(folder, `${String(number).padStart(6, '0')}.csv${random() < 0.4 ? '.gz' : ''}`);
+    writeFileSync(file, file.endsWith('.gz') ? gzipSync(text) : text);
+    places.push(...placesIn(file, own));
+  }
+  return places;
+}
+
+/** Runs each kind of job over `input`, which holds `rows` at `places`, and has it write into `folder`. */
+async function checkJobs(input, rows, places, folder) {
+  mkdirSync(folder);
   const [lines, failed] = [[], []];
-  const rows = parse(readFileSync(join(folder, 'orders.csv')), { columns: true });
   rows.forEach((row, index) => {
     try {
       lines.push(...[...itemsOf(row)].map((item) => `${JSON.stringify(item)}\n`));
@@ -102,15 +139,15 @@ try {
             .join('') === byItem.join('')
         : textOf(path) === lines.join('');
     let summary;
-    while (!(summary = await attempt(folder, to, faults)))
+    while (!(summary = await attempt(input, folder, to, faults)))
       ok(!existsSync(path) || isRight(), 'the output appears only when it is whole');
 
     ok(isRight(), "the output is the loop's");
     const rejects = readFileSync(`${path}.rejects`, 'utf8').trim().split('\n');
-    equal(
-      String(rejects.map((line) => JSON.parse(line).index)),
-      String(failed),
-      'each failure is rejected once',
+    deepEqual(
+      rejects.map((text) => JSON.parse(text)).map(({ index, file, line }) => ({ index, file, line })),
+      failed.map((index) => ({ index, ...places[index] })),
+      'each failure is rejected once, with its place',
     );
     equal(
       String([summary.succeeded, summary.failed, summary.written]),
@@ -119,18 +156,27 @@ try {
     ok(statSync(`${path}.checkpoint`).size < 64_000, 'the checkpoint is small');
     ok(!readdirSync(folder).some((name) => name.includes('.partial')), 'no partial file is left');
     console.log(
-      `${to}: ${RECORDS} records, ${faults.parents} parents and ${faults.workers} workers killed; the output and the rejects are a loop's`,
+      `${basename(input)} to ${to}: ${RECORDS} records, ${faults.parents} parents and ${faults.workers} workers killed; the output and the rejects are a loop's`,
     );
   }
 
   const faults = { parents: 0, workers: 0 };
   let total;
-  while (!(total = await attempt(folder, 'total', faults)));
+  while (!(total = await attempt(input, folder, 'total', faults)));
   const good = rows.filter(({ id }) => id % 1009 > 0);
   equal(String(total), String(good.map(itemCountOf).reduce(chain, [0, 1])), "the total is the loop's");
   console.log(
-    `reduce: ${RECORDS} records, ${faults.parents} parents and ${faults.workers} workers killed; the total is a loop's`,
+    `${basename(input)} to a total: ${RECORDS} records, ${faults.parents} parents and ${faults.workers} workers killed; the total is a loop's`,
   );
+}
+
+const root = mkdtempSync(join(tmpdir(), 'fork-reactor-chaos-'));
+try {
+  const [file, small] = [join(root, 'orders.csv'), join(root, 'small-files')];
+  await writeRows(file, RECORDS);
+  const rows = parse(readFileSync(file), { columns: true });
+  await checkJobs(file, rows, placesIn(file, rows), join(root, 'from-one'));
+  await checkJobs(small, rows, writeSmallFiles(small, rows), join(root, 'from-many'));
 } finally {
-  rmSync(folder, { recursive: true });
+  rmSync(root, { recursive: true });
 }

@@ -60,7 +60,7 @@ function microsecondsOfWork(path) {
 
 const CITIES = ['Zürich', 'São Paulo', 'Oslo', '東京'];
 
-const lightOrder = (id) => ({
+export const lightOrder = (id) => ({
   id,
   ts: new Date(17e11 + id * 1000).toISOString(),
   user: `user${(id * 7919) % 100_003}`,
@@ -71,11 +71,12 @@ const lightOrder = (id) => ({
   note: id % 50 ? 'plain note' : 'said "hi",\nthen left',
 });
 
+export const cellOf = (value) => (/[",\n]/.test(value) ? `"${value.replaceAll('"', '""')}"` : value);
+
 /** The orders of the light job, as JSON Lines or as CSV by the name. */
 export async function writeLight(path, count) {
   const file = createWriteStream(path);
   const isCsv = path.endsWith('.csv');
-  const cellOf = (value) => (/[",\n]/.test(value) ? `"${value.replaceAll('"', '""')}"` : value);
   if (isCsv) file.write(`${Object.keys(lightOrder(0))}\n`);
   for (let id = 0; id < count; id++) {
     const text = isCsv ? Object.values(lightOrder(id)).map(cellOf) : JSON.stringify(lightOrder(id));
@@ -84,14 +85,19 @@ export async function writeLight(path, count) {
   await once(file.end(), 'close');
 }
 
-async function inFolder(work) {
+export async function inTemporaryFolder(work) {
   const folder = mkdtempSync(join(tmpdir(), 'fork-reactor-bench-'));
   try {
-    await work(...['orders.jsonl', 'orders.csv', 'other.jsonl'].map((name) => join(folder, name)));
+    await work(folder);
   } finally {
     rmSync(folder, { recursive: true });
   }
 }
+
+const inFolder = (work) =>
+  inTemporaryFolder((folder) =>
+    work(...['orders.jsonl', 'orders.csv', 'other.jsonl'].map((name) => join(folder, name))),
+  );
 
 function printRaces(title, races) {
   printTable(
