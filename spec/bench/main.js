@@ -5,6 +5,7 @@ import { drawChart } from './chart.js';
 import { compare, printComparison } from './comparison.js';
 import { extras } from './extras.js';
 import { files, lightFiles, totals } from './files.js';
+import { folders } from './folders.js';
 import { calibrate, ROUNDS } from './harness.js';
 import { jobs } from './jobs.js';
 import { largeValues } from './large-values.js';
@@ -12,7 +13,7 @@ import { compareJobs } from './real-jobs.js';
 import { printTargets } from './targets.js';
 import { workloads } from './workloads.js';
 
-const others = { files, 'light-files': lightFiles, totals, ...extras, ...largeValues };
+const others = { files, 'light-files': lightFiles, totals, folders, ...extras, ...largeValues };
 const known = [...Object.keys(jobs), ...Object.keys(workloads), ...Object.keys(others)];
 const asked = process.argv.slice(2);
 const unknown = asked.find((name) => !known.includes(name));

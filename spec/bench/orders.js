@@ -1,6 +1,7 @@
 // The work of the benchmark of files, and each contestant's way to do it for a piece of a file.
 import { hash } from 'node:crypto';
-import { closeSync, openSync, readSync } from 'node:fs';
+import { closeSync, openSync, readFileSync, readSync } from 'node:fs';
+import { gunzipSync } from 'node:zlib';
 
 const DAYS = ['Sun', 'Mon', 'Tue', 'Wed', 'Thu', 'Fri', 'Sat'];
 
@@ -48,6 +49,29 @@ export const mergeOrders = (totals, later) =>
 
 /** As `ofLight`, with one of 40 keys. */
 export const ofLightWithKey = (order) => Object.assign(ofLight(order), { shop: order.id % 40 });
+
+/** The same, with as many keys as `shared` says. */
+export const ofLightWithShop = (order, { shared }) =>
+  Object.assign(ofLight(order), { shop: order.id % shared });
+
+function linesOfFile(path) {
+  const bytes = readFileSync(path);
+  return (path.endsWith('.gz') ? gunzipSync(bytes) : bytes).toString().split('\n');
+}
+
+/** For piscina: the output for a whole file, which the worker reads for itself. */
+export function ofFile(path) {
+  let text = '';
+  for (const line of linesOfFile(path)) if (line) text += `${JSON.stringify(ofLight(JSON.parse(line)))}\n`;
+  return text;
+}
+
+/** For piscina: the totals of a whole file. */
+export function totalsOfFile(path) {
+  const totals = new Map();
+  for (const line of linesOfFile(path)) if (line) addOrder(totals, ofLight(JSON.parse(line)));
+  return totals;
+}
 
 /** For piscina: the output for a range of whole lines, which the worker reads for itself. */
 export function ofPiece({ path, start, end, fn }) {

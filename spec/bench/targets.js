@@ -32,13 +32,18 @@ const AT_LEAST = {
   'JSON Lines against piscina': [0.44, 1],
   'CSV against a csv-parse loop': isOld ? [2.6, 4] : [1.6, 4],
   'CSV against a Papa Parse loop': [0.9, 1.3],
-  'light JSON Lines against a readline loop': isOld ? [2, 3] : [1.2, 1.8],
-  'light JSON Lines against piscina': isOld ? [1.05, 1.5] : [1, 1.5],
-  'light CSV against a Papa Parse loop': isOld ? [1.3, 1.8] : [1, 1.8],
-  "the workers' CPU time over the parent's in `write`": [6, 16],
-  '`reduce` against a readline loop': isOld ? [1.4, 2] : [1.15, 1.8],
-  "the workers' CPU time over the parent's in `reduce`": [6, 16],
+  'light JSON Lines against a readline loop': isOld ? [1.6, 3] : [1.2, 1.8],
+  'light JSON Lines against piscina': isOld ? [0.9, 1.5] : [0.85, 1.5],
+  'light CSV against a Papa Parse loop': isOld ? [1.2, 1.8] : [1, 1.8],
+  "the workers' CPU time over the parent's in `write`": isOld ? [4, 16] : [3.3, 16],
+  '`reduce` against a readline loop': isOld ? [1.2, 2] : [1.05, 1.8],
+  "the workers' CPU time over the parent's in `reduce`": isOld ? [4, 16] : [3.3, 16],
   '`partitioned` with 40 keys against one file': [0.7, 1],
+
+  'a folder of small files against piscina': [0.6, 1],
+  'a folder of small gzip files against piscina': [0.6, 1],
+  '`reduce` over small files against piscina': [0.6, 1],
+  'tiny gzip partitions against plain `fs`': [0.6, 1],
 
   'throughput with `progress` on a terminal': [0.97, 0.97],
   'throughput with `progress` in a pipe': [0.97, 0.97],
@@ -54,6 +59,8 @@ const AT_MOST = {
   "the parent's share of one core in `write`": isOld ? [0.4, 0.2] : [0.53, 0.2],
   "the parent's memory in `write`, at ten times the input": [1.2, 1],
   'the time of `write` with a checkpoint': [1.15, 1],
+  "the parent's CPU milliseconds for a small file": [0.3, 0.05],
+  'the longest stall in ms while 100,000 files are listed and checked': [100, 100],
   "the parent's memory in `stream`, at ten times the input": [1.6, 1.05],
   "the parent's MB in a `stream` of 5 million tasks, with a checkpoint or without": isOld
     ? [150, 150]

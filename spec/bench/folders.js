@@ -1,0 +1,126 @@
+// npm run bench -- folders: folders of small files, in and out. Each contestant is timed as a whole process.
+import { createHash } from 'node:crypto';
+import { mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { gunzipSync, gzipSync } from 'node:zlib';
+import { inTemporaryFolder, lightOrder } from './files.js';
+import { inTurns, measure, printTable, whole } from './harness.js';
+import { checkTarget } from './targets.js';
+
+const SIZES = { fileCount: 5000, ordersPerFile: 40, keyCount: 1000, listedCount: 100_000 };
+
+/** Each input is made when a race first names it. */
+const inputsOf = ({ fileCount, ordersPerFile, keyCount, listedCount }) => ({
+  plain: (path) => writeFolder(path, fileCount, ordersPerFile, '.jsonl'),
+  packed: (path) => writeFolder(path, fileCount, ordersPerFile, '.jsonl.gz'),
+  'one.jsonl': (path) => writeFileSync(path, ordersFrom(0, fileCount * ordersPerFile)),
+  'few.jsonl': (path) => writeFileSync(path, ordersFrom(0, 5 * keyCount)),
+  many: (path) => writeFolder(path, listedCount, 1, '.jsonl'),
+});
+
+/**
+ * The contestants of a race are ways of measure-folder.js, each with its input, and must all give the same output.
+ * `targets` turns their figures into those of targets.js.
+ */
+const racesOf = ({ fileCount, keyCount }) => ({
+  'Into one file': {
+    contestants: {
+      ours: { way: 'write', input: 'plain' },
+      piscina: { way: 'writeWithPiscina', input: 'plain' },
+      'ours, from one file': { way: 'write', input: 'one.jsonl' },
+    },
+    targets: ({ ours, piscina, 'ours, from one file': one }) => ({
+      'a folder of small files against piscina': piscina.ms / ours.ms,
+      "the parent's CPU milliseconds for a small file": (ours.parentMs - one.parentMs) / fileCount,
+    }),
+  },
+  'From gzip into one file': {
+    contestants: {
+      ours: { way: 'write', input: 'packed' },
+      piscina: { way: 'writeWithPiscina', input: 'packed' },
+    },
+    targets: ({ ours, piscina }) => ({
+      'a folder of small gzip files against piscina': piscina.ms / ours.ms,
+    }),
+  },
+  'A total by key': {
+    contestants: {
+      ours: { way: 'reduce', input: 'plain' },
+      piscina: { way: 'reduceWithPiscina', input: 'plain' },
+    },
+    targets: ({ ours, piscina }) => ({ '`reduce` over small files against piscina': piscina.ms / ours.ms }),
+  },
+  'Into tiny gzip partitions': {
+    contestants: {
+      ours: { way: 'partition', input: 'few.jsonl', keyCount },
+      fs: { way: 'partitionWithFs', input: 'few.jsonl', keyCount },
+    },
+    targets: ({ ours, fs }) => ({ 'tiny gzip partitions against plain `fs`': fs.ms / ours.ms }),
+  },
+  'Up to the first result': {
+    contestants: { ours: { way: 'begin', input: 'many' } },
+    targets: ({ ours }) => ({
+      'the longest stall in ms while 100,000 files are listed and checked': ours.stallMs,
+    }),
+  },
+});
+
+const ordersFrom = (first, count) =>
+  Array.from({ length: count }, (_, n) => `${JSON.stringify(lightOrder(first + n))}\n`).join('');
+
+function writeFolder(path, fileCount, ordersPerFile, extension) {
+  mkdirSync(path);
+  for (let file = 0; file < fileCount; file++) {
+    const text = ordersFrom(file * ordersPerFile, ordersPerFile);
+    const name = String(file).padStart(6, '0') + extension;
+    writeFileSync(join(path, name), extension.endsWith('.gz') ? gzipSync(text) : text);
+  }
+}
+
+/** Of the names and the unpacked bytes of a folder's files. Hidden ones, such as a manifest, are left out. */
+function digestOf(folder) {
+  const digest = createHash('sha256');
+  for (const name of readdirSync(folder, { recursive: true }).sort()) {
+    const path = join(folder, name);
+    if (/(^|\/)\./.test(name) || statSync(path).isDirectory()) continue;
+    digest
+      .update(`${name}\0`)
+      .update(name.endsWith('.gz') ? gunzipSync(readFileSync(path)) : readFileSync(path));
+  }
+  return digest.digest('hex');
+}
+
+function race(contestants, root) {
+  const output = join(root, 'output');
+  let expected;
+  async function run(request) {
+    mkdirSync(output);
+    const startedAt = performance.now();
+    const figures = await measure(
+      { ...request, input: join(root, request.input), output },
+      'measure-folder.js',
+    );
+    const ms = performance.now() - startedAt;
+    const digest = digestOf(output);
+    if (digest !== (expected ??= digest)) throw new Error(`${request.way} wrote other bytes than the others`);
+    rmSync(output, { recursive: true });
+    return { ...figures, ms };
+  }
+  return inTurns(contestants, { run });
+}
+
+export const folders = (sizes = SIZES) =>
+  inTemporaryFolder(async (root) => {
+    const [unmade, rows] = [inputsOf(sizes), []];
+    for (const [title, { contestants, targets }] of Object.entries(racesOf(sizes))) {
+      for (const { input } of Object.values(contestants)) {
+        unmade[input]?.(join(root, input));
+        delete unmade[input];
+      }
+      const figures = await race(contestants, root);
+      for (const [name, { ms, parentMs }] of Object.entries(figures))
+        rows.push([`${title}: ${name}`, whole(ms / 1000), whole(parentMs / 1000)]);
+      for (const [target, reached] of Object.entries(targets(figures))) checkTarget(target, reached);
+    }
+    printTable(['Folders of small files', 'Seconds', "The main process's CPU seconds"], rows);
+  });

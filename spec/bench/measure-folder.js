@@ -1,0 +1,124 @@
+// One contestant of folders.js. It reads `input`, writes into the folder `output`, and loads only what it uses.
+import { once } from 'node:events';
+import {
+  closeSync,
+  createWriteStream,
+  fdatasyncSync,
+  fsyncSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  writeFileSync,
+} from 'node:fs';
+import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
+import { mergeOrders, ofLightWithShop } from './orders.js';
+
+const { way, input, output, keyCount } = JSON.parse(process.argv[2]);
+const module = new URL('orders.js', import.meta.url);
+const to = join(output, 'orders.jsonl');
+
+async function library() {
+  const [{ Reactor }, files] = await Promise.all([import('fork-reactor'), import('fork-reactor/files')]);
+  const job = { action: { module, export: 'ofLight' }, tasks: files.jsonLines(input) };
+  return { ...files, reactor: new Reactor({ parallelism: 2 }), job };
+}
+
+/** Gives the result for each file in order, with a task for each and enough of them under way to keep both threads busy. */
+async function* fromPiscina(name) {
+  const { Piscina } = await import('piscina');
+  const pool = new Piscina({ filename: module.href, name, minThreads: 2, maxThreads: 2 });
+  const running = [];
+  for (const file of readdirSync(input).sort())
+    if (running.push(pool.run(join(input, file))) > 64) yield running.shift();
+  yield* running;
+  await pool.destroy();
+}
+
+function synced(path, flags, step) {
+  const fd = openSync(path, flags);
+  step(fd);
+  closeSync(fd);
+}
+
+const ways = {
+  async write() {
+    const { reactor, job, jsonLines } = await library();
+    await reactor.write({ ...job, to: jsonLines(to) });
+  },
+  async writeWithPiscina() {
+    const file = createWriteStream(to);
+    for await (const text of fromPiscina('ofFile')) if (!file.write(text)) await once(file, 'drain');
+    await once(file.end(), 'close');
+  },
+  async reduce() {
+    const { reactor, job } = await library();
+    const add = { module, export: 'addOrder' };
+    const totals = await reactor.reduce({ ...job, initial: new Map(), add, merge: mergeOrders });
+    writeFileSync(to, JSON.stringify([...totals]));
+  },
+  async reduceWithPiscina() {
+    const totals = new Map();
+    for await (const later of fromPiscina('totalsOfFile')) mergeOrders(totals, later);
+    writeFileSync(to, JSON.stringify([...totals]));
+  },
+  async partition() {
+    const { reactor, job, jsonLines, partitioned } = await library();
+    await reactor.write({
+      ...job,
+      action: { module, export: 'ofLightWithShop' },
+      shared: keyCount,
+      to: partitioned(join(output, 'shops'), jsonLines('part.jsonl.gz'), { by: 'shop' }),
+    });
+  },
+  partitionWithFs() {
+    const texts = new Map();
+    for (const line of readFileSync(input, 'utf8').trim().split('\n')) {
+      const order = ofLightWithShop(JSON.parse(line), { shared: keyCount });
+      texts.set(order.shop, `${texts.get(order.shop) ?? ''}${JSON.stringify(order)}\n`);
+    }
+    for (const [shop, text] of texts) {
+      const folder = join(output, `shops/shop=${shop}`);
+      mkdirSync(folder, { recursive: true });
+      synced(join(folder, 'part-00000.jsonl.gz'), 'w', (fd) => {
+        writeFileSync(fd, gzipSync(text));
+        fdatasyncSync(fd);
+      });
+      synced(folder, 'r', fsyncSync);
+    }
+    synced(join(output, 'shops'), 'r', fsyncSync);
+  },
+  /** Gives the longest time without a turn of the event loop, until a first task has succeeded. */
+  async begin() {
+    const { reactor, job, jsonLines } = await library();
+    const stop = new AbortController();
+    let [stallMs, turnedAt] = [0, performance.now()];
+    function turn() {
+      if (!stop.signal.aborted) stallMs = Math.max(stallMs, performance.now() - turnedAt);
+      turnedAt = performance.now();
+    }
+    function onProgress({ succeeded }) {
+      turn();
+      if (succeeded > 0) stop.abort();
+    }
+    const timer = setInterval(turn, 1);
+    try {
+      await reactor.write({
+        ...job,
+        to: jsonLines(join(output, '.unfinished')),
+        signal: stop.signal,
+        onProgress,
+      });
+    } catch (error) {
+      if (!stop.signal.aborted) throw error;
+    } finally {
+      clearInterval(timer);
+    }
+    return { stallMs };
+  },
+};
+
+const figures = await ways[way]();
+const { user, system } = process.cpuUsage();
+console.log(JSON.stringify({ ...figures, parentMs: (user + system) / 1000 }));
