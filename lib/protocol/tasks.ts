@@ -126,8 +126,3 @@ export function valueOf(task: EncodedTask): unknown {
 export function stopsRun(task: EncodedTask, kind: string, stopAtAttempt: number): boolean {
   return kind === 'unclonable' ? stopAtAttempt !== Infinity : task.attempt >= stopAtAttempt;
 }
-
-/** Whether this is a record without a line end. */
-export function mayBeUnterminated(tasks: TaskRange): boolean {
-  return tasks.block.unterminated !== undefined;
-}

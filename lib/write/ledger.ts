@@ -7,6 +7,7 @@ import { FailureCauses } from '../run/progress/causes.js';
 import type { ColumnArranger } from './arranger.js';
 import type { Commit, Point } from './resume/write-checkpoint.js';
 import { Tally } from './tally.js';
+import type { Mark } from './targets/target.js';
 import type { Finished } from './waiting-output.js';
 import type { Writer } from './writer.js';
 
@@ -17,13 +18,13 @@ export class Ledger {
   /** Counts the tasks whose output has been handed to the writer, or is there from an earlier run. */
   readonly tally = new Tally();
   readonly #causes = new FailureCauses();
-  #unterminated: Promise<Commit['open']> | Commit['open'];
+  /** Set while the last task that is counted is a record without a line end. */
+  #open: Commit['open'];
 
   constructor(
     private readonly writer: Writer,
     private readonly arranger: ColumnArranger,
-    private readonly warn: Warn,
-    private readonly prefix: string | undefined,
+    private readonly options: { warn: Warn; prefix: string | undefined; hasCheckpoint: boolean },
   ) {}
 
   /** Goes on from a point of an earlier run, or starts anew. */
@@ -31,10 +32,11 @@ export class Ledger {
     if (point) this.tally.add(point.tally);
     for (const cause of point?.causes ?? []) this.#causes.merge(cause);
     if (point?.columns) this.arranger.adopt(point.columns);
-    this.#unterminated = point?.open;
+    this.#open = point?.open;
     const begun = this.writer.nextForEach((target, place) => target.begin?.(point?.marks[place]));
     if (point?.marks[0]) return void (await begun);
-    const start = this.prefix ? [Buffer.from(this.prefix)] : [];
+    const { prefix } = this.options;
+    const start = prefix ? [Buffer.from(prefix)] : [];
     await Promise.all([
       begun,
       this.writer.append(this.arranger.inferred ? start : [...start, ...this.#header()]),
@@ -42,7 +44,27 @@ export class Ledger {
   }
 
   /** Resolves once they are written. */
-  append(outcomes: readonly Finished[]): Promise<void> {
+  async append(outcomes: readonly Finished[]): Promise<void> {
+    const length = this.options.hasCheckpoint ? outcomes.at(-1)?.unterminatedLength : undefined;
+    if (length === undefined) return this.#append(outcomes);
+    // A last record without a line end may grow, and is then done again from the point before it.
+    const earlier = this.#append(outcomes.slice(0, -1));
+    const columns = this.tally.written > 0 ? this.#columns : undefined;
+    const before = { ...this.#state(), columns, marks: [] as Mark[] };
+    // The marks are there in time, since the writer saves a commit only after this step.
+    const kept = this.writer.sync((marks) => void (before.marks = marks), true);
+    const last = this.#append(outcomes.slice(-1));
+    this.#open = { length, before };
+    await Promise.all([earlier, kept, last]);
+  }
+
+  /** `save` is called once the disk has all that was appended, and before anything more is. */
+  sync(save: (point: Point & Pick<Commit, 'open'>) => Promise<void>): Promise<void> {
+    const [state, open] = [this.#state(), this.#open];
+    return this.writer.sync((marks) => save({ ...state, marks, open }));
+  }
+
+  #append(outcomes: readonly Finished[]): Promise<void> {
     const { tally } = this;
     const hadRecords = tally.written > 0;
     const output: Buffer[] = [];
@@ -57,33 +79,10 @@ export class Ledger {
         if (next.cause) this.#causes.merge(next.cause);
       }
     }
-    this.#unterminated = undefined;
+    this.#open = undefined;
     // A header that comes from the first record is written with it, so that both can be taken back together.
     if (!hadRecords && tally.written > 0 && this.arranger.inferred) output.unshift(...this.#header());
     return this.writer.append(output, rejects);
-  }
-
-  /** For a last record of this length that has no line end. The point before it is kept, in case it grows. */
-  async appendUnterminated(outcome: Finished, length: number): Promise<void> {
-    // After `end`, a compressed file holds all its text itself, so the point stays good when its tail is gone.
-    const ended = this.writer.nextForEach((target) => target.end?.());
-    const columns = this.tally.written > 0 ? this.#columns : undefined;
-    const open = this.#sync().then((point) => ({ length, before: { ...point, columns } }));
-    const written = this.append([outcome]);
-    await Promise.all([ended, (this.#unterminated = open), written]);
-  }
-
-  /** `save` is called once the disk has all that was appended, and before anything more is. */
-  sync(save: (point: Point & Pick<Commit, 'open'>) => Promise<void>): Promise<void> {
-    const [state, open] = [this.#state(), this.#unterminated];
-    return this.writer.sync(async (marks) => save({ ...state, marks, open: await open }));
-  }
-
-  async #sync(): Promise<Point> {
-    const state = this.#state();
-    let marks: Point['marks'] = [];
-    await this.writer.sync((synced) => void (marks = synced));
-    return { ...state, marks };
   }
 
   #state(): Omit<Point, 'marks'> {
@@ -96,7 +95,7 @@ export class Ledger {
   }
 
   #header(): Buffer[] {
-    const row = this.arranger.columns?.headerRow(this.warn);
+    const row = this.arranger.columns?.headerRow(this.options.warn);
     return row ? [Buffer.from(row)] : [];
   }
 }

@@ -21,7 +21,7 @@ export class TotalTarget implements Target {
   /** Where the total was last saved. That stays untouched until a commit names another place. */
   #saved: Mark = { length: 0, crc: 0, position: COMMITS_END };
   #isChanged = false;
-  /** From the end of the input on, a commit may name two totals, so none is written over. */
+  /** Once a mark is kept, a commit may name two totals, so none is written over. */
   #keptEnd: number | undefined;
 
   constructor(
@@ -62,12 +62,8 @@ export class TotalTarget implements Target {
     return Promise.resolve();
   }
 
-  end(): Promise<void> {
-    this.#keptEnd ??= this.#saved.position! + this.#saved.length;
-    return Promise.resolve();
-  }
-
-  async sync(): Promise<Mark> {
+  async sync(isKept = false): Promise<Mark> {
+    if (isKept) this.#keptEnd = this.#saved.position! + this.#saved.length;
     if (!this.#isChanged) return this.#saved;
     const [bytes, fd, last] = [this.#encode(), this.#fd!, this.#saved];
     const lastEnd = this.#keptEnd ?? last.position! + last.length;

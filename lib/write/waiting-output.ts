@@ -2,18 +2,10 @@ import { unclonable } from '../executor/task-error.js';
 import { readSections } from '../formats/sections.js';
 import type { TaskHash } from '../formats/task-hash.js';
 import { Results, ResultsWriter } from '../protocol/results.js';
-import {
-  type EncodedTask,
-  endOf,
-  mayBeUnterminated,
-  sliceOf,
-  startOf,
-  taskAt,
-  type TaskRange,
-} from '../protocol/tasks.js';
+import { type EncodedTask, endOf, sliceOf, startOf, taskAt, type TaskRange } from '../protocol/tasks.js';
 import type { FailureCause } from '../run/progress/causes.js';
 import type { Receipt } from '../run/store/store.js';
-import { BufferPool, MAX_REUSED_BYTES } from '../support/buffer-pool.js';
+import { type BufferPool, MAX_REUSED_BYTES } from '../support/buffer-pool.js';
 import type { ColumnArranger } from './arranger.js';
 import type { SavedOutcome } from './resume/ahead-file.js';
 
@@ -21,9 +13,13 @@ import type { SavedOutcome } from './resume/ahead-file.js';
 export type Origin = { pid: number | undefined } | 'restored';
 
 /** Outcomes that can be written as they are. */
-export type Finished =
+export type Finished = (
   | { kind: 'text'; results: Results }
-  | { kind: 'failure'; line: string; hash: TaskHash; cause?: FailureCause | undefined };
+  | { kind: 'failure'; line: string; hash: TaskHash; cause?: FailureCause | undefined }
+) & {
+  /** Only for the run's last record, if that has no line end: its length. */
+  unterminatedLength?: number | undefined;
+};
 
 /** A result that has come before the columns are known, and may not fit them. Its task has no outcome yet. */
 type Unarranged = { kind: 'sections'; task: EncodedTask; results: Results; origin: Origin };
@@ -32,28 +28,21 @@ type Unarranged = { kind: 'sections'; task: EncodedTask; results: Results; origi
 export class WaitingOutput {
   count = 0;
   bytes = 0;
-  readonly #pool = new BufferPool();
   /** By the position of their first task. */
   readonly #waiting = new Map<number, Finished | Unarranged>();
-  /** The highest position that has had an outcome. */
-  #lastPosition = -1;
-  /** The task at that position, if it may be a record without a line end. It waits for a later one, or for the end. */
-  #unterminated: { position: number; length: number; outcome?: Finished } | undefined;
 
-  /** `holdsUnterminated`: a last record without a line end is kept for `takeUnterminated`. */
   constructor(
     private readonly arranger: ColumnArranger,
     private readonly hashOf: (tasks: TaskRange) => TaskHash,
-    private readonly holdsUnterminated: boolean,
+    private readonly pool: BufferPool,
   ) {}
 
   /** Finished text whose sums are complete. This is the way of nearly all results, and it looks at no single task. */
   addText(tasks: TaskRange, results: Results, origin: Origin): Receipt {
-    const last = this.#noteTasks(tasks, results.isTotal && tasks.count > 1) ? tasks.count - 1 : 0;
-    if (last > 0) this.#put(tasks.position, { kind: 'text', results: this.#copy(results.slice(0, last)) });
-    this.#put(tasks.position + last, {
+    this.#put(tasks.position, {
       kind: 'text',
-      results: this.#copy(last > 0 ? results.slice(last) : results),
+      results: this.#copy(results),
+      unterminatedLength: unterminatedLengthOf(tasks),
     });
     return receiptFor(tasks, origin);
   }
@@ -73,8 +62,8 @@ export class WaitingOutput {
   }
 
   addFailure(task: EncodedTask, line: string, cause?: FailureCause): void {
-    this.#noteTasks(task);
-    this.#put(task.position, { kind: 'failure', line, hash: this.hashOf(task), cause });
+    const [hash, unterminatedLength] = [this.hashOf(task), unterminatedLengthOf(task)];
+    this.#put(task.position, { kind: 'failure', line, hash, cause, unterminatedLength });
   }
 
   /** Takes out what begins at `position`, if that can be written. Its memory is lent until `giveBack`. */
@@ -82,34 +71,19 @@ export class WaitingOutput {
     const next = this.#waiting.get(position);
     if (!next || next.kind === 'sections') return undefined;
     this.#remove(position, next);
-    if (this.#unterminated?.position !== position) return next;
-    // It no longer counts as waiting, or a large one would keep the run from pulling the task that frees it.
-    this.#unterminated.outcome = next;
-    return undefined;
-  }
-
-  /** Whether the next outcome in line is held, since it may be the last record's. */
-  get isHoldingUnterminated(): boolean {
-    return this.#unterminated?.outcome !== undefined;
-  }
-
-  /** The input has ended. Gives the outcome that is held, with the length of its record. */
-  takeUnterminated(): { outcome: Finished; length: number } | undefined {
-    const open = this.#unterminated;
-    this.#unterminated = undefined;
-    return open?.outcome && { outcome: open.outcome, length: open.length };
+    return next;
   }
 
   /** The lines of the failures that wait, in input order. */
   rejects(): string {
-    return this.#all()
+    return [...this.#waiting]
       .sort(([a], [b]) => a - b)
       .map(([, each]) => (each.kind === 'failure' ? each.line : ''))
       .join('');
   }
 
   giveBack(finished: Finished): void {
-    if (finished.kind === 'text') this.#pool.giveBack(finished.results.bytes);
+    if (finished.kind === 'text') this.pool.giveBack(finished.results.bytes);
   }
 
   /** Whether the task at `position`, which is the next to be written, has the first record. */
@@ -127,6 +101,11 @@ export class WaitingOutput {
       yield refusalOf(first.task, error, first.origin);
       return;
     }
+    yield* this.arrangeWaiting();
+  }
+
+  /** Arranges all that has waited for the columns, once the arranger has those. */
+  *arrangeWaiting(): Generator<Receipt> {
     const receipts: Receipt[] = [];
     for (const [position, each] of [...this.#waiting]) {
       if (each.kind !== 'sections') continue;
@@ -138,7 +117,7 @@ export class WaitingOutput {
 
   /** All that it holds, task by task. */
   *outcomes(): Generator<SavedOutcome> {
-    for (const [position, each] of this.#all()) {
+    for (const [position, each] of this.#waiting) {
       const { kind } = each;
       if (kind === 'failure')
         yield { position, kind, bytes: Buffer.from(each.line), written: 0, ...each.hash };
@@ -159,7 +138,6 @@ export class WaitingOutput {
       ? [{ count: result.sums.written, keys: '', text: payload }]
       : readSections(payload);
     if (!this.arranger.canArrange(sections)) {
-      this.#noteTasks(task);
       const results = result.size > MAX_REUSED_BYTES ? result : Results.decode(result.encode());
       this.#put(task.position, { kind: 'sections', task, results, origin });
       return [];
@@ -177,29 +155,10 @@ export class WaitingOutput {
     return undefined;
   }
 
-  #all(): [number, Finished | Unarranged][] {
-    const open = this.#unterminated;
-    return open?.outcome ? [[open.position, open.outcome], ...this.#waiting] : [...this.#waiting];
-  }
-
-  /** Gives whether the last of these tasks is to be held. A record without a line end has a total of its own. */
-  #noteTasks(tasks: TaskRange, isIndivisible = false): boolean {
-    const place = tasks.count - 1;
-    const position = tasks.position + place;
-    if (!this.holdsUnterminated || position < this.#lastPosition) return false;
-    this.#lastPosition = position;
-    if (this.#unterminated?.outcome) this.#put(this.#unterminated.position, this.#unterminated.outcome);
-    this.#unterminated =
-      !isIndivisible && mayBeUnterminated(tasks)
-        ? { position, length: endOf(tasks, place) - startOf(tasks, place) }
-        : undefined;
-    return this.#unterminated !== undefined;
-  }
-
   /** The memory of a large range is never used again by its sender. */
   #copy(results: Results): Results {
     if (results.size > MAX_REUSED_BYTES) return results;
-    return Results.decode(results.encode(this.#pool.take(results.encodedSize)));
+    return Results.decode(results.encode(this.pool.take(results.encodedSize)));
   }
 
   #put(position: number, outcomes: Finished | Unarranged): void {
@@ -217,6 +176,10 @@ export class WaitingOutput {
     this.count += sign * (isFailure ? 1 : outcomes.results.count);
     this.bytes += sign * (isFailure ? outcomes.line.length : outcomes.results.size);
   }
+}
+
+function unterminatedLengthOf(tasks: TaskRange): number | undefined {
+  return tasks.block.unterminated === 'last' ? endOf(tasks) - startOf(tasks) : undefined;
 }
 
 function receiptFor(tasks: TaskRange, origin: Origin): Receipt {

@@ -10,10 +10,11 @@
 import type { TaskError } from '../errors.js';
 import type { TaskHash } from '../formats/task-hash.js';
 import { unseenColumnsWarning } from '../protocol/column-report.js';
-import { Results, ResultsWriter } from '../protocol/results.js';
-import { eachTaskOf, type EncodedTask, sliceOf, type TaskRange } from '../protocol/tasks.js';
+import { Results } from '../protocol/results.js';
+import type { EncodedTask, TaskRange } from '../protocol/tasks.js';
 import { causeOf } from '../run/progress/causes.js';
 import type { Backpressure, CodeInfo, Receipt, Store, StorePlan } from '../run/store/store.js';
+import { BufferPool } from '../support/buffer-pool.js';
 import type { Clock } from '../support/clock.js';
 import { deferred } from '../support/deferred.js';
 import { ColumnArranger } from './arranger.js';
@@ -21,15 +22,13 @@ import { Ledger, rejectLine } from './ledger.js';
 import type { OutputSpec } from './output-spec.js';
 import { isStream, partialFileOf } from './paths.js';
 import { AheadFile } from './resume/ahead-file.js';
-import { InputComparison, InputHash } from './resume/input-comparison.js';
-import { type Commit, type Point, WriteCheckpoint } from './resume/write-checkpoint.js';
+import { Committer } from './resume/committer.js';
+import { InputHash } from './resume/input-comparison.js';
+import { Restorer } from './resume/restorer.js';
+import { type Point, WriteCheckpoint } from './resume/write-checkpoint.js';
 import { type Finished, WaitingOutput } from './waiting-output.js';
 import { Writer } from './writer.js';
 
-/** The time between commits. Together with the batches under way, a kill then costs about a second of work. */
-const COMMIT_MS = 500;
-/** A total is saved whole each time, so a large one is saved less often. */
-const WORK_PER_SAVE = 12;
 /** How long a run that has failed waits for a stream to take the output before the failure. */
 const LAST_WRITES_MS = 1000;
 /** For each worker: about three batches of small records, which is one running, one waiting and one not yet written. */
@@ -37,7 +36,7 @@ const LOOK_AHEAD_PER_WORKER = { count: 32_768, bytes: 3 * 1024 * 1024 };
 const MIN_LOOK_AHEAD_BYTES = 16 * 1024 * 1024;
 const NO_HASH: TaskHash = { low: 0, high: 0 };
 
-/** Puts the outcomes of a `write` into its files, in input order, and commits how far that has come. */
+/** Puts the outcomes of a `write` into its files, in input order. */
 export class WriteStore implements Store, Backpressure {
   readonly backpressure = this;
   readonly isStreaming = true;
@@ -52,18 +51,15 @@ export class WriteStore implements Store, Backpressure {
   /** The outcomes beyond the commit that a pause has saved. Only with a checkpoint. */
   readonly #ahead: AheadFile | undefined;
   #checkpoint: WriteCheckpoint | undefined;
-  /** The commit to go on from, until the tasks that it counts have been pulled again and compared. */
-  #resuming: { commit: Commit; comparison: InputComparison } | undefined;
+  #committer: Committer | undefined;
+  /** Only if the checkpoint has a commit to go on from. */
+  #restorer: Restorer | undefined;
   #phase: 'opening' | 'writing' | 'published' | 'released' = 'opening';
   /** How many outcomes the writer has yet to write. */
   #writingCount = 0;
-  /** Whether this run has added to what a commit counts. */
-  #hasNewOutcomes = false;
   #keepsRejects = false;
   /** The stated columns that no record has had. It is undefined while nothing is known of them. */
   #unseenColumns: readonly string[] | undefined;
-  #commitMs = COMMIT_MS;
-  #cancelCommit: (() => void) | undefined;
   #cancelAbort: (() => void) | undefined;
 
   constructor(
@@ -73,9 +69,13 @@ export class WriteStore implements Store, Backpressure {
   ) {
     this.#writer = new Writer(output.targets);
     this.#arranger = new ColumnArranger(output);
-    this.#ledger = new Ledger(this.#writer, this.#arranger, plan.spec.warn, output.prefix);
+    this.#ledger = new Ledger(this.#writer, this.#arranger, {
+      warn: plan.spec.warn,
+      prefix: output.prefix,
+      hasCheckpoint: plan.checkpoint !== undefined,
+    });
     const hashOf = (tasks: TaskRange): TaskHash => (this.#checkpoint ? this.#hash.of(tasks) : NO_HASH);
-    this.#waiting = new WaitingOutput(this.#arranger, hashOf, plan.checkpoint !== undefined);
+    this.#waiting = new WaitingOutput(this.#arranger, hashOf, new BufferPool());
     if (output.aheadPath) this.#ahead = new AheadFile(output.aheadPath);
   }
 
@@ -88,7 +88,7 @@ export class WriteStore implements Store, Backpressure {
   }
 
   get mayRestore(): boolean {
-    return this.#resuming !== undefined || !!this.#ahead?.unclaimedCount;
+    return this.#restorer?.mayRestore ?? false;
   }
 
   get heldCount(): number {
@@ -100,9 +100,7 @@ export class WriteStore implements Store, Backpressure {
   }
 
   get awaitedPosition(): number {
-    return this.#writer.queuedBytes > 0
-      ? -1
-      : this.#ledger.tally.count + Number(this.#waiting.isHoldingUnterminated);
+    return this.#writer.queuedBytes > 0 ? -1 : this.#ledger.tally.count;
   }
 
   lookAhead(parallelism: number): { count: number; bytes: number } {
@@ -111,35 +109,47 @@ export class WriteStore implements Store, Backpressure {
   }
 
   async open(code: CodeInfo): Promise<number> {
-    const { checkpoint: path } = this.plan;
-    let commit: Commit | undefined;
-    if (path === undefined) await this.#writer.each((target) => target.open());
-    else {
-      const name = await code.actionName();
-      if (name === undefined) return 0;
-      this.#checkpoint = new WriteCheckpoint(path, this.plan, code.versions, this.output);
-      commit = await this.#checkpoint.open(name, this.#writer);
+    const { plan, clock } = this;
+    if (plan.checkpoint === undefined) {
+      await this.#writer.each((target) => target.open());
+      await this.#begin(undefined, true);
+      return 0;
     }
-    const count = commit?.tally.count ?? 0;
-    if (commit?.ahead) this.#ahead?.load(commit.ahead, count);
+    const name = await code.actionName();
+    if (name === undefined) return 0;
+    const checkpoint = (this.#checkpoint = new WriteCheckpoint(
+      plan.checkpoint,
+      plan,
+      code.versions,
+      this.output,
+    ));
+    const commit = await checkpoint.open(name, this.#writer);
     // Records of which an older release noted nothing may have had any column.
     this.#unseenColumns = commit?.unseenColumns ?? (commit?.tally.written ? [] : undefined);
-    if (commit && count > 0)
-      this.#resuming = { commit, comparison: new InputComparison(commit.tally, commit.open?.length) };
-    else {
-      this.#begin(commit);
-      // A commit from an earlier run must not outlast the output that it counts.
-      await this.#commit();
-    }
-    return count + (this.#ahead?.unclaimedCount ?? 0);
+    this.#committer = new Committer({
+      checkpoint,
+      ledger: this.#ledger,
+      writer: this.#writer,
+      clock,
+      savesTotal: plan.spec.fold !== undefined,
+      rest: () => ({ ahead: this.#ahead?.extent, unseenColumns: this.#unseenColumns }),
+      onError: this.#broken.resolve,
+    });
+    this.#restorer =
+      commit &&
+      new Restorer(commit, {
+        plan,
+        checkpoint,
+        ahead: this.#ahead,
+        waiting: this.#waiting,
+        onMatch: (point, hasGrown) => this.#watch(this.#begin(point, hasGrown)),
+      });
+    if (!this.#restorer?.isComparing) await this.#begin(commit, true);
+    return this.#restorer?.count ?? 0;
   }
 
-  *restore(range: TaskRange): Generator<Receipt> {
-    const committed = Math.min(range.count, this.#resuming?.comparison.leftCount ?? 0);
-    if (committed > 0) yield* this.#compare(sliceOf(range, 0, committed));
-    const rest = sliceOf(range, committed);
-    if (this.#ahead?.unclaimedCount) for (const task of eachTaskOf([rest])) yield* this.#restoreAhead(task);
-    else if (rest.count > 0) yield { kind: 'missing', tasks: rest };
+  restore(tasks: TaskRange): Iterable<Receipt> {
+    return this.#restorer?.restore(tasks) ?? [{ kind: 'missing', tasks }];
   }
 
   completed(tasks: TaskRange, results: Results, pid: number | undefined): Iterable<Receipt> {
@@ -192,12 +202,9 @@ export class WriteStore implements Store, Backpressure {
   }
 
   async close(isComplete: boolean): Promise<void> {
-    if (!this.#resuming) this.#checkpoint?.review();
+    if (!this.#restorer?.isComparing) this.#checkpoint?.review();
     if (!isComplete) return this.#closeEarly();
-    if (this.#resuming) throw this.#checkpoint!.otherInput(this.#resuming.commit.tally.count, 'ends before');
-    const last = this.#waiting.takeUnterminated();
-    if (last) this.#watch(this.#ledger.appendUnterminated(last.outcome, last.length));
-    this.#hasNewOutcomes ||= last !== undefined;
+    this.#restorer?.checkEnd();
     this.#watch(this.#writer.nextForEach((target) => target.end?.()));
     if (this.#ahead) this.#ahead.extent = undefined;
     await this.#commit();
@@ -211,7 +218,7 @@ export class WriteStore implements Store, Backpressure {
   }
 
   async release(): Promise<void> {
-    this.#cancelCommit?.();
+    this.#committer?.cancel();
     if (this.#phase !== 'opening' && !this.#ahead?.extent) this.#ahead?.remove();
     await this.#writer.close(this.#phase !== 'published' && this.#checkpoint !== undefined);
     // A run that has added nothing to finished rejects leaves no partial file.
@@ -231,43 +238,11 @@ export class WriteStore implements Store, Backpressure {
     this.keptRejects = path;
   }
 
-  #begin(point: Point | undefined): void {
+  /** `dropsOutput`: the last commit may count more than `point` does, and must not outlast that output. */
+  async #begin(point: Point | undefined, dropsOutput: boolean): Promise<void> {
     this.#phase = 'writing';
     this.#watch(this.#ledger.begin(point));
-  }
-
-  /** For tasks that the commit counts. Once the last of them has come, it throws if they are not the same as then. */
-  *#compare(tasks: TaskRange): Generator<Receipt> {
-    const { commit, comparison } = this.#resuming!;
-    const match = comparison.add(tasks);
-    if (match === 'undecided') return void (yield { kind: 'restored', tasks, succeeded: 0, failed: 0 });
-    if (match === 'different') throw this.#checkpoint!.otherInput(commit.tally.count, 'is different');
-
-    const [point, count] = match === 'same' ? [commit, tasks.count] : [commit.open!.before, tasks.count - 1];
-    const { succeeded, failed } = point.tally;
-    this.#resuming = undefined;
-    this.#begin(point);
-    // The commit must not go on counting the output that is being dropped.
-    if (match === 'grown') this.#watch(this.#commit());
-    yield { kind: 'restored', tasks: sliceOf(tasks, 0, count), succeeded, failed, causes: point.causes };
-    if (match === 'grown') yield { kind: 'missing', tasks: sliceOf(tasks, count) };
-  }
-
-  /** A task that has changed since its outcome was saved simply runs again, since nothing of it is in the output. */
-  #restoreAhead(task: EncodedTask): Iterable<Receipt> {
-    const { stopOnError, rejects } = this.plan;
-    const saved = this.#ahead!.claim(task.position);
-    const { low, high } = saved ? this.#hash.of(task) : NO_HASH;
-    const missing: Receipt[] = [{ kind: 'missing', tasks: task }];
-    if (saved?.low !== low || saved.high !== high) return missing;
-    const { kind, bytes } = saved;
-    if (kind !== 'failure') {
-      const result = new ResultsWriter().append(bytes, 0, bytes.length, kind === 'text' ? saved : undefined);
-      return this.#waiting.addEach(task, result.take(), 'restored');
-    }
-    if (stopOnError || (rejects !== undefined && bytes.length === 0)) return missing;
-    this.#waiting.addFailure(task, rejects === undefined ? '' : bytes.toString());
-    return [{ kind: 'restored', tasks: task, succeeded: 0, failed: 1 }];
+    if (dropsOutput) await this.#commit();
   }
 
   /** Hands the writer all that waits for no earlier task. Gives a promise if there is any. */
@@ -280,9 +255,7 @@ export class WriteStore implements Store, Backpressure {
     }
     if (count === 0) return undefined;
     this.#writingCount += count;
-    this.#hasNewOutcomes = true;
-    if (this.#checkpoint)
-      this.#cancelCommit ??= this.clock.after(this.#commitMs, () => this.#watch(this.#commit()));
+    this.#committer?.noteOutcomes();
     const onWritten = (): void => {
       this.#writingCount -= count;
       for (const each of taken) this.#waiting.giveBack(each);
@@ -292,19 +265,8 @@ export class WriteStore implements Store, Backpressure {
 
   /** Resolves once the writer has done all so far, and the checkpoint says so. */
   #commit(): Promise<void> {
-    this.#cancelCommit?.();
-    this.#cancelCommit = undefined;
-    const checkpoint = this.#checkpoint;
-    if (!checkpoint || this.#phase !== 'writing') return this.#writer.next(() => undefined);
-    const rest = { ahead: this.#ahead?.extent, unseenColumns: this.#unseenColumns };
-    const hasNewOutcomes = this.#hasNewOutcomes || rest.ahead !== undefined;
-    let startedAt = 0;
-    this.#watch(this.#writer.next(() => void (startedAt = this.clock.now())));
-    return this.#ledger.sync(async (point) => {
-      await checkpoint.save({ ...point, ...rest }, hasNewOutcomes);
-      if (this.plan.spec.fold)
-        this.#commitMs = Math.max(COMMIT_MS, WORK_PER_SAVE * (this.clock.now() - startedAt));
-    });
+    const committer = this.#phase === 'writing' ? this.#committer : undefined;
+    return committer ? committer.commit() : this.#writer.next(() => undefined);
   }
 
   #watch(step: Promise<unknown>): void {

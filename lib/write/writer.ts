@@ -56,9 +56,9 @@ export class Writer {
     this.queuedBytes -= size;
   }
 
-  /** `save` is called once the disk has all that was appended, and before anything more is. */
-  sync(save: (marks: Mark[]) => Promise<void> | void): Promise<void> {
-    return this.next(async () => save(await this.each((target) => target.sync!())));
+  /** `save` is called once the disk has all that was appended, and before anything more is. `isKept` is as for a target. */
+  sync(save: (marks: Mark[]) => Promise<void> | void, isKept = false): Promise<void> {
+    return this.next(async () => save(await this.each((target) => target.sync!(isKept))));
   }
 
   /** Adds these lines to the rejects, and leaves those as a whole partial file or an ended stream, though the run fails. */

@@ -106,6 +106,28 @@ describe('a last record without a line end', () => {
     expect([await after('', job), await after('c\n', job), read('out')]).to.eql([[0], [1], 'a\nbc\n']);
   });
 
+  for (const name of ['out', 'out.gz'])
+    it(`is committed like any other, and can still grow after a stop, for ${name}`, async () => {
+      writeFileSync(log, 'a\nb');
+      const job = { tasks: lines(log), to: lines(join(folder, name)), checkpoint };
+      const { session, store, run, ended } = await stepWrite(job).pulled(2);
+      session.finishBatch(0, 1);
+      expect([...store.flush()].map(({ kind }) => kind)).to.eql(['writing']);
+      run.stop('enough');
+      await rejection(ended);
+      expect(readdirSync(folder)).to.include(`${name}.partial`).and.not.include(name);
+      expect([await after('c\nd', job), read(name)]).to.eql([[1, 2], 'a\nbc\nd\n']);
+    });
+
+  it('is followed by the records of later files as if it had its line end', async () => {
+    const [next, out] = [join(folder, 'next'), join(folder, 'out')];
+    writeFileSync(next, 'c\nd');
+    const job = { tasks: lines([log, next]), to: lines(out) };
+    await after('a\nb', job);
+    appendFileSync(next, 'e');
+    expect([await after('', job), read('out')]).to.eql([[3], 'a\nb\nc\nde\n']);
+  });
+
   it('holds up no record that only spans two chunks', async () => {
     const text = range(12).map((n) => `${String(n).repeat(300_000)}\n`);
     await after(text.join(''), { to: lines(join(folder, 'out')) });

@@ -40,8 +40,8 @@ export class FolderTarget implements Target {
   #manifest: Manifest | undefined;
   /** Whether all that has been written so far is in that folder, and the spool is empty. */
   #isPublished = false;
-  /** What is written after the end is the output of a last record without a line end, which may have to be taken back. */
-  #hasEnded = false;
+  /** The mark that is kept, until something follows it. The spool then notes it, so that the files can be cut back to it. */
+  #cut: Mark | undefined;
   #isLocked = false;
   #abort: { reason: unknown } | undefined;
 
@@ -92,21 +92,18 @@ export class FolderTarget implements Target {
   }
 
   async writev(pieces: readonly Buffer[]): Promise<void> {
-    const cut = this.#hasEnded && JSON.stringify(await this.sync());
-    this.#hasEnded = false;
+    const cut = this.#cut && JSON.stringify(this.#cut);
+    this.#cut = undefined;
     if (this.#isPublished) await this.#takeBackFiles(this.#manifest!);
     if (cut) await this.#append(Buffer.from(tagOf(cut.length, PieceKind.Cut) + cut));
     for (const piece of pieces) this.#noteKeys(piece);
     await this.#spool.writev(pieces);
   }
 
-  end(): Promise<void> {
-    this.#hasEnded = true;
-    return Promise.resolve();
-  }
-
-  async sync(): Promise<Mark> {
-    return this.#isPublished ? this.#manifest!.source : this.#spool.sync();
+  async sync(isKept = false): Promise<Mark> {
+    const mark = this.#isPublished ? this.#manifest!.source : await this.#spool.sync();
+    if (isKept) this.#cut = mark;
+    return mark;
   }
 
   async prepare(): Promise<void> {

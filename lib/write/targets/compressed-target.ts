@@ -94,14 +94,15 @@ export class CompressedTarget implements Target {
     return this.#drainTo(0);
   }
 
-  async sync(): Promise<Mark> {
-    await this.#drainTo(0);
+  async sync(isKept = false): Promise<Mark> {
+    // A mark that is kept outlasts the tail's file, so it must have no tail.
+    await (isKept ? this.end() : this.#drainTo(0));
     const bytes = this.#block.subarray(0, this.#tailLength);
     this.#slot = 1 - this.#slot;
     await writeAt(this.#tailFd!, bytes, this.#slot * BLOCK_BYTES);
     await syncFile(this.#tailFd!);
     const tail = { length: bytes.length, crc: crc32(bytes), slot: this.#slot };
-    return { ...(await this.inner.sync!()), [this.codec.name]: { text: this.#text, tail } };
+    return { ...(await this.inner.sync!(isKept)), [this.codec.name]: { text: this.#text, tail } };
   }
 
   prepare(): Promise<void> {

@@ -32,8 +32,11 @@ export interface Target {
   writev?(pieces: readonly Buffer[]): Promise<void>;
   /** No more will be written. */
   end?(): Promise<void>;
-  /** Resolves once the disk has all that was written. */
-  sync?(): Promise<Mark>;
+  /**
+   * Resolves once the disk has all that was written. With `isKept`, a later run has to be able to `begin` at this mark
+   * even after more has been written and published. That is asked for at most once.
+   */
+  sync?(isKept?: boolean): Promise<Mark>;
   /** Does all that it can of publishing without showing anything. `ending` follows all that was written. */
   prepare(ending?: Buffer): Promise<void>;
   /** Shows the output under its name. With `mayUndo`, it keeps what `undo` needs until it is closed. */
