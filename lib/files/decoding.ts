@@ -7,13 +7,13 @@ const SIGNATURE_BYTES = 10;
 /** A tar archive shows only this far in what it is. */
 const TAR_SIGNATURE_BYTES = 263;
 
+const TAR = [/^ustar[\0 ]/, 'a tar archive', 'Unpack it, and pass its folder or a pattern'] as const;
 const SAVE_AS_CSV = 'Save its sheet as CSV';
 const UNPACK = 'Only gzip and zstd are recognised, so unpack it, or pass a stream that does';
 /** How other kinds of file begin, in hex. */
 const FOREIGN: [signature: RegExp, what: string, remedy: string][] = [
   [/^504b0304/, 'a spreadsheet (.xlsx or .ods) or another zip archive', `${SAVE_AS_CSV}, or unpack it`],
   [/^d0cf11e0a1b11ae1/, 'a spreadsheet (.xls) or another Office document', SAVE_AS_CSV],
-  [/^.{514}7573746172(00|20)/, 'a tar archive', 'Unpack it, and pass its folder or a pattern'],
   [/^(1f8b|28b52ffd)/, 'compressed twice', 'Unpack it once'],
   [/^04224d18/, 'compressed with LZ4', UNPACK],
   [/^377abcaf271c/, 'a 7-Zip archive', UNPACK],
@@ -61,8 +61,9 @@ function encodingOf(
   head: Buffer,
   encoding: string | undefined,
 ): { decoder: Decoder | undefined; markLength: number } {
-  const signature = head.toString('hex', 0, TAR_SIGNATURE_BYTES);
-  const [, what, remedy] = FOREIGN.find(([pattern]) => pattern.test(signature)) ?? [];
+  const signature = head.toString('hex', 0, SIGNATURE_BYTES);
+  const isTar = TAR[0].test(head.toString('latin1', 257, TAR_SIGNATURE_BYTES));
+  const [, what, remedy] = FOREIGN.find(([pattern]) => pattern.test(signature)) ?? (isTar ? TAR : []);
   if (what) throw new InputFault(`it is ${what}, not lines of UTF-8 text. ${remedy}.`);
   const [mark = '', label = encoding] = BYTE_ORDER_MARKS.find(([hex]) => signature.startsWith(hex)) ?? [];
   // UTF-16 without a mark would pass for valid UTF-8, with a zero between all letters.
@@ -84,7 +85,7 @@ async function peek(chunks: Chunks): Promise<[head: Buffer, chunks: Chunks]> {
   while (!showsItsKind(head)) {
     const step = await chunks.next();
     if (step.done) break;
-    head = Buffer.concat([head, step.value]);
+    head = head.length === 0 ? step.value : Buffer.concat([head, step.value]);
   }
   async function* again(): Chunks {
     yield head;

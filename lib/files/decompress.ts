@@ -1,5 +1,5 @@
 import { pipeline, Readable } from 'node:stream';
-import { createGunzip, type Gunzip, gunzipSync } from 'node:zlib';
+import { createGunzip } from 'node:zlib';
 import { InputFault } from '../formats/fault.js';
 import { NO_ZSTD, zstd } from '../support/zstd.js';
 import { ZstdFrames } from './zstd-frames.js';
@@ -19,33 +19,6 @@ export interface Unpacking {
 export function packingOf(head: Buffer): 'gzip' | 'zstd' | undefined {
   const start = head.toString('hex', 0, 4);
   return start.startsWith('1f8b') ? 'gzip' : /^(28b52ffd|5.2a4d18)/.test(start) ? 'zstd' : undefined;
-}
-
-/**
- * Unpacks a small file in one call, which costs a tenth of a stream. It rejects, or gives nothing, for one that is
- * unusual or grows past a chunk. The streams then read that, and say what is wrong with it.
- */
-export async function unpackWhole(stored: Buffer): Promise<Buffer | undefined> {
-  const packing = packingOf(stored);
-  if (!packing) return stored;
-  const options = {
-    maxOutputLength: CHUNK_BYTES,
-    chunkSize: Math.min(CHUNK_BYTES, 1024 + 8 * stored.length),
-  };
-  if (packing === 'gzip') {
-    const { buffer, engine } = gunzipSync(stored, { ...options, info: true }) as unknown as {
-      buffer: Buffer;
-      engine: Gunzip;
-    };
-    return engine.bytesWritten === stored.length ? buffer : undefined;
-  }
-  const frames = new ZstdFrames([stored].values());
-  if (!zstd || !(await frames.hasNext())) return undefined;
-  const pieces: Buffer[] = [];
-  for await (const piece of frames.frame()) pieces.push(piece);
-  return frames.length === stored.length
-    ? zstd.zstdDecompressSync(Buffer.concat(pieces), options)
-    : undefined;
 }
 
 export async function* gunzip(chunks: Chunks, { chunkSize, onProgress }: Unpacking): Chunks {

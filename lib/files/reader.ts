@@ -5,7 +5,6 @@ import { BufferPool } from '../support/buffer-pool.js';
 import { countMembers, nextMember, type Ranges } from '../support/ranges.js';
 import { select } from './block.js';
 import { Cutter } from './cutter.js';
-import { unpackWhole } from './decompress.js';
 import type { Input } from './input.js';
 import { inputError } from './input-error.js';
 import { Inputs } from './inputs.js';
@@ -100,11 +99,10 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
     );
   }
 
-  /** `stored` are its bytes, if they have been read ahead. */
-  async #open(input: Input, stored: Buffer | undefined): Promise<Cutter> {
+  /** `whole` has its unpacked bytes, if they have been read ahead. */
+  async #open(input: Input, whole: Buffer | undefined): Promise<Cutter> {
     const { encoding } = this.file.options;
     this.#cutter = undefined;
-    const whole = stored && (await unpackWhole(stored).catch(() => undefined));
     const chunks = whole ? input.textOf(whole, encoding) : input.text(encoding, this.pool);
     const cutter = (this.#cutter = new Cutter(this.file, input.name, chunks, this.#recordCount));
     if (!this.#isClosed) await cutter.readHead(this.#seeded, this.warn);
