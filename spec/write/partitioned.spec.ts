@@ -262,11 +262,13 @@ describe('a partitioned output', () => {
     expect(() => stepWrite(job)).to.throw('part.csv.xz: its name promises .xz');
   });
 
-  it('refuses a folder whose files the next run would read as its input', () => {
+  it('refuses a folder whose files the next run would read as its input', async () => {
     const { root, job } = jobFor([], { by: 'k' });
     writeFileSync(join(root, 'in.csv'), 'k\n1\n');
-    for (const where of [root, join(root, '**/*.csv')])
-      expect(() => stepWrite({ ...job, tasks: csv(where) })).to.throw(TypeError, '"tasks" would read');
+    for (const where of [root, join(root, '**/*.csv')]) {
+      const error = await rejection(stepWrite({ ...job, tasks: csv(where) }).drain());
+      expect(error).to.be.instanceOf(TypeError).with.property('message').that.includes('"tasks" would read');
+    }
   });
 
   it('does a last record without a line end again once it has grown, also into another key', async () => {
@@ -316,7 +318,7 @@ describe('a partitioned output', () => {
     expect(await warnings()).to.eql([]);
   });
 
-  it('refuses arguments and paths that do not go together', () => {
+  it('refuses arguments and paths that do not go together', async () => {
     const { folder, job } = jobFor([], { by: 'k' });
     for (const [make, text] of [
       [() => partitioned(folder, csv('part.csv'), {}), 'needs "by", "maxFileMb" or both'],
@@ -324,13 +326,16 @@ describe('a partitioned output', () => {
       [() => partitioned(folder, lines('part'), { by: 'k' }), 'has no fields'],
       [() => partitioned(folder, csv('part.csv'), { by: ['k', 'k'] }), 'different names'],
       [() => stepWrite({ ...job, checkpoint: join(folder, 'checkpoint') }), '"checkpoint" lies in'],
-      [() => stepWrite({ ...job, tasks: lines(join(folder, 'in')) }), '"tasks" lies in'],
       [
         () => stepWrite({ ...job, to: partitioned('..', csv('part.csv'), { by: 'k' }) }),
         'working folder lies in',
       ],
     ])
       expect(make).to.throw(TypeError, text);
+    mkdirSync(folder);
+    writeFileSync(join(folder, 'in'), '');
+    const error = await rejection(stepWrite({ ...job, tasks: lines(join(folder, 'in')) }).drain());
+    expect(error).to.be.instanceOf(TypeError).with.property('message').that.includes('"tasks" lies in');
   });
 
   it('takes 10,000 keys with 256 descriptors, and refuses one more as soon as it comes', async function () {

@@ -15,7 +15,7 @@ import { dirname, join } from 'node:path';
 import { PassThrough, Writable } from 'node:stream';
 import { crc32, gunzipSync } from 'node:zlib';
 import { expect } from 'chai';
-import { targetsFor } from '../../lib/write/paths.js';
+import { checkApartFrom, realPathOf, targetsFor } from '../../lib/write/paths.js';
 import { CommitFile } from '../../lib/write/resume/commit-file.js';
 import { intercept, openDescriptorCount, watchDisk } from '../support/disk.js';
 import { fileWith, textOf } from '../support/files.js';
@@ -396,7 +396,7 @@ describe('an output stream', () => {
 });
 
 describe('the places of a write', () => {
-  it('may not share a file, whatever links lead to it', () => {
+  it('may not share a file, whatever links lead to it', async () => {
     const folder = tempFolder();
     mkdirSync(join(folder, 'real'));
     symlinkSync('real', join(folder, 'link'));
@@ -408,8 +408,11 @@ describe('the places of a write', () => {
       [{ to: a, rejects: `${a}.partial` }, '"to" and "rejects"'],
       [{ to: a, inputs: [b, `${a}.partial`] }, '"to" and "tasks"'],
       [{ to: b, checkpoint: a, inputs: [join(folder, 'to-a')] }, '"checkpoint" and "tasks"'],
-    ])
-      expect(() => targetsFor({ inputs: [], ...places })).to.throw(TypeError, message);
+    ]) {
+      const inputs = (places.inputs ?? []).map((path) => ({ realPath: realPathOf(path) }));
+      const error = await rejection(checkApartFrom(inputs, places).then(() => targetsFor(places)));
+      expect(error).to.be.instanceOf(TypeError).with.property('message').that.includes(message);
+    }
     expect(targetsFor({ to: '/dev/null', rejects: '/dev/null', inputs: [] })).to.have.length(2);
   });
 
