@@ -9,9 +9,13 @@ import { BlockBuilder, failInvalid, validCountOf } from './block.js';
 import type { Chunks } from './decompress.js';
 import { notUtf8 } from './encoding-advice.js';
 import { HeadSampler, NotUtf8 } from './head.js';
+import type { Input } from './input.js';
+import { inputError } from './input-error.js';
 import type { Description } from './options.js';
 
 const DEFAULT_MAX_RECORD_MB = 64;
+
+type Text = Iterator<Buffer, void> | Chunks;
 
 /** Cuts the text of one file into records. */
 export class Cutter {
@@ -21,32 +25,36 @@ export class Cutter {
   readonly #maxRecordMb: number;
   /** With UTF-8 stated, a record with other bytes fails alone. */
   readonly #isUtf8Stated: boolean;
-  #cutting: { scanner: RecordScanner; builder: BlockBuilder; sampled: Buffer[] } | undefined;
+  #cutting: { scanner: RecordScanner; builder: BlockBuilder; sampled: Buffer[]; chunks: Text } | undefined;
   #hasNonAscii = false;
   /** What lies behind the records that were given last: bad bytes in a wanted record, or text that cannot be cut. */
   #fault: { near: Buffer; line: number } | { error: unknown } | undefined;
 
-  /** `index` is that of the next record. */
+  /** `index` is that of the next record, and `select` leaves those that are wanted. */
   constructor(
     private readonly file: Description,
-    readonly name: string,
-    private readonly chunks: Iterator<Buffer, void> | Chunks,
+    private readonly input: Input,
     public index: number,
+    private readonly select: (records: TaskRange) => TaskRange[],
   ) {
     const { encoding, maxRecordMb = DEFAULT_MAX_RECORD_MB } = file.options;
     this.#maxRecordMb = maxRecordMb;
     this.#isUtf8Stated = encoding !== undefined && new TextDecoder(encoding).encoding === 'utf-8';
   }
 
-  /** The line that it has reached, once it is below the head. */
-  get line(): number | undefined {
-    return this.#cutting?.scanner.line;
+  get hasFault(): boolean {
+    return this.#fault !== undefined;
   }
 
-  async readHead(seeded: (layout: Layout) => Layout, warn: Warn): Promise<void> {
+  errorFor(error: unknown): Error {
+    const { input } = this;
+    return inputError(input, error, this.#cutting?.scanner.line ?? (input.bytesUsed > 0 ? 1 : undefined));
+  }
+
+  async readHead(chunks: Text, seeded: (layout: Layout) => Layout, warn: Warn): Promise<void> {
     const sampler = this.#samplerFor(warn, this.#isUtf8Stated);
     try {
-      while (!this.head) this.head = await sampler.push((await this.chunks.next()).value ?? undefined);
+      while (!this.head) this.head = await sampler.push((await chunks.next()).value ?? undefined);
     } catch (error) {
       throw error instanceof NotUtf8 ? await this.#badHead(error.line, sampler.sampled) : error;
     }
@@ -54,15 +62,21 @@ export class Cutter {
     const scanner = new RecordScanner({ ...this.head.scanRules, maxRecordMb: this.#maxRecordMb }, line);
     this.#cutting = {
       scanner,
-      builder: new BlockBuilder(this.name, seeded(this.head.layout), this.index),
+      builder: new BlockBuilder(this.input.name, seeded(this.head.layout), this.index),
       sampled,
+      chunks,
     };
   }
 
-  /** Gives the records of the next chunk that `select` leaves, up to any fault. `throwFault` has to follow. */
-  async next(select: (records: TaskRange) => TaskRange[]): Promise<TaskRange[]> {
-    const { scanner, builder, sampled } = this.#cutting!;
-    const chunk = sampled.shift() ?? (await this.chunks.next()).value;
+  /** Gives the wanted records of the next chunk, up to any fault. `throwFault` has to follow. */
+  next(): TaskRange[] | Promise<TaskRange[]> {
+    const { sampled, chunks } = this.#cutting!;
+    const step = sampled.length > 0 ? { value: sampled.shift() } : chunks.next();
+    return step instanceof Promise ? step.then(({ value }) => this.#cut(value)) : this.#cut(step.value);
+  }
+
+  #cut(chunk: Buffer | void): TaskRange[] {
+    const { scanner, builder } = this.#cutting!;
     try {
       if (chunk) scanner.push(chunk, builder.add);
       else scanner.end(builder.add);
@@ -72,7 +86,7 @@ export class Cutter {
     this.hasEnded = !chunk;
     const found = builder.take();
     this.index = builder.index;
-    const selected = found.flatMap(select);
+    const selected = found.length === 1 ? this.select(found[0]!) : found.flatMap(this.select);
     return this.#isUtf8Stated ? selected.flatMap(failInvalid) : this.#untilInvalid(selected);
   }
 
@@ -88,7 +102,7 @@ export class Cutter {
   #samplerFor(warn: Warn, isLenient: boolean): HeadSampler {
     const { format, options } = this.file;
     const rules = { skipLines: options.skipLines ?? 0, maxRecordMb: this.#maxRecordMb };
-    return new HeadSampler(rules, format.sniffer(this.name, options), warn, isLenient);
+    return new HeadSampler(rules, format.sniffer(this.input.name, options), warn, isLenient);
   }
 
   #badHead(badLine: number, { line, chunks }: Rest): Promise<InputFault> {

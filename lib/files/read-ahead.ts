@@ -1,10 +1,18 @@
 import { readSmallFile } from '../support/small-file.js';
 import type { Input } from './input.js';
+import { ReadingThread } from './reading-thread.js';
 import { unpackSmall } from './unpack-small.js';
 
 const MAX_FILE_BYTES = 256 * 1024;
 /** Two groups are under way at a time, and each file may hold a descriptor. */
-const GROUP = { maxFiles: 24, maxBytes: 512 * 1024 };
+const MAX_GROUP_FILES = 24;
+/** The thread holds only one. */
+const MAX_THREAD_GROUP_FILES = 128;
+const MAX_GROUP_BYTES = 512 * 1024;
+/** Starting a thread costs as much as it saves on about half this many files. */
+const MIN_THREAD_FILES = 1000;
+
+const isSmall = (input: Input | undefined): boolean => (input?.size ?? Infinity) <= MAX_FILE_BYTES;
 
 /** Reads and unpacks small files in groups, before their turn, so that none waits for the one before it. */
 export class ReadAhead {
@@ -14,17 +22,28 @@ export class ReadAhead {
   /** The place of the first input that is in no group. */
   #next = 0;
 
-  constructor(private readonly inputs: readonly Input[]) {}
+  readonly #thread: ReadingThread | undefined;
 
-  /** Inputs are asked for in their order. It gives nothing for one that has to be read in chunks. */
-  async take(input: Input): Promise<Buffer | undefined> {
+  constructor(private readonly inputs: readonly Input[]) {
+    if (inputs.filter(isSmall).length >= MIN_THREAD_FILES) this.#thread = new ReadingThread();
+  }
+
+  isReady(input: Input): boolean {
+    return this.#ready.get(input) !== undefined;
+  }
+
+  /** Waits for an input that is not ready. Inputs are asked for in their order. */
+  async fetch(input: Input): Promise<void> {
     if (this.inputs[this.#next] === input && !this.#coming && !(this.#coming = this.#readGroup()))
       this.#next++;
     const group = this.#coming;
-    if (group?.inputs[0] === input) {
-      this.#coming = this.#readGroup();
-      (await group.bytes).forEach((bytes, place) => this.#ready.set(group.inputs[place]!, bytes));
-    }
+    if (group?.inputs[0] !== input) return;
+    this.#coming = this.#readGroup();
+    (await group.bytes).forEach((bytes, place) => this.#ready.set(group.inputs[place]!, bytes));
+  }
+
+  /** Gives nothing for one that has to be read in chunks. */
+  take(input: Input): Buffer | undefined {
     const bytes = this.#ready.get(input);
     this.#ready.delete(input);
     return bytes;
@@ -34,23 +53,26 @@ export class ReadAhead {
   async close(): Promise<void> {
     this.#next = this.inputs.length;
     await this.#coming?.bytes;
+    await this.#thread?.close();
   }
 
   /** A group ends before a large file or a pipe, since the files behind that would wait long, and might change meanwhile. */
   #readGroup(): { inputs: Input[]; bytes: Promise<(Buffer | undefined)[]> } | undefined {
+    const thread = this.#thread?.isReady ? this.#thread : undefined;
+    const maxCount = thread ? MAX_THREAD_GROUP_FILES : MAX_GROUP_FILES;
     const inputs: Input[] = [];
-    let length = 0;
-    for (; inputs.length < GROUP.maxFiles && length < GROUP.maxBytes; this.#next++) {
-      const input = this.inputs[this.#next];
-      if (input?.size === undefined || input.size > MAX_FILE_BYTES) break;
-      inputs.push(input);
-      length += input.size + 1;
+    for (
+      let length = 0;
+      inputs.length < maxCount && length < MAX_GROUP_BYTES && isSmall(this.inputs[this.#next]);
+    ) {
+      inputs.push(this.inputs[this.#next++]!);
+      length += inputs.at(-1)!.size!;
     }
     if (inputs.length === 0) return undefined;
-    const room = Buffer.allocUnsafe(length);
-    const reads = inputs.map(({ path, size }) =>
-      readSmallFile(path!, size!, room.subarray((length -= size! + 1))),
-    );
-    return { inputs, bytes: Promise.all(reads).then(unpackSmall) };
+    const [paths, sizes] = [inputs.map(({ path }) => path!), inputs.map(({ size }) => size!)];
+    const reading =
+      thread?.read(paths, sizes) ??
+      Promise.all(paths.map((path, place) => readSmallFile(path, sizes[place]!)));
+    return { inputs, bytes: reading.then(unpackSmall) };
   }
 }

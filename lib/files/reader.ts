@@ -1,3 +1,4 @@
+import { type Head, textOf } from '../formats/format.js';
 import type { Suggestion } from '../protocol/formats.js';
 import type { Warn } from '../protocol/messages.js';
 import type { TaskRange } from '../protocol/tasks.js';
@@ -6,7 +7,6 @@ import { countMembers, nextMember, type Ranges } from '../support/ranges.js';
 import { select } from './block.js';
 import { Cutter } from './cutter.js';
 import type { Input } from './input.js';
-import { inputError } from './input-error.js';
 import { Inputs } from './inputs.js';
 import { layoutSeeder } from './layouts.js';
 import type { Description } from './options.js';
@@ -19,10 +19,12 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
   readonly inputs: Inputs;
   readonly #seeded = layoutSeeder();
   #ahead: ReadAhead | undefined;
-  /** Of the file that is being read. */
-  #cutter: Cutter | undefined;
+  /** The ranges that have been cut, and not yet given. */
+  readonly #step: TaskRange[] = [];
   /** A record without a line end waits here until it is known whether another follows. */
-  #held: { record: TaskRange; cutter: Cutter } | undefined;
+  #unterminated: TaskRange | undefined;
+  /** Those that can give advice, by the tables of their blocks. */
+  readonly #heads = new WeakMap<Buffer, Head>();
   #recordCount = 0;
   #selectedCount = 0;
   #estimatedTotal: number | undefined;
@@ -41,9 +43,9 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
     this.inputs = new Inputs(file.locations);
   }
 
-  /** Options with which the start of a file and these lines of it are read. Its records must be the latest given. */
-  async suggestFor(name: string, text: string): Promise<Suggestion | undefined> {
-    return [this.#cutter, this.#held?.cutter].find((each) => each?.name === name)?.head?.suggestFor?.(text);
+  /** Options with which both this record and the start of its file are read. */
+  async suggestFor(record: TaskRange): Promise<Suggestion | undefined> {
+    return this.#heads.get(record.block.rows)?.suggestFor?.(textOf(record));
   }
 
   /** How many records there may be in all, going by the bytes that have been read. */
@@ -52,7 +54,7 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
     return this.only && total !== undefined ? countMembers(this.only, total) : total;
   }
 
-  /** All the ranges of a chunk come in one step. */
+  /** A step has the ranges of one chunk, or of small files that were read together. */
   async *[Symbol.asyncIterator](): AsyncGenerator<TaskRange[]> {
     await this.inputs.open();
     const inputs = this.inputs.list;
@@ -61,30 +63,26 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
     try {
       for (const input of inputs) {
         if (this.#isDone) break;
-        // A pipe may stay silent for long.
-        if (this.#held && input.size === undefined) yield* this.#giveHeld('inner');
-        try {
-          const cutter = await this.#open(input, await ahead.take(input));
-          while (!cutter.hasEnded && !this.#isDone) {
-            const ranges = await cutter.next((records) => this.#selected(records));
-            this.#count(cutter.index, input);
-            if (ranges[0] && this.#held) yield* this.#giveHeld('inner');
-            if (ranges[0] && cutter.hasEnded) this.#held = { record: ranges[0], cutter };
-            else if (ranges[0]) yield ranges;
-            await cutter.throwFault(this.#isDone);
-          }
-        } catch (error) {
-          yield* this.#giveHeld('inner');
-          throw inputError(input, error, this.#cutter?.line ?? (input.bytesUsed > 0 ? 1 : undefined));
-        } finally {
-          if (input.isOpen) await input.close();
+        if (!ahead.isReady(input)) {
+          // A pipe may stay silent for long.
+          if (input.size === undefined) this.#release('inner');
+          yield* this.#giveStep();
+          await ahead.fetch(input);
         }
+        const whole = ahead.take(input);
+        if (whole) await this.#cutWhole(input, whole);
+        else yield* this.#cutInChunks(input);
         this.#finishedBytes += input.bytesUsed;
       }
-      yield* this.#giveHeld('last');
+      this.#release('last');
+    } catch (error) {
+      this.#release('inner');
+      yield* this.#giveStep();
+      throw error;
     } finally {
       await ahead.close();
     }
+    yield* this.#giveStep();
   }
 
   /** Also ends a read that is waiting. */
@@ -99,34 +97,65 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
     );
   }
 
-  /** `whole` has its unpacked bytes, if they have been read ahead. */
-  async #open(input: Input, whole: Buffer | undefined): Promise<Cutter> {
-    const { encoding } = this.file.options;
-    this.#cutter = undefined;
-    const chunks = whole ? input.textOf(whole, encoding) : input.text(encoding, this.pool);
-    const cutter = (this.#cutter = new Cutter(this.file, input.name, chunks, this.#recordCount));
-    if (!this.#isClosed) await cutter.readHead(this.#seeded, this.warn);
-    return cutter;
+  /** For a file whose unpacked bytes have been read ahead. */
+  async #cutWhole(input: Input, bytes: Buffer): Promise<void> {
+    const cutter = new Cutter(this.file, input, this.#recordCount, this.#selected);
+    try {
+      await cutter.readHead(input.textOf(bytes, this.file.options.encoding), this.#seeded, this.warn);
+      while (!cutter.hasEnded && !this.#isDone) {
+        const ranges = cutter.next();
+        this.#add(ranges instanceof Promise ? await ranges : ranges, cutter, input);
+        if (cutter.hasFault) await cutter.throwFault(this.#isDone);
+      }
+    } catch (error) {
+      throw cutter.errorFor(error);
+    }
   }
 
-  *#giveHeld(unterminated: 'inner' | 'last'): Generator<TaskRange[]> {
-    const record = this.#held?.record;
-    if (record) yield [{ ...record, block: { ...record.block, unterminated } }];
-    this.#held = undefined;
+  async *#cutInChunks(input: Input): AsyncGenerator<TaskRange[]> {
+    const cutter = new Cutter(this.file, input, this.#recordCount, this.#selected);
+    try {
+      if (this.#isClosed) return;
+      await cutter.readHead(input.text(this.file.options.encoding, this.pool), this.#seeded, this.warn);
+      while (!cutter.hasEnded && !this.#isDone) {
+        this.#add(await cutter.next(), cutter, input);
+        yield* this.#giveStep();
+        await cutter.throwFault(this.#isDone);
+      }
+    } catch (error) {
+      throw cutter.errorFor(error);
+    } finally {
+      await input.close();
+    }
   }
 
-  #count(recordCount: number, input: Input): void {
-    this.#recordCount = recordCount;
-    const estimate = Math.ceil((recordCount * this.#size) / (this.#finishedBytes + input.bytesUsed));
+  #add(ranges: TaskRange[], { index, hasEnded, head }: Cutter, input: Input): void {
+    this.#recordCount = index;
+    const estimate = Math.ceil((index * this.#size) / (this.#finishedBytes + input.bytesUsed));
     this.#estimatedTotal = estimate > 0 ? estimate : undefined;
+    if (ranges.length === 0) return;
+    if (head?.suggestFor) for (const { block } of ranges) this.#heads.set(block.rows, head);
+    this.#release('inner');
+    if (hasEnded) this.#unterminated = ranges[0];
+    else for (const range of ranges) this.#step.push(range);
   }
 
-  #selected(records: TaskRange): TaskRange[] {
+  #release(unterminated: 'inner' | 'last'): void {
+    const record = this.#unterminated;
+    if (record) this.#step.push({ ...record, block: { ...record.block, unterminated } });
+    this.#unterminated = undefined;
+  }
+
+  *#giveStep(): Generator<TaskRange[]> {
+    if (this.#step.length > 0) yield this.#step.splice(0);
+  }
+
+  readonly #selected = (records: TaskRange): TaskRange[] => {
     const { only } = this;
     if (!only) return [records];
     const ranges = select(records, (index) => nextMember(only, index) === index, this.#selectedCount);
     for (const { count } of ranges) this.#selectedCount += count;
     this.pool.giveBack(records.block.bytes);
     return ranges;
-  }
+  };
 }

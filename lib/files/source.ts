@@ -120,7 +120,7 @@ export async function* readValues(file: Description): AsyncGenerator<unknown> {
           value = parse(task, range);
         } catch (cause) {
           const { file: name, line } = locationOf(task);
-          const suggestion = task.block.fault ? undefined : await reader.suggestFor(name, textOf(task));
+          const suggestion = task.block.fault ? undefined : await reader.suggestFor(task);
           const message = `Cannot read ${name}:${line}, which is a malformed record: ${summarize(cause)}`;
           throw Object.assign(new InputError(message, { cause }), suggestion && { suggestion });
         }

@@ -1,5 +1,6 @@
 import fs, { appendFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setImmediate } from 'node:timers/promises';
 import * as zlib from 'node:zlib';
 import { expect } from 'chai';
 import { InputError, Reactor } from 'fork-reactor';
@@ -36,7 +37,7 @@ describe('a folder of small files', () => {
     const folder = folderOf(range(100).map((n) => `${n}\n`));
     let [openCount, mostOpen] = [0, 0];
     intercept(fs, 'open', (real, ...args) => ((mostOpen = Math.max(mostOpen, ++openCount)), real(...args)));
-    intercept(fs, 'close', (real, ...args) => (openCount--, real(...args)));
+    intercept(fs, 'closeSync', (real, ...args) => (openCount--, real(...args)));
     intercept(
       fs,
       'openSync',
@@ -87,6 +88,16 @@ describe('a folder of small files', () => {
     };
     expect((await rejection(reading())).message).to.include(`${nameOf(180)}: there is no such file`);
     expect([read.length, read[151]]).to.eql([181, 'b']);
+  });
+
+  it('gives the same for thousands, which a thread reads', async () => {
+    const folder = folderOf(range(3000).map((n) => (n % 2 ? gzip(`${n}\n`) : `${n}`)));
+    const read = [];
+    for await (const number of jsonLines(folder)) {
+      if (read.push(number) === 1) appendFileSync(join(folder, nameOf(2998)), '0');
+      await setImmediate();
+    }
+    expect(read).to.eql(range(3000).with(2998, 29980));
   });
 
   it('leaves none open when the reader stops early', async () => {
