@@ -228,7 +228,7 @@ export class BatchRunner implements CallListener, TotalsOwner {
     }
     const { reports } = this.channel;
     this.#origin = undefined;
-    if (this.#place === 0) this.#totals?.end();
+    if (this.#place === 0) this.#totals?.turnTo(this.batch.ranges[this.#range]);
     if (this.#heldReports.length > 0) for (const report of this.#heldReports.splice(0)) reports.send(report);
     if (this.#stop || this.#range === this.batch.ranges.length || reports.sentBytes > this.#byteLimit) {
       return this.#end();

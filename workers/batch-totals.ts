@@ -2,6 +2,7 @@ import { orUndefined } from '../lib/codec/or-undefined.js';
 import { encodeThrown } from '../lib/codec/thrown.js';
 import type { Fold } from '../lib/protocol/fold.js';
 import type { ReportWriter } from '../lib/protocol/report-writer.js';
+import type { TaskRange } from '../lib/protocol/tasks.js';
 import type { TaskCaller } from '../lib/protocol/task-caller.js';
 import type { LoadedAction } from './load/loaded-action.js';
 
@@ -30,7 +31,14 @@ export class BatchTotals {
     if (this.fold.isSpent) this.owner.betweenTasks(this.#renew);
   }
 
-  /** Call it after each range, since the next need not follow it in the input, and after the batch's last task. */
+  /** Call it between two ranges. A lone record gets a total of its own, since it may lack its line end and be taken back. */
+  turnTo(next: TaskRange | undefined): void {
+    const { index, count } = this.fold;
+    const follows = next?.index === index + count && (next.count > 1 || !next.block.layout);
+    if (!follows || !this.action.fold!.spansRanges) this.end();
+  }
+
+  /** Call it after the batch's last task. */
   end(): void {
     if (this.fold.count > 0) this.owner.betweenTasks(() => this.commit());
   }

@@ -52,7 +52,11 @@ export class BatchAccount {
     for (let done = 0; done < results.count;) {
       const tasks = this.#unfinished.shift(results.count - done)!;
       this.#finishedCount += tasks.count;
-      onRange(tasks, results.slice(done, (done += tasks.count)));
+      onRange(
+        tasks,
+        results.isTotal ? results.shareOf(done, tasks.count) : results.slice(done, done + tasks.count),
+      );
+      done += tasks.count;
     }
   }
 

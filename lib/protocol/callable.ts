@@ -39,7 +39,11 @@ export interface Callable {
   readonly decoderFor?: (layout: Layout) => Decoder;
   readonly encoderFor?: (columns: string) => Encoder;
   /** For `reduce`. `initial` is encoded. */
-  readonly fold?: { add: (total: unknown, result: unknown) => unknown; initial: Buffer };
+  readonly fold?: {
+    add: (total: unknown, result: unknown) => unknown;
+    initial: Buffer;
+    spansRanges?: boolean | undefined;
+  };
   /** Adds a task to the hash that a checkpoint keeps, if the parent leaves that to workers. */
   readonly hashTask?: ((sums: Sums, task: EncodedTask) => void) | undefined;
 }

@@ -70,6 +70,8 @@ export interface FoldSpec {
   readonly add: ActionRef;
   /** Encoded. */
   readonly initial: Buffer;
+  /** Whether one total may cover ranges that follow one another. Not on a host, which may be lost with a part of them unreported. */
+  readonly spansRanges?: boolean | undefined;
 }
 
 /** A file of the parent's that holds the large buffers of `shared`, and how a worker knows that `path` leads to it. */

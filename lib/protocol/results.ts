@@ -6,6 +6,7 @@ import { viewOf } from '../codec/integers.js';
 // One more row stands before the first, so that any part of a range is summed up by one subtraction.
 
 const HEADER = 12;
+const NO_BYTES = Buffer.alloc(0);
 /** A `Total` is one result for all the tasks of its range. */
 const Form = { Plain: 0, Text: 1, Total: 2 } as const;
 
@@ -100,6 +101,14 @@ export class Results {
     if (this.isTotal) throw new RangeError('a total cannot be taken apart');
     const { bytes, view, table, form } = this;
     return new Results(bytes, view, this.startOf(from), table + this.#width * from, form, to - from);
+  }
+
+  /** For a total that covers several ranges: the first of those stands for it, and the others add nothing. */
+  shareOf(from: number, count: number): Results {
+    if (count === this.count) return this;
+    const [total, sums] =
+      from === 0 ? [this.payload, this.sums] : [NO_BYTES, { written: 0, low: 0, high: 0 }];
+    return Results.ofTotal(count, total, sums);
   }
 
   /** Copies them into `target`, which must have just their `encodedSize`. */

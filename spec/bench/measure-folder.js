@@ -89,9 +89,14 @@ const ways = {
     }
     synced(join(output, 'shops'), 'r', fsyncSync);
   },
-  /** Gives the longest time without a turn of the event loop, until a first task has succeeded. */
+  /** Gives the longest time without a turn of the event loop, until a first task has succeeded. It forks nothing, which is no part of listing. */
   async begin() {
-    const { reactor, job, jsonLines } = await library();
+    const { job, jsonLines } = await library();
+    const [{ Reactor }, { InProcessPool }] = await Promise.all([
+      import('fork-reactor'),
+      import('fork-reactor/testing'),
+    ]);
+    const reactor = new Reactor({ pool: new InProcessPool() });
     const stop = new AbortController();
     let [stallMs, turnedAt] = [0, performance.now()];
     function turn() {

@@ -60,7 +60,7 @@ export async function loadAction(
 async function withFold(
   action: LoadedAction,
   command: OpenCommand,
-  { add, initial }: FoldSpec,
+  { add, initial, spansRanges }: FoldSpec,
   settings: ConfigureCommand,
 ): Promise<LoadedAction> {
   const own = { ...command, action: add, exportName: undefined };
@@ -84,7 +84,7 @@ async function withFold(
   return {
     ...action,
     code,
-    fold: { add: loaded.call as AnyFunction, initial },
+    fold: { add: loaded.call as AnyFunction, initial, spansRanges },
     diagnoseAdd: loaded.diagnose,
     takeWarning: () => action.takeWarning?.() ?? loaded.takeWarning?.(),
   };

@@ -83,7 +83,7 @@ export class ActionSpec {
       outputGoesFirst: this.settings.outputGoesFirst === true,
       marksOutput: !!onOutput,
       formats,
-      fold: fold && { add: fold.add, initial: fold.initial },
+      fold: fold && { add: fold.add, initial: fold.initial, spansRanges: fold.spansRanges },
       reportsVersion: !!onVersion,
     };
   }

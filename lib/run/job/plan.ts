@@ -187,5 +187,5 @@ export function foldSpecOf({ initial, add, merge }: ReduceFields, warn: Warn): R
     );
   }
   const fn = typeof add === 'function' ? add : undefined;
-  return { add: toActionRef(add, 'add'), initial: encoded, fn };
+  return { add: toActionRef(add, 'add'), initial: encoded, fn, spansRanges: true };
 }
