@@ -1,8 +1,8 @@
 // The actions of the examples. They have a module of their own, because every worker imports it.
-import { createHash, pbkdf2Sync } from 'node:crypto';
+import { pbkdf2Sync } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
-import { brotliCompressSync } from 'node:zlib';
+import { gzipSync } from 'node:zlib';
 import { defineAction } from 'fork-reactor';
 
 export const add5 = defineAction(import.meta.url, (x) => {
@@ -29,12 +29,6 @@ export const deriveKey = defineAction(import.meta.url, (password) =>
   pbkdf2Sync(password, 'salt', 20_000, 8, 'sha256').toString('hex'),
 );
 
-export const compressFile = defineAction(import.meta.url, (path) => {
-  const content = readFileSync(path);
-  const compressed = brotliCompressSync(content);
-  return {
-    size: content.length,
-    compressedSize: compressed.length,
-    hash: createHash('sha256').update(content).digest('hex'),
-  };
-});
+export const compressFile = defineAction(import.meta.url, (path) =>
+  gzipSync(readFileSync(path), { level: 9 }),
+);

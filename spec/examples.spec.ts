@@ -1,6 +1,7 @@
 import { pbkdf2Sync } from 'node:crypto';
 import { readdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { gunzipSync } from 'node:zlib';
 import { expect } from 'chai';
 import {
   fixture,
@@ -37,18 +38,16 @@ describe('the examples', () => {
     });
   }
 
-  it('compress-folder.js reports on a folder, and names the files that failed', async () => {
-    const folder = join(project({ 'data/a.txt': 'a'.repeat(1e6), 'data/deep/b.txt': 'b' }), 'data');
-    symlinkSync(join(tempFolder(), 'missing'), join(folder, 'broken'));
-    const { code, stdout, stderr } = await example('compress-folder.js', folder).done;
-    expect(code).to.equal(1);
-    expect(stdout)
-      .to.include('2 of 3 files')
-      .and.include('1.00 MB compress to 0.00 MB')
-      .and.include('Failed: broken: ENOENT');
-    expect(stderr).to.match(
-      /Finished 3\/3 .* 1 failed, at index 1\n {2}1 × Error: ENOENT.* \(task 1: .*\)\n$/,
-    );
+  it('compress-folder.js compresses each file, and names one that is missing', async () => {
+    const folder = project({ 'data/a.txt': 'a'.repeat(1e6), 'data/deep/b.txt': 'b' });
+    const [from, to] = [join(folder, 'data'), join(folder, 'packed')];
+    const { stdout, stderr } = await example('compress-folder.js', from, to).done;
+    expect(stdout).to.include('has 2 compressed files');
+    expect(stderr).to.match(/Finished 2\/2 .* 0 failed\n$/);
+    expect(String(gunzipSync(readFileSync(join(to, 'deep/b.txt'))))).to.equal('b');
+    symlinkSync(join(tempFolder(), 'missing'), join(from, 'broken'));
+    const failed = await example('compress-folder.js', from, to).done;
+    expect([failed.code, failed.stderr.includes('broken: there is no such file')]).to.eql([2, true]);
   });
 
   it('resume.js goes on after a kill -9, and records each task once', async () => {

@@ -22,10 +22,13 @@ export function toTaskError(
   index: number,
   task: unknown,
   attempts: number,
-  location?: Location,
+  /** A record's place, or the file whose path the task is. */
+  origin?: Location | string,
 ): TaskError {
+  const location = typeof origin === 'object' ? origin : undefined;
   const details = { index, task, attempts, pid: failure.pid, location };
-  const label = location ? `${index} (${location.file}:${location.line})` : index;
+  const place = location ? `${location.file}:${location.line}` : (origin as string | undefined);
+  const label = place ? `${index} (${place})` : index;
   const subject = attempts > 1 ? `Task ${label}, tried ${attempts} times,` : `Task ${label}`;
   switch (failure.kind) {
     case 'threw': {

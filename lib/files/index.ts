@@ -7,10 +7,14 @@ import type { LineOptions } from '../formats/format.js';
 import { jsonLinesFormat } from '../formats/json-lines/index.js';
 import { linesFormat } from '../formats/lines.js';
 import { FILE_ACCESS, type FileAccess, type RecordFile } from '../run/job/file-access.js';
-import { checkFile, type Description, type Where } from './options.js';
+import { checkMirrored } from './mirrored.js';
+import { checkFile, checkPaths, type Description, descriptions, type Where } from './options.js';
 import { outputOf } from './output.js';
 import { checkPartitioned, type PartitionOptions } from './partitioned.js';
-import { FileSource, readValues } from './source.js';
+import { PathReader } from './path-reader.js';
+import { FileReader } from './reader.js';
+import { FileSource } from './source.js';
+import { readPaths, readValues } from './values.js';
 
 export type { CsvOptions, LineOptions, PartitionOptions, RecordFile, Where };
 
@@ -69,12 +73,58 @@ export function partitioned<T, Kind = unknown>(
   return describe({ ...description!, locations: [folder] }, asOutput);
 }
 
-const descriptions = new WeakMap<RecordFile, Description>();
+/**
+ * The paths of files, to serve as `tasks`. They are listed as the readers list them.
+ *
+ * @example
+ * const sizes = await reactor.run({ action: async (path) => (await import('node:fs')).statSync(path).size, tasks: paths('photos') });
+ */
+export function paths(where: string | URL | readonly (string | URL)[]): RecordFile<string> {
+  const locations = checkPaths(where);
+  return {
+    [FILE_ACCESS]: {
+      hasRecords: false,
+      read: (only, warn) => new FileSource(new PathReader(locations, only), warn, only !== undefined),
+      asOutput() {
+        throw new TypeError('paths() serves as "tasks". To write a file for each, give mirrored() as "to".');
+      },
+    },
+    [Symbol.asyncIterator]: () => readPaths(locations),
+  };
+}
+
+/**
+ * A folder with a file for each input file, at the same relative path, to serve as `to`. In `name`, `*` stands for the
+ * input's name without its extension. With `paths`, the action returns the file's content, or writes to `context.outputPath`.
+ * For records, `name` is a format. Each file appears whole as soon as it is done.
+ *
+ * @example
+ * await reactor.write({ action: (row) => row, tasks: csv('exports'), to: mirrored('clean', jsonLines('*.jsonl.gz')) });
+ */
+export function mirrored<T = unknown, Kind = unknown>(
+  folder: string | URL,
+  name?: string | RecordFile<T, Kind>,
+): RecordFile<T, Kind> {
+  const asOutput = checkMirrored(folder, name);
+  const refuse = (): never => {
+    throw new TypeError(
+      'mirrored() serves as "to". To read its files, give their folder to paths() or a reader.',
+    );
+  };
+  return { [FILE_ACCESS]: { hasRecords: false, read: refuse, asOutput }, [Symbol.asyncIterator]: refuse };
+}
 
 function describe<T>(file: Description, asOutput?: FileAccess['asOutput']): RecordFile<T> {
   const described: RecordFile<T> = {
     [FILE_ACCESS]: {
-      read: (only, warn) => new FileSource(file, only, warn),
+      hasRecords: true,
+      read: (only, warn) =>
+        new FileSource(
+          new FileReader(file, only, warn),
+          warn,
+          only !== undefined,
+          file.format.hasDialect?.(file.options),
+        ),
       asOutput: asOutput ?? (() => outputOf(file)),
     },
     [Symbol.asyncIterator]: () => readValues(file) as AsyncIterator<T>,

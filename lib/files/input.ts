@@ -10,6 +10,7 @@ import {
 } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
 import { Socket } from 'node:net';
+import { sep } from 'node:path';
 import { Readable } from 'node:stream';
 import { isatty, ReadStream } from 'node:tty';
 import { InputFault } from '../formats/fault.js';
@@ -30,6 +31,8 @@ export class Input implements InputFile {
   stamp: Stamp | undefined;
   /** Unknown for a stream or a pipe. */
   size: number | undefined;
+  /** The length of the folder that all inputs are in. */
+  commonLength = 0;
   #bytesRead = 0;
   /** For a compressed file. */
   #bytesUnpacked: (() => number) | undefined;
@@ -61,6 +64,10 @@ export class Input implements InputFile {
     readonly path: string | undefined,
     readonly realPath: string | undefined,
   ) {}
+
+  get relative(): string {
+    return (this.path?.slice(this.commonLength) ?? this.name).replaceAll(sep, '/');
+  }
 
   get isOpen(): boolean {
     return this.#stream !== undefined || this.#file !== undefined;

@@ -1,10 +1,10 @@
-import { lstatSync, realpathSync } from 'node:fs';
-import { basename, dirname, join, resolve, sep } from 'node:path';
+import { lstatSync } from 'node:fs';
+import { dirname, join, resolve, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { orUndefined } from '../codec/or-undefined.js';
-import type { InputFiles } from '../run/source/input-files.js';
+import type { FileFollower, InputFiles } from '../run/source/input-files.js';
 import { Pacer } from '../support/pacer.js';
-import { realPathOf } from '../write/paths.js';
+import { realPathCache, realPathOf } from '../write/paths.js';
 import { Input } from './input.js';
 import { inputError } from './input-error.js';
 import { Listing } from './listing.js';
@@ -13,16 +13,23 @@ import { isPath, type PathOrStream } from './options.js';
 /** All that a description reads. */
 export class Inputs implements InputFiles {
   readonly list: Input[] = [];
+  isListed = false;
+  follower: FileFollower | undefined;
   /** Streams are taken at once, since they may fail before they are read. */
   readonly #given: (string | URL | Input)[];
   /** The program may change its working folder while the files are being listed. */
   readonly #cwd = orUndefined(() => process.cwd()) ?? '';
   readonly #listings: [name: string, Listing][] = [];
-  readonly #realFolders = new Map<string, string>();
+  readonly #realPathOf = realPathCache();
+  /** What each input's `relative` starts from. */
+  #common: string | undefined;
   #opening: Promise<void> | undefined;
   #isClosed = false;
 
-  constructor(locations: readonly PathOrStream[]) {
+  constructor(
+    locations: readonly PathOrStream[],
+    readonly hasRecords: boolean,
+  ) {
     this.#given = locations.map((where) => (isPath(where) ? where : Input.ofStream(where)));
   }
 
@@ -31,8 +38,16 @@ export class Inputs implements InputFiles {
     return (this.#opening ??= this.#listAll());
   }
 
+  follow(follower: FileFollower): void {
+    this.follower = follower;
+  }
+
+  finderOf(realPath: string): string | undefined {
+    return this.#listings.find(([, listing]) => listing.covers(realPath))?.[0];
+  }
+
   checkApart(option: string, path: string): void {
-    const [finder] = this.#listings.find(([, listing]) => listing.covers(path)) ?? [];
+    const finder = this.finderOf(realPathOf(path));
     if (finder === undefined) return;
     throw new TypeError(
       `"${option}" is ${path}, which "tasks" would read as a part of ${finder}. Put it elsewhere, or give it a name that is left out.`,
@@ -55,17 +70,19 @@ export class Inputs implements InputFiles {
         this.list.push(input);
       }
     }
+    for (const input of this.list) input.commonLength = this.#common?.length ?? 0;
+    this.isListed = true;
   }
 
   async #find(where: string | URL): Promise<Iterable<Input>> {
     const isUrl = where instanceof URL || where.startsWith('file:');
     const name = isUrl ? fileURLToPath(where) : where;
     const path = resolve(this.#cwd, name);
-    if (orUndefined(() => lstatSync(path).isFile()))
-      return [new Input(name, path, join(this.#realFolderOf(path), basename(path)))];
     try {
-      const listing = Listing.of(name, this.#cwd, !isUrl);
-      if (!listing) return [new Input(name, path, realPathOf(path))];
+      const isFile = orUndefined(() => lstatSync(path).isFile());
+      const listing = isFile ? undefined : Listing.of(name, this.#cwd, !isUrl);
+      this.#noteFolder(listing?.folder ?? dirname(path));
+      if (!listing) return [new Input(name, path, isFile ? this.#realPathOf(path) : realPathOf(path))];
       this.#listings.push([name, listing]);
       return inputsOf(listing, await listing.list());
     } catch (error) {
@@ -73,11 +90,12 @@ export class Inputs implements InputFiles {
     }
   }
 
-  #realFolderOf(path: string): string {
-    const folder = dirname(path);
-    if (!this.#realFolders.has(folder))
-      this.#realFolders.set(folder, orUndefined(() => realpathSync(folder)) ?? folder);
-    return this.#realFolders.get(folder)!;
+  #noteFolder(folder: string): void {
+    const own = join(folder, sep);
+    let common = this.#common ?? own;
+    // On Windows, two drives have no folder in common.
+    while (!own.startsWith(common)) common = dirname(common) === common ? '' : join(dirname(common), sep);
+    this.#common = common;
   }
 }
 

@@ -1,6 +1,6 @@
 import { existsSync, realpathSync, statSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
-import { isAbsolute, join, relative, resolve, sep } from 'node:path';
+import { join, resolve, sep } from 'node:path';
 import picomatch from 'picomatch';
 import { orUndefined } from '../codec/or-undefined.js';
 import { InputFault } from '../formats/fault.js';
@@ -73,13 +73,13 @@ export class Listing {
     );
   }
 
-  /** Whether a file at this path is listed, or would be once it exists. */
-  covers(path: string): boolean {
-    const real = realPathOf(path);
+  /** Whether a file with this real path is listed, or would be once it exists. */
+  covers(real: string): boolean {
     return this.#entrances.some(([entrance, leading]) => {
-      const rest = relative(entrance, real);
-      const parts = [...leading, ...(rest ? rest.split(sep) : [])];
-      if (isAbsolute(rest) || parts.length === 0 || parts.includes('..')) return false;
+      const folder = entrance.endsWith(sep) ? entrance : entrance + sep;
+      if (real !== entrance && !real.startsWith(folder)) return false;
+      const parts = [...leading, ...(real === entrance ? [] : real.slice(folder.length).split(sep))];
+      if (parts.length === 0) return false;
       return parts.every((_, place) => this.#wants(parts.slice(0, place + 1), place < parts.length - 1));
     });
   }

@@ -21,6 +21,9 @@ export interface Description {
   readonly locations: readonly PathOrStream[];
 }
 
+/** Of what `lines`, `jsonLines` and `csv` have given. */
+export const descriptions = new WeakMap<object, Description>();
+
 /** V8 has no longer strings than 512 MiB. */
 const MAX_RECORD_MB = 500;
 
@@ -51,6 +54,13 @@ const lineRules: Record<keyof LineOptions, Rule> = {
     accepts: (value) => rules.megabytes.accepts(value) && (value as number) <= MAX_RECORD_MB,
   },
 };
+
+export function checkPaths(where: unknown): PathOrStream[] {
+  const locations: unknown[] = Array.isArray(where) ? [...(where as unknown[])] : [where];
+  const expected = 'a path, a pattern, a file: URL or a list of those';
+  checkValue('where', where, { expected, accepts: () => locations.every(isFilePath) });
+  return locations as PathOrStream[];
+}
 
 export function checkFile(format: Format, where: Where, given: LineOptions): Description {
   checkValue('where', where, whereRule);

@@ -11,12 +11,14 @@ import { Inputs } from './inputs.js';
 import { layoutSeeder } from './layouts.js';
 import type { Description } from './options.js';
 import { ReadAhead } from './read-ahead.js';
+import type { TaskReader } from './task-reader.js';
 
 /** Reads the files of a description in turn, and gives their records in ranges, without parsing them. */
-export class FileReader implements AsyncIterable<TaskRange[]> {
+export class FileReader implements TaskReader {
   /** Lends the chunks in which records lie. */
   readonly pool = new BufferPool();
   readonly inputs: Inputs;
+  readonly total = undefined;
   readonly #seeded = layoutSeeder();
   #ahead: ReadAhead | undefined;
   /** The ranges that have been cut, and not yet given. */
@@ -40,7 +42,7 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
     private readonly only: Ranges | undefined,
     private readonly warn: Warn,
   ) {
-    this.inputs = new Inputs(file.locations);
+    this.inputs = new Inputs(file.locations, true);
   }
 
   /** Options with which both this record and the start of its file are read. */
@@ -57,7 +59,7 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
   /** A step has the ranges of one chunk, or of small files that were read together. */
   async *[Symbol.asyncIterator](): AsyncGenerator<TaskRange[]> {
     await this.inputs.open();
-    const inputs = this.inputs.list;
+    const { list: inputs, follower } = this.inputs;
     const ahead = (this.#ahead = new ReadAhead(inputs));
     this.#size = inputs.reduce((sum, { size = NaN }) => sum + size, 0);
     try {
@@ -69,10 +71,15 @@ export class FileReader implements AsyncIterable<TaskRange[]> {
           yield* this.#giveStep();
           await ahead.fetch(input);
         }
-        const whole = ahead.take(input);
+        const [whole, firstIndex] = [ahead.take(input), this.#recordCount];
+        follower?.began(input, firstIndex, firstIndex);
         if (whole) await this.#cutWhole(input, whole);
         else yield* this.#cutInChunks(input);
         this.#finishedBytes += input.bytesUsed;
+        if (!follower || this.#isClosed) continue;
+        // Its file is not to wait for the next.
+        this.#release('inner');
+        follower.ended(input, this.#recordCount - firstIndex);
       }
       this.#release('last');
     } catch (error) {

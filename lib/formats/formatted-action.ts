@@ -2,8 +2,10 @@ import { type Callable, type Decoder, isThenable } from '../protocol/callable.js
 import type { Formats, Layout } from '../protocol/formats.js';
 import type { Warning } from '../protocol/messages.js';
 import { unseenColumnsIn } from '../protocol/column-report.js';
+import { FileEncoder } from './file-encoder.js';
 import type { Formatter } from './format.js';
 import { parserCache } from './index.js';
+import { isMirrored } from './mirrored.js';
 import { OutputEncoder, TaskOutput } from './output-encoder.js';
 import { writingOf } from './partitioned.js';
 import { RecordHasher } from './task-hash.js';
@@ -25,6 +27,10 @@ export function withFormats<Action extends Callable>(action: Action, formats: Fo
   };
   const { output } = formats;
   if (!output) return reading;
+  if (isMirrored(output)) {
+    const encoder = new FileEncoder(output);
+    return { ...reading, outputPathOf: encoder.outputPathOf, encoderFor: () => encoder };
+  }
 
   let latest: { columns: string; encoder: OutputEncoder } | undefined;
   const encoderFor = (columns: string): OutputEncoder => {

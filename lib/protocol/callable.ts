@@ -38,6 +38,8 @@ export interface Callable {
   /** For records with this layout, and a batch with these columns. Without them, tasks and results are encoded values. */
   readonly decoderFor?: (layout: Layout) => Decoder;
   readonly encoderFor?: (columns: string) => Encoder;
+  /** For `mirrored`. It is called once for each attempt, just before the action. */
+  readonly outputPathOf?: (path: string, task: EncodedTask) => string;
   /** For `reduce`. `initial` is encoded. */
   readonly fold?: {
     add: (total: unknown, result: unknown) => unknown;

@@ -14,6 +14,8 @@ export interface Context<Shared = unknown, State = unknown> {
   readonly state: State;
   /** For a record of a file: the file, and the physical line on which it starts. Otherwise `undefined`. */
   readonly location?: { readonly file: string; readonly line: number } | undefined;
+  /** For `paths` into `mirrored`: where the action may write this task's file, in place of returning its content. Otherwise `undefined`. */
+  readonly outputPath?: string | undefined;
   /** Calls the job's `onMessage` in the parent, at once and before this task's outcome. */
   readonly notify: (message: unknown) => void;
 }

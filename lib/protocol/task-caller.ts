@@ -81,6 +81,7 @@ export class TaskCaller implements ContextOwner, ResultEncoder {
       layout && file,
       layout ? lineOf(task) : 0,
     );
+    if (this.action.outputPathOf) this.#context.outputPath = this.action.outputPathOf(value as string, task);
     this.#isInAction = true;
     try {
       value = this.action.call(value, forAction(this.#context));

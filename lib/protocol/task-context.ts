@@ -34,6 +34,7 @@ export class TaskContext implements Context {
   declare readonly workerId: number;
   declare readonly shared: unknown;
   declare readonly state: unknown;
+  declare outputPath?: string;
   declare readonly [OWNER]: ContextOwner;
   declare readonly [FILE]: string | undefined;
   declare readonly [LINE]: number;
@@ -68,8 +69,18 @@ export class TaskContext implements Context {
   }
 
   [Symbol.for('nodejs.util.inspect.custom')](): object {
-    const { index, attempt, workerId, shared, state, notify, signal, location } = this;
-    return { index, attempt, workerId, shared, state, notify, signal, ...(location && { location }) };
+    const { index, attempt, workerId, shared, state, notify, signal, location, outputPath } = this;
+    return {
+      index,
+      attempt,
+      workerId,
+      shared,
+      state,
+      notify,
+      signal,
+      ...(location && { location }),
+      ...(outputPath && { outputPath }),
+    };
   }
 }
 

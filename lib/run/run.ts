@@ -95,7 +95,7 @@ export class Run implements OutcomeListener, FeederOwner {
     if (plan.quota.isPaused) this.pause().catch((error: unknown) => this.cannotContinue(error));
     void store.broken.then((error) => this.cannotContinue(error));
     if (plan.source.files && !state.hasEnded)
-      await openFiles(plan).catch((error: unknown) => this.cannotContinue(error));
+      await this.#openFiles().catch((error: unknown) => this.cannotContinue(error));
     // Without files, a checkpoint or an output there is no `await`, so that the first tasks go out before `run` returns.
     const opening = state.hasEnded
       ? undefined
@@ -189,8 +189,8 @@ export class Run implements OutcomeListener, FeederOwner {
     const state = this.#state;
     const createError = (): TaskError => {
       const record = source.recordOf?.(task);
-      const location = record && { file: record.file, line: record.line };
-      return site.stamp(toTaskError(failure, task.index, source.valueOf(task), task.attempt, location));
+      const origin = record ? { file: record.file, line: record.line } : task.block.file;
+      return site.stamp(toTaskError(failure, task.index, source.valueOf(task), task.attempt, origin));
     };
     // The total is of no use without this task's range, and a retry would fail in the same way.
     if (failure.kind === 'fold') return void this.stop(createError());
@@ -248,8 +248,7 @@ export class Run implements OutcomeListener, FeederOwner {
       else this.#state.stop(state.reason);
     }
     if (state.kind !== 'running' || !this.#feeder.isExhausted) return;
-    this.counter.setTotal(pending.pulledCount);
-    this.#limit.boundTotal(pending.pulledCount);
+    this.#setTotal(pending.pulledCount);
     this.#checkLimit();
     if (pending.count === 0) this.#state.complete();
   }
@@ -258,6 +257,17 @@ export class Run implements OutcomeListener, FeederOwner {
     // Without an array, the total is the user's guess, which the tasks may have outgrown.
     const left = (this.counter.likelyTotal ?? -1) - this.pending.pulledCount;
     return left < 0 ? undefined : left;
+  }
+
+  async #openFiles(): Promise<void> {
+    await openFiles(this.plan);
+    const { total } = this.plan.source;
+    if (total !== undefined) this.#setTotal(total);
+  }
+
+  #setTotal(total: number): void {
+    this.counter.setTotal(total);
+    this.#limit.boundTotal(total);
   }
 
   /** Only a worker knows the name of a defined action. */

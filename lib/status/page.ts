@@ -80,8 +80,8 @@ function drawRun({ id, name, state, share, hindrance, progress: p, workers, fail
   fill(busy, ['Worker', 'Process', 'Memory', 'Task', 'For'], workers.map((w) =>
     [(w.host ? w.host + ' ' : '') + w.workerId, w.pid, w.memoryMb === null ? '' : count(w.memoryMb) + ' MB', '#' + w.index, time(w.runningMs)]));
   slowest.hidden = p.slowest.length === 0;
-  slowest.querySelector('p').textContent = p.slowest.map(({ index, durationMs: ms }) =>
-    ('#' + index + ' (' + (ms < 1000 ? count(ms) + ' ms' : time(ms)) + ')').replaceAll(' ', '\\u00a0')).join(', ');
+  slowest.querySelector('p').textContent = p.slowest.map(({ index, file, durationMs: ms }) =>
+    ('#' + index + (file ? ' ' + file : '') + ' (' + (ms < 1000 ? count(ms) + ' ms' : time(ms)) + ')').replaceAll(' ', '\\u00a0')).join(', ');
   fill(grouped, ['Count', 'Cause', 'First'], causes.map((cause) => [count(cause.count), cause.text, '#' + cause.index]));
   grouped.querySelector('p').textContent = 'Failed indexes: ' + p.failedIndexes + (p.hasMoreFailedIndexes ? ' and more' : '');
   latest.hidden = failures.length === 0;

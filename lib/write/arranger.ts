@@ -11,7 +11,7 @@ export class ColumnArranger {
   /** The names that were inferred from a record, as JSON. */
   #inferred = '';
 
-  constructor(private readonly output: OutputSpec) {
+  constructor(private readonly output: Pick<OutputSpec, 'columnsOf'>) {
     this.#columns = output.columnsOf?.(undefined);
   }
 

@@ -1,7 +1,3 @@
-import { inspect } from 'node:util';
-import { orUndefined } from '../codec/or-undefined.js';
-import type { TaskError } from '../errors.js';
-import { toJsonText } from '../formats/json-text.js';
 import type { Warn } from '../protocol/messages.js';
 import { FailureCauses } from '../run/progress/causes.js';
 import type { ColumnArranger } from './arranger.js';
@@ -98,14 +94,4 @@ export class Ledger {
     const row = this.arranger.columns?.headerRow(this.options.warn);
     return row ? [Buffer.from(row)] : [];
   }
-}
-
-/** The line of `rejects` for a failed task. `text` is its record's, if it came from a file. */
-export function rejectLine(error: TaskError, text: string | undefined): string {
-  const { index, location, task, name, code, message } = error;
-  text ??=
-    typeof task === 'string'
-      ? task
-      : (orUndefined(() => toJsonText(task)) ?? inspect(task, { breakLength: Infinity }));
-  return `${JSON.stringify({ index, ...location, text, error: { name, code, message } })}\n`;
 }

@@ -29,17 +29,16 @@ export interface WritePaths {
   readonly checkpoint: string | undefined;
 }
 
+/** An output that is many files has no `to`, and checks those itself. */
+type OwnPaths = Omit<WritePaths, 'to'> & Partial<Pick<WritePaths, 'to'>>;
+
 /**
  * Gives the targets of the output and of the rejects, if there are any. It changes no file, and throws a `TypeError`
  * if the paths do not go together.
  */
 export function targetsFor(paths: WritePaths, warn: Warn): Target[] {
   const { to, rejects, checkpoint } = paths;
-  const named = namedFilesOf(paths);
-  for (const { option, path } of named) {
-    const other = named.find((each) => each.option !== option && withHelpers(path).includes(each.path));
-    if (other) throw needSameFile(option, other.option, path);
-  }
+  const named = distinctFilesOf(paths);
   const hasCheckpoint = checkpoint !== undefined;
   const output = isFolder(to)
     ? folderTargetFor(to, named, hasCheckpoint, warn)
@@ -48,7 +47,7 @@ export function targetsFor(paths: WritePaths, warn: Warn): Target[] {
 }
 
 /** Rejects with a `TypeError` if the job would write over one of its inputs. */
-export function checkApartFrom(inputs: readonly InputFile[], paths: WritePaths): Promise<void> {
+export function checkApartFrom(inputs: readonly InputFile[], paths: OwnPaths): Promise<void> {
   const owners = new Map<string, NamedFile>();
   for (const file of namedFilesOf(paths)) {
     // `to` may be an input, since it is replaced only once that has been read. But a later run could not tell
@@ -65,12 +64,22 @@ export function checkApartFrom(inputs: readonly InputFile[], paths: WritePaths):
   });
 }
 
+/** The job's own files, by their real paths. Throws a `TypeError` if two need the same one. */
+export function distinctFilesOf(paths: OwnPaths): NamedFile[] {
+  const named = namedFilesOf(paths);
+  for (const { option, path } of named) {
+    const other = named.find((each) => each.option !== option && withHelpers(path).includes(each.path));
+    if (other) throw needSameFile(option, other.option, path);
+  }
+  return named;
+}
+
 interface NamedFile {
   readonly option: string;
   readonly path: string;
 }
 
-function namedFilesOf({ to, rejects, checkpoint }: WritePaths): NamedFile[] {
+function namedFilesOf({ to, rejects, checkpoint }: OwnPaths): NamedFile[] {
   return Object.entries({ to, rejects, checkpoint }).flatMap(([option, where]) =>
     typeof where === 'string' && !isStream(where) ? { option, path: realPathOf(where) } : [],
   );
@@ -102,7 +111,7 @@ export function aheadPathFor({ to, checkpoint }: WritePaths): string | undefined
   return checkpoint && `${realPathOf(isFolder(to) ? to.folder : (to as string))}.partial-ahead`;
 }
 
-export function isFolder(to: WritePaths['to']): to is FolderSpec {
+export function isFolder(to: OwnPaths['to']): to is FolderSpec {
   return typeof to === 'object' && 'hasKeys' in to;
 }
 
@@ -116,7 +125,12 @@ function folderTargetFor(where: FolderSpec, others: NamedFile[], hasCheckpoint: 
   return new FolderTarget(where, folder, hasCheckpoint, warn);
 }
 
-function targetFor(option: string, where: string | Writable, hasCheckpoint: boolean, warn: Warn): Target {
+export function targetFor(
+  option: string,
+  where: string | Writable,
+  hasCheckpoint: boolean,
+  warn: Warn,
+): Target {
   const isPath = typeof where === 'string';
   if (isPath && orUndefined(() => statSync(where).isDirectory()))
     throw cannotWrite(where, `it is a folder. Give "${option}" the path of a file.`);
@@ -164,6 +178,19 @@ export function partialFileOf(name: string): string | undefined {
 /** Follows all links. Unlike `realpath`, it also works for a file that does not exist yet, or a link to one. */
 export function realPathOf(path: string): string {
   return linksFrom(path).at(-1)!;
+}
+
+/** Gives a function that follows the links in a path's folder, which need not exist yet. It asks about each folder once. */
+export function realPathCache(): (path: string) => string {
+  const folders = new Map<string, string>();
+  const follow = (path: string): string => {
+    const folder = dirname(path);
+    if (folder === path) return path;
+    if (!folders.has(folder))
+      folders.set(folder, join(orUndefined(() => realpathSync(folder)) ?? follow(folder), sep));
+    return folders.get(folder)! + basename(path);
+  };
+  return follow;
 }
 
 /** The path, and each that it leads to in turn. */

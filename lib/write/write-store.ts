@@ -18,9 +18,10 @@ import { BufferPool } from '../support/buffer-pool.js';
 import type { Clock } from '../support/clock.js';
 import { deferred } from '../support/deferred.js';
 import { ColumnArranger } from './arranger.js';
-import { Ledger, rejectLine } from './ledger.js';
+import { Ledger } from './ledger.js';
 import type { OutputSpec } from './output-spec.js';
 import { isStream, partialFileOf } from './paths.js';
+import { rejectLine } from './reject-line.js';
 import { AheadFile } from './resume/ahead-file.js';
 import { Committer } from './resume/committer.js';
 import { InputHash } from './resume/input-comparison.js';
@@ -30,11 +31,16 @@ import { type Finished, WaitingOutput } from './waiting-output.js';
 import { Writer } from './writer.js';
 
 /** How long a run that has failed waits for a stream to take the output before the failure. */
-const LAST_WRITES_MS = 1000;
+export const LAST_WRITES_MS = 1000;
 /** For each worker: about three batches of small records, which is one running, one waiting and one not yet written. */
 const LOOK_AHEAD_PER_WORKER = { count: 32_768, bytes: 3 * 1024 * 1024 };
 const MIN_LOOK_AHEAD_BYTES = 16 * 1024 * 1024;
 const NO_HASH: TaskHash = { low: 0, high: 0 };
+
+export function lookAheadOfWrite(parallelism: number): { count: number; bytes: number } {
+  const { count, bytes } = LOOK_AHEAD_PER_WORKER;
+  return { count: count * (parallelism + 1), bytes: Math.max(MIN_LOOK_AHEAD_BYTES, bytes * parallelism) };
+}
 
 /** Puts the outcomes of a `write` into its files, in input order. */
 export class WriteStore implements Store, Backpressure {
@@ -104,8 +110,7 @@ export class WriteStore implements Store, Backpressure {
   }
 
   lookAhead(parallelism: number): { count: number; bytes: number } {
-    const { count, bytes } = LOOK_AHEAD_PER_WORKER;
-    return { count: count * (parallelism + 1), bytes: Math.max(MIN_LOOK_AHEAD_BYTES, bytes * parallelism) };
+    return lookAheadOfWrite(parallelism);
   }
 
   async open(code: CodeInfo): Promise<number> {
@@ -167,7 +172,7 @@ export class WriteStore implements Store, Backpressure {
     const { source, rejects } = this.plan;
     this.#waiting.addFailure(
       task,
-      rejects === undefined ? '' : rejectLine(error, source.recordOf?.(task).text),
+      rejects === undefined ? '' : rejectLine(error, task, source),
       this.#checkpoint && causeOf(error),
     );
   }

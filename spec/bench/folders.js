@@ -1,4 +1,5 @@
 // npm run bench -- folders: folders of small files, in and out. Each contestant is timed as a whole process.
+// RACES in the environment picks races by a pattern for their titles.
 import { createHash } from 'node:crypto';
 import { mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -7,14 +8,22 @@ import { inTemporaryFolder, lightOrder } from './files.js';
 import { inTurns, measure, printTable, whole } from './harness.js';
 import { checkTarget } from './targets.js';
 
-const SIZES = { fileCount: 5000, ordersPerFile: 40, keyCount: 1000, listedCount: 100_000 };
+const SIZES = {
+  fileCount: 5000,
+  ordersPerFile: 40,
+  keyCount: 1000,
+  listedCount: 100_000,
+  ordersPerShard: 25_000,
+};
 
 /** Each input is made when a race first names it. */
-const inputsOf = ({ fileCount, ordersPerFile, keyCount, listedCount }) => ({
+const inputsOf = ({ fileCount, ordersPerFile, keyCount, listedCount, ordersPerShard }) => ({
   plain: (path) => writeFolder(path, fileCount, ordersPerFile, '.jsonl'),
   packed: (path) => writeFolder(path, fileCount, ordersPerFile, '.jsonl.gz'),
   'one.jsonl': (path) => writeFileSync(path, ordersFrom(0, fileCount * ordersPerFile)),
   'few.jsonl': (path) => writeFileSync(path, ordersFrom(0, 5 * keyCount)),
+  shards: (path) => writeFolder(path, 40, ordersPerShard, '.jsonl.gz'),
+  markdown: (path) => writePages(path, fileCount),
   many: (path) => writeFolder(path, listedCount, 1, '.jsonl'),
 });
 
@@ -57,6 +66,22 @@ const racesOf = ({ fileCount, keyCount }) => ({
     },
     targets: ({ ours, fs }) => ({ 'tiny gzip partitions against plain `fs`': fs.ms / ours.ms }),
   },
+  'Markdown into HTML': {
+    contestants: {
+      ours: { way: 'pages', input: 'markdown' },
+      piscina: { way: 'pagesWithPiscina', input: 'markdown' },
+    },
+    targets: ({ ours, piscina }) => ({ 'Markdown into `mirrored` against piscina': piscina.ms / ours.ms }),
+  },
+  '40 large gzip files into 40': {
+    contestants: {
+      ours: { way: 'shards', input: 'shards' },
+      piscina: { way: 'shardsWithPiscina', input: 'shards' },
+    },
+    targets: ({ ours, piscina }) => ({
+      'large gzip files into `mirrored` against piscina': piscina.ms / ours.ms,
+    }),
+  },
   'Up to the first result': {
     contestants: { ours: { way: 'begin', input: 'many' } },
     targets: ({ ours }) => ({
@@ -74,6 +99,19 @@ function writeFolder(path, fileCount, ordersPerFile, extension) {
     const text = ordersFrom(file * ordersPerFile, ordersPerFile);
     const name = String(file).padStart(6, '0') + extension;
     writeFileSync(join(path, name), extension.endsWith('.gz') ? gzipSync(text) : text);
+  }
+}
+
+/** Of about 2 kB each. */
+function writePages(path, count) {
+  mkdirSync(path);
+  const sectionOf = (n) =>
+    `## Step ${n}\n\nThe order **${n}** goes to [the depot](https://example.org/depots/${n % 97}), where it is *weighed* and ` +
+    `given a label with \`label(${n})\`. It then waits for the next van.\n\n- Check the address.\n- Pack ${n % 9} items.\n\n` +
+    `| Item | Count |\n| --- | --- |\n| box | ${n % 5} |\n\n\`\`\`js\nship(${n});\n\`\`\`\n\n`;
+  for (let page = 0; page < count; page++) {
+    const sections = Array.from({ length: 7 }, (_, n) => sectionOf(7 * page + n));
+    writeFileSync(join(path, `${page}.md`), `# Page ${page}\n\n${sections.join('')}`);
   }
 }
 
@@ -113,6 +151,7 @@ export const folders = (sizes = SIZES) =>
   inTemporaryFolder(async (root) => {
     const [unmade, rows] = [inputsOf(sizes), []];
     for (const [title, { contestants, targets }] of Object.entries(racesOf(sizes))) {
+      if (!new RegExp(process.env.RACES ?? '').test(title)) continue;
       for (const { input } of Object.values(contestants)) {
         unmade[input]?.(join(root, input));
         delete unmade[input];

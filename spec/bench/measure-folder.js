@@ -17,6 +17,7 @@ import { mergeOrders, ofLightWithShop } from './orders.js';
 
 const { way, input, output, keyCount } = JSON.parse(process.argv[2]);
 const module = new URL('orders.js', import.meta.url);
+const pages = new URL('pages.js', import.meta.url);
 const to = join(output, 'orders.jsonl');
 
 async function library() {
@@ -33,6 +34,17 @@ async function* fromPiscina(name) {
   for (const file of readdirSync(input).sort())
     if (running.push(pool.run(join(input, file))) > 64) yield running.shift();
   yield* running;
+  await pool.destroy();
+}
+
+/** A task for each file, whose thread writes the output. */
+async function mirrorWithPiscina(name) {
+  const { Piscina } = await import('piscina');
+  const pool = new Piscina({ filename: pages.href, name, minThreads: 2, maxThreads: 2 });
+  await Promise.all(
+    readdirSync(input).map((file) => pool.run({ from: join(input, file), to: join(output, file) })),
+  );
+  synced(output, 'r', fsyncSync);
   await pool.destroy();
 }
 
@@ -88,6 +100,26 @@ const ways = {
       synced(folder, 'r', fsyncSync);
     }
     synced(join(output, 'shops'), 'r', fsyncSync);
+  },
+  async pages() {
+    const { reactor, mirrored, paths } = await library();
+    await reactor.write({
+      action: { module: pages, export: 'toHtml' },
+      tasks: paths(input),
+      to: mirrored(output, '*.html'),
+    });
+  },
+  pagesWithPiscina: () => mirrorWithPiscina('writePage'),
+  async shards() {
+    const { reactor, job, jsonLines, mirrored } = await library();
+    await reactor.write({ ...job, to: mirrored(output, jsonLines('*.jsonl.gz')) });
+  },
+  shardsWithPiscina: () => mirrorWithPiscina('writeShard'),
+  /** Copies each file, and gives the parent's peak memory. */
+  async copies() {
+    const { reactor, mirrored, paths } = await library();
+    await reactor.write({ action: (path) => path.slice(-12), tasks: paths(input), to: mirrored(output) });
+    return { parentMb: process.resourceUsage().maxRSS / 1024 };
   },
   /** Gives the longest time without a turn of the event loop, until a first task has succeeded. It forks nothing, which is no part of listing. */
   async begin() {

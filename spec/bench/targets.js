@@ -44,6 +44,8 @@ const AT_LEAST = {
   'a folder of small gzip files against piscina': [0.6, 1],
   '`reduce` over small files against piscina': [0.6, 1],
   'tiny gzip partitions against plain `fs`': [0.6, 1],
+  'Markdown into `mirrored` against piscina': [0.8, 1],
+  'large gzip files into `mirrored` against piscina': [0.6, 1],
 
   'throughput with `progress` on a terminal': [0.97, 0.97],
   'throughput with `progress` in a pipe': [0.97, 0.97],

@@ -9,6 +9,7 @@ import { BullMQPool } from 'fork-reactor/bullmq';
 import * as files from 'fork-reactor/files';
 import * as actions from '../fixtures/portable.js';
 import { gatedRun, leftovers, startCluster } from '../support/cluster.js';
+import { contentsOf, folderWith } from '../support/files.js';
 import {
   fixture,
   linesOf,
@@ -280,6 +281,21 @@ describe('fork-reactor/bullmq across versions', () => {
       expect(await reduce()).to.equal(1_999_000);
     },
   );
+
+  together.it('gives paths to a host of version 4, but refuses it by name for `mirrored`', async () => {
+    const { cluster, reactor, echo } = await startPair(current, await loadRelease(4));
+    const [folder, out] = [folderWith({ a: '', b: '' }), tempFolder()];
+    const [job, names] = [
+      { action: echo, tasks: files.paths(folder) },
+      [join(folder, 'a'), join(folder, 'b')],
+    ];
+    expect(await reactor.run(job)).to.eql(names);
+    const write = () => reactor.write({ ...job, to: files.mirrored(out) });
+    expect((await rejection(write())).message).to.include('version 4 cannot write files for "mirrored"');
+    await cluster.addHost(current.host);
+    await write();
+    expect(contentsOf(out)).to.eql({ a: names[0], b: names[1] });
+  });
 
   for (const version of [1, 2]) {
     together.it(

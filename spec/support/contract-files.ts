@@ -1,9 +1,10 @@
+import { join } from 'node:path';
 import { expect } from 'chai';
 import { SerializationError } from 'fork-reactor';
-import { csv, jsonLines, lines } from 'fork-reactor/files';
-import { echo, itemsOf } from '../fixtures/actions.js';
-import { fileWith, textOf, toJsonLines } from './files.js';
-import { collect, linesOf, range, rejection, tempFile, valuesOf } from './helpers.js';
+import { csv, jsonLines, lines, mirrored, paths } from 'fork-reactor/files';
+import { convert, echo, itemsOf } from '../fixtures/actions.js';
+import { contentsOf, fileWith, folderWith, textOf, toJsonLines } from './files.js';
+import { collect, linesOf, range, rejection, tempFile, tempFolder, valuesOf } from './helpers.js';
 
 const ordersWith = (special) =>
   `id,count,does\n${range(3000)
@@ -16,9 +17,34 @@ const itemsWithout = (...failed) =>
 
 /** What holds for records of files on every kind of pool. */
 export function itServesFiles(create, itWithProcesses) {
+  it('takes the paths of files as tasks, and makes a file of each', async () => {
+    const folder = folderWith({
+      'a.md': 'a',
+      'b/c.md': 'write',
+      'd.md': 'nothing',
+      'e.md': 'throw',
+      'f.md': 'both',
+    });
+    const names = ['a.md', 'b/c.md', 'd.md', 'e.md', 'f.md'].map((name) => join(folder, name));
+    expect(await create().run({ action: echo, tasks: paths(folder) })).to.eql(names);
+    const [out, rejects] = [tempFolder(), tempFile()];
+    const job = { action: convert, tasks: paths(folder), to: mirrored(out, '*.html'), rejects };
+    const summary = await create({ stopOnError: false }).write(job);
+    expect(summary).to.eql({ succeeded: 3, failed: 2, restored: 0, written: 2 });
+    expect(contentsOf(out)).to.eql({ 'a.html': 'A', 'b/c.html': 'write html' });
+    expect(linesOf(rejects).map((line) => JSON.parse(line).file)).to.eql(names.slice(3));
+  });
+
+  it('makes a file of the records of each file', async () => {
+    const folder = folderWith({ 'a.csv': 'x,y\n1,2\n', 'b/c.csv': 'z\n3\n4', 'd.csv': '' });
+    const out = tempFolder();
+    await create().write({ action: echo, tasks: csv(folder), to: mirrored(out, csv('*.tsv.gz')) });
+    expect(contentsOf(out)).to.eql({ 'a.tsv.gz': 'x\ty\n1\t2\n', 'b/c.tsv.gz': 'z\n3\n4\n', 'd.tsv.gz': '' });
+  });
+
   it('takes records of several files as tasks, each with the header of its own', async () => {
-    const paths = [fileWith('a.csv', 'x,y\n1,2\n3,4\n'), fileWith('b.csv', 'y;z\n5;6\n7\n')];
-    const outcomes = await create().runSettled({ action: echo, tasks: csv(paths) });
+    const files = [fileWith('a.csv', 'x,y\n1,2\n3,4\n'), fileWith('b.csv', 'y;z\n5;6\n7\n')];
+    const outcomes = await create().runSettled({ action: echo, tasks: csv(files) });
     const records = [
       { x: '1', y: '2' },
       { x: '3', y: '4' },
@@ -26,8 +52,8 @@ export function itServesFiles(create, itWithProcesses) {
     ];
     expect(valuesOf(outcomes)).to.eql([...records, 'SerializationError']);
     expect(outcomes.map(({ task }) => task)).to.eql([...records, '7']);
-    expect(outcomes[3].reason.location).to.eql({ file: paths[1], line: 3 });
-    expect(await collect(create().results({ action: echo, tasks: lines(paths[0]) }))).to.eql([
+    expect(outcomes[3].reason.location).to.eql({ file: files[1], line: 3 });
+    expect(await collect(create().results({ action: echo, tasks: lines(files[0]) }))).to.eql([
       'x,y',
       '1,2',
       '3,4',

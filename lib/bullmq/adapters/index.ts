@@ -15,6 +15,8 @@ export function adapterFor(version = 1): WireAdapter {
 
 /** Why a host of this version cannot take part in the run at all, if it cannot. */
 export function lackOf(version: number, { formats, fold }: RemoteRunSpec): string | undefined {
+  if (version < 5 && formats?.output?.kind === 'mirrored')
+    return `version ${version} cannot write files for "mirrored"`;
   if (version < 4 && fold) return `version ${version} has no "reduce"`;
   if (version < 4 && formats?.output?.kind === 'partitioned')
     return `version ${version} cannot write to "partitioned"`;

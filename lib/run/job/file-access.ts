@@ -19,11 +19,20 @@ export interface RecordFile<Record = unknown, Kind = unknown> extends AsyncItera
   readonly [FILE_ACCESS]: FileAccess;
 }
 
+/** What an output has to know of the user's job. */
+export interface OutputJob {
+  readonly tasks: unknown;
+  readonly only?: unknown;
+  readonly checkpoint?: unknown;
+}
+
 export interface FileAccess {
   /** Reads nothing before the first pull. With `only`, it leaves out the other indexes. */
   read(only: Ranges | undefined, warn: Warn): Source;
-  /** Throws a `TypeError` if it cannot be written. */
-  asOutput(): Destination;
+  /** Whether its tasks are records, which workers parse. */
+  readonly hasRecords: boolean;
+  /** Throws a `TypeError` if it cannot be written, or not by this job. */
+  asOutput(job: OutputJob): Destination;
 }
 
 /** Where a `write` puts its results. */

@@ -128,6 +128,6 @@ export interface Progress {
   tasksPerSecond: number;
   /** Known once a task has finished, if `total` is known or the tasks come from files. */
   etaMs: number | undefined;
-  /** Up to ten tasks, longest first. Those under a millisecond are left out. */
-  slowest: { index: number; durationMs: number }[];
+  /** Up to ten tasks, longest first. Those under a millisecond are left out. With `paths`, each names its `file`. */
+  slowest: { index: number; durationMs: number; file?: string }[];
 }

@@ -83,7 +83,7 @@ export function planJob(
   site.capture();
   const action = toActionRef(job.action);
   const warn = createWarn(name);
-  const output = fileAccessOf(job.to)?.asOutput();
+  const output = fileAccessOf(job.to)?.asOutput(job);
   const fold = method === 'reduce' ? foldSpecOf(job as ReduceFields, warn) : undefined;
   const stopsInOrder = !!(output ?? fold);
   const rejects = isWritable(job.rejects) ? job.rejects : job.rejects && toPath(job.rejects as string | URL);
@@ -102,7 +102,7 @@ export function planJob(
   const checkpoint = job.checkpoint && toPath(job.checkpoint);
   const { hasDialect = false } = source;
   const needsVersion = job.checkpoint !== undefined;
-  const hashesRecords = needsVersion && !!file;
+  const hashesRecords = needsVersion && !!file?.hasRecords;
   return {
     ...settings,
     ...{ name, signal, key, maxFailures, progress, onProgress, onTaskError, onMessage, onOutput },
@@ -116,7 +116,10 @@ export function planJob(
       timeoutMs,
       stopAtAttempt,
       quota,
-      formats: (output ?? file) && { output: output?.format, takesText: true, hashesRecords, hasDialect },
+      formats:
+        output || file?.hasRecords
+          ? { output: output?.format, takesText: true, hashesRecords, hasDialect }
+          : undefined,
       fold,
       needsVersion,
       divertsOutput,

@@ -26,7 +26,7 @@ function describeTask({ location, task }: TaskError): string {
 export function causeOf(error: TaskError): FailureCause {
   const isThrown = error.code === 'ERR_TASK_FAILED';
   const reason = error.message
-    .replace(/^(The result of task|Task) \d+( \(.*?:\d+\))?(, tried \d+ times,)? (failed: )?/, '')
+    .replace(/^(The result of task|Task) \d+( \(.*?\)(?=[, ]))?(, tried \d+ times,)? (failed: )?/, '')
     .replace(/\. (It was|If it needs).*/s, '');
   const [text = ''] = (isThrown ? summarize(error.cause) : `${error.name}: ${reason}`)
     .slice(0, 300)

@@ -124,7 +124,7 @@ export class ProgressCounter {
   }
 
   progress(): Progress {
-    const elapsedMs = this.#elapsedMs;
+    const [elapsedMs, { files }] = [this.#elapsedMs, this.plan.source];
     const tasksPerSecond = (1000 * this.#runCount) / ((this.#pausedAt ?? elapsedMs) - this.#pausedMs || 1);
     const left = (this.likelyTotal ?? NaN) - this.#doneCount - Math.max(0, this.#restorable - this.#earlier);
     const etaMs = left <= 0 ? 0 : (1000 * left) / tasksPerSecond;
@@ -137,7 +137,10 @@ export class ProgressCounter {
       elapsedMs,
       tasksPerSecond,
       etaMs: Number.isFinite(etaMs) ? etaMs : undefined,
-      slowest: this.#slowest.map((timing) => ({ ...timing })),
+      slowest: this.#slowest.map((timing) => ({
+        ...timing,
+        ...(files?.hasRecords === false && { file: files.list[timing.index]!.name }),
+      })),
     };
   }
 

@@ -20,6 +20,7 @@ export interface SourceConsumer {
 export interface Source {
   /** The tasks, if they are all known. */
   readonly items: readonly unknown[] | undefined;
+  /** For paths, it is known once the `files` are open. */
   readonly total: number | undefined;
   /** For files, a guess from their bytes. */
   readonly estimatedTotal?: number | undefined;
@@ -37,7 +38,8 @@ export interface Source {
   pulledValueOf(task: EncodedTask): unknown;
   /** What an outcome or an error shows as its task. */
   valueOf(task: EncodedTask): unknown;
-  recordOf?(task: EncodedTask): Location & { text: string };
+  /** Only for a record of a file. */
+  recordOf?(task: EncodedTask): (Location & { text: string }) | undefined;
   /** As `valueOf`, for tasks that are about to be released. `isForLong`: they are kept until the run is over. */
   keep(tasks: TaskRange, isForLong: boolean): KeptTasks;
   /** These tasks have their outcome, so their bytes may be used again. */

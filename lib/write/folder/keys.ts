@@ -73,6 +73,6 @@ export class PartitionKeys {
   }
 }
 
-function foldCase(path: string): string {
+export function foldCase(path: string): string {
   return path.normalize('NFKD').toLowerCase().toUpperCase().normalize('NFKD');
 }

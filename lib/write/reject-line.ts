@@ -1,0 +1,18 @@
+import { inspect } from 'node:util';
+import { orUndefined } from '../codec/or-undefined.js';
+import type { TaskError } from '../errors.js';
+import { toJsonText } from '../formats/json-text.js';
+import type { EncodedTask } from '../protocol/tasks.js';
+import type { Source } from '../run/source/source.js';
+
+/** The line of `rejects` for a failed task. */
+export function rejectLine(error: TaskError, failed: EncodedTask, source: Source): string {
+  const { index, location, task, name, code, message } = error;
+  const text =
+    source.recordOf?.(failed)?.text ??
+    (typeof task === 'string'
+      ? task
+      : (orUndefined(() => toJsonText(task)) ?? inspect(task, { breakLength: Infinity })));
+  const { file } = failed.block;
+  return `${JSON.stringify({ index, file, line: location?.line, text, error: { name, code, message } })}\n`;
+}
