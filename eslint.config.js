@@ -11,6 +11,7 @@ const MAY_IMPORT = {
     'engine',
     'totals',
     'load-engine',
+    'per-file/',
     'write/',
     'checkpoint/identity',
     'status/',
@@ -42,7 +43,7 @@ const MAY_IMPORT = {
   'formats/': ['protocol/', 'codec/', 'support/check'],
   'protocol/': ['codec/'],
   'codec/': [],
-  'support/': [],
+  'support/': ['codec/or-undefined'],
 };
 
 /** Refuses an import that begins with `prefix`, and goes on to anything but `allowed`. */

@@ -4,6 +4,7 @@ import { EXECUTOR, type Executor, type Statistics } from './executor/executor.js
 import { engine, totals } from './load-engine.js';
 import type { LocalExecutor } from './local/index.js';
 import type { Method } from './run/job/checks.js';
+import type { WritingStore } from './run/job/file-access.js';
 import type { CheckedJob, FieldOf, RunResult, Setting, StreamOutcome } from './run/job/method-types.js';
 import type { Job, ReactorOptions, ReduceFields, WriteFields, WriteSummary } from './run/job/options.js';
 import type { CheckedOutput } from './run/job/output-types.js';
@@ -196,14 +197,15 @@ export class Reactor<StopOnError extends boolean = never> {
       CheckedOutput<Task, Result, To, AtCall>,
   ): Promise<WriteSummary> {
     const plan = this.#plan('write', job as Job);
-    let store: { written: number } | undefined;
+    let store: WritingStore | undefined;
     const { run, ended } = this.#start(
       plan,
       () => (store = plan.output!.createStore(plan, engine().systemClock)),
     );
     await ended;
     const { succeeded, failed, restored } = run!.counter.progress();
-    return { succeeded, failed, restored, written: store!.written };
+    const { written, fileCounts: files } = store!;
+    return { succeeded, failed, restored, written, ...(files && { files }) };
   }
 
   /**

@@ -2,6 +2,8 @@
 
 import { fingerprintsOfShared } from './checkpoint/identity.js';
 import { textOf } from './codec/class-traits.js';
+import { FileTotals } from './per-file/file-totals.js';
+import { PerFileStore } from './per-file/store.js';
 import { codeHashOf, MERGE_ENTRY } from './protocol/code-version.js';
 import type { Plan } from './run/job/plan.js';
 import type { Store } from './run/store/store.js';
@@ -13,19 +15,27 @@ import { WriteStore } from './write/write-store.js';
 export function createTotalStore(plan: Plan, clock: Clock): { store: Store; target: { total: unknown } } {
   const { spec, checkpoint } = plan;
   const { add, initial, fn } = spec.fold!;
-  const merge = plan.merge!;
-  const target = new TotalTarget(
-    initial,
-    (earlier, later) => plan.inCallerContext(() => merge(earlier, later)),
-    checkpoint,
-    spec.warn,
-  );
+  const given = plan.merge!;
+  const merge = (earlier: unknown, later: unknown): unknown =>
+    plan.inCallerContext(() => given(earlier, later));
   const name = add.kind === 'export' ? add.name : fn!.name;
-  const output = {
-    targets: [target],
-    identity: checkpoint && { kind: 'total', initial: fingerprintsOfShared(initial).exact, add: name },
-    otherIdentity: 'it was made with another "initial" or "add", or by a `write`',
-    version: { [MERGE_ENTRY]: codeHashOf(textOf(merge)) },
+  const identity = checkpoint && { kind: 'total', initial: fingerprintsOfShared(initial).exact, add: name };
+  const version = { [MERGE_ENTRY]: codeHashOf(textOf(given)) };
+  if (plan.incremental) {
+    const target = new FileTotals({
+      initial,
+      merge,
+      identity,
+      version,
+      checkpoint: checkpoint!,
+      warn: spec.warn,
+    });
+    return { store: new PerFileStore(plan, target, clock), target };
+  }
+  const target = new TotalTarget(initial, merge, checkpoint, spec.warn);
+  const otherIdentity = 'it was made with another "initial" or "add", or by a `write`';
+  return {
+    store: new WriteStore(plan, { targets: [target], identity, otherIdentity, version }, clock),
+    target,
   };
-  return { store: new WriteStore(plan, output, clock), target };
 }

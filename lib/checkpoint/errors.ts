@@ -50,3 +50,9 @@ export function inexactWarning(kind: 'task' | 'shared', subject: string, path: s
       'If the action depends on that, delete the checkpoint to start over.',
   };
 }
+
+export function madeIncrementally(path: string): CheckpointError {
+  const remedy =
+    'Set "incremental: true", or give this job another checkpoint. Deleting it drops what "keepRemoved" has kept in it.';
+  return checkpointError(path, 'it was made with "incremental", and this job lacks that', remedy);
+}

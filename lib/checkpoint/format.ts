@@ -5,6 +5,8 @@ import type { ByteWriter } from '../codec/byte-writer.js';
 // docs/checkpoint-format.md describes these bytes.
 
 export const VERSION = 3;
+/** The same records, which hold the table of an `incremental` job. Other jobs go on writing the version before. */
+export const INCREMENTAL_VERSION = 4;
 export const MAGIC = Buffer.from('\x89FRCKPT\n', 'latin1');
 /** What the checkpoint of a `write` begins with, which is another kind of file. */
 export const WRITE_MAGIC = Buffer.from('\x89FRWRIT\n', 'latin1');

@@ -19,9 +19,13 @@ export interface LockedFile {
 }
 
 /** Opens a checkpoint for this run alone, and creates it and its folder if need be. Errors of the system pass as they are. */
-export async function openLocked(path: string, warn: (warning: Warning) => void): Promise<LockedFile> {
+export async function openLocked(
+  path: string,
+  warn: (warning: Warning) => void,
+  mode = 0o666,
+): Promise<LockedFile> {
   if (!existsSync(dirname(path))) mkdirSync(dirname(path), { recursive: true });
-  const fd = openSync(path, constants.O_RDWR | constants.O_CREAT);
+  const fd = openSync(path, constants.O_RDWR | constants.O_CREAT, mode);
   try {
     if (!fstatSync(fd).isFile()) throw checkpointError(path, 'it is not a regular file', 'Use another path.');
     const unlock = await lock(fd, path).catch((error: unknown) => {

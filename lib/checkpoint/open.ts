@@ -6,9 +6,18 @@ import { LookupByIndex } from './by-index.js';
 import { LookupByKey } from './by-key.js';
 import { Checkpoint } from './checkpoint.js';
 import { Epochs, type EpochsJob } from './epochs.js';
-import { checkpointError, START_OVER, toCheckpointError } from './errors.js';
+import { checkpointError, madeIncrementally, START_OVER, toCheckpointError } from './errors.js';
 import { FollowedFile } from './followed-file.js';
-import { appendRecord, MAGIC, PREAMBLE, readAt, RecordKind, VERSION, WRITE_MAGIC } from './format.js';
+import {
+  appendRecord,
+  INCREMENTAL_VERSION,
+  MAGIC,
+  PREAMBLE,
+  readAt,
+  RecordKind,
+  VERSION,
+  WRITE_MAGIC,
+} from './format.js';
 import { type CheckpointJob, difference, identify, type Identity } from './identity.js';
 import { openLocked } from './lock.js';
 import type { Lookup } from './lookup.js';
@@ -75,10 +84,11 @@ function checkPreamble(fd: number, path: string): void {
   const expected = Buffer.from(PREAMBLE.with(MAGIC.length, version)).subarray(0, preamble.length);
   if (!preamble.equals(expected) || version === 0)
     throw checkpointError(path, 'it is not a checkpoint', 'Use another path.');
+  if (version === INCREMENTAL_VERSION) throw madeIncrementally(path);
   if (version > VERSION) {
     throw checkpointError(
       path,
-      `its format version, ${version}, is newer than this release's, ${VERSION}`,
+      `its format version, ${version}, is newer than this release's, ${INCREMENTAL_VERSION}`,
       'Upgrade fork-reactor.',
     );
   }

@@ -48,6 +48,11 @@ export class Cutter {
 
   errorFor(error: unknown): Error {
     const { input } = this;
+    try {
+      input.checkVersion?.();
+    } catch (cause) {
+      return inputError(input, cause);
+    }
     return inputError(input, error, this.#cutting?.scanner.line ?? (input.bytesUsed > 0 ? 1 : undefined));
   }
 
@@ -58,6 +63,7 @@ export class Cutter {
     } catch (error) {
       throw error instanceof NotUtf8 ? await this.#badHead(error.line, sampler.sampled) : error;
     }
+    this.input.checkVersion?.();
     const { line, chunks: sampled } = sampler.sampled;
     const scanner = new RecordScanner({ ...this.head.scanRules, maxRecordMb: this.#maxRecordMb }, line);
     this.#cutting = {

@@ -38,9 +38,7 @@ type Decoder = InstanceType<typeof TextDecoder>;
 
 /** Gives a file's text as UTF-8 without a byte-order mark, however it was stored. Bytes that claim to be UTF-8 are not checked. */
 export async function* decode(stored: Chunks, encoding: string | undefined, unpacking: Unpacking): Chunks {
-  let [head, chunks] = await peek(stored);
-  const unpack = UNPACKERS[packingOf(head) ?? 'none'];
-  if (unpack) [head, chunks] = await peek(unpack(chunks, unpacking));
+  const [head, chunks] = await unpack(stored, unpacking);
   const { decoder, markLength } = encodingOf(head, encoding);
   if (decoder) return yield* transcode(chunks, decoder);
   let skipped = markLength;
@@ -48,6 +46,18 @@ export async function* decode(stored: Chunks, encoding: string | undefined, unpa
     yield chunk.subarray(skipped);
     skipped = 0;
   }
+}
+
+/** Undoes gzip or zstd, if the bytes are in either. It gives the first bytes, and all the chunks. */
+export async function unpack(stored: Chunks, unpacking: Unpacking): Promise<[head: Buffer, chunks: Chunks]> {
+  const [head, chunks] = await peek(stored);
+  const unpacker = UNPACKERS[packingOf(head) ?? 'none'];
+  const [first, unpacked] = unpacker ? await peek(unpacker(chunks, unpacking)) : [head, chunks];
+  const { onBytes } = unpacking;
+  async function* shown(): Chunks {
+    for await (const chunk of unpacked) yield (onBytes!(chunk), chunk);
+  }
+  return [first, onBytes ? shown() : unpacked];
 }
 
 /** As `decode`, for all the bytes of a file that is not compressed. */

@@ -13,6 +13,8 @@ export interface Unpacking {
   readonly chunkSize: number;
   /** Is given a function that says how many of the stored bytes have been used. */
   readonly onProgress: (bytesUsed: () => number) => void;
+  /** Is shown the unpacked bytes. */
+  readonly onBytes?: ((bytes: Buffer) => void) | undefined;
 }
 
 /** How a file that begins with `head` is compressed. zstd may begin with a frame that is to be skipped. */

@@ -84,6 +84,7 @@ export function paths(where: string | URL | readonly (string | URL)[]): RecordFi
   return {
     [FILE_ACCESS]: {
       hasRecords: false,
+      openResults: async (...args) => (await import('../per-file/table/results.js')).openResults(...args),
       read: (only, warn) => new FileSource(new PathReader(locations, only), warn, only !== undefined),
       asOutput() {
         throw new TypeError('paths() serves as "tasks". To write a file for each, give mirrored() as "to".');
@@ -125,7 +126,7 @@ function describe<T>(file: Description, asOutput?: FileAccess['asOutput']): Reco
           only !== undefined,
           file.format.hasDialect?.(file.options),
         ),
-      asOutput: asOutput ?? (() => outputOf(file)),
+      asOutput: asOutput ?? ((job) => outputOf(file, job)),
     },
     [Symbol.asyncIterator]: () => readValues(file) as AsyncIterator<T>,
   };

@@ -18,7 +18,7 @@ import type { InputFile } from '../run/source/input-files.js';
 import type { BufferPool } from '../support/buffer-pool.js';
 import { type Stamp, stampOf } from '../support/stamp.js';
 import { decode, decodeWhole } from './decoding.js';
-import { CHUNK_BYTES, type Chunks } from './decompress.js';
+import { CHUNK_BYTES, type Chunks, type Unpacking } from './decompress.js';
 import { inputError } from './input-error.js';
 import type { Stream } from './options.js';
 
@@ -31,6 +31,8 @@ export class Input implements InputFile {
   stamp: Stamp | undefined;
   /** Unknown for a stream or a pipe. */
   size: number | undefined;
+  /** Throws if it lies in a folder that `partitioned` has begun to change since the listing. */
+  checkVersion: (() => void) | undefined;
   /** The length of the folder that all inputs are in. */
   commonLength = 0;
   #bytesRead = 0;
@@ -94,10 +96,14 @@ export class Input implements InputFile {
   }
 
   /** Gives its text as UTF-8, however it is stored. No chunk changes afterwards, unless it is given back to the pool. */
-  text(encoding: string | undefined, pool: BufferPool): Chunks {
+  text(encoding: string | undefined, pool: BufferPool, onBytes: Unpacking['onBytes']): Chunks {
     const stored = this.size === undefined ? this.#readStream(encoding) : this.#readFile(pool);
     const chunkSize = Math.min(CHUNK_BYTES, MIN_UNPACKED_BYTES + 8 * (this.size ?? Infinity));
-    return decode(stored, encoding, { chunkSize, onProgress: (used) => (this.#bytesUnpacked = used) });
+    return decode(stored, encoding, {
+      chunkSize,
+      onBytes,
+      onProgress: (used) => (this.#bytesUnpacked = used),
+    });
   }
 
   /** As `text`, for a file whose bytes have been read ahead. */

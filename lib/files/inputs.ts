@@ -1,14 +1,17 @@
-import { lstatSync } from 'node:fs';
+import { createReadStream, lstatSync } from 'node:fs';
 import { dirname, join, resolve, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { orUndefined } from '../codec/or-undefined.js';
-import type { FileFollower, InputFiles } from '../run/source/input-files.js';
+import type { FileFollower, InputFile, InputFiles } from '../run/source/input-files.js';
 import { Pacer } from '../support/pacer.js';
+import { MAX_SMALL_BYTES, readSmallFile } from '../support/small-file.js';
 import { realPathCache, realPathOf } from '../write/paths.js';
+import { unpack } from './decoding.js';
+import { CHUNK_BYTES, type Chunks, packingOf } from './decompress.js';
 import { Input } from './input.js';
 import { inputError } from './input-error.js';
 import { Listing } from './listing.js';
-import { isPath, type PathOrStream } from './options.js';
+import { type Description, isPath, type PathOrStream } from './options.js';
 
 /** All that a description reads. */
 export class Inputs implements InputFiles {
@@ -28,9 +31,19 @@ export class Inputs implements InputFiles {
 
   constructor(
     locations: readonly PathOrStream[],
-    readonly hasRecords: boolean,
+    /** Without it, the tasks are paths. */
+    private readonly reader?: Description,
   ) {
     this.#given = locations.map((where) => (isPath(where) ? where : Input.ofStream(where)));
+  }
+
+  get hasRecords(): boolean {
+    return this.reader !== undefined;
+  }
+
+  get reading(): unknown {
+    const stated = Object.entries(this.reader?.options ?? {}).filter(([, value]) => value !== undefined);
+    return [this.reader?.format.kind, stated.sort(([a], [b]) => (a < b ? -1 : 1))];
   }
 
   /** All are checked before any task runs, so that a mistake in the last path does not show only after hours. */
@@ -40,6 +53,20 @@ export class Inputs implements InputFiles {
 
   follow(follower: FileFollower): void {
     this.follower = follower;
+  }
+
+  async *bytesOf({ path, stamp }: InputFile, unpacks: boolean): Chunks {
+    const small = stamp!.size <= MAX_SMALL_BYTES ? await readSmallFile(path!, stamp!.size) : undefined;
+    if (small && !(unpacks && packingOf(small))) return yield small;
+    const stream = createReadStream(path!, { highWaterMark: Math.min(CHUNK_BYTES, stamp!.size + 1) });
+    const stored = stream[Symbol.asyncIterator]() as Chunks;
+    try {
+      yield* unpacks
+        ? (await unpack(stored, { chunkSize: CHUNK_BYTES / 16, onProgress: () => undefined }))[1]
+        : stored;
+    } finally {
+      stream.destroy();
+    }
   }
 
   finderOf(realPath: string): string | undefined {
@@ -99,11 +126,16 @@ export class Inputs implements InputFiles {
   }
 }
 
-function* inputsOf({ base, folder }: Listing, found: Awaited<ReturnType<Listing['list']>>): Generator<Input> {
+function* inputsOf(
+  { base, folder, versions }: Listing,
+  found: Awaited<ReturnType<Listing['list']>>,
+): Generator<Input> {
   // Joining each path would cost as much as its stat.
   const [named, absolute] = [base, folder].map((start) => join(start, 'x').slice(0, -1));
   for (const { relative, realPath } of found) {
     const rest = sep === '/' ? relative : relative.replaceAll('/', sep);
-    yield new Input(named + rest, absolute + rest, realPath);
+    const input = new Input(named + rest, absolute + rest, realPath);
+    input.checkVersion = versions.checkFor(realPath);
+    yield input;
   }
 }

@@ -5,7 +5,9 @@ import picomatch from 'picomatch';
 import { orUndefined } from '../codec/or-undefined.js';
 import { InputFault } from '../formats/fault.js';
 import { Pacer } from '../support/pacer.js';
+import { MANIFEST } from '../write/folder/manifest.js';
 import { realPathOf } from '../write/paths.js';
+import { FolderVersions } from './folder-versions.js';
 
 const PARTIAL = /\.partial(-[\w-]+)?$/;
 
@@ -27,6 +29,7 @@ export interface Listed {
 export class Listing {
   /** The absolute path of the base. */
   readonly folder: string;
+  readonly versions = new FolderVersions();
   /** The real paths of the top folder and of each link that was followed, with the parts that lead to them. */
   readonly #entrances: [real: string, parts: string[]][];
 
@@ -61,9 +64,9 @@ export class Listing {
 
   /** Gives them in the order of their paths. It rejects if there is none, or a folder cannot be read. */
   async list(): Promise<Listed[]> {
-    const found = existsSync(this.folder)
-      ? await this.#walk([], [realpathSync(this.folder)], new Pacer())
-      : [];
+    this.versions.noteAround(this.#entrances[0]![0]);
+    const walk = async (): Promise<Listed[]> => this.#walk([], [realpathSync(this.folder)], new Pacer());
+    const found = existsSync(this.folder) ? await walk().finally(() => this.versions.checkAll()) : [];
     // The order goes by code units and with slashes, so that it depends on no locale or platform.
     if (found.length > 0) return found.sort((a, b) => (a.relative < b.relative ? -1 : 1));
     throw new InputFault(
@@ -95,6 +98,7 @@ export class Listing {
     const below: [parts: string[], real: string][] = [];
     for (const entry of await readdir(join(this.folder, ...folder), { withFileTypes: true })) {
       while (pacer.isDue) await pacer.rest();
+      if (entry.name === MANIFEST) this.versions.note(above.at(-1)!);
       const parts = [...folder, entry.name];
       const isLink = entry.isSymbolicLink();
       const own = realPrefix + entry.name;

@@ -23,12 +23,17 @@ export function checkMirrored(folder: string | URL, given: unknown): (job: Outpu
   const name = nameOf(file?.locations.length === 1 ? file.locations[0] : given);
 
   return (job) => {
-    const hasRecords = checkJob(job);
+    checkJob(job);
     const names = new MirrorNames(toPath(folder), name);
     const staging = new Staging(names.folder);
     const reader = descriptions.get(job.tasks as object);
     const written = file ?? (reader && likeReader(reader));
-    const whole: MirroredFormat = { kind: 'mirrored', staging: staging.path, name, hasChecksums: false };
+    const whole: MirroredFormat = {
+      kind: 'mirrored',
+      staging: staging.path,
+      name,
+      hasChecksums: !!job.incremental,
+    };
     const format = written ? formatToWrite(written, name ?? String(written.locations[0])) : whole;
     return {
       format,
@@ -39,7 +44,7 @@ export function checkMirrored(folder: string | URL, given: unknown): (job: Outpu
         if (written) await checkExtensions(files, names, file ? undefined : format);
       },
       createStore: (plan, clock) =>
-        new PerFileStore(plan, new Mirror(names, format, staging, hasRecords, plan.spec.warn), clock),
+        new PerFileStore(plan, new Mirror(names, format, staging, plan.source.files!, plan.spec.warn), clock),
     };
   };
 }
@@ -58,8 +63,7 @@ function nameOf(name: unknown): string | undefined {
   return parts.join('/');
 }
 
-/** Gives whether its tasks are records. */
-function checkJob({ tasks, only, checkpoint }: OutputJob): boolean {
+function checkJob({ tasks, only, checkpoint, incremental }: OutputJob): void {
   const access = fileAccessOf(tasks);
   if (!access)
     throw new TypeError(
@@ -69,11 +73,10 @@ function checkJob({ tasks, only, checkpoint }: OutputJob): boolean {
     throw new TypeError(
       'With "only", "mirrored" would replace each file with a part of it. Pass fewer files instead.',
     );
-  if (checkpoint !== undefined)
+  if (checkpoint !== undefined && !incremental)
     throw new TypeError(
       'A "checkpoint" with "mirrored" needs "incremental: true", since it goes file by file.',
     );
-  return access.hasRecords;
 }
 
 /** Without a format of their own, records are written as the kind of file that they were read from. */

@@ -1,12 +1,20 @@
 import { Writable } from 'node:stream';
 import { identityOf, writingOf } from '../formats/partitioned.js';
+import { Joined } from '../per-file/joined.js';
+import type { FileOutput } from '../per-file/output.js';
+import { Parts } from '../per-file/parts/parts.js';
+import { PerFileStore } from '../per-file/store.js';
 import type { OutputFormat } from '../protocol/formats.js';
-import type { Destination } from '../run/job/file-access.js';
+import type { Warn } from '../protocol/messages.js';
+import type { Destination, OutputJob } from '../run/job/file-access.js';
 import { toPath } from '../support/paths.js';
 import type { OutputSpec } from '../write/output-spec.js';
 import {
   aheadPathFor,
   checkApartFrom,
+  checkFolder,
+  distinctFilesOf,
+  targetFor,
   isFolder,
   isStdout,
   targetsFor,
@@ -15,10 +23,10 @@ import {
 import { WriteStore } from '../write/write-store.js';
 import { type Description, isPath, type PathOrStream } from './options.js';
 
-export function outputOf(file: Description): Destination {
+export function outputOf(file: Description, job: OutputJob): Destination {
   if (file.locations.length !== 1) throw new TypeError('"to" is one file, not a list of files.');
   const where = toPathOrWritable(file.locations[0]!);
-  return destinationOf(formatToWrite(file, typeof where === 'string' ? where : undefined), where);
+  return destinationOf(formatToWrite(file, typeof where === 'string' ? where : undefined), where, job);
 }
 
 export function formatToWrite({ format, options }: Description, path: string | undefined): OutputFormat {
@@ -29,7 +37,7 @@ export function formatToWrite({ format, options }: Description, path: string | u
   return format.outputOf(options, path);
 }
 
-export function destinationOf(format: OutputFormat, to: WritePaths['to']): Destination {
+export function destinationOf(format: OutputFormat, to: WritePaths['to'], job: OutputJob): Destination {
   return {
     format,
     takesStdout: (rejects) => isStdout(to) || isStdout(rejects),
@@ -40,6 +48,8 @@ export function destinationOf(format: OutputFormat, to: WritePaths['to']): Desti
     },
     createStore(plan, clock) {
       const paths = { to, rejects: plan.rejects, checkpoint: plan.checkpoint };
+      if (job.incremental)
+        return new PerFileStore(plan, incrementalOutputOf(format, paths, plan.spec.warn), clock);
       const output: OutputSpec = {
         targets: targetsFor(paths, plan.spec.warn),
         identity: identityOf(format),
@@ -51,6 +61,13 @@ export function destinationOf(format: OutputFormat, to: WritePaths['to']): Desti
       return new WriteStore(plan, output, clock);
     },
   };
+}
+
+function incrementalOutputOf(format: OutputFormat, paths: WritePaths, warn: Warn): FileOutput {
+  const [{ to }, own] = [paths, distinctFilesOf(paths)];
+  if (isFolder(to)) return new Parts(to, checkFolder(to, own), format, warn);
+  const path = own.find(({ option }) => option === 'to')?.path;
+  return new Joined(targetFor('to', to, false, warn), path, format, warn);
 }
 
 function toPathOrWritable(where: PathOrStream): string | Writable {

@@ -1,7 +1,7 @@
 import { createReadStream } from 'node:fs';
 import { join } from 'node:path';
 import type { PartitionedFormat } from '../formats/partitioned.js';
-import type { Destination } from '../run/job/file-access.js';
+import type { Destination, OutputJob } from '../run/job/file-access.js';
 import { checkOptions, checkValue, type Rule, rules } from '../support/check.js';
 import { toPath } from '../support/paths.js';
 import { codecOf } from '../write/targets/compression.js';
@@ -32,7 +32,7 @@ export function checkPartitioned(
   folder: string | URL,
   file: Description | undefined,
   options: PartitionOptions,
-): () => Destination {
+): (job: OutputJob) => Destination {
   checkValue('folder', folder, rules.location);
   const name = file?.locations.length === 1 ? file.locations[0] : undefined;
   if (!file || typeof name !== 'string' || !/^[^._/\\][^/\\]*$/.test(name)) {
@@ -51,16 +51,20 @@ export function checkPartitioned(
       `A record of ${file.format.kind}() has no fields, so it cannot be partitioned "by" one. Use jsonLines() or csv().`,
     );
 
-  return () => {
+  return (job) => {
     const format: PartitionedFormat = { kind: 'partitioned', file: formatToWrite(file, name), by: fields };
-    return destinationOf(format, {
-      folder: toPath(folder),
-      samplePath: join(toPath(folder), ...fields.map((field) => `${field}=value`), name),
-      name,
-      hasKeys: fields.length > 0,
-      maxFileBytes: (maxFileMb ?? Infinity) * 1024 * 1024,
-      textOf: storedTextOf,
-    });
+    return destinationOf(
+      format,
+      {
+        folder: toPath(folder),
+        samplePath: join(toPath(folder), ...fields.map((field) => `${field}=value`), name),
+        name,
+        hasKeys: fields.length > 0,
+        maxFileBytes: (maxFileMb ?? Infinity) * 1024 * 1024,
+        textOf: storedTextOf,
+      },
+      job,
+    );
   };
 }
 

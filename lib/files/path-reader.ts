@@ -1,4 +1,5 @@
 import { encodeLoneTask, type TaskRange } from '../protocol/tasks.js';
+import { Pacer } from '../support/pacer.js';
 import { countMembers, nextMember, type Ranges } from '../support/ranges.js';
 import { Inputs } from './inputs.js';
 import type { PathOrStream } from './options.js';
@@ -14,7 +15,7 @@ export class PathReader implements TaskReader {
     locations: readonly PathOrStream[],
     private readonly only: Ranges | undefined,
   ) {
-    this.inputs = new Inputs(locations, false);
+    this.inputs = new Inputs(locations);
   }
 
   get total(): number | undefined {
@@ -26,9 +27,17 @@ export class PathReader implements TaskReader {
     await this.inputs.open();
     const [{ list, follower }, { only }] = [this.inputs, this];
     const step: TaskRange[] = [];
+    const pacer = new Pacer();
     let position = 0;
     for (const [index, input] of list.entries()) {
       if (only && nextMember(only, index) !== index) continue;
+      let skipped = follower?.skip(input, index);
+      if (skipped instanceof Promise) {
+        if (step.length > 0) yield step.splice(0);
+        skipped = await skipped;
+      }
+      if (follower && pacer.isDue) await pacer.rest();
+      if (skipped !== undefined) continue;
       follower?.began(input, index, position);
       follower?.ended(input, 1);
       const task = encodeLoneTask(input.name);

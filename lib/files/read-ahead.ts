@@ -1,9 +1,8 @@
-import { readSmallFile } from '../support/small-file.js';
+import { MAX_SMALL_BYTES, readSmallFile } from '../support/small-file.js';
 import type { Input } from './input.js';
 import { ReadingThread } from './reading-thread.js';
 import { unpackSmall } from './unpack-small.js';
 
-const MAX_FILE_BYTES = 256 * 1024;
 /** Two groups are under way at a time, and each file may hold a descriptor. */
 const MAX_GROUP_FILES = 24;
 /** The thread holds only one. */
@@ -12,7 +11,7 @@ const MAX_GROUP_BYTES = 512 * 1024;
 /** Starting a thread costs as much as it saves on about half this many files. */
 const MIN_THREAD_FILES = 1000;
 
-const isSmall = (input: Input | undefined): boolean => (input?.size ?? Infinity) <= MAX_FILE_BYTES;
+const isSmall = (input: Input | undefined): boolean => (input?.size ?? Infinity) <= MAX_SMALL_BYTES;
 
 /** Reads and unpacks small files in groups, before their turn, so that none waits for the one before it. */
 export class ReadAhead {

@@ -3,6 +3,7 @@ import type { Suggestion } from '../protocol/formats.js';
 import type { Warn } from '../protocol/messages.js';
 import type { TaskRange } from '../protocol/tasks.js';
 import { BufferPool } from '../support/buffer-pool.js';
+import { Pacer } from '../support/pacer.js';
 import { countMembers, nextMember, type Ranges } from '../support/ranges.js';
 import { select } from './block.js';
 import { Cutter } from './cutter.js';
@@ -29,6 +30,8 @@ export class FileReader implements TaskReader {
   readonly #heads = new WeakMap<Buffer, Head>();
   #recordCount = 0;
   #selectedCount = 0;
+  /** The records of the files that the follower has had skipped. */
+  #skippedCount = 0;
   #estimatedTotal: number | undefined;
   /** The bytes of all files, or `NaN` if one is a stream. */
   #size = NaN;
@@ -42,7 +45,7 @@ export class FileReader implements TaskReader {
     private readonly only: Ranges | undefined,
     private readonly warn: Warn,
   ) {
-    this.inputs = new Inputs(file.locations, true);
+    this.inputs = new Inputs(file.locations, file);
   }
 
   /** Options with which both this record and the start of its file are read. */
@@ -60,11 +63,24 @@ export class FileReader implements TaskReader {
   async *[Symbol.asyncIterator](): AsyncGenerator<TaskRange[]> {
     await this.inputs.open();
     const { list: inputs, follower } = this.inputs;
-    const ahead = (this.#ahead = new ReadAhead(inputs));
+    const ahead = (this.#ahead = new ReadAhead((follower?.changed as Input[] | undefined) ?? inputs));
     this.#size = inputs.reduce((sum, { size = NaN }) => sum + size, 0);
+    const pacer = new Pacer();
     try {
       for (const input of inputs) {
         if (this.#isDone) break;
+        let skipped = follower?.skip(input, this.#recordCount);
+        if (skipped instanceof Promise) {
+          yield* this.#giveStep();
+          skipped = await skipped;
+        }
+        if (skipped !== undefined) {
+          this.#recordCount += skipped;
+          this.#skippedCount += skipped;
+          this.#finishedBytes += input.size!;
+          if (pacer.isDue) await pacer.rest();
+          continue;
+        }
         if (!ahead.isReady(input)) {
           // A pipe may stay silent for long.
           if (input.size === undefined) this.#release('inner');
@@ -72,7 +88,8 @@ export class FileReader implements TaskReader {
           await ahead.fetch(input);
         }
         const [whole, firstIndex] = [ahead.take(input), this.#recordCount];
-        follower?.began(input, firstIndex, firstIndex);
+        follower?.began(input, firstIndex, firstIndex - this.#skippedCount);
+        if (whole) follower?.read(input, whole);
         if (whole) await this.#cutWhole(input, whole);
         else yield* this.#cutInChunks(input);
         this.#finishedBytes += input.bytesUsed;
@@ -123,7 +140,13 @@ export class FileReader implements TaskReader {
     const cutter = new Cutter(this.file, input, this.#recordCount, this.#selected);
     try {
       if (this.#isClosed) return;
-      await cutter.readHead(input.text(this.file.options.encoding, this.pool), this.#seeded, this.warn);
+      const { follower } = this.inputs;
+      const onBytes = follower && ((bytes: Buffer) => follower.read(input, bytes));
+      await cutter.readHead(
+        input.text(this.file.options.encoding, this.pool, onBytes),
+        this.#seeded,
+        this.warn,
+      );
       while (!cutter.hasEnded && !this.#isDone) {
         this.#add(await cutter.next(), cutter, input);
         yield* this.#giveStep();
@@ -159,7 +182,10 @@ export class FileReader implements TaskReader {
 
   readonly #selected = (records: TaskRange): TaskRange[] => {
     const { only } = this;
-    if (!only) return [records];
+    if (!only)
+      return [
+        this.#skippedCount === 0 ? records : { ...records, position: records.index - this.#skippedCount },
+      ];
     const ranges = select(records, (index) => nextMember(only, index) === index, this.#selectedCount);
     for (const { count } of ranges) this.#selectedCount += count;
     this.pool.giveBack(records.block.bytes);

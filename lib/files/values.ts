@@ -8,7 +8,7 @@ import type { Description, PathOrStream } from './options.js';
 import { FileReader } from './reader.js';
 
 export async function* readPaths(locations: readonly PathOrStream[]): AsyncGenerator<string> {
-  const inputs = new Inputs(locations, false);
+  const inputs = new Inputs(locations);
   await inputs.open();
   for (const { name } of inputs.list) yield name;
 }

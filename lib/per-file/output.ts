@@ -4,17 +4,22 @@
 // - An *output* decides what becomes of drafts. The store knows nothing of that.
 // - The *staging* folder holds files until they are whole.
 
+import type { OutputFormat } from '../protocol/formats.js';
 import type { EncodedTask } from '../protocol/tasks.js';
 import type { InputFile } from '../run/source/input-files.js';
 import type { OutputSpec } from '../write/output-spec.js';
+import type { Entry, Made, OutputFile, Piece } from './table/entry.js';
+import type { FileTable, TableOutput } from './table/table.js';
 
-/** Takes the finished text of one input file, in order. Pieces are only lent. No call comes before the last has settled. */
+export const OTHER_FORMAT = "the output's format has changed";
+
+/** Takes the finished text of one input file, in order. Bytes are only lent. No call comes before the last has settled. */
 export interface Draft {
-  write(pieces: Buffer[]): Promise<void>;
+  write(bytes: Buffer[]): Promise<void>;
   /** These are the last. */
-  finish(pieces: Buffer[]): Promise<void>;
-  /** Shows what it has made, if that goes file by file. */
-  place?(): Promise<void>;
+  finish(bytes: Buffer[]): Promise<Made>;
+  /** Shows the file that it has made, if that goes one by one, and gives it with its stamp. */
+  place?(): Promise<OutputFile | undefined>;
 }
 
 export interface DraftRequest {
@@ -26,19 +31,48 @@ export interface DraftRequest {
   /** The attempt whose result came last. */
   attempt(): number;
   hasFailed(): boolean;
+  /** Puts bytes into the checkpoint. Only with `incremental`. */
+  keep(bytes: Buffer[]): Piece;
 }
 
-/** What a `PerFileStore` puts results into. */
-export interface FileOutput extends Pick<OutputSpec, 'prefix' | 'columnsOf'> {
+/** What an output has to tell the table once it is published. */
+export interface Published {
+  readonly updated?: readonly Entry[];
+  readonly published?: string | undefined;
+}
+
+/** What a `PerFileStore` puts results into. There is a table only with `incremental`. */
+export interface FileOutput extends TableOutput, Pick<OutputSpec, 'prefix' | 'columnsOf'> {
   /** What errors call it. */
   readonly name: string;
-  /** Takes hold of the place, and changes no output. */
+  /** Whether what it throws is the run's error as it is, and no fault of a file. */
+  readonly passesErrors?: boolean;
+  /** Whether each input's rows have columns of their own, and not those of the first record of all. */
+  readonly hasOwnColumns?: boolean;
+  /** Takes hold of the place. */
   open(): Promise<void>;
   draft(request: DraftRequest): Draft;
   /** The task has failed, and may have left something behind. */
   failed?(file: InputFile, task: EncodedTask): void;
-  /** Every file is done. It does all that it can of publishing without showing anything more. */
-  prepare(): Promise<void>;
-  publish(): Promise<void>;
-  close(): Promise<void>;
+  /** Every file is done. It does all that it can of publishing without showing anything more. `columns` are the inferred ones. */
+  prepare(table: FileTable | undefined, columns: readonly string[] | undefined): Promise<void>;
+  publish(table: FileTable | undefined): Promise<Published>;
+  abort?(reason: unknown): void;
+  close(keepsPartial: boolean): Promise<void> | void;
+}
+
+/** A draft whose text stays in the checkpoint, behind its header if it `hasHeader`. */
+export function keptDraft(request: DraftRequest, hasHeader: boolean): Draft {
+  const pieces: Piece[] = [];
+  const write = (bytes: Buffer[]): Promise<void> => {
+    const header = hasHeader && pieces.length === 0 && bytes.length > 0 ? request.header() : [];
+    if (bytes.length > 0) pieces.push(request.keep([...header, ...bytes]));
+    return Promise.resolve();
+  };
+  return { write, finish: (bytes) => write(bytes).then(() => ({ pieces })) };
+}
+
+/** Formats of one shape differ only in what a file begins with, in their columns, or in single cells. */
+export function shapeOf(format: OutputFormat): string {
+  return JSON.stringify([format.kind, Reflect.get(format, 'delimiter'), Reflect.get(format, 'by')]);
 }

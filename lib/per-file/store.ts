@@ -1,9 +1,11 @@
+import { orUndefined } from '../codec/or-undefined.js';
 import type { TaskError } from '../errors.js';
 import { unseenColumnsWarning } from '../protocol/column-report.js';
 import type { Results } from '../protocol/results.js';
 import type { EncodedTask, TaskRange } from '../protocol/tasks.js';
+import type { FileCounts } from '../run/job/file-access.js';
 import type { FileFollower, InputFile } from '../run/source/input-files.js';
-import type { Backpressure, Receipt, Store, StorePlan } from '../run/store/store.js';
+import type { Backpressure, CodeInfo, Receipt, Store, StorePlan } from '../run/store/store.js';
 import { BufferPool } from '../support/buffer-pool.js';
 import type { Clock } from '../support/clock.js';
 import { deferred } from '../support/deferred.js';
@@ -16,7 +18,11 @@ import { Writer } from '../write/writer.js';
 import { DraftQueue } from './draft-queue.js';
 import { OrderedRejects } from './ordered-rejects.js';
 import type { Draft, FileOutput } from './output.js';
-import { headerOf, Unit } from './unit.js';
+import { Skipper } from './skipper.js';
+import { ContentHash } from './table/content.js';
+import type { Done } from './table/entry.js';
+import type { FileTable } from './table/table.js';
+import { Unit } from './unit.js';
 
 /** For each worker. Finished files wait for the disk, and a kill would lose them. */
 const LOOK_AHEAD_PATHS = 1024;
@@ -28,7 +34,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   readonly mayRestore = false;
   readonly #broken = deferred<unknown>();
   readonly broken = this.#broken.promise;
-  written = 0;
+  changed: readonly InputFile[] | undefined;
   keptRejects: string | undefined;
   /** Has the output's own steps, and the rejects. */
   readonly #writer: Writer;
@@ -42,6 +48,14 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   /** Those that have had news since the last `flush`. */
   readonly #touched = new Set<Unit>();
   readonly #waiting = { count: 0, bytes: 0 };
+  /** Has the columns of all files, unless each has its own. */
+  readonly #arranger: ColumnArranger | undefined;
+  /** Only with `incremental`. */
+  #table: FileTable | undefined;
+  #skipper: Skipper | undefined;
+  /** Lets the source go on, which waits to hear of the columns. */
+  #onColumns: (() => void) | undefined;
+  #written = 0;
   #unseenColumns: readonly string[] | undefined;
   #keepsRejects = false;
   #cancelAbort: (() => void) | undefined;
@@ -55,6 +69,24 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     const { rejects, spec } = plan;
     const others = rejects === undefined ? [] : [targetFor('rejects', rejects, false, spec.warn)];
     this.#writer = new Writer([this.#outputAsTarget(), ...others]);
+    this.#arranger = output.hasOwnColumns ? undefined : new ColumnArranger(output);
+  }
+
+  get columns(): string {
+    return this.#arranger?.inferred ?? '';
+  }
+
+  get note(): string | undefined {
+    return this.#table?.note;
+  }
+
+  get written(): number {
+    const kept = this.#table?.kept ?? [];
+    return kept.reduce((sum, { written }) => sum + written, this.#written + (this.#skipper?.written ?? 0));
+  }
+
+  get fileCounts(): FileCounts | undefined {
+    return this.#table?.counts;
   }
 
   get heldCount(): number {
@@ -66,8 +98,8 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   }
 
   get awaitedPosition(): number {
-    const [first] = this.#units.values();
-    return !first || this.#queue.bytes + this.#writer.queuedBytes > 0 ? -1 : first.unit.nextPosition;
+    const first = this.#first;
+    return !first || this.#queue.bytes + this.#writer.queuedBytes > 0 ? -1 : first.nextPosition;
   }
 
   lookAhead(parallelism: number): { count: number; bytes: number } {
@@ -75,25 +107,52 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     return this.plan.source.files!.hasRecords ? usual : { ...usual, count: LOOK_AHEAD_PATHS * parallelism };
   }
 
-  async open(): Promise<number> {
+  async open({ versions }: CodeInfo): Promise<number> {
+    const { plan, output } = this;
+    const files = plan.source.files!;
     await this.#writer.each((target) => target.open());
+    if (plan.incremental) {
+      const { FileTable } = await import('./table/table.js');
+      const table = (this.#table = await FileTable.open(plan, versions, output, this.#broken.resolve));
+      this.#skipper = new Skipper(
+        table,
+        this.#arranger,
+        plan.rejects === undefined ? undefined : this.#rejects,
+      );
+      this.changed = files.list.filter((file) => !table.unchanged.has(file));
+    }
     await this.#writer.nextForEach((target) => target.begin?.(undefined));
-    this.plan.source.files!.follow(this);
-    return 0;
+    files.follow(this);
+    let count = 0;
+    for (const { succeeded, failed } of this.#table?.unchanged.values() ?? []) count += succeeded + failed;
+    return count;
+  }
+
+  skip(file: InputFile, index: number): number | undefined | Promise<number | undefined> {
+    if (this.#units.size === 0 || !this.#skipper?.needsColumns(file)) return this.#skipper?.skip(file, index);
+    return new Promise<void>((resolve) => (this.#onColumns = resolve)).then(() => this.skip(file, index));
   }
 
   began(file: InputFile, index: number, position: number): void {
     const { output, plan } = this;
-    const unit = new Unit(file, index, position, new ColumnArranger(output), this.#pool);
+    const unit = new Unit(file, index, position, this.#arranger ?? new ColumnArranger(output), this.#pool);
+    if (this.#table && plan.source.files!.hasRecords) unit.hash = new ContentHash();
     const draft = output.draft({
       file,
       index,
-      header: () => headerOf(output.prefix, unit.arranger, plan.spec.warn),
+      header: () => [
+        Buffer.from((output.prefix ?? '') + (unit.arranger.columns?.headerRow(plan.spec.warn) ?? '')),
+      ],
       attempt: () => unit.attempt,
       hasFailed: () => unit.failed > 0,
+      keep: (bytes) => this.#table!.log.addPiece(bytes),
     });
     this.#units.set(file.name, { unit, draft });
     this.#rejects.begin(file);
+  }
+
+  read({ name }: InputFile, bytes: Buffer): void {
+    this.#units.get(name)!.unit.hash?.add(bytes);
   }
 
   ended({ name }: InputFile, count: number): void {
@@ -120,7 +179,9 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     this.output.failed?.(unit.file, task);
     // Its file is left undone. In a stopping run, the stop may be what failed it.
     if (isStopping) return;
-    const line = this.plan.rejects === undefined ? '' : rejectLine(error, task, this.plan.source);
+    // The table keeps the lines in any case, since a later run may ask for them.
+    const line =
+      this.plan.rejects === undefined && !this.#table ? '' : rejectLine(error, task, this.plan.source);
     this.#change(unit, () => unit.addFailure(task, error, line));
   }
 
@@ -129,17 +190,19 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   }
 
   *flush(): Generator<Receipt> {
+    yield* this.#skipper?.takeReceipts() ?? [];
     for (const unit of this.#touched) {
       const done = this.#write(unit);
       this.#touched.delete(unit);
       if (done) yield { kind: 'writing', done };
-      if (unit.waiting.givesColumns(unit.nextPosition))
-        yield* this.#change(unit, () => [...unit.waiting.inferColumns(unit.nextPosition)]);
+      yield* this.#inferColumns(this.#arranger ? this.#first : unit);
     }
+    if (this.#units.size === 0 || this.#arranger?.columns) this.#onColumns?.();
   }
 
   async sync(): Promise<void> {
     await this.#queue.drain();
+    await this.#table?.log.sync();
   }
 
   abort(reason: unknown): void {
@@ -169,14 +232,33 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
 
   async publish(): Promise<void> {
     await this.#writer.publish();
-    if (this.#unseenColumns?.length) this.plan.spec.warn(unseenColumnsWarning(this.#unseenColumns));
+    // The files that were passed over may have had any column.
+    if (this.#unseenColumns?.length && !this.#skipper?.fileCount)
+      this.plan.spec.warn(unseenColumnsWarning(this.#unseenColumns));
   }
 
   async release(): Promise<void> {
     await this.#writer.close(false);
+    await this.#table?.log.close();
     this.keptRejects &&= partialFileOf(this.keptRejects) ?? this.keptRejects;
     this.#isReleased = true;
     this.#cancelAbort?.();
+  }
+
+  get #first(): Unit | undefined {
+    return this.#units.values().next().value?.unit;
+  }
+
+  /** If the next task of this unit has the first record, its keys become the columns. */
+  #inferColumns(first: Unit | undefined): Receipt[] {
+    if (!first?.waiting.givesColumns(first.nextPosition)) return [];
+    const receipts = this.#change(first, ({ waiting }) => [...waiting.inferColumns(first.nextPosition)]);
+    if (!this.#arranger?.columns) return receipts;
+    first.givesColumns = true;
+    const others = [...this.#units.values()].flatMap(({ unit }) =>
+      this.#change(unit, ({ waiting }) => [...waiting.arrangeWaiting()]),
+    );
+    return [...receipts, ...others];
   }
 
   #unitOf({ block }: TaskRange): Unit {
@@ -202,21 +284,29 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     const { isComplete } = unit;
     if (taken.length === 0 && !isComplete) return undefined;
     if (isComplete) this.#units.delete(file.name);
-    if (isComplete) this.written += unit.written;
+    if (isComplete) this.#written += unit.written;
     const pieces = taken.flatMap((each) =>
       each.kind === 'text' && each.results.size > 0 ? each.results.payload : [],
     );
-    this.#rejects.add(
-      file,
-      taken.map((each) => (each.kind === 'failure' ? each.line : '')).join(''),
-      isComplete,
-    );
-    const bytes = pieces.reduce((sum, { length }) => sum + length, 0);
+    const lines = taken.map((each) => (each.kind === 'failure' ? each.line : '')).join('');
+    this.#rejects.add(file, this.plan.rejects === undefined ? '' : lines, isComplete);
+    const bytes = pieces.reduce((sum, { length }) => sum + length, lines.length);
+    const done = isComplete && unit.toDone();
     return this.#queue.add(draft, { count: unit.nextPosition - first || 1, bytes }, async () => {
-      await (isComplete ? draft.finish(pieces) : draft.write(pieces));
+      if (lines && this.#table) (unit.rejects ??= []).push(this.#table.log.addPiece([Buffer.from(lines)]));
+      await (done ? this.#finish(unit, draft, pieces, done) : draft.write(pieces));
       for (const each of taken) unit.waiting.giveBack(each);
-      if (isComplete) await draft.place?.();
     });
+  }
+
+  /** The table hears of a file before that gets its name, so that no kill leaves one of which it knows nothing. */
+  async #finish({ file, rejects, hash }: Unit, draft: Draft, pieces: Buffer[], done: Done): Promise<void> {
+    const made = await draft.finish(pieces);
+    const entry = await this.#table?.save(file, { ...done, ...made, rejects }, hash?.content);
+    const placed = await draft.place?.();
+    if (!entry || !placed) return;
+    const stale = entry.stale?.filter(({ path }) => path !== placed.path);
+    this.#table!.log.set({ ...entry, outputs: [placed], stale: stale?.length ? stale : undefined });
   }
 
   /** So the output is published along with the rejects, as any other is. */
@@ -224,11 +314,17 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     const { output } = this;
     return {
       name: output.name,
+      passesErrors: output.passesErrors ?? false,
       open: () => output.open(),
       write: () => Promise.resolve(),
-      prepare: () => output.prepare(),
-      publish: () => output.publish(),
-      close: () => output.close(),
+      prepare: () => output.prepare(this.#table, this.#arranger?.columns?.names),
+      publish: async () => {
+        const { updated, published } = await output.publish(this.#table);
+        // The output is in place. If the table cannot note that, the next run only does these steps again.
+        orUndefined(() => this.#table?.commit(updated, published));
+      },
+      abort: (reason) => output.abort?.(reason),
+      close: (keepsPartial) => output.close(keepsPartial),
     };
   }
 }

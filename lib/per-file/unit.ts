@@ -1,12 +1,15 @@
-import type { TaskError } from '../errors.js';
-import type { Warn } from '../protocol/messages.js';
+import { type TaskError, TaskTimeoutError, WorkerCrashError } from '../errors.js';
 import type { EncodedTask } from '../protocol/tasks.js';
+import { causeOf, FailureCauses } from '../run/progress/causes.js';
 import type { InputFile } from '../run/source/input-files.js';
 import type { BufferPool } from '../support/buffer-pool.js';
 import type { ColumnArranger } from '../write/arranger.js';
 import { type Finished, WaitingOutput } from '../write/waiting-output.js';
+import type { ContentHash } from './table/content.js';
+import type { Done, Piece } from './table/entry.js';
 
 const NO_HASH = { low: 0, high: 0 };
+const STORED_CAUSES = 3;
 
 /** One input file on its way through a run. It puts the outcomes of that file's tasks in order, and counts them. */
 export class Unit {
@@ -19,6 +22,12 @@ export class Unit {
   written = 0;
   /** The attempt whose result came last. */
   attempt = 1;
+  /** For the table: the content that has been read, where its rejects lie, and whether the columns are from its first record. */
+  hash: ContentHash | undefined;
+  rejects: Piece[] | undefined;
+  givesColumns: true | undefined;
+  #causes: FailureCauses | undefined;
+  #mustRedo: true | undefined;
 
   /** `index` and `position` are those of its first task. */
   constructor(
@@ -39,7 +48,11 @@ export class Unit {
     return this.succeeded + this.failed === this.count;
   }
 
-  addFailure(task: EncodedTask, _error: TaskError, line: string): void {
+  addFailure(task: EncodedTask, error: TaskError, line: string): void {
+    (this.#causes ??= new FailureCauses()).merge(causeOf(error));
+    // A record that throws would do so again. But a path's task meets more than the content, as does a worker that is lost.
+    if (!task.block.layout || error instanceof TaskTimeoutError || error instanceof WorkerCrashError)
+      this.#mustRedo = true;
     this.waiting.addFailure(task, line);
   }
 
@@ -56,10 +69,12 @@ export class Unit {
     }
     return taken;
   }
-}
 
-/** What a file of records begins with. */
-export function headerOf(prefix: string | undefined, arranger: ColumnArranger, warn: Warn): Buffer[] {
-  const text = (prefix ?? '') + (arranger.columns?.headerRow(warn) ?? '');
-  return text ? [Buffer.from(text)] : [];
+  /** Call it as soon as it is complete, since columns that are inferred later are no part of it. */
+  toDone(): Done {
+    const { index, succeeded, failed, written, givesColumns } = this;
+    const names = written + failed > 0 ? this.arranger.columns?.names : undefined;
+    const [causes, columns] = [this.#causes?.commonest(STORED_CAUSES), names && JSON.stringify(names)];
+    return { index, succeeded, failed, written, causes, mustRedo: this.#mustRedo, columns, givesColumns };
+  }
 }

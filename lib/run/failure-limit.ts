@@ -69,11 +69,11 @@ export class FailureLimit {
 
   /** `rejects` is the file that has the failures so far. */
   toError(rejects: string | undefined): FailureLimitError {
-    const { checkpoint, output } = this.plan;
+    const { checkpoint, output, incremental } = this.plan;
     const remedy =
       checkpoint === undefined
         ? 'Mend the cause or raise "maxFailures", and run the job again.'
-        : output
+        : output && !incremental
           ? `Raise "maxFailures" to go on from the checkpoint. To try the failed tasks again, delete ${checkpoint}.`
           : 'Mend the cause or raise "maxFailures", and the job goes on from its checkpoint.';
     const lines = [this.#finding, rejects && `The rejects so far are in ${rejects}.`, remedy];

@@ -11,6 +11,8 @@ export interface RunSnapshot {
   state: 'running' | 'paused' | 'finished' | 'stopped';
   name: string | undefined;
   checkpoint: string | undefined;
+  /** Why the checkpoint saves it no work. */
+  note?: string | undefined;
   progress: Progress;
   /** How much of it is done, from 0 to 1. For files that is known before the total is. */
   share: number | undefined;
@@ -61,6 +63,7 @@ export class RunLog {
       history: run.counter.history,
       name: run.plan.name,
       checkpoint: run.plan.checkpoint,
+      note: run.note,
       progress: run.counter.progress(),
       share: run.counter.share,
       bottleneck: run.bottleneck,

@@ -57,6 +57,7 @@ export class Run implements OutcomeListener, FeederOwner {
   readonly #callbacks: Callbacks;
   /** Also stands in as the reason for stopping, since its error can only be made once the rejects are closed. */
   readonly #limit: FailureLimit;
+  #skippedCount = 0;
 
   constructor(
     readonly plan: Plan,
@@ -83,6 +84,10 @@ export class Run implements OutcomeListener, FeederOwner {
 
   get bottleneck(): Bottleneck | undefined {
     return this.#session.bottleneck?.();
+  }
+
+  get note(): string | undefined {
+    return this.store.note;
   }
 
   /** Settles once nothing of the run is left. */
@@ -125,7 +130,7 @@ export class Run implements OutcomeListener, FeederOwner {
       stopListening?.();
       await store.release?.();
     }
-    if (state.current.kind !== 'stopped') return this.#limit.warnIfAllFailed(this.pending.pulledCount);
+    if (state.current.kind !== 'stopped') return this.#limit.warnIfAllFailed(this.#reachedCount);
     const { reason } = state.current;
     throw reason === this.#limit ? this.#stamped(this.#limit.toError(store.keptRejects)) : reason;
   }
@@ -248,14 +253,19 @@ export class Run implements OutcomeListener, FeederOwner {
       else this.#state.stop(state.reason);
     }
     if (state.kind !== 'running' || !this.#feeder.isExhausted) return;
-    this.#setTotal(pending.pulledCount);
+    this.#setTotal(this.#reachedCount);
     this.#checkLimit();
     if (pending.count === 0) this.#state.complete();
   }
 
+  /** The tasks that have been pulled, and those that were passed over since their files have not changed. */
+  get #reachedCount(): number {
+    return this.pending.pulledCount + this.#skippedCount;
+  }
+
   get #unpulledCount(): number | undefined {
     // Without an array, the total is the user's guess, which the tasks may have outgrown.
-    const left = (this.counter.likelyTotal ?? -1) - this.pending.pulledCount;
+    const left = (this.counter.likelyTotal ?? -1) - this.#reachedCount;
     return left < 0 ? undefined : left;
   }
 
@@ -290,6 +300,10 @@ export class Run implements OutcomeListener, FeederOwner {
       case 'restored':
         this.counter.restore(receipt.succeeded, receipt.failed, receipt.causes);
         this.#settle(receipt.tasks);
+        return this.#checkLimit();
+      case 'skipped':
+        this.#skippedCount += receipt.succeeded + receipt.failed;
+        this.counter.restore(receipt.succeeded, receipt.failed, receipt.causes);
         return this.#checkLimit();
       case 'missing': {
         const { tasks } = receipt;

@@ -30,7 +30,8 @@ export function drawPanel(snapshot: RunSnapshot, { columns, rows, hasColor }: Sp
 
   const latest = snapshot.failures.at(-1);
   const failure = latest && rows > 2 ? [paint(31, `  ${printable(latest.message)}`)] : [];
-  const room = rows - 1 - failure.length;
+  const note = snapshot.note && rows > 3 ? [`  ${printable(snapshot.note)}`] : [];
+  const room = rows - 1 - failure.length - note.length;
   let { workers } = snapshot;
   const isCrowded = workers.length > room;
   // If not all fit, those that may be stuck matter most.
@@ -42,5 +43,5 @@ export function drawPanel(snapshot: RunSnapshot, { columns, rows, hasColor }: Sp
   });
   if (isCrowded && room > 0)
     lines.push(`  and ${count(snapshot.workers.length - workers.length)} more workers`);
-  return [headline, ...lines, ...failure];
+  return [headline, ...note, ...lines, ...failure];
 }

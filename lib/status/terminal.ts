@@ -1,5 +1,6 @@
 import type { RunSnapshot } from '../run/run-log.js';
 import { systemClock } from '../support/clock.js';
+import { printable } from '../support/preview.js';
 import { print } from '../support/print.js';
 import type { Screen } from './screen.js';
 import { figures, labelOf, summary } from './text.js';
@@ -34,7 +35,9 @@ async function showLive(snapshot: () => RunSnapshot): Promise<() => void> {
 }
 
 function plainLine(snapshot: RunSnapshot): string {
-  return labelOf(snapshot) + figures(snapshot).join(', ');
+  return (
+    labelOf(snapshot) + figures(snapshot).join(', ') + (snapshot.note ? `. ${printable(snapshot.note)}` : '')
+  );
 }
 
 function printLine(line: string): void {

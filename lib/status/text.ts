@@ -61,7 +61,7 @@ function nearestPath(path: string): string {
 
 /** One line, and one more for each of the commonest causes of failure. */
 export function summary(snapshot: RunSnapshot): string {
-  const { state, progress, causes, checkpoint = '' } = snapshot;
+  const { state, progress, causes, checkpoint = '', note } = snapshot;
   const { failed, restored } = progress;
   const earlier =
     restored > 0 ? `, ${count(restored)} restored from ${printable(nearestPath(checkpoint))}` : '';
@@ -74,6 +74,7 @@ export function summary(snapshot: RunSnapshot): string {
   const otherCount = listed.reduce((left, cause) => left - cause.count, ownCount);
   return [
     `${head} in ${duration(progress.elapsedMs)} (${rate(progress)})${earlier}, ${count(failed)} failed${where}`,
+    ...(note ? [`  ${printable(note)}`] : []),
     ...listed.map(
       ({ count: n, index, task, text }) =>
         `  ${count(n)} × ${printable(clip(text, 160))} (${n > 1 ? 'such as ' : ''}task ${index}: ${clip(task, 80)})`,

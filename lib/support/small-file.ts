@@ -1,6 +1,8 @@
 import { closeSync, constants, open, read } from 'node:fs';
 import { orUndefined } from '../codec/or-undefined.js';
 
+export const MAX_SMALL_BYTES = 256 * 1024;
+
 /**
  * Reads a file of a known size with three system calls, of which only the closing is on this thread. Gives nothing if it has another size
  * by now, or cannot be read. `node:fs/promises` would cost twice as much.

@@ -41,7 +41,7 @@ export function targetsFor(paths: WritePaths, warn: Warn): Target[] {
   const named = distinctFilesOf(paths);
   const hasCheckpoint = checkpoint !== undefined;
   const output = isFolder(to)
-    ? folderTargetFor(to, named, hasCheckpoint, warn)
+    ? new FolderTarget(to, checkFolder(to, named), hasCheckpoint, warn)
     : targetFor('to', to, hasCheckpoint, warn);
   return rejects === undefined ? [output] : [output, targetFor('rejects', rejects, hasCheckpoint, warn)];
 }
@@ -115,14 +115,15 @@ export function isFolder(to: OwnPaths['to']): to is FolderSpec {
   return typeof to === 'object' && 'hasKeys' in to;
 }
 
-function folderTargetFor(where: FolderSpec, others: NamedFile[], hasCheckpoint: boolean, warn: Warn): Target {
+/** Gives the real path of a folder for `partitioned`, or throws if it cannot be that. */
+export function checkFolder(where: FolderSpec, others: NamedFile[]): string {
   // Files are compressed only at the end, which is too late to hear that they cannot be.
   codecOf(join(where.folder, where.name));
   const folder = realPathOf(where.folder);
   const checkOutside = outsideCheckFor(folder);
   for (const { option, path } of others) checkOutside(`"${option}"`, path);
   checkOutside('The working folder', realPathOf(resolve()));
-  return new FolderTarget(where, folder, hasCheckpoint, warn);
+  return folder;
 }
 
 export function targetFor(

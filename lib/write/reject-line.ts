@@ -16,3 +16,16 @@ export function rejectLine(error: TaskError, failed: EncodedTask, source: Source
   const { file } = failed.block;
   return `${JSON.stringify({ index, file, line: location?.line, text, error: { name, code, message } })}\n`;
 }
+
+/** Lines of an earlier run, as they read now that their tasks have moved by `shift`, and their file has this name. */
+export function renumberRejects(lines: string, shift: number, file: string): string {
+  return lines.replace(/[^\n]+/g, (line) => {
+    const reject = JSON.parse(line) as { index: number; file: string; error: { message: string } };
+    const index = reject.index + shift;
+    const message = reject.error.message.replace(
+      `${reject.index} (${reject.file}`,
+      () => `${index} (${file}`,
+    );
+    return JSON.stringify({ ...reject, index, file, error: { ...reject.error, message } });
+  });
+}

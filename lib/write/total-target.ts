@@ -65,7 +65,7 @@ export class TotalTarget implements Target {
   async sync(isKept = false): Promise<Mark> {
     if (isKept) this.#keptEnd = this.#saved.position! + this.#saved.length;
     if (!this.#isChanged) return this.#saved;
-    const [bytes, fd, last] = [this.#encode(), this.#fd!, this.#saved];
+    const [bytes, fd, last] = [encodeTotal(this.total, this.checkpoint!, this.warn), this.#fd!, this.#saved];
     const lastEnd = this.#keptEnd ?? last.position! + last.length;
     const fitsBefore = this.#keptEnd === undefined && COMMITS_END + bytes.length <= last.position!;
     const position = fitsBefore ? COMMITS_END : lastEnd;
@@ -91,20 +91,20 @@ export class TotalTarget implements Target {
     if (this.#fd !== undefined) closeSync(this.#fd);
   }
 
-  #encode(): Buffer {
-    try {
-      return encodeValue(this.total, (loss: CloneLoss) => this.warn(lossWarning('The total', loss)));
-    } catch (cause) {
-      const reason = `the total cannot be cloned (${summarize(cause)})`;
-      throw checkpointError(this.checkpoint!, reason, 'Have "merge" return plain data.', cause);
-    }
-  }
-
   async #onDisk<T>(step: () => T): Promise<Awaited<T>> {
     try {
       return await step();
     } catch (error) {
       throw toCheckpointError(this.checkpoint!, error);
     }
+  }
+}
+
+export function encodeTotal(total: unknown, checkpoint: string, warn: Warn): Buffer {
+  try {
+    return encodeValue(total, (loss: CloneLoss) => warn(lossWarning('The total', loss)));
+  } catch (cause) {
+    const reason = `the total cannot be cloned (${summarize(cause)})`;
+    throw checkpointError(checkpoint, reason, 'Have "merge" return plain data.', cause);
   }
 }

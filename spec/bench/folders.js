@@ -24,12 +24,15 @@ const inputsOf = ({ fileCount, ordersPerFile, keyCount, listedCount, ordersPerSh
   'few.jsonl': (path) => writeFileSync(path, ordersFrom(0, 5 * keyCount)),
   shards: (path) => writeFolder(path, 40, ordersPerShard, '.jsonl.gz'),
   markdown: (path) => writePages(path, fileCount),
+  logs: (path) => writeFolder(path, 1010, 3000, '.jsonl'),
+  large: (path) => writeFolder(path, 40, ordersPerShard, '.jsonl'),
+  photos: (path) => writeFolder(path, 20_000, 10, '.jsonl'),
   many: (path) => writeFolder(path, listedCount, 1, '.jsonl'),
 });
 
 /**
  * The contestants of a race are ways of measure-folder.js, each with its input, and must all give the same output.
- * `targets` turns their figures into those of targets.js.
+ * One with `before` first runs that, untimed. `targets` turns their figures into those of targets.js.
  */
 const racesOf = ({ fileCount, keyCount }) => ({
   'Into one file': {
@@ -82,6 +85,43 @@ const racesOf = ({ fileCount, keyCount }) => ({
       'large gzip files into `mirrored` against piscina': piscina.ms / ours.ms,
     }),
   },
+  'Ten more files into partitions': {
+    rounds: 1,
+    contestants: {
+      'a first run': { way: 'partitionByDay', input: 'logs', incremental: true },
+      'the second': { way: 'partitionByDay', input: 'logs', incremental: true, before: { pattern: '000*' } },
+    },
+    targets: (runs) => ({
+      'ten more files into `partitioned` against a first run': runs['a first run'].ms / runs['the second'].ms,
+    }),
+  },
+  '20,000 unchanged paths': {
+    isPrimed: true,
+    contestants: {
+      ours: { way: 'copies', input: 'photos', incremental: true },
+      'listing and stats': { way: 'statBoth', input: 'photos' },
+    },
+    targets: (runs) => ({
+      'the time for 20,000 unchanged paths over listing and stats':
+        runs.ours.ms / runs['listing and stats'].ms,
+    }),
+  },
+  'A first incremental run': {
+    contestants: {
+      'one file': { way: 'write', input: 'large' },
+      incremental: { way: 'write', input: 'large', incremental: true },
+    },
+    targets: (runs) => ({
+      'a first run with `incremental` against one without': runs['one file'].ms / runs.incremental.ms,
+    }),
+  },
+  '100,000 files': {
+    rounds: 1,
+    contestants: { ours: { way: 'copies', input: 'many', incremental: true } },
+    targets: ({ ours }) => ({
+      "the parent's MB for 100,000 files into `mirrored`, with `incremental`": ours.parentMb,
+    }),
+  },
   'Up to the first result': {
     contestants: { ours: { way: 'begin', input: 'many' } },
     targets: ({ ours }) => ({
@@ -128,35 +168,40 @@ function digestOf(folder) {
   return digest.digest('hex');
 }
 
-function race(contestants, root) {
+/** If it `isPrimed`, all contestants meet the output that the first of them has made before. */
+async function race({ contestants, rounds, isPrimed }, root) {
   const output = join(root, 'output');
+  const start = (request) => {
+    mkdirSync(output, { recursive: true });
+    return measure({ ...request, input: join(root, request.input), output }, 'measure-folder.js');
+  };
   let expected;
   async function run(request) {
-    mkdirSync(output);
+    if (request.before) await start({ ...request, ...request.before });
     const startedAt = performance.now();
-    const figures = await measure(
-      { ...request, input: join(root, request.input), output },
-      'measure-folder.js',
-    );
+    const figures = await start(request);
     const ms = performance.now() - startedAt;
     const digest = digestOf(output);
     if (digest !== (expected ??= digest)) throw new Error(`${request.way} wrote other bytes than the others`);
-    rmSync(output, { recursive: true });
+    if (!isPrimed) rmSync(output, { recursive: true });
     return { ...figures, ms };
   }
-  return inTurns(contestants, { run });
+  if (isPrimed) await start(Object.values(contestants)[0]);
+  return inTurns(contestants, { run, rounds }).finally(() =>
+    rmSync(output, { recursive: true, force: true }),
+  );
 }
 
 export const folders = (sizes = SIZES) =>
   inTemporaryFolder(async (root) => {
     const [unmade, rows] = [inputsOf(sizes), []];
-    for (const [title, { contestants, targets }] of Object.entries(racesOf(sizes))) {
+    for (const [title, { targets, ...each }] of Object.entries(racesOf(sizes))) {
       if (!new RegExp(process.env.RACES ?? '').test(title)) continue;
-      for (const { input } of Object.values(contestants)) {
+      for (const { input } of Object.values(each.contestants)) {
         unmade[input]?.(join(root, input));
         delete unmade[input];
       }
-      const figures = await race(contestants, root);
+      const figures = await race(each, root);
       for (const [name, { ms, parentMs }] of Object.entries(figures))
         rows.push([`${title}: ${name}`, whole(ms / 1000), whole(parentMs / 1000)]);
       for (const [target, reached] of Object.entries(targets(figures))) checkTarget(target, reached);

@@ -9,20 +9,26 @@ import {
   openSync,
   readdirSync,
   readFileSync,
+  statSync,
   writeFileSync,
 } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { mergeOrders, ofLightWithShop } from './orders.js';
 
-const { way, input, output, keyCount } = JSON.parse(process.argv[2]);
+const { way, input, output, keyCount, incremental, pattern } = JSON.parse(process.argv[2]);
 const module = new URL('orders.js', import.meta.url);
 const pages = new URL('pages.js', import.meta.url);
+const remembering = incremental && { incremental, checkpoint: join(output, '.checkpoint') };
 const to = join(output, 'orders.jsonl');
 
 async function library() {
   const [{ Reactor }, files] = await Promise.all([import('fork-reactor'), import('fork-reactor/files')]);
-  const job = { action: { module, export: 'ofLight' }, tasks: files.jsonLines(input) };
+  const job = {
+    action: { module, export: 'ofLight' },
+    tasks: files.jsonLines(join(input, pattern ?? '')),
+    ...remembering,
+  };
   return { ...files, reactor: new Reactor({ parallelism: 2 }), job };
 }
 
@@ -101,6 +107,17 @@ const ways = {
     }
     synced(join(output, 'shops'), 'r', fsyncSync);
   },
+  async partitionByDay() {
+    const { reactor, job, jsonLines, partitioned } = await library();
+    await reactor.write({
+      ...job,
+      to: partitioned(join(output, 'days'), jsonLines('part.jsonl'), { by: 'day' }),
+    });
+  },
+  statBoth() {
+    for (const folder of [input, output])
+      for (const name of readdirSync(folder)) statSync(join(folder, name));
+  },
   async pages() {
     const { reactor, mirrored, paths } = await library();
     await reactor.write({
@@ -115,10 +132,15 @@ const ways = {
     await reactor.write({ ...job, to: mirrored(output, jsonLines('*.jsonl.gz')) });
   },
   shardsWithPiscina: () => mirrorWithPiscina('writeShard'),
-  /** Copies each file, and gives the parent's peak memory. */
+  /** Makes a tiny file of each, and gives the parent's peak memory. */
   async copies() {
     const { reactor, mirrored, paths } = await library();
-    await reactor.write({ action: (path) => path.slice(-12), tasks: paths(input), to: mirrored(output) });
+    await reactor.write({
+      ...remembering,
+      action: (path) => path.slice(-12),
+      tasks: paths(input),
+      to: mirrored(output),
+    });
     return { parentMb: process.resourceUsage().maxRSS / 1024 };
   },
   /** Gives the longest time without a turn of the event loop, until a first task has succeeded. It forks nothing, which is no part of listing. */

@@ -1,8 +1,9 @@
+import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { SerializationError } from 'fork-reactor';
 import { csv, jsonLines, lines, mirrored, paths } from 'fork-reactor/files';
-import { convert, echo, itemsOf } from '../fixtures/actions.js';
+import { append, convert, echo, itemsOf } from '../fixtures/actions.js';
 import { contentsOf, fileWith, folderWith, textOf, toJsonLines } from './files.js';
 import { collect, linesOf, range, rejection, tempFile, tempFolder, valuesOf } from './helpers.js';
 
@@ -33,6 +34,36 @@ export function itServesFiles(create, itWithProcesses) {
     expect(summary).to.eql({ succeeded: 3, failed: 2, restored: 0, written: 2 });
     expect(contentsOf(out)).to.eql({ 'a.html': 'A', 'b/c.html': 'write html' });
     expect(linesOf(rejects).map((line) => JSON.parse(line).file)).to.eql(names.slice(3));
+  });
+
+  it('does only the files that have changed, for each kind of job', async () => {
+    const [folder, out] = [folderWith({ a: '1\n2\n', b: '3\n', c: '4\n' }), tempFolder()];
+    const job = (name, tasks) => ({ action: echo, tasks, checkpoint: join(out, name), incremental: true });
+    const totals = { initial: [], add: append, merge: (a, b) => [...a, ...b] };
+    const night = async () => [
+      await create().write({ ...job('1', lines(folder)), to: lines(join(out, 'all')) }),
+      (await create().write({ ...job('2', paths(folder)), action: convert, to: mirrored(join(out, 'each')) }))
+        .files,
+      await create().reduce({ ...job('3', lines(folder)), ...totals }),
+      (await create().reduce({ ...job('4', paths(folder)), ...totals })).map((path) => path.at(-1)),
+      (await create().runSettled(job('5', paths(folder)))).map(({ restored }) => restored),
+    ];
+    await night();
+    rmSync(join(folder, 'a'));
+    folderWith({ b: '5\n', d: '6\n' }, folder);
+    const files = { added: 1, changed: 1, removed: 1, unchanged: 1 };
+    const summary = { succeeded: 3, failed: 0, restored: 1, written: 3, files };
+    expect(await night()).to.eql([
+      summary,
+      files,
+      ['5', '4', '6'],
+      ['b', 'c', 'd'],
+      [undefined, true, undefined],
+    ]);
+    expect([textOf(join(out, 'all')), contentsOf(join(out, 'each'))]).to.eql([
+      '5\n4\n6\n',
+      { b: '5\n', c: '4\n', d: '6\n' },
+    ]);
   });
 
   it('makes a file of the records of each file', async () => {

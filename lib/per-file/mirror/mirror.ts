@@ -2,23 +2,32 @@ import * as fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { orUndefined } from '../../codec/or-undefined.js';
 import { isMirrored, stagedNameOf } from '../../formats/mirrored.js';
-import { writingOf } from '../../formats/partitioned.js';
+import { identityOf, writingOf } from '../../formats/partitioned.js';
 import type { OutputFormat } from '../../protocol/formats.js';
 import type { Warn } from '../../protocol/messages.js';
 import type { EncodedTask } from '../../protocol/tasks.js';
-import type { InputFile } from '../../run/source/input-files.js';
+import type { InputFile, InputFiles } from '../../run/source/input-files.js';
+import { stampAt } from '../../support/stamp.js';
 import { fewAtOnce, syncFile, syncFolder } from '../../write/targets/disk.js';
 import { toOutputError } from '../../write/targets/errors.js';
 import { adoptAccess } from '../../write/targets/replace-file.js';
-import type { Draft, DraftRequest, FileOutput } from '../output.js';
+import { type Draft, type DraftRequest, type FileOutput, OTHER_FORMAT, type Published } from '../output.js';
+import { removeOutputs } from '../remove.js';
 import { Staging } from '../staging.js';
+import type { Entry, OutputFile } from '../table/entry.js';
+import type { FileTable } from '../table/table.js';
 import { RecordFileStager, type Staged, withFile, workerFile } from './drafts.js';
 import type { MirrorNames } from './names.js';
 
 /** A folder with a file for each input. Each is made in the staging folder, and renamed once it is whole. */
 export class Mirror implements FileOutput {
   readonly name: string;
+  readonly folder: string;
   readonly prefix: string | undefined;
+  readonly identity: unknown;
+  readonly otherIdentity = OTHER_FORMAT;
+  readonly shape = 'files';
+  readonly hasOwnColumns = true;
   /** The folders that have gained a name. */
   readonly #folders = new Set<string>();
   /** For folders within the output's that lie on another disk. */
@@ -28,10 +37,11 @@ export class Mirror implements FileOutput {
     private readonly names: MirrorNames,
     private readonly format: OutputFormat,
     private readonly staging: Staging,
-    private readonly hasRecords: boolean,
+    private readonly inputs: InputFiles,
     private readonly warn: Warn,
   ) {
-    this.name = names.folder;
+    this.name = this.folder = names.folder;
+    this.identity = ['mirrored', names.name, isMirrored(format) ? undefined : identityOf(format)];
     this.prefix = isMirrored(format) ? undefined : writingOf(format).prefixOf?.(format);
   }
 
@@ -63,10 +73,19 @@ export class Mirror implements FileOutput {
       write: (pieces) => stager.write(pieces).catch(named),
       finish: async (pieces) => {
         // The one task of a path stands for its whole file.
-        if (this.hasRecords || !request.hasFailed()) staged = await stager.finish(pieces).catch(named);
+        if (this.inputs.hasRecords || !request.hasFailed()) staged = await stager.finish(pieces).catch(named);
+        return { outputs: staged && [{ path: name, length: staged.length, crc: staged.crc }] };
       },
-      place: async () => staged && this.#place(staged.path, path).catch(named),
+      place: async () => {
+        if (!staged) return undefined;
+        await this.#place(staged.path, path).catch(named);
+        return { path: name, length: staged.length, crc: staged.crc, stamp: stampAt(path) };
+      },
     };
+  }
+
+  accepts(file: InputFile, { outputs }: Entry): boolean {
+    return !outputs || outputs[0]!.path === this.names.of(file);
   }
 
   failed(file: InputFile, { index, attempt }: EncodedTask): void {
@@ -78,8 +97,30 @@ export class Mirror implements FileOutput {
     return fewAtOnce([...this.#folders], syncFolder);
   }
 
-  publish(): Promise<void> {
-    return Promise.resolve();
+  /** The new files are in place already, so all that is left is to delete the old ones. */
+  async publish(table: FileTable | undefined): Promise<Published> {
+    if (!table) return {};
+    const { standing, dropped } = table;
+    const outdated = standing.filter(({ stale }) => stale);
+    const old = [
+      ...dropped.flatMap(({ outputs = [] }) => outputs),
+      ...[...dropped, ...outdated].flatMap(({ stale = [] }) => stale),
+    ];
+    if (old.length === 0) return {};
+    const current = standing.flatMap(({ outputs = [] }) => outputs);
+    // A disk that ignores case has one file for two spellings. And what was an output may be an input by now.
+    const spared = new Set<unknown>([...current, ...this.inputs.list].map(({ stamp }) => stamp?.ino));
+    for (const { path } of current) spared.add(path);
+    const isSpared = ({ path }: OutputFile): boolean =>
+      spared.has(path) || spared.has(stampAt(this.names.pathOf(path))?.ino ?? null);
+    await fewAtOnce(
+      await removeOutputs(
+        this.folder,
+        old.filter((each) => !isSpared(each)),
+      ),
+      syncFolder,
+    );
+    return { updated: outdated.map((entry) => ({ ...entry, stale: undefined })) };
   }
 
   async close(): Promise<void> {

@@ -15,7 +15,7 @@ export class MirrorNames {
 
   constructor(
     readonly folder: string,
-    private readonly name: string | undefined,
+    readonly name: string | undefined,
   ) {
     this.#prefix = join(folder, sep);
   }

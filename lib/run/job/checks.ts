@@ -59,6 +59,7 @@ const jobRules: Record<keyof Job, Rule> = {
   checkpoint: rules.location,
   key: rules.callback,
   redoOnCodeChange: rules.boolean,
+  incremental: rules.boolean,
   maxFailures: maxFailuresRule,
   total: rules.count,
   name: rules.text,
@@ -80,6 +81,7 @@ const rulesOfMethod = {
       expected: 'left out of write, which knows a task by its place in the input',
       accepts: () => false,
     },
+    keepRemoved: rules.boolean,
     to: {
       expected: "a file from 'fork-reactor/files', such as jsonLines('out.jsonl')",
       accepts: (value: unknown) => fileAccessOf(value) !== undefined,
@@ -95,6 +97,7 @@ const rulesOfMethod = {
       expected: 'left out of reduce, which knows a task by its place in the input',
       accepts: () => false,
     },
+    keepRemoved: rules.boolean,
     initial: { ...rules.any, expected: 'the total of no results, such as 0' },
     add: jobRules.action,
     merge: rules.callback,
@@ -106,7 +109,25 @@ export type Method = keyof typeof rulesOfMethod;
 /** Throws a `TypeError` or a `RangeError` that names the bad option. */
 export function checkJob(method: Method, job: Job, stopOnError: boolean): void {
   checkOptions(method, job, rulesOfMethod[method], ['action', 'tasks', 'to', 'initial', 'add', 'merge']);
+  if (job.incremental) checkIncremental(method, job);
   checkTogether(method, job, stopOnError);
+}
+
+function checkIncremental(method: Method, job: Job): void {
+  const file = fileAccessOf(job.tasks);
+  const refuse = (reason: string): never => {
+    throw new TypeError(`"incremental" ${reason}`);
+  };
+  if (!file)
+    refuse('compares files, so "tasks" must be paths(), lines(), jsonLines() or csv() over files on disk.');
+  if (file!.hasRecords && method !== 'write' && method !== 'reduce')
+    refuse(
+      `with ${method} keeps one result for each file, so "tasks" must be paths(). For records, use write or reduce.`,
+    );
+  if (job.checkpoint === undefined) refuse('needs "checkpoint", where it remembers each file. Add that.');
+  if (job.key) refuse('knows a task by its file, so it cannot go with "key". Leave that out.');
+  if (job.only !== undefined)
+    refuse('chooses the tasks itself, so it cannot go with "only". Leave that out.');
 }
 
 /** Refuses options that make no sense beside the others. */
@@ -116,6 +137,10 @@ function checkTogether(method: Method, job: Job, stopOnError: boolean): void {
       'With "only", bare results would not line up with the tasks. Set "correlateTasksToResults: true", or use runSettled.',
     );
   }
+  if (Reflect.get(job, 'keepRemoved') && !job.incremental)
+    throw new TypeError(
+      '"keepRemoved" is about what an incremental job remembers, so it needs "incremental: true".',
+    );
   if (job.key && job.checkpoint === undefined) {
     throw new TypeError(
       '"key" says how a checkpoint knows a task, so it needs "checkpoint". Add that, or leave "key" out.',

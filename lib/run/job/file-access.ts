@@ -4,7 +4,7 @@ import type { Clock } from '../../support/clock.js';
 import type { Ranges } from '../../support/ranges.js';
 import type { InputFiles } from '../source/input-files.js';
 import type { Source } from '../source/source.js';
-import type { Store, StorePlan } from '../store/store.js';
+import type { OpenResults, Store, StorePlan } from '../store/store.js';
 
 // All that a run knows of `fork-reactor/files`, so that programs which do not import that never load it.
 
@@ -24,6 +24,7 @@ export interface OutputJob {
   readonly tasks: unknown;
   readonly only?: unknown;
   readonly checkpoint?: unknown;
+  readonly incremental?: boolean | undefined;
 }
 
 export interface FileAccess {
@@ -33,6 +34,16 @@ export interface FileAccess {
   readonly hasRecords: boolean;
   /** Throws a `TypeError` if it cannot be written, or not by this job. */
   asOutput(job: OutputJob): Destination;
+  /** Only paths have it. It opens the checkpoint of an `incremental` job whose results are values. */
+  readonly openResults?: OpenResults;
+}
+
+export type FileCounts = Record<'added' | 'changed' | 'removed' | 'unchanged', number>;
+
+export interface WritingStore extends Store {
+  readonly written: number;
+  /** Only with `incremental`. */
+  readonly fileCounts?: FileCounts | undefined;
 }
 
 /** Where a `write` puts its results. */
@@ -43,7 +54,7 @@ export interface Destination {
   /** Throws if the output cannot be made of these files. */
   checkInputs(files: InputFiles, own: Pick<StorePlan, 'checkpoint' | 'rejects'>): Promise<void>;
   /** Touches no file. It throws if the job's paths do not go together. */
-  createStore(plan: StorePlan, clock: Clock): Store & { readonly written: number };
+  createStore(plan: StorePlan, clock: Clock): WritingStore;
 }
 
 export function fileAccessOf(value: unknown): FileAccess | undefined {

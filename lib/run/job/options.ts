@@ -3,7 +3,7 @@ import type { TaskError } from '../../errors.js';
 import type { OutputSource, ReactorPool } from '../../executor/executor.js';
 import type { WorkerOptions } from '../../executor/options.js';
 import type { IndexSet } from '../../index-set.js';
-import type { RecordFile } from './file-access.js';
+import type { FileCounts, RecordFile } from './file-access.js';
 
 export interface ReactorOptions<StopOnError extends boolean = boolean> extends WorkerOptions {
   /** Whether the first failed task ends the run. If not, its result is `null`. @defaultValue true */
@@ -46,6 +46,11 @@ export interface Job<Task = unknown, Result = unknown, Shared = unknown, State =
    */
   redoOnCodeChange?: boolean | undefined;
   /**
+   * Has `checkpoint` remember each input file, so that only new and changed files are done, and what a removed one made
+   * is dropped. `tasks` must be files on disk, and for `run` and its kin `paths`. @defaultValue false
+   */
+  incremental?: boolean | undefined;
+  /**
    * How many tasks may fail: a count, or a share of all tasks such as `'1%'`. One more ends the run with a
    * `FailureLimitError`. It cannot be used where `stopOnError` applies. @defaultValue no limit
    */
@@ -66,8 +71,13 @@ export interface Job<Task = unknown, Result = unknown, Shared = unknown, State =
   onOutput?: ((text: string, from: OutputSource) => unknown) | undefined;
 }
 
+interface KeepRemoved {
+  /** With `incremental`, what a file has made stays when that file is gone. `false` drops what was kept. @defaultValue it goes */
+  keepRemoved?: boolean | undefined;
+}
+
 /** What `write` takes beside the usual fields. */
-export interface WriteFields {
+export interface WriteFields extends KeepRemoved {
   /** The output: a file from `fork-reactor/files`. It appears under its name only when it is whole. */
   to: RecordFile;
   /** Without `stopOnError`, this file or stream gets a JSON line for each failed task. @defaultValue none */
@@ -88,12 +98,14 @@ export interface WriteSummary {
   failed: number;
   /** How many of `succeeded` came from the checkpoint. */
   restored: number;
-  /** Records in the output, without a header. */
+  /** Records in the output, without a header, or else the files that `mirrored` has of whole contents. */
   written: number;
+  /** Only with `incremental`: counts of input files. One that is done again for any reason has `changed`. */
+  files?: FileCounts;
 }
 
 /** What `reduce` takes beside the usual fields. */
-export interface ReduceFields<Total = unknown, Result = unknown> {
+export interface ReduceFields<Total = unknown, Result = unknown> extends KeepRemoved {
   /** The total of no results, such as 0 or an empty `Map`. Each range of tasks starts from a copy of it. */
   initial: Total;
   /** Gives the total with one more result, and may change it in place. It runs in workers, and takes any form that an action can. */

@@ -22,7 +22,7 @@ import { countMembers, formatSequence, parseSequence, type Sequence } from '../.
 import { openCursor, rangesOf } from '../source/cursor.js';
 import type { Source } from '../source/source.js';
 import { ValueSource } from '../source/value-source.js';
-import type { StorePlan } from '../store/store.js';
+import type { OpenResults, StorePlan } from '../store/store.js';
 import { checkJob, isWritable, type Method } from './checks.js';
 import { type Destination, fileAccessOf } from './file-access.js';
 import type { Job, ReactorOptions, ReduceFields, WriteFields } from './options.js';
@@ -62,6 +62,8 @@ export interface Plan
   readonly maxTotal: number;
   /** Only for `write`. */
   readonly output: Destination | undefined;
+  /** Only with `incremental`. */
+  readonly openResults: OpenResults | undefined;
   /** Only for `reduce`. */
   readonly merge: ReduceFields['merge'] | undefined;
   /** Whether a run that stops for a failure first finishes the tasks before it. */
@@ -79,7 +81,18 @@ export function planJob(
 ): Plan {
   checkJob(method, job, settings.stopOnError);
   const { stopOnError, retries, retryIf, resultTimeoutMs: timeoutMs, quota } = settings;
-  const { name, signal, key, maxFailures, progress, onProgress, onTaskError, onMessage } = job;
+  const {
+    name,
+    signal,
+    key,
+    maxFailures,
+    progress,
+    onProgress,
+    onTaskError,
+    onMessage,
+    incremental,
+    keepRemoved,
+  } = job;
   site.capture();
   const action = toActionRef(job.action);
   const warn = createWarn(name);
@@ -102,7 +115,7 @@ export function planJob(
   const checkpoint = job.checkpoint && toPath(job.checkpoint);
   const { hasDialect = false } = source;
   const needsVersion = job.checkpoint !== undefined;
-  const hashesRecords = needsVersion && !!file?.hasRecords;
+  const hashesRecords = needsVersion && !!file?.hasRecords && !incremental;
   return {
     ...settings,
     ...{ name, signal, key, maxFailures, progress, onProgress, onTaskError, onMessage, onOutput },
@@ -129,7 +142,10 @@ export function planJob(
     merge: job.merge,
     stopsInOrder,
     rejects,
-    redoOnCodeChange: job.redoOnCodeChange ?? false,
+    redoOnCodeChange: !!(job.redoOnCodeChange || incremental),
+    incremental,
+    keepRemoved,
+    openResults: incremental ? file?.openResults : undefined,
     only: only && formatSequence(only),
     maxTotal: source.total ?? (only && !only.hasLast ? countMembers(only.ranges) : Infinity),
     source,
@@ -170,7 +186,10 @@ function toSequence(only: string | Iterable<number>): Sequence {
 }
 
 /** Captures what a `reduce` sends to its workers, or throws a `TypeError`. */
-export function foldSpecOf({ initial, add, merge }: ReduceFields, warn: Warn): RunSpec['fold'] {
+export function foldSpecOf(
+  { initial, add, merge, incremental }: ReduceFields & Pick<Job, 'incremental'>,
+  warn: Warn,
+): RunSpec['fold'] {
   let encoded: Buffer;
   try {
     encoded = encodeValue(initial, (loss) => warn(lossWarning('"initial"', loss)));
@@ -190,5 +209,5 @@ export function foldSpecOf({ initial, add, merge }: ReduceFields, warn: Warn): R
     );
   }
   const fn = typeof add === 'function' ? add : undefined;
-  return { add: toActionRef(add, 'add'), initial: encoded, fn, spansRanges: true };
+  return { add: toActionRef(add, 'add'), initial: encoded, fn, spansRanges: !incremental };
 }

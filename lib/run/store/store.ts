@@ -1,4 +1,5 @@
 import type { Writable } from 'node:stream';
+import type { Checkpoint } from '../../checkpoint/checkpoint.js';
 import type { Versions } from '../../checkpoint/versions.js';
 import type { TaskError } from '../../errors.js';
 import type { Failure, RunSpec } from '../../executor/executor.js';
@@ -14,6 +15,9 @@ export interface StorePlan {
   stopOnError: boolean;
   readonly checkpoint: string | undefined;
   readonly redoOnCodeChange: boolean;
+  readonly incremental?: boolean | undefined;
+  /** Not to say is another thing than to say no, which drops what was kept. */
+  readonly keepRemoved?: boolean | undefined;
   /** The job's `only`, in a form that is the same however it was given. */
   readonly only: string | undefined;
   /** Only for `write`. */
@@ -45,6 +49,8 @@ export type Receipt =
       failed: number;
       causes?: readonly FailureCause[] | undefined;
     }
+  /** The checkpoint has tasks of files that have not changed, so those were never pulled. */
+  | { kind: 'skipped'; succeeded: number; failed: number; causes: readonly FailureCause[] }
   /** The checkpoint lacks them, so they have to run. */
   | { kind: 'missing'; tasks: TaskRange }
   /** The task or its result cannot be used. */
@@ -59,6 +65,15 @@ export interface CodeInfo {
   actionName(): Promise<string | undefined>;
 }
 
+/** What a `ValueStore` needs of its checkpoint. */
+export type ResultsCheckpoint = Pick<Checkpoint, keyof Checkpoint> & Pick<Store, 'note'>;
+
+export type OpenResults = (
+  plan: StorePlan,
+  versions: Versions,
+  onError: (error: unknown) => void,
+) => Promise<ResultsCheckpoint>;
+
 /** Where a run's outcomes go: to the caller as values, or into the files of `write`. It also keeps the checkpoint. */
 export interface Store {
   readonly backpressure: Backpressure;
@@ -68,6 +83,8 @@ export interface Store {
   readonly mayRestore: boolean;
   /** The columns of the output as JSON, once they are inferred from a record. */
   readonly columns?: string;
+  /** Why its checkpoint saves the run no work, for the progress output. */
+  readonly note?: string | undefined;
   /** After `keepRejects` and `release`: the file in which they can be read. */
   readonly keptRejects?: string | undefined;
   /** Gives a promise if the run has to wait before it pulls. That resolves to how many tasks are likely to be restored. */

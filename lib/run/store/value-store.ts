@@ -1,4 +1,3 @@
-import type { Checkpoint } from '../../checkpoint/checkpoint.js';
 import { readValue } from '../../codec/read-value.js';
 import type { TaskError } from '../../errors.js';
 import { unclonable } from '../../executor/task-error.js';
@@ -7,18 +6,22 @@ import { type EncodedTask, sizeOf, sliceOf, taskAt, type TaskRange } from '../..
 import { deferred } from '../../support/deferred.js';
 import type { Plan } from '../job/plan.js';
 import type { Settled, Sink } from './sink.js';
-import type { CodeInfo, Receipt, Store } from './store.js';
+import type { CodeInfo, Receipt, ResultsCheckpoint, Store } from './store.js';
 
 /** Decodes results for a sink, and records them in the checkpoint. */
 export class ValueStore implements Store {
   readonly #broken = deferred<unknown>();
   readonly broken = this.#broken.promise;
-  #checkpoint: Checkpoint | undefined;
+  #checkpoint: ResultsCheckpoint | undefined;
 
   constructor(
     private readonly plan: Plan,
     readonly backpressure: Sink,
   ) {}
+
+  get note(): string | undefined {
+    return this.#checkpoint?.note;
+  }
 
   get mayRestore(): boolean {
     return this.#checkpoint !== undefined;
@@ -105,7 +108,11 @@ export class ValueStore implements Store {
   }
 
   async #openCheckpoint(path: string, code: CodeInfo): Promise<number> {
-    const { spec, source, key, redoOnCodeChange } = this.plan;
+    const { spec, source, key, redoOnCodeChange, openResults } = this.plan;
+    if (openResults) {
+      this.#checkpoint = await openResults(this.plan, code.versions, this.#broken.resolve);
+      return this.#checkpoint.expectedCount;
+    }
     const { openCheckpoint } = await import('../../checkpoint/open.js');
     this.#checkpoint = await openCheckpoint({
       ...code,

@@ -172,7 +172,19 @@ export class FolderTarget implements Target {
   /** Gives the folder's manifest if all its files are there, and throws if it holds anything else. */
   async #checkOwn(isThorough: boolean): Promise<Manifest | undefined> {
     const { manifest, foreign, isWhole } = await inspect(this.path, isThorough);
-    if (foreign === undefined) return isWhole ? manifest : undefined;
+    if (manifest?.version === 2 && manifest.keepsRemoved) {
+      const reason =
+        'it was written with "keepRemoved", and replacing it would delete what removed files have made';
+      const remedy =
+        'Set "incremental" and "keepRemoved" again. To drop that on purpose, run once with "keepRemoved: false" or delete the folder.';
+      throw cannotWrite(this.name, `${reason}. ${remedy}`);
+    }
+    if (manifest?.version === 2 && manifest.pending)
+      throw cannotWrite(
+        this.name,
+        'an incremental job was killed while changing it. Run that job again, or delete the folder.',
+      );
+    if (foreign === undefined) return isWhole && manifest?.version === 1 ? manifest : undefined;
     const reason = `it would be replaced as a whole, and holds ${foreign}, which is not as "partitioned" wrote it.`;
     throw cannotWrite(this.name, `${reason} Move that away, or write to a new folder.`);
   }

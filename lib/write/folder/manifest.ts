@@ -22,8 +22,31 @@ export interface Manifest {
     { readonly source: Extent; readonly header: string; readonly sizes: readonly number[] } | undefined;
 }
 
+/** That of an `incremental` job, which changes the folder in place. It says which input each file is from. */
+export interface IncrementalManifest<Input = unknown> {
+  /** The change under way: the paths of the staged files by their numbers, and the files that go. It is the first field. */
+  readonly pending?: {
+    readonly add: readonly string[];
+    readonly remove: readonly (Extent & { readonly path: string })[];
+  };
+  readonly version: 2;
+  readonly keepsRemoved: boolean;
+  readonly inputs: readonly Input[];
+  readonly files: readonly (Manifest['files'][number] & { readonly input: number })[];
+}
+
+export const PENDING_START = '{"pending"';
+
+export function readManifest<Input>(folder: string): Manifest | IncrementalManifest<Input> | undefined {
+  return orUndefined(() => {
+    const stored = JSON.parse(readFileSync(join(folder, MANIFEST), 'utf8')) as
+      Manifest | IncrementalManifest<Input>;
+    return [1, 2].includes(stored.version) && Array.isArray(stored.files) ? stored : undefined;
+  });
+}
+
 export interface Contents {
-  readonly manifest: Manifest | undefined;
+  readonly manifest: Manifest | IncrementalManifest | undefined;
   /** A file that the manifest does not vouch for. */
   readonly foreign: string | undefined;
   /** Whether every file that it lists is there. */
@@ -32,10 +55,7 @@ export interface Contents {
 
 /** With `isThorough` it reads every file, and otherwise goes by their sizes. */
 export async function inspect(folder: string, isThorough: boolean): Promise<Contents> {
-  const manifest = orUndefined((): Manifest | undefined => {
-    const stored = JSON.parse(readFileSync(join(folder, MANIFEST), 'utf8')) as Manifest;
-    return stored.version === 1 && Array.isArray(stored.files) ? stored : undefined;
-  });
+  const manifest = readManifest(folder);
   const listed = new Map(manifest?.files.map((file) => [file.path, file]));
   for (const [path, isFile] of existsSync(folder) ? entriesOf(folder, '') : []) {
     if (path === MANIFEST && manifest) continue;

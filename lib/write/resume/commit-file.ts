@@ -1,8 +1,13 @@
 import { fstatSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { crc32, deflateRawSync, inflateRawSync } from 'node:zlib';
-import { checkpointError, START_OVER, toCheckpointError } from '../../checkpoint/errors.js';
-import { MAGIC, readAt, WRITE_MAGIC } from '../../checkpoint/format.js';
+import {
+  checkpointError,
+  madeIncrementally,
+  START_OVER,
+  toCheckpointError,
+} from '../../checkpoint/errors.js';
+import { INCREMENTAL_VERSION, MAGIC, readAt, WRITE_MAGIC } from '../../checkpoint/format.js';
 import { isReplaced, type LockedFile, openLocked } from '../../checkpoint/lock.js';
 import { unsyncedWarning } from '../../checkpoint/sync.js';
 import type { Warn } from '../../protocol/messages.js';
@@ -83,6 +88,8 @@ export class CommitFile<Commit> {
     const magic = preamble.subarray(0, MAGIC.length);
     if (magic.equals(WRITE_MAGIC))
       throw checkpointError(this.path, "its format is newer than this release's", 'Upgrade fork-reactor.');
+    if (magic.equals(MAGIC) && preamble[MAGIC.length] === INCREMENTAL_VERSION)
+      throw madeIncrementally(this.path);
     const what = magic.equals(MAGIC)
       ? 'it holds the results of a run, not the progress of a write'
       : 'it is not a checkpoint';

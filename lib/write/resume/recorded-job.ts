@@ -1,4 +1,10 @@
-import { type CodeEntries, merge } from '../../checkpoint/code-entries.js';
+import {
+  type CodeEntries,
+  describeNames,
+  differingNames,
+  merge,
+  mixedNames,
+} from '../../checkpoint/code-entries.js';
 import { CurrentCode } from '../../checkpoint/current-code.js';
 import { checkpointError, START_OVER } from '../../checkpoint/errors.js';
 import { exactFingerprint } from '../../checkpoint/fingerprint.js';
@@ -10,7 +16,7 @@ import {
   type Identity,
 } from '../../checkpoint/identity.js';
 import type { Versions } from '../../checkpoint/versions.js';
-import { ADD_PREFIX, codeHashOf, FUNCTION_ENTRY } from '../../protocol/code-version.js';
+import { ADD_PREFIX, codeHashOf, FUNCTION_ENTRY, MAIN_ENTRY } from '../../protocol/code-version.js';
 import type { CodeVersion } from '../../protocol/messages.js';
 import type { StorePlan } from '../../run/store/store.js';
 
@@ -67,6 +73,14 @@ export class RecordedJob {
     return this.plan.redoOnCodeChange && this.versions.mustRedo(versions, this.#currentEntriesFor(versions));
   }
 
+  /** The files and functions whose code is no longer the recorded one. */
+  describeEdits({ versions }: JobRecord): string {
+    return describeNames([
+      ...differingNames(versions, this.#currentEntriesFor(versions)),
+      ...mixedNames(versions),
+    ]);
+  }
+
   /** The run goes on from this record. */
   resume(stored: JobRecord): void {
     this.#resumed = stored;
@@ -81,8 +95,14 @@ export class RecordedJob {
   /** Code that has added nothing to the commit is not recorded, so that undoing an edit also ends its warning. */
   toRecord(hasNewOutcomes: boolean): JobRecord {
     if (!hasNewOutcomes) return { ...this.#own, versions: this.#resumed?.versions ?? [] };
-    const unreported = this.versions.entries.length === 0 ? this.#current.own : [];
-    return { ...this.#own, versions: merge(unreported, this.versions.toJSON()) };
+    // Where workers report nothing, the action and `add` count as this process finds them.
+    const reported = new Map(this.versions.entries);
+    const unreported = (prefix: string, code: CurrentCode | undefined): CodeEntries =>
+      [MAIN_ENTRY, FUNCTION_ENTRY].some((name) => reported.has(prefix + name))
+        ? []
+        : (code?.own ?? []).map(([name, hash]) => [prefix + name, hash]);
+    const own = merge(unreported('', this.#current), unreported(ADD_PREFIX, this.#currentAdd));
+    return { ...this.#own, versions: merge(own, this.versions.toJSON()) };
   }
 
   /** For tasks that are not the `count` ones which the commit counts. */

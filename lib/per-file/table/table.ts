@@ -1,0 +1,269 @@
+// This folder has what an `incremental` job remembers. The *table* has an *entry* for each input file, and its *log* is the
+// checkpoint. Bytes that a file has made lie there too, as *pieces*. A *stamp* is the parts of a stat that show a change.
+
+import { dirname, isAbsolute, relative, resolve, sep } from 'node:path';
+import { checkpointError } from '../../checkpoint/errors.js';
+import type { Versions } from '../../checkpoint/versions.js';
+import type { FileCounts } from '../../run/job/file-access.js';
+import type { InputFile, InputFiles } from '../../run/source/input-files.js';
+import type { StorePlan } from '../../run/store/store.js';
+import { isSameStamp, type Stamp, stampAt } from '../../support/stamp.js';
+import { findUnchanged, outwaitTicks } from './compare.js';
+import { contentOf } from './content.js';
+import { type Content, type Done, DROP_KEPT, type Entry } from './entry.js';
+import { Generation, type OutputIdentity, type Place, placeOf, type Recipe } from './generation.js';
+import { TableLog } from './log.js';
+import { findRotated } from './rotation.js';
+
+/** What a table has to know of where the results go. */
+export interface TableOutput extends OutputIdentity {
+  /** Pieces of two shapes cannot be put together. */
+  readonly shape: string;
+  /** Where the outputs of entries lie, if they have any. */
+  readonly folder?: string;
+  /** What that folder itself knows, for when the checkpoint is lost or older. */
+  recover?(entries: ReadonlyMap<string, Entry>): { entries: Entry[]; keepsRemoved: boolean };
+  /** Whether an entry's outputs have the names that this file's would get. */
+  accepts?(file: InputFile, entry: Entry): boolean;
+}
+
+interface Job extends Recipe {
+  /** The checkpoint's own, which shows that the project has moved. */
+  readonly home: string;
+  readonly folder: Place | undefined;
+  readonly keepsRemoved: boolean;
+  /** What an output knows itself by, while it holds just what the entries have made. */
+  readonly published?: string | undefined;
+}
+
+/** Compares the input files with those of earlier runs, and records what each makes. */
+export class FileTable {
+  /** The entries of the files that need not be done again. */
+  unchanged = new Map<InputFile, Entry>();
+  readonly #files: InputFiles;
+  readonly #generation: Generation;
+  readonly #present: Set<string>;
+  /** The files that had no entry, and how many are gone since the last run that succeeded. */
+  readonly #added = new Set<InputFile>();
+  #removedCount = 0;
+  #rotated = new Map<InputFile, Entry>();
+  #isTrusted: (stamp: Stamp) => boolean = () => false;
+  #recordedCode: unknown;
+
+  static async open(
+    plan: StorePlan,
+    versions: Versions,
+    output: TableOutput,
+    onError: (error: unknown) => void,
+  ): Promise<FileTable> {
+    checkFiles(plan.source.files!);
+    const log = await TableLog.open<Job>(plan.checkpoint!, plan.spec.warn, onError);
+    try {
+      const table = new FileTable(log, plan, versions, output);
+      await table.#compare();
+      return table;
+    } catch (error) {
+      await log.close();
+      throw error;
+    }
+  }
+
+  private constructor(
+    readonly log: TableLog<Job>,
+    private readonly plan: StorePlan,
+    private readonly versions: Versions,
+    private readonly output: TableOutput,
+  ) {
+    this.#files = plan.source.files!;
+    this.#present = new Set(this.#files.list.map(({ name }) => name));
+    this.#generation = new Generation(plan, versions, output, log.job);
+  }
+
+  get generation(): string {
+    return this.#generation.id;
+  }
+
+  get note(): string | undefined {
+    const { change } = this.#generation;
+    return change && `Every file is done again, since ${change}.`;
+  }
+
+  get counts(): FileCounts {
+    const [added, unchanged] = [this.#added.size, this.unchanged.size];
+    return { added, changed: this.#present.size - added - unchanged, removed: this.#removedCount, unchanged };
+  }
+
+  get keepsRemoved(): boolean {
+    return this.log.job!.keepsRemoved;
+  }
+
+  get published(): string | undefined {
+    return this.log.job!.published;
+  }
+
+  /** The entries of removed files whose outputs stay, and of those whose outputs go. */
+  get kept(): Entry[] {
+    return this.#removed().filter(({ removal }) => this.keepsRemoved && removal !== 'replaced');
+  }
+
+  get dropped(): Entry[] {
+    return this.#removed().filter(({ removal }) => !this.keepsRemoved || removal === 'replaced');
+  }
+
+  /** Once every file is done: the entries that make up the output. Those that are kept have their places by their names. */
+  get standing(): Entry[] {
+    const keyOf = ({ name }: { name: string }): string => name.replaceAll(sep, '/');
+    const kept = this.kept.sort((a, b) => (keyOf(a) < keyOf(b) ? 1 : -1));
+    const entries: Entry[] = [];
+    for (const file of this.#files.list) {
+      while (kept.length > 0 && keyOf(kept.at(-1)!) < keyOf(file)) entries.push(kept.pop()!);
+      entries.push(this.log.entries.get(file.name)!);
+    }
+    return entries.concat(kept.reverse());
+  }
+
+  /** `read` is the content from which its records were cut. A path's is read now, and counts only if its stamp is as before. */
+  async save(file: InputFile, done: Done, read?: Content): Promise<Entry> {
+    const { log } = this;
+    const contents = this.#files.hasRecords
+      ? { content: read }
+      : done.failed > 0
+        ? {}
+        : await this.#contentsOf(file);
+    if (this.#recordedCode !== this.versions.entries)
+      log.setJob({ ...log.job!, ...this.#generation.toRecipe(true), published: undefined });
+    this.#recordedCode = this.versions.entries;
+    const replaced = this.#rotated.get(file);
+    if (replaced && (this.#files.hasRecords || done.failed === 0))
+      log.set({ ...replaced, removal: 'replaced' });
+    const { outputs = [], stale = [] } = log.entries.get(file.name) ?? {};
+    const entry: Entry = {
+      name: file.name,
+      generation: this.generation,
+      shape: this.output.shape,
+      stamp: this.#isTrusted(file.stamp!) ? file.stamp : undefined,
+      ...contents,
+      ...done,
+      stale: outputs.length + stale.length > 0 ? [...outputs, ...stale] : undefined,
+    };
+    log.set(entry);
+    log.flush();
+    return entry;
+  }
+
+  /** The output is as the standing entries say. `updated` are those that have changed by that. */
+  commit(updated: readonly Entry[] = [], published?: string): void {
+    const { log } = this;
+    for (const entry of updated) log.set(entry);
+    for (const { name } of this.dropped) log.delete(name);
+    for (const entry of this.kept) if (!entry.removal) log.set({ ...entry, removal: 'kept' });
+    log.setJob({ ...log.job!, published });
+  }
+
+  #removed(): Entry[] {
+    return [...this.log.entries.values()].filter(({ name }) => !this.#present.has(name));
+  }
+
+  async #contentsOf(file: InputFile): Promise<Pick<Entry, 'content' | 'unpacked'>> {
+    const content = await contentOf(this.#files.bytesOf(file, false));
+    const mayBePacked = this.keepsRemoved && /\.(gz|gzip|zstd?)$/i.test(file.name);
+    const unpacked = mayBePacked ? await contentOf(this.#files.bytesOf(file, true)) : undefined;
+    return isSameStamp(stampAt(file.path!), file.stamp) ? { content, unpacked } : {};
+  }
+
+  async #compare(): Promise<void> {
+    const [{ log, plan, output }, files] = [this, this.#files];
+    this.#adoptJob();
+    this.#isTrusted = await outwaitTicks(files.list);
+    this.unchanged = await findUnchanged({
+      files,
+      folder: output.folder ?? '',
+      candidateOf: (file) => {
+        const entry = log.entries.get(file.name);
+        if (!entry) this.#added.add(file);
+        if (entry?.removal) log.set({ ...entry, removal: undefined });
+        if (entry?.generation !== this.generation || entry.mustRedo || (plan.stopOnError && entry.failed > 0))
+          return undefined;
+        return (output.accepts?.(file, entry) ?? true) ? log.entries.get(file.name) : undefined;
+      },
+      isTrusted: this.#isTrusted,
+      restamped: (entry) => log.set(entry),
+    });
+    this.#removedCount = this.#removed().filter(({ removal }) => removal !== 'kept').length;
+    const unknown = this.keepsRemoved ? files.list.filter(({ name }) => !log.entries.get(name)?.content) : [];
+    this.#rotated = await findRotated(unknown, unknown.length > 0 ? this.kept : [], files);
+    this.#checkKept();
+    await log.sync();
+  }
+
+  /** Records this job in the place of the last, unless that would drop what it has kept. */
+  #adoptJob(): void {
+    const { log, plan, output } = this;
+    const [stored, home] = [log.job, dirname(log.path)];
+    const folder = output.folder === undefined ? undefined : placeOf(output.folder, log.path);
+    if (stored && stored.home !== home) this.#followMove(stored.home, home);
+    // Files in another folder are not ours, however alike they are.
+    if (stored?.folder?.path !== folder?.path && stored?.folder?.fromCheckpoint !== folder?.fromCheckpoint)
+      for (const entry of [...log.entries.values()])
+        if (entry.outputs ?? entry.stale)
+          log.set({ ...entry, generation: '', outputs: undefined, stale: undefined });
+    const recovered = output.recover?.(log.entries);
+    for (const entry of recovered?.entries ?? []) log.set(entry);
+    const hasKept = !!stored?.keepsRemoved || !!recovered?.keepsRemoved;
+    const keepsRemoved = plan.keepRemoved ?? hasKept;
+    const [gone] = this.#removed().filter(({ removal }) => removal !== 'replaced');
+    if (gone && hasKept && plan.keepRemoved === undefined) {
+      const reason = `the job had "keepRemoved", and without that it would delete what ${gone.name} and any other removed file have made`;
+      throw checkpointError(log.path, reason, `Set "keepRemoved: true" again. ${DROP_KEPT}`);
+    }
+    const published = this.#generation.change ? undefined : stored?.published;
+    log.setJob({ ...this.#generation.toRecipe(false), home, folder, keepsRemoved, published });
+  }
+
+  /** Absolute names have moved with the project, if any of them is found again that way. */
+  #followMove(from: string, to: string): void {
+    const { log } = this;
+    const moves = this.#removed().flatMap((entry) =>
+      isAbsolute(entry.name) ? { entry, name: resolve(to, relative(from, entry.name)) } : [],
+    );
+    if (!moves.some(({ name }) => this.#present.has(name))) return;
+    for (const { entry, name } of moves.filter(({ name }) => !log.entries.has(name))) {
+      log.set({ ...entry, name });
+      log.delete(entry.name);
+    }
+  }
+
+  #checkKept(): void {
+    const replaced = new Set(this.#rotated.values());
+    const outdated = this.kept.filter(
+      (entry) => entry.generation !== this.generation && !replaced.has(entry),
+    );
+    const misfit = outdated.find(({ pieces, shape }) => pieces?.length && shape !== this.output.shape);
+    if (misfit) {
+      const reason = `"keepRemoved" has kept what ${misfit.name} made, which is in another format than this job's output`;
+      throw checkpointError(this.log.path, reason, `Put "to" back as it was. ${DROP_KEPT}`);
+    }
+    const [first] = outdated;
+    if (!first || !this.#generation.change) return;
+    const others = outdated.length > 1 ? ` and ${outdated.length - 1} more` : '';
+    this.plan.spec.warn({
+      cause: 'kept from other code',
+      message: `What ${first.name}${others} made stays as it is, although ${this.#generation.change}, since a removed file cannot be done again. ${DROP_KEPT}`,
+    });
+  }
+}
+
+function checkFiles({ list }: InputFiles): void {
+  const names = new Set<string>();
+  for (const { name, stamp } of list) {
+    if (!stamp)
+      throw new TypeError(
+        `"incremental" compares files on disk, but ${name} is a stream or a pipe. Save it to a file first.`,
+      );
+    if (names.has(name))
+      throw new TypeError(
+        `"incremental" knows a file by its name, but "tasks" has ${name} twice. List it once.`,
+      );
+    names.add(name);
+  }
+}
