@@ -1,6 +1,5 @@
 import { fdatasync } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { promisify } from 'node:util';
 import type { Warning } from '../protocol/messages.js';
 
 /** What Node's permission model answers, and a volume that lacks the call. */
@@ -14,7 +13,9 @@ export function isUnavailable(error: unknown): boolean {
 /** Resolves once the disk has the file's data, or to false where that cannot be asked for. */
 export async function syncFile(fd: number): Promise<boolean> {
   try {
-    await promisify(fdatasync)(fd);
+    await new Promise<void>((resolve, reject) =>
+      fdatasync(fd, (error) => (error ? reject(error) : resolve())),
+    );
     return true;
   } catch (error) {
     if (isUnavailable(error)) return false;

@@ -65,7 +65,7 @@ export class Cutter {
     }
     this.input.checkVersion?.();
     const { line, chunks: sampled } = sampler.sampled;
-    const scanner = new RecordScanner({ ...this.head.scanRules, maxRecordMb: this.#maxRecordMb }, line);
+    const scanner = new RecordScanner({ maxRecordMb: this.#maxRecordMb, ...this.head.scanRules }, line);
     this.#cutting = {
       scanner,
       builder: new BlockBuilder(this.input.name, seeded(this.head.layout), this.index),

@@ -24,7 +24,7 @@ export class FolderVersions {
     const [path, key] = [join(folder, MANIFEST), join(folder, sep)];
     if (this.#checks.has(key)) return true;
     const stamp = stampAt(path);
-    if (!stamp) return false;
+    if (stamp === undefined) return false;
     if (orUndefined(() => startOf(path)) === PENDING_START)
       throw new InputFault(
         `a job is changing ${folder}, or was killed while it did. Let that job finish, or run it again.`,

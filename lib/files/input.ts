@@ -16,7 +16,7 @@ import { isatty, ReadStream } from 'node:tty';
 import { InputFault } from '../formats/fault.js';
 import type { InputFile } from '../run/source/input-files.js';
 import type { BufferPool } from '../support/buffer-pool.js';
-import { type Stamp, stampOf } from '../support/stamp.js';
+import { type FileState, stateOf } from '../support/stamp.js';
 import { decode, decodeWhole } from './decoding.js';
 import { CHUNK_BYTES, type Chunks, type Unpacking } from './decompress.js';
 import { inputError } from './input-error.js';
@@ -28,7 +28,7 @@ const MIN_UNPACKED_BYTES = 1024;
 
 /** One file or stream, from its check to its closing. */
 export class Input implements InputFile {
-  stamp: Stamp | undefined;
+  state: FileState | undefined;
   /** Unknown for a stream or a pipe. */
   size: number | undefined;
   /** Throws if it lies in a folder that `partitioned` has begun to change since the listing. */
@@ -68,7 +68,8 @@ export class Input implements InputFile {
   ) {}
 
   get relative(): string {
-    return (this.path?.slice(this.commonLength) ?? this.name).replaceAll(sep, '/');
+    const relative = this.path?.slice(this.commonLength) ?? this.name;
+    return sep === '/' ? relative : relative.replaceAll(sep, '/');
   }
 
   get isOpen(): boolean {
@@ -88,8 +89,8 @@ export class Input implements InputFile {
           'it has been read already, and a stream gives its bytes only once. Pass a new one.',
         );
       const stats = this.path === undefined ? undefined : statSync(this.path);
-      this.stamp = stats?.isFile() ? stampOf(stats) : undefined;
-      this.size = this.stamp?.size;
+      this.state = stateOf(stats);
+      this.size = this.state?.size;
     } catch (error) {
       throw inputError(this, error);
     }
@@ -116,7 +117,7 @@ export class Input implements InputFile {
     const file = await (this.#file = open(this.path!));
     const opened = fstatSync(file.fd);
     // Another file that has taken its name since the check is whole, whatever its size.
-    if (opened.ino !== this.stamp!.ino) this.size = opened.size;
+    if (opened.ino !== this.state!.ino) this.size = opened.size;
     for (let overlap = Buffer.alloc(0); ;) {
       // A small file gets a small buffer, since its records keep all of that in memory.
       const left = this.size! - this.#bytesRead;

@@ -55,10 +55,10 @@ export class Inputs implements InputFiles {
     this.follower = follower;
   }
 
-  async *bytesOf({ path, stamp }: InputFile, unpacks: boolean): Chunks {
-    const small = stamp!.size <= MAX_SMALL_BYTES ? await readSmallFile(path!, stamp!.size) : undefined;
+  async *bytesOf({ path, state }: InputFile, unpacks: boolean): Chunks {
+    const small = state!.size <= MAX_SMALL_BYTES ? await readSmallFile(path!, state!.size) : undefined;
     if (small && !(unpacks && packingOf(small))) return yield small;
-    const stream = createReadStream(path!, { highWaterMark: Math.min(CHUNK_BYTES, stamp!.size + 1) });
+    const stream = createReadStream(path!, { highWaterMark: Math.min(CHUNK_BYTES, state!.size + 1) });
     const stored = stream[Symbol.asyncIterator]() as Chunks;
     try {
       yield* unpacks
@@ -132,9 +132,12 @@ function* inputsOf(
 ): Generator<Input> {
   // Joining each path would cost as much as its stat.
   const [named, absolute] = [base, folder].map((start) => join(start, 'x').slice(0, -1));
-  for (const { relative, realPath } of found) {
+  const realFolder = join(realPathOf(folder), sep);
+  for (const { relative, realPath, isLinked } of found) {
     const rest = sep === '/' ? relative : relative.replaceAll('/', sep);
-    const input = new Input(named + rest, absolute + rest, realPath);
+    // Strings that are equal anyway are shared, since there may be millions.
+    const path = absolute === realFolder && !isLinked ? realPath : absolute + rest;
+    const input = new Input(named === absolute ? path : named + rest, path, realPath);
     input.checkVersion = versions.checkFor(realPath);
     yield input;
   }

@@ -23,6 +23,8 @@ export interface Listed {
   /** From the listing's base, with slashes. */
   readonly relative: string;
   readonly realPath: string;
+  /** Whether a link below the base leads to it. */
+  readonly isLinked: boolean;
 }
 
 /** The files of a folder or a pattern. */
@@ -94,6 +96,7 @@ export class Listing {
   /** `above` has the real paths of this folder and of those that led to it. */
   async #walk(folder: string[], above: string[], pacer: Pacer): Promise<Listed[]> {
     const [prefix, realPrefix] = [folder.map((part) => `${part}/`).join(''), join(above.at(-1)!, sep)];
+    const isFolderLinked = above.at(-1) !== join(above[0]!, ...folder);
     const found: Listed[] = [];
     const below: [parts: string[], real: string][] = [];
     for (const entry of await readdir(join(this.folder, ...folder), { withFileTypes: true })) {
@@ -110,7 +113,7 @@ export class Listing {
       if (isFolder && above.includes(realPath)) continue;
       if (isLink) this.#entrances.push([realPath, parts]);
       if (isFolder) below.push([parts, realPath]);
-      else found.push({ relative: prefix + entry.name, realPath });
+      else found.push({ relative: prefix + entry.name, realPath, isLinked: isLink || isFolderLinked });
     }
     const lists = await Promise.all(below.map(([parts, real]) => this.#walk(parts, [...above, real], pacer)));
     for (const list of lists) for (const each of list) found.push(each);

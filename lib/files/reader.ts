@@ -172,7 +172,7 @@ export class FileReader implements TaskReader {
 
   #release(unterminated: 'inner' | 'last'): void {
     const record = this.#unterminated;
-    if (record) this.#step.push({ ...record, block: { ...record.block, unterminated } });
+    if (record) this.#step.push({ ...record, block: { unterminated, ...record.block } });
     this.#unterminated = undefined;
   }
 

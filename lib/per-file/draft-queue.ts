@@ -9,35 +9,36 @@ export class DraftQueue {
   count = 0;
   bytes = 0;
   readonly #queue = new PQueue({ concurrency: CONCURRENCY });
-  /** The last step of each draft that has any left. */
-  readonly #last = new Map<object, Promise<void>>();
+  #stepCount = 0;
+  readonly #whenIdle: (() => void)[] = [];
   #failure: { error: unknown } | undefined;
 
   constructor(private readonly onError: (error: unknown) => void) {}
 
-  /** It never rejects. */
-  add(draft: object, weight: { count: number; bytes: number }, step: () => Promise<void>): Promise<void> {
+  /** `after` is the step before it of the same draft. It never rejects. */
+  async add(
+    after: Promise<void> | undefined,
+    weight: { count: number; bytes: number },
+    step: () => Promise<void>,
+  ): Promise<void> {
     this.count += weight.count;
     this.bytes += weight.bytes;
-    const run = async (): Promise<void> => {
-      try {
-        if (!this.#failure) await step();
-      } catch (error) {
-        this.#failure ??= { error };
-        this.onError(error);
-      }
-      this.count -= weight.count;
-      this.bytes -= weight.bytes;
-      if (this.#last.get(draft) === done) this.#last.delete(draft);
-    };
-    const done: Promise<void> = (this.#last.get(draft) ?? Promise.resolve()).then(() => this.#queue.add(run));
-    this.#last.set(draft, done);
-    return done;
+    this.#stepCount++;
+    await after;
+    try {
+      await this.#queue.add(() => (this.#failure ? Promise.resolve() : step()));
+    } catch (error) {
+      this.#failure ??= { error };
+      this.onError(error);
+    }
+    this.count -= weight.count;
+    this.bytes -= weight.bytes;
+    if (--this.#stepCount === 0) for (const resolve of this.#whenIdle.splice(0)) resolve();
   }
 
-  /** Resolves once all steps so far are done. Rejects if any has failed. */
+  /** Resolves once no step is left. Rejects if any has failed. */
   async drain(): Promise<void> {
-    await Promise.all(this.#last.values());
+    if (this.#stepCount > 0) await new Promise<void>((resolve) => this.#whenIdle.push(resolve));
     if (this.#failure) throw this.#failure.error;
   }
 }

@@ -94,7 +94,7 @@ export class Joined implements FileOutput {
 
   #signature(): string | undefined {
     const stamp = this.path === undefined ? undefined : stampAt(this.path);
-    return stamp && JSON.stringify([this.#order, stamp]);
+    return stamp === undefined ? undefined : `${this.#order} ${stamp}`;
   }
 
   /** The rows of a removed file may be from before the columns changed. */

@@ -24,8 +24,8 @@ import type { Done } from './table/entry.js';
 import type { FileTable } from './table/table.js';
 import { Unit } from './unit.js';
 
-/** For each worker. Finished files wait for the disk, and a kill would lose them. */
-const LOOK_AHEAD_PATHS = 1024;
+/** For each worker. More would only wait for the disk, where a kill loses them and they outlive V8's young generation. */
+const LOOK_AHEAD_PATHS = 96;
 
 /** Puts the outcomes of each input file into a draft of its own. No file waits for another. */
 export class PerFileStore implements Store, Backpressure, FileFollower {
@@ -43,10 +43,11 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   );
   readonly #queue = new DraftQueue(this.#broken.resolve);
   readonly #pool = new BufferPool();
-  /** The units that lack an outcome, by the names of their files and in their order. */
-  readonly #units = new Map<string, { unit: Unit; draft: Draft }>();
+  /** The units that lack an outcome, by the names of their files and in their order. V8 keeps the values of a map's
+   * outgrown tables alive until its next full collection, so each is in a slot that is emptied. */
+  readonly #units = new Map<string, { unit: Unit | undefined }>();
   /** Those that have had news since the last `flush`. */
-  readonly #touched = new Set<Unit>();
+  readonly #touched: Unit[] = [];
   readonly #waiting = { count: 0, bytes: 0 };
   /** Has the columns of all files, unless each has its own. */
   readonly #arranger: ColumnArranger | undefined;
@@ -102,9 +103,11 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     return !first || this.#queue.bytes + this.#writer.queuedBytes > 0 ? -1 : first.nextPosition;
   }
 
-  lookAhead(parallelism: number): { count: number; bytes: number } {
+  lookAhead(parallelism: number): ReturnType<Backpressure['lookAhead']> {
     const usual = lookAheadOfWrite(parallelism);
-    return this.plan.source.files!.hasRecords ? usual : { ...usual, count: LOOK_AHEAD_PATHS * parallelism };
+    return this.plan.source.files!.hasRecords
+      ? usual
+      : { ...usual, count: LOOK_AHEAD_PATHS * parallelism, isFirm: true };
   }
 
   async open({ versions }: CodeInfo): Promise<number> {
@@ -137,7 +140,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     const { output, plan } = this;
     const unit = new Unit(file, index, position, this.#arranger ?? new ColumnArranger(output), this.#pool);
     if (this.#table && plan.source.files!.hasRecords) unit.hash = new ContentHash();
-    const draft = output.draft({
+    unit.draft = output.draft({
       file,
       index,
       header: () => [
@@ -147,18 +150,18 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
       hasFailed: () => unit.failed > 0,
       keep: (bytes) => this.#table!.log.addPiece(bytes),
     });
-    this.#units.set(file.name, { unit, draft });
+    this.#units.set(file.name, { unit });
     this.#rejects.begin(file);
   }
 
   read({ name }: InputFile, bytes: Buffer): void {
-    this.#units.get(name)!.unit.hash?.add(bytes);
+    this.#units.get(name)!.unit!.hash?.add(bytes);
   }
 
   ended({ name }: InputFile, count: number): void {
-    const { unit } = this.#units.get(name)!;
+    const unit = this.#units.get(name)!.unit!;
     unit.count = count;
-    this.#touched.add(unit);
+    this.#touch(unit);
   }
 
   restore(tasks: TaskRange): Receipt[] {
@@ -191,9 +194,9 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
 
   *flush(): Generator<Receipt> {
     yield* this.#skipper?.takeReceipts() ?? [];
-    for (const unit of this.#touched) {
+    for (let unit; (unit = this.#touched.shift());) {
       const done = this.#write(unit);
-      this.#touched.delete(unit);
+      unit.isTouched = false;
       if (done) yield { kind: 'writing', done };
       yield* this.#inferColumns(this.#arranger ? this.#first : unit);
     }
@@ -224,7 +227,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     const { rejects } = this.plan;
     const path = typeof rejects === 'string' && !isStream(rejects) ? rejects : undefined;
     const rest = this.#rejects.rest(
-      (file) => this.#units.get((file as InputFile).name)?.unit.waiting.rejects() ?? '',
+      (file) => this.#units.get((file as InputFile).name)?.unit!.waiting.rejects() ?? '',
     );
     await this.#writer.finishRejects(rest, path === undefined);
     this.keptRejects = path;
@@ -256,13 +259,18 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     if (!this.#arranger?.columns) return receipts;
     first.givesColumns = true;
     const others = [...this.#units.values()].flatMap(({ unit }) =>
-      this.#change(unit, ({ waiting }) => [...waiting.arrangeWaiting()]),
+      this.#change(unit!, ({ waiting }) => [...waiting.arrangeWaiting()]),
     );
     return [...receipts, ...others];
   }
 
   #unitOf({ block }: TaskRange): Unit {
-    return this.#units.get(block.file!)!.unit;
+    return this.#units.get(block.file!)!.unit!;
+  }
+
+  #touch(unit: Unit): void {
+    if (!unit.isTouched) this.#touched.push(unit);
+    unit.isTouched = true;
   }
 
   /** Keeps count of what waits in all units together. */
@@ -271,20 +279,23 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     const result = change(unit);
     this.#waiting.count += unit.waiting.count - count;
     this.#waiting.bytes += unit.waiting.bytes - bytes;
-    this.#touched.add(unit);
+    this.#touch(unit);
     return result;
   }
 
   /** Hands its draft all that waits for no earlier task of the file. Gives a promise if there is any. */
   #write(unit: Unit): Promise<void> | undefined {
     const { file } = unit;
-    const { draft } = this.#units.get(file.name)!;
+    const draft = unit.draft!;
     const first = unit.nextPosition;
     const taken = this.#change(unit, () => unit.take());
     const { isComplete } = unit;
     if (taken.length === 0 && !isComplete) return undefined;
-    if (isComplete) this.#units.delete(file.name);
-    if (isComplete) this.#written += unit.written;
+    if (isComplete) {
+      this.#units.get(file.name)!.unit = undefined;
+      this.#units.delete(file.name);
+      this.#written += unit.written;
+    }
     const pieces = taken.flatMap((each) =>
       each.kind === 'text' && each.results.size > 0 ? each.results.payload : [],
     );
@@ -292,21 +303,28 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     this.#rejects.add(file, this.plan.rejects === undefined ? '' : lines, isComplete);
     const bytes = pieces.reduce((sum, { length }) => sum + length, lines.length);
     const done = isComplete && unit.toDone();
-    return this.#queue.add(draft, { count: unit.nextPosition - first || 1, bytes }, async () => {
-      if (lines && this.#table) (unit.rejects ??= []).push(this.#table.log.addPiece([Buffer.from(lines)]));
-      await (done ? this.#finish(unit, draft, pieces, done) : draft.write(pieces));
-      for (const each of taken) unit.waiting.giveBack(each);
-    });
+    return (unit.writing = this.#queue.add(
+      unit.writing,
+      { count: unit.nextPosition - first || 1, bytes },
+      async () => {
+        if (lines && this.#table) (unit.rejects ??= []).push(this.#table.log.addPiece([Buffer.from(lines)]));
+        await (done ? this.#finish(unit, draft, pieces, done) : draft.write(pieces));
+        for (const each of taken) unit.waiting.giveBack(each);
+      },
+    ));
   }
 
   /** The table hears of a file before that gets its name, so that no kill leaves one of which it knows nothing. */
   async #finish({ file, rejects, hash }: Unit, draft: Draft, pieces: Buffer[], done: Done): Promise<void> {
     const made = await draft.finish(pieces);
-    const entry = await this.#table?.save(file, { ...done, ...made, rejects }, hash?.content);
+    // An object that begins with a spread and then gains fields gets a hidden class of its own, for each file.
+    const entry = await this.#table?.save(file, { rejects, ...done, ...made }, hash?.content);
     const placed = await draft.place?.();
     if (!entry || !placed) return;
     const stale = entry.stale?.filter(({ path }) => path !== placed.path);
-    this.#table!.log.set({ ...entry, outputs: [placed], stale: stale?.length ? stale : undefined });
+    this.#table!.log.set(
+      Object.assign(entry, { outputs: [placed], stale: stale?.length ? stale : undefined }),
+    );
   }
 
   /** So the output is published along with the rejects, as any other is. */

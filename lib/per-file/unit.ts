@@ -5,6 +5,7 @@ import type { InputFile } from '../run/source/input-files.js';
 import type { BufferPool } from '../support/buffer-pool.js';
 import type { ColumnArranger } from '../write/arranger.js';
 import { type Finished, WaitingOutput } from '../write/waiting-output.js';
+import type { Draft } from './output.js';
 import type { ContentHash } from './table/content.js';
 import type { Done, Piece } from './table/entry.js';
 
@@ -14,6 +15,11 @@ const STORED_CAUSES = 3;
 /** One input file on its way through a run. It puts the outcomes of that file's tasks in order, and counts them. */
 export class Unit {
   readonly waiting: WaitingOutput;
+  draft: Draft | undefined;
+  /** The draft's last step. */
+  writing: Promise<void> | undefined;
+  /** Whether it has had news since the store last looked at it. */
+  isTouched = false;
   /** How many tasks it has, once the source knows. */
   count: number | undefined;
   /** These count the outcomes that have been taken. */

@@ -75,7 +75,7 @@ function headOf(sample: Sample, table: Table): Head {
   };
   return {
     layout,
-    scanRules: { ...dialect, skipsBlank: true, skipLines },
+    scanRules: { skipsBlank: true, skipLines, ...dialect },
     suggestFor: async (text) => (await import('./advice.js')).suggestFor(sample, table, text),
   };
 }

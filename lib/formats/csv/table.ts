@@ -52,7 +52,7 @@ export function readTable({ file, lines: all, isWhole }: Sample, options: CsvOpt
   const lines = named ? below.slice(1) : below;
   const stated = options.delimiter ?? named;
   const readings = (stated ? [stated] : delimitersFor(file, lines, options)).map((delimiter) =>
-    readRows(lines, { ...rowOptionsOf(options), delimiter }, isWhole),
+    readRows(lines, { delimiter, ...rowOptionsOf(options) }, isWhole),
   );
   const [chosen, ...ties] = bestOf(readings);
   const [top] = chosen!.rows;
@@ -69,8 +69,9 @@ export function readTable({ file, lines: all, isWhole }: Sample, options: CsvOpt
     unevenRows,
   };
   return {
+    options,
     ...chosen!,
-    ...{ options, shape, header, body },
+    ...{ shape, header, body },
     skipLines: header?.lastLine ?? (named ? below[0]!.number : skipLines),
     records: body.flatMap(({ fields }) => (fits(fields, shape) ? [fields] : [])),
     headerFault: header && faultOf(header, names!, columns),
@@ -100,7 +101,7 @@ function readRows(lines: readonly Line[], dialect: Dialect, isWhole: boolean): R
   const split = fieldSplitter(dialect);
   const first = lines[0]?.number ?? 1;
   const scanner = new RecordScanner(
-    { ...dialect, skipsBlank: true, skipLines: 0, maxRecordMb: Infinity },
+    { skipsBlank: true, skipLines: 0, maxRecordMb: Infinity, ...dialect },
     first,
   );
   const rows: Row[] = [];

@@ -7,7 +7,9 @@ import type { OutputFormat } from '../../protocol/formats.js';
 import type { Warn } from '../../protocol/messages.js';
 import type { EncodedTask } from '../../protocol/tasks.js';
 import type { InputFile, InputFiles } from '../../run/source/input-files.js';
-import { stampAt } from '../../support/stamp.js';
+import { stampAt, stateAt } from '../../support/stamp.js';
+import { foldCase } from '../../write/folder/keys.js';
+import { realPathCache } from '../../write/paths.js';
 import { fewAtOnce, syncFile, syncFolder } from '../../write/targets/disk.js';
 import { toOutputError } from '../../write/targets/errors.js';
 import { adoptAccess } from '../../write/targets/replace-file.js';
@@ -107,12 +109,17 @@ export class Mirror implements FileOutput {
       ...[...dropped, ...outdated].flatMap(({ stale = [] }) => stale),
     ];
     if (old.length === 0) return {};
-    const current = standing.flatMap(({ outputs = [] }) => outputs);
-    // A disk that ignores case has one file for two spellings. And what was an output may be an input by now.
-    const spared = new Set<unknown>([...current, ...this.inputs.list].map(({ stamp }) => stamp?.ino));
-    for (const { path } of current) spared.add(path);
+    // What was an output may be an input by now. And a disk that ignores case has one file for two spellings.
+    const inputs = new Set(this.inputs.list.map(({ realPath }) => realPath));
+    const realPathOf = realPathCache();
+    const current = new Set(standing.flatMap(({ outputs = [] }) => outputs.map(({ path }) => path)));
+    const folded = new Map([...current].map((path) => [foldCase(path), path]));
+    const inodeOf = (name: string | undefined): number =>
+      (name && stateAt(this.names.pathOf(name))?.ino) || NaN;
     const isSpared = ({ path }: OutputFile): boolean =>
-      spared.has(path) || spared.has(stampAt(this.names.pathOf(path))?.ino ?? null);
+      current.has(path) ||
+      inputs.has(realPathOf(this.names.pathOf(path))) ||
+      inodeOf(path) === inodeOf(folded.get(foldCase(path)));
     await fewAtOnce(
       await removeOutputs(
         this.folder,

@@ -7,6 +7,8 @@ import { paced } from '../../support/pacer.js';
 import { foldCase } from '../../write/folder/keys.js';
 import { realPathCache } from '../../write/paths.js';
 
+const NO_NAME = /(^|\/)\.{0,2}(\/|$)/;
+
 /** The name of each input's output. */
 export class MirrorNames {
   /** Inputs whose outputs a disk that ignores case or the composing of accents would take for one. */
@@ -32,56 +34,57 @@ export class MirrorNames {
 
   /** Rejects with a `TypeError` unless each input has an output of its own. `own` are the job's other files. */
   async check(files: InputFiles, own: readonly { option: string; path: string }[]): Promise<void> {
-    const taken = new Map(own.map(({ option, path }) => [path, `"${option}"`]));
-    const inputs = new Map<string, InputFile>();
+    if (orUndefined(() => statSync(this.folder).isDirectory()) === false)
+      throw new TypeError(`${this.folder} is no folder. Remove it, or give "mirrored" another path.`);
     const realPathOf = realPathCache();
+    const taken = new Map(
+      own.map(({ option, path }) => [path, `which "${option}" needs too. Give each its own file.`]),
+    );
+    const inputs = inputsByRealPath(files);
+    /** By their real paths as a disk that ignores case sees them, and by their very ones where that is taken. */
+    const outputs = new Map<string, InputFile>();
+    const folders = new Map<string, { real: string; file: InputFile }>();
+    const outputAt = (real: string): InputFile | undefined =>
+      [outputs.get(foldCase(real)), outputs.get(`\0${real}`)].find(
+        (file) => file && realPathOf(this.pathOf(this.of(file))) === real,
+      );
+
     await paced(files.list, (file) => {
-      if (!file.stamp)
+      if (!file.state)
         throw new TypeError(
           `"mirrored" makes a file of each file, but ${file.name} is a stream or a pipe. Write to one file.`,
         );
-      inputs.set(file.realPath!, file);
-    });
-    const outputs = new Map<string, InputFile>();
-    const folded = new Map<string, InputFile>();
-    await paced(files.list, (file) => {
       const name = this.of(file);
-      const refuse = (what: string): TypeError =>
-        new TypeError(`The output of ${file.name} is ${this.pathOf(name)}, ${what}`);
-      if (/(^|\/)\.{0,2}(\/|$)/.test(name))
-        throw refuse('which is no file in the folder. Give "mirrored" another name.');
-      const real = realPathOf(this.pathOf(name));
-      const [other, input, option] = [outputs.get(real), inputs.get(real), taken.get(real)];
-      if (other) throw this.collision(other, file);
-      if (input) throw refuse(`which is the input ${input.name}. Give "mirrored" another folder or name.`);
-      if (option) throw refuse(`which ${option} needs too. Give each its own file.`);
-      const finder = files.finderOf(real);
-      if (finder !== undefined)
-        throw refuse(
-          `which the next run would read as a part of ${finder}. Give "mirrored" a folder outside that.`,
-        );
-      outputs.set(real, file);
-      const key = foldCase(name);
-      if (folded.has(key)) this.alike.push([folded.get(key)!, file]);
-      else folded.set(key, file);
+      const folder = name.slice(0, name.lastIndexOf('/') + 1);
+      if (!folders.has(folder))
+        folders.set(folder, { real: realPathOf(this.pathOf(`${folder}x`)).slice(0, -1), file });
+      const realFolder = folders.get(folder)!.real;
+      const real = realFolder + name.slice(folder.length);
+      const [input, finder] = [inputs(realFolder)?.get(real), files.finderOf(real)];
+      const fault = NO_NAME.test(name)
+        ? 'which is no file in the folder. Give "mirrored" another name.'
+        : input
+          ? `which is the input ${input.name}. Give "mirrored" another folder or name.`
+          : finder
+            ? `which the next run would read as a part of ${finder}. Give "mirrored" a folder outside that.`
+            : taken.get(real);
+      if (fault) throw new TypeError(`The output of ${file.name} is ${this.pathOf(name)}, ${fault}`);
+      const key = foldCase(real);
+      const alike = outputs.get(key);
+      if (!alike) return void outputs.set(key, file);
+      if (outputAt(real)) throw this.collision(outputAt(real)!, file);
+      outputs.set(`\0${real}`, file);
+      this.alike.push([alike, file]);
     });
-    const folders = new Set<string>();
-    await paced(files.list, (file) => {
-      for (
-        let folder = posix.dirname(this.of(file));
-        folder !== '.' && !folders.has(folder);
-        folder = posix.dirname(folder)
-      ) {
-        folders.add(folder);
-        const other = outputs.get(realPathOf(this.pathOf(folder)));
+    await paced(folders, ([name, { file }]) => {
+      for (let folder = posix.dirname(`${name}x`); folder !== '.'; folder = posix.dirname(folder)) {
+        const other = outputAt(realPathOf(this.pathOf(folder)));
         if (other)
           throw new TypeError(
             `${this.pathOf(folder)} is the output of ${other.name}, and the folder for that of ${file.name}. Give "mirrored" another name.`,
           );
       }
     });
-    if (orUndefined(() => statSync(this.folder).isDirectory()) === false)
-      throw new TypeError(`${this.folder} is no folder. Remove it, or give "mirrored" another path.`);
   }
 
   collision(first: InputFile, second: InputFile): TypeError {
@@ -91,4 +94,14 @@ export class MirrorNames {
       `${first.name} and ${second.name} would have the same output, ${output}. Rename one, leave one out, or give "mirrored" another name.`,
     );
   }
+}
+
+/** Gives a function from a real folder to all the inputs, if that folder has any. Most outputs lie apart, and need no such map. */
+function inputsByRealPath({
+  list,
+}: InputFiles): (folder: string) => Map<string | undefined, InputFile> | undefined {
+  const folders = new Set(list.map(({ realPath = '' }) => realPath.slice(0, realPath.lastIndexOf(sep) + 1)));
+  let inputs: Map<string | undefined, InputFile> | undefined;
+  return (folder) =>
+    folders.has(folder) ? (inputs ??= new Map(list.map((file) => [file.realPath, file]))) : undefined;
 }

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import type { InputFile, InputFiles } from '../../run/source/input-files.js';
 import { systemClock } from '../../support/clock.js';
 import { paced } from '../../support/pacer.js';
-import { isSameStamp, type Stamp, stampAt } from '../../support/stamp.js';
+import { isSameStamp, type FileState, stampAt, stateAt } from '../../support/stamp.js';
 import { fewAtOnce, holds } from '../../write/targets/disk.js';
 import { contentOf } from './content.js';
 import type { Entry, OutputFile } from './entry.js';
@@ -11,28 +11,28 @@ import type { Entry, OutputFile } from './entry.js';
 const { now: dateNow } = Date;
 
 /** Longer than a tick of the clock that gives files their times. Some disks keep only every other second. */
-const tickOf = ({ ctimeMs }: Stamp): number => (ctimeMs % 1000 === 0 ? 2100 : 25);
+const tickOf = ({ ctimeMs }: FileState): number => (ctimeMs % 1000 === 0 ? 2100 : 25);
 
 /**
  * An edit within the tick in which a file was last changed may leave its stamp as it is. So this waits for those ticks to
  * end, before anything reads the files. It gives a function for whether every later edit will show in a stamp.
  */
-export async function outwaitTicks(files: readonly InputFile[]): Promise<(stamp: Stamp) => boolean> {
+export async function outwaitTicks(files: readonly InputFile[]): Promise<(state: FileState) => boolean> {
   const now = dateNow();
   let end = 0;
   // A time in the future is from another clock, and waiting for it might take hours.
-  for (const { stamp } of files)
-    if (stamp!.ctimeMs < now + 25) end = Math.max(end, stamp!.ctimeMs + tickOf(stamp!));
+  for (const { state } of files)
+    if (state!.ctimeMs < now + 25) end = Math.max(end, state!.ctimeMs + tickOf(state!));
   if (end > now) await new Promise<void>((resolve) => systemClock.after(end - now + 1, resolve));
-  return (stamp) => stamp.ctimeMs + tickOf(stamp) <= Math.max(end, now);
+  return (state) => state.ctimeMs + tickOf(state) <= Math.max(end, now);
 }
 
 /** Gives the output with its present stamp if it is as we wrote it, and otherwise nothing. */
 export async function verify(folder: string, output: OutputFile): Promise<OutputFile | undefined> {
   const path = join(folder, output.path);
-  const stamp = stampAt(path);
+  const { size, stamp } = stateAt(path) ?? {};
   if (isSameStamp(stamp, output.stamp)) return output;
-  const isSame = stamp?.size === output.length && (await holds(path, 0, output).catch(() => false));
+  const isSame = size === output.length && (await holds(path, 0, output).catch(() => false));
   return isSame ? { ...output, stamp } : undefined;
 }
 
@@ -42,7 +42,7 @@ export interface Comparison {
   readonly folder: string;
   /** The entry of a file, if nothing but its content and its outputs could make it count no longer. */
   candidateOf(file: InputFile): Entry | undefined;
-  isTrusted(stamp: Stamp): boolean;
+  isTrusted(state: FileState): boolean;
   /** The entry still counts, but has new stamps. */
   restamped(entry: Entry): void;
 }
@@ -56,7 +56,7 @@ export async function findUnchanged(comparison: Comparison): Promise<Map<InputFi
   await paced(files.list, (file) => {
     const entry = comparison.candidateOf(file);
     if (!entry?.content) return;
-    if (isSameStamp(file.stamp, entry.stamp) && (entry.outputs?.every(isAsLeft) ?? true))
+    if (isSameStamp(file.state!.stamp, entry.stamp) && (entry.outputs?.every(isAsLeft) ?? true))
       unchanged.set(file, entry);
     else doubtful.push([file, entry]);
   });
@@ -67,11 +67,11 @@ export async function findUnchanged(comparison: Comparison): Promise<Map<InputFi
       if (!verified) return;
       outputs.push(verified);
     }
-    if (!isSameStamp(file.stamp, entry.stamp)) {
-      if (!files.hasRecords && file.stamp!.size !== entry.content!.length) return;
+    if (!isSameStamp(file.state!.stamp, entry.stamp)) {
+      if (!files.hasRecords && file.state!.size !== entry.content!.length) return;
       if ((await contentOf(files.bytesOf(file, files.hasRecords)))?.hash !== entry.content!.hash) return;
     }
-    const stamp = comparison.isTrusted(file.stamp!) ? file.stamp : undefined;
+    const stamp = comparison.isTrusted(file.state!) ? file.state!.stamp : undefined;
     unchanged.set(file, { ...entry, stamp, outputs: entry.outputs && outputs });
     comparison.restamped(unchanged.get(file)!);
   });

@@ -65,7 +65,9 @@ class RecordWriter {
 }
 
 const toJson = (value: unknown): Buffer[] => [Buffer.from(JSON.stringify(value))];
-const piecesOf = ({ pieces = [], rejects = [] }: Entry): Piece[] => [...pieces, ...rejects];
+const NO_PIECES: readonly Piece[] = [];
+const piecesOf = ({ pieces = NO_PIECES, rejects }: Entry): readonly Piece[] =>
+  rejects ? [...pieces, ...rejects] : pieces;
 
 /**
  * The checkpoint of an incremental job. The last record of the job counts, and the last one for each name.
@@ -118,8 +120,10 @@ export class TableLog<Job> {
   }
 
   set(entry: Entry): void {
-    this.#sizes.set(entry.name, this.#add(Kind.Entry, toJson(entry)));
-    this.entries.set(entry.name, entry);
+    const text = JSON.stringify(entry);
+    this.#sizes.set(entry.name, this.#add(Kind.Entry, [Buffer.from(text)]));
+    // Parsed, it has no fields that are undefined, and takes a third of the memory.
+    this.entries.set(entry.name, JSON.parse(text) as Entry);
   }
 
   delete(name: string): void {
@@ -224,8 +228,10 @@ export class TableLog<Job> {
 
   async #compactIfDue(): Promise<void> {
     let liveBytes = JSON.stringify(this.job ?? '').length;
-    for (const entry of this.entries.values())
-      for (const key of [entry.name, ...piecesOf(entry)]) liveBytes += this.#sizes.get(key)!;
+    for (const entry of this.entries.values()) {
+      liveBytes += this.#sizes.get(entry.name)!;
+      for (const piece of piecesOf(entry)) liveBytes += this.#sizes.get(piece)!;
+    }
     if (this.#writer.end <= 1.25 * liveBytes + 1024) return;
 
     const path = fs.realpathSync(this.path);
@@ -259,10 +265,11 @@ export class TableLog<Job> {
     };
     if (this.job) writer.add(Kind.Job, toJson(this.job));
     for (const entry of this.entries.values()) {
-      writer.add(
-        Kind.Entry,
-        toJson({ ...entry, pieces: await copy(entry.pieces), rejects: await copy(entry.rejects) }),
-      );
+      const moved = piecesOf(entry).length > 0 && {
+        pieces: await copy(entry.pieces),
+        rejects: await copy(entry.rejects),
+      };
+      writer.add(Kind.Entry, toJson(moved ? Object.assign({}, entry, moved) : entry));
       if (pacer.isDue) await pacer.rest();
     }
     writer.flush();

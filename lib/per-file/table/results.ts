@@ -27,7 +27,7 @@ export const openResults: OpenResults = async (plan, versions, onError) => {
     },
     save(index, bytes, start, end) {
       const [file, result] = [list[index]!, Buffer.from(bytes.subarray(start, end))];
-      void queue.add(file, { count: 1, bytes: result.length }, async () => {
+      void queue.add(undefined, { count: 1, bytes: result.length }, async () => {
         await table.save(file, {
           index,
           succeeded: 1,

@@ -7,7 +7,7 @@ import type { Versions } from '../../checkpoint/versions.js';
 import type { FileCounts } from '../../run/job/file-access.js';
 import type { InputFile, InputFiles } from '../../run/source/input-files.js';
 import type { StorePlan } from '../../run/store/store.js';
-import { isSameStamp, type Stamp, stampAt } from '../../support/stamp.js';
+import { isSameStamp, type FileState, stampAt } from '../../support/stamp.js';
 import { findUnchanged, outwaitTicks } from './compare.js';
 import { contentOf } from './content.js';
 import { type Content, type Done, DROP_KEPT, type Entry } from './entry.js';
@@ -43,11 +43,13 @@ export class FileTable {
   readonly #files: InputFiles;
   readonly #generation: Generation;
   readonly #present: Set<string>;
-  /** The files that had no entry, and how many are gone since the last run that succeeded. */
-  readonly #added = new Set<InputFile>();
+  /** How many files had no entry, and how many are gone since the last run that succeeded. */
+  #addedCount = 0;
   #removedCount = 0;
+  /** The names of entries whose files are not among the inputs. */
+  readonly #absent = new Set<string>();
   #rotated = new Map<InputFile, Entry>();
-  #isTrusted: (stamp: Stamp) => boolean = () => false;
+  #isTrusted: (state: FileState) => boolean = () => false;
   #recordedCode: unknown;
 
   static async open(
@@ -56,10 +58,10 @@ export class FileTable {
     output: TableOutput,
     onError: (error: unknown) => void,
   ): Promise<FileTable> {
-    checkFiles(plan.source.files!);
+    const names = namesOf(plan.source.files!);
     const log = await TableLog.open<Job>(plan.checkpoint!, plan.spec.warn, onError);
     try {
-      const table = new FileTable(log, plan, versions, output);
+      const table = new FileTable(log, names, plan, versions, output);
       await table.#compare();
       return table;
     } catch (error) {
@@ -70,12 +72,13 @@ export class FileTable {
 
   private constructor(
     readonly log: TableLog<Job>,
+    names: Set<string>,
     private readonly plan: StorePlan,
     private readonly versions: Versions,
     private readonly output: TableOutput,
   ) {
     this.#files = plan.source.files!;
-    this.#present = new Set(this.#files.list.map(({ name }) => name));
+    this.#present = names;
     this.#generation = new Generation(plan, versions, output, log.job);
   }
 
@@ -89,7 +92,7 @@ export class FileTable {
   }
 
   get counts(): FileCounts {
-    const [added, unchanged] = [this.#added.size, this.unchanged.size];
+    const [added, unchanged] = [this.#addedCount, this.unchanged.size];
     return { added, changed: this.#present.size - added - unchanged, removed: this.#removedCount, unchanged };
   }
 
@@ -141,7 +144,7 @@ export class FileTable {
       name: file.name,
       generation: this.generation,
       shape: this.output.shape,
-      stamp: this.#isTrusted(file.stamp!) ? file.stamp : undefined,
+      stamp: this.#isTrusted(file.state!) ? file.state!.stamp : undefined,
       ...contents,
       ...done,
       stale: outputs.length + stale.length > 0 ? [...outputs, ...stale] : undefined,
@@ -160,15 +163,19 @@ export class FileTable {
     log.setJob({ ...log.job!, published });
   }
 
+  #noteAbsent(entries: Iterable<{ name: string }>): void {
+    for (const { name } of entries) if (!this.#present.has(name)) this.#absent.add(name);
+  }
+
   #removed(): Entry[] {
-    return [...this.log.entries.values()].filter(({ name }) => !this.#present.has(name));
+    return [...this.#absent].flatMap((name) => this.log.entries.get(name) ?? []);
   }
 
   async #contentsOf(file: InputFile): Promise<Pick<Entry, 'content' | 'unpacked'>> {
     const content = await contentOf(this.#files.bytesOf(file, false));
     const mayBePacked = this.keepsRemoved && /\.(gz|gzip|zstd?)$/i.test(file.name);
     const unpacked = mayBePacked ? await contentOf(this.#files.bytesOf(file, true)) : undefined;
-    return isSameStamp(stampAt(file.path!), file.stamp) ? { content, unpacked } : {};
+    return isSameStamp(stampAt(file.path!), file.state!.stamp) ? { content, unpacked } : {};
   }
 
   async #compare(): Promise<void> {
@@ -179,12 +186,12 @@ export class FileTable {
       files,
       folder: output.folder ?? '',
       candidateOf: (file) => {
-        const entry = log.entries.get(file.name);
-        if (!entry) this.#added.add(file);
-        if (entry?.removal) log.set({ ...entry, removal: undefined });
+        let entry = log.entries.get(file.name);
+        if (!entry) this.#addedCount++;
+        if (entry?.removal) log.set((entry = { ...entry, removal: undefined }));
         if (entry?.generation !== this.generation || entry.mustRedo || (plan.stopOnError && entry.failed > 0))
           return undefined;
-        return (output.accepts?.(file, entry) ?? true) ? log.entries.get(file.name) : undefined;
+        return (output.accepts?.(file, entry) ?? true) ? entry : undefined;
       },
       isTrusted: this.#isTrusted,
       restamped: (entry) => log.set(entry),
@@ -201,6 +208,7 @@ export class FileTable {
     const { log, plan, output } = this;
     const [stored, home] = [log.job, dirname(log.path)];
     const folder = output.folder === undefined ? undefined : placeOf(output.folder, log.path);
+    this.#noteAbsent(log.entries.values());
     if (stored && stored.home !== home) this.#followMove(stored.home, home);
     // Files in another folder are not ours, however alike they are.
     if (stored?.folder?.path !== folder?.path && stored?.folder?.fromCheckpoint !== folder?.fromCheckpoint)
@@ -209,6 +217,7 @@ export class FileTable {
           log.set({ ...entry, generation: '', outputs: undefined, stale: undefined });
     const recovered = output.recover?.(log.entries);
     for (const entry of recovered?.entries ?? []) log.set(entry);
+    this.#noteAbsent(recovered?.entries ?? []);
     const hasKept = !!stored?.keepsRemoved || !!recovered?.keepsRemoved;
     const keepsRemoved = plan.keepRemoved ?? hasKept;
     const [gone] = this.#removed().filter(({ removal }) => removal !== 'replaced');
@@ -230,6 +239,7 @@ export class FileTable {
     for (const { entry, name } of moves.filter(({ name }) => !log.entries.has(name))) {
       log.set({ ...entry, name });
       log.delete(entry.name);
+      this.#noteAbsent([{ name }]);
     }
   }
 
@@ -253,10 +263,11 @@ export class FileTable {
   }
 }
 
-function checkFiles({ list }: InputFiles): void {
+/** Throws a `TypeError` unless each is a file with a name of its own. */
+function namesOf({ list }: InputFiles): Set<string> {
   const names = new Set<string>();
-  for (const { name, stamp } of list) {
-    if (!stamp)
+  for (const { name, state } of list) {
+    if (!state)
       throw new TypeError(
         `"incremental" compares files on disk, but ${name} is a stream or a pipe. Save it to a file first.`,
       );
@@ -266,4 +277,5 @@ function checkFiles({ list }: InputFiles): void {
       );
     names.add(name);
   }
+  return names;
 }

@@ -1,4 +1,4 @@
-import type { Stamp } from '../../support/stamp.js';
+import type { FileState } from '../../support/stamp.js';
 
 /** A file or stream that tasks come from. */
 export interface InputFile {
@@ -10,7 +10,7 @@ export interface InputFile {
   /** Its path from the folder that all the inputs are in, with slashes. */
   readonly relative: string;
   /** As it was when it was listed. Only a regular file has one. */
-  readonly stamp: Stamp | undefined;
+  readonly state: FileState | undefined;
 }
 
 /** Hears where the tasks of each file begin and end. Files come in their order. */

@@ -74,5 +74,6 @@ export class PartitionKeys {
 }
 
 export function foldCase(path: string): string {
+  if (/^[ -~]*$/.test(path)) return path.toUpperCase();
   return path.normalize('NFKD').toLowerCase().toUpperCase().normalize('NFKD');
 }
