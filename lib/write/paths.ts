@@ -23,6 +23,11 @@ const MAX_LINKS = 40;
 /** The files that lie beside an output until it is whole. */
 const HELPER_SUFFIXES = ['.partial', '.partial-tail', '.partial-ahead', '.partial-old'];
 
+/** Whether a file or folder has one of the names that we give to unfinished work, or to a folder's manifest. */
+export function isHelperName(name: string): boolean {
+  return /\.partial(-(tail|ahead|old|new))?$|^\.fork-reactor-(manifest|staged)$/.test(name);
+}
+
 export interface WritePaths {
   readonly to: string | Writable | FolderSpec;
   readonly rejects: string | Writable | undefined;
