@@ -1,4 +1,5 @@
 // Compresses every file of a folder into another, on all cores: npm start -- FROM TO
+// A second run does only the files that have changed.
 import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { InputError, Reactor } from 'fork-reactor';
@@ -11,13 +12,15 @@ const nearby = (path) => fileURLToPath(new URL(path, import.meta.url));
 const [from = nearby('../node_modules/@typescript-eslint'), to = nearby('../compressed')] = given;
 
 try {
-  const { written, failed } = await new Reactor({ stopOnError: false }).write({
+  const { written, restored, failed } = await new Reactor({ stopOnError: false }).write({
     action: compressFile,
     tasks: paths(from),
     to: mirrored(to),
+    checkpoint: `${to}.checkpoint`,
+    incremental: true,
     progress: true,
   });
-  console.log(`${to} has ${written} compressed files.`);
+  console.log(`${to} has ${written} compressed files, of which ${restored} were up to date.`);
   if (failed > 0) process.exitCode = 1;
 } catch (error) {
   if (!(error instanceof InputError)) throw error;

@@ -1,5 +1,6 @@
 // Each result is in the store exactly once, however often this is killed and started again.
 // The store here is a folder with a file for each key. In SQL, use INSERT ... ON CONFLICT DO UPDATE.
+// Every start writes all earlier results again. docs/recipes.md fills a database without that.
 // node examples/upsert-by-key.js [FOLDER]
 import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';

@@ -38,13 +38,16 @@ describe('the examples', () => {
     });
   }
 
-  it('compress-folder.js compresses each file, and names one that is missing', async () => {
+  it('compress-folder.js compresses each file, then only a changed one, and names one that is missing', async () => {
     const folder = project({ 'data/a.txt': 'a'.repeat(1e6), 'data/deep/b.txt': 'b' });
     const [from, to] = [join(folder, 'data'), join(folder, 'packed')];
     const { stdout, stderr } = await example('compress-folder.js', from, to).done;
-    expect(stdout).to.include('has 2 compressed files');
+    expect(stdout).to.include('has 2 compressed files, of which 0 were up to date');
     expect(stderr).to.match(/Finished 2\/2 .* 0 failed\n$/);
     expect(String(gunzipSync(readFileSync(join(to, 'deep/b.txt'))))).to.equal('b');
+    writeFileSync(join(from, 'deep/b.txt'), 'c');
+    expect(await stdoutOf(example('compress-folder.js', from, to))).to.include('of which 1 were up to date');
+    expect(String(gunzipSync(readFileSync(join(to, 'deep/b.txt'))))).to.equal('c');
     symlinkSync(join(tempFolder(), 'missing'), join(from, 'broken'));
     const failed = await example('compress-folder.js', from, to).done;
     expect([failed.code, failed.stderr.includes('broken: there is no such file')]).to.eql([2, true]);

@@ -10,7 +10,7 @@ const AMBIENT = `import * as library from 'fork-reactor';
   import * as testing from 'fork-reactor/testing';
   declare global {
     const { Reactor, Pool, IndexSet, defineAction, registerClass }: typeof library;
-    const { csv, jsonLines, lines, partitioned }: typeof files;
+    const { csv, jsonLines, lines, mirrored, partitioned, paths }: typeof files;
     const { createContext }: typeof testing;
     type Context<Shared = unknown, State = unknown> = library.Context<Shared, State>;
     const reactor: library.Reactor, pool: library.Pool;
@@ -20,7 +20,10 @@ const AMBIENT = `import * as library from 'fork-reactor';
 const SQLITE = `declare module 'node:sqlite' {
     class DatabaseSync {
       constructor(path: string, options?: { readOnly?: boolean });
-      prepare(sql: string): { get(...values: unknown[]): Record<string, unknown> | undefined };
+      prepare(sql: string): {
+        get(...values: unknown[]): Record<string, unknown> | undefined;
+        run(...values: unknown[]): unknown;
+      };
       exec(sql: string): void;
       close(): void;
     }

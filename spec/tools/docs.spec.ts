@@ -1,6 +1,6 @@
 // In these pages, a `js` block that starts with a file's name is that file, and a `console` block is commands with
 // their output. In the output, `…` stands for anything, and times may differ. A comment above a block adds a rule.
-import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { expect } from 'chai';
 import { root, start, until } from '../support/helpers.js';
@@ -9,7 +9,9 @@ import { packedProject } from '../support/packed.js';
 const PAGES = [
   'README.md',
   'docs/tutorial.md',
+  'docs/again.md',
   'docs/files.md',
+  'docs/mirrored.md',
   'docs/partitioned.md',
   'docs/totals.md',
   'docs/unattended.md',
@@ -27,14 +29,13 @@ const UNTIL_SAVED = `until [ -s hashes.checkpoint ]; do sleep 0.01; done
   done`;
 const read = (page) => readFileSync(join(root, page), 'utf8');
 
-function patternOf(output, numbersVary) {
+function patternOf(output) {
   const source = output
     .replace(/[.*+?^${}()|[\]\\]/g, '\\$&')
     .replace(/\d+(\\\.\d+)?(m?s|\/s)\b/g, '[\\d.,]+(m?s|/s)')
     .replace(/^…\n/gm, '[^]*')
     .replaceAll('…', '.*');
-  const varying = /^[1-9]\d*(?= )|(?<=restored: )[1-9]\d*/gm;
-  return new RegExp(`^${numbersVary ? source.replace(varying, '[1-9]\\d*') : source}$`);
+  return new RegExp(`^${source}$`);
 }
 
 /** The commands of a block, each with what it prints. */
@@ -44,10 +45,10 @@ const commandsIn = (text) =>
     .slice(1)
     .map((part) => /(.*)\n([^]*)/.exec(part).slice(1));
 
-function hasRecordedResults(cwd) {
-  const checkpoint = readdirSync(cwd).find((name) => name.endsWith('.checkpoint'));
-  return checkpoint && statSync(join(cwd, checkpoint)).size > 400;
-}
+/** Only the tutorial is interrupted. Its checkpoint is not empty before the first result, so this counts the outputs. */
+const hasRecordedResults = (cwd) =>
+  existsSync(join(cwd, 'archive')) &&
+  readdirSync(join(cwd, 'archive')).filter((name) => name.endsWith('.br')).length > 2;
 
 async function follow(cwd, text, rules) {
   const commands = commandsIn(text);
@@ -66,9 +67,7 @@ async function follow(cwd, text, rules) {
     }
     const { code, stdout } = await program.done;
     // In a pipe, progress comes as lines.
-    expect(stdout.replace(/^\d+\/\d+\b.*\n/gm, ''), command).to.match(
-      patternOf(output, rules.includes('numbers vary')),
-    );
+    expect(stdout.replace(/^\d+\/\d+\b.*\n/gm, ''), command).to.match(patternOf(output));
     expect(code, command).to.equal(rules.includes('fails') && place === commands.length - 1 ? 1 : 0);
   }
   return commands.length;
@@ -78,10 +77,7 @@ describe('the manual', () => {
   for (const page of PAGES) {
     it(`prints what ${page} says`, async function () {
       this.timeout(300_000);
-      const cwd = packedProject({
-        'logs/monday.log': 'up\n'.repeat(1000),
-        'logs/tuesday.log': 'down\n'.repeat(1000),
-      });
+      const cwd = packedProject({});
       let count = 0;
       for (const section of read(page).split(/^## /m)) {
         if (parseInt(process.versions.node) < Number(/<!-- needs Node (\d+)/.exec(section)?.[1])) continue;
