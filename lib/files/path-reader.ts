@@ -5,7 +5,7 @@ import { Inputs } from './inputs.js';
 import type { PathOrStream } from './options.js';
 import type { TaskReader } from './task-reader.js';
 
-const STEP_TASKS = 32;
+const STEP_TASKS = 16;
 
 /** Gives the name of each file as a task. Each has a block of its own, which says what file it is. */
 export class PathReader implements TaskReader {

@@ -24,8 +24,11 @@ import type { Done } from './table/entry.js';
 import type { FileTable } from './table/table.js';
 import { Unit } from './unit.js';
 
-/** For each worker. More would only wait for the disk, where a kill loses them and they outlive V8's young generation. */
-const LOOK_AHEAD_PATHS = 96;
+/**
+ * A file under way counts as this many tasks, which allows a few dozen for each worker. More would only wait for the
+ * disk, where a kill loses them and they outlive V8's young generation.
+ */
+const TASKS_PER_FILE = 1024;
 
 /** Puts the outcomes of each input file into a draft of its own. No file waits for another. */
 export class PerFileStore implements Store, Backpressure, FileFollower {
@@ -91,7 +94,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   }
 
   get heldCount(): number {
-    return this.#waiting.count + this.#queue.count;
+    return this.#waiting.count + this.#queue.count + TASKS_PER_FILE * this.#units.size;
   }
 
   get heldBytes(): number {
@@ -103,12 +106,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     return !first || this.#queue.bytes + this.#writer.queuedBytes > 0 ? -1 : first.nextPosition;
   }
 
-  lookAhead(parallelism: number): ReturnType<Backpressure['lookAhead']> {
-    const usual = lookAheadOfWrite(parallelism);
-    return this.plan.source.files!.hasRecords
-      ? usual
-      : { ...usual, count: LOOK_AHEAD_PATHS * parallelism, isFirm: true };
-  }
+  readonly lookAhead = lookAheadOfWrite;
 
   async open({ versions }: CodeInfo): Promise<number> {
     const { plan, output } = this;
@@ -305,7 +303,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     const done = isComplete && unit.toDone();
     return (unit.writing = this.#queue.add(
       unit.writing,
-      { count: unit.nextPosition - first || 1, bytes },
+      { count: unit.nextPosition - first + (done ? TASKS_PER_FILE : 0), bytes },
       async () => {
         if (lines && this.#table) (unit.rejects ??= []).push(this.#table.log.addPiece([Buffer.from(lines)]));
         await (done ? this.#finish(unit, draft, pieces, done) : draft.write(pieces));

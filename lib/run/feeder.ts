@@ -101,11 +101,8 @@ export class Feeder implements SourceConsumer {
     const { session } = this;
     const held = this.store.backpressure;
     this.#pullUntil = this.run.clock.now() + PULL_MS;
-    const { count, bytes, isFirm } = held.lookAhead(session.parallelism);
-    this.#maxAhead = {
-      count: isFirm ? count : Math.max(count, MIN_AHEAD_PER_WORKER * session.parallelism),
-      bytes,
-    };
+    const { count, bytes } = held.lookAhead(session.parallelism);
+    this.#maxAhead = { count: Math.max(count, MIN_AHEAD_PER_WORKER * session.parallelism), bytes };
     this.#demand = session.demand;
     this.run.plan.inCallerContext(() => this.#pull());
     if (this.#isStopped) return;

@@ -33,8 +33,8 @@ export interface Backpressure {
   readonly awaitedPosition: number;
   /** Whether outcomes are passed on during the run. If so, a run whose source throws first finishes the tasks that it has pulled. */
   readonly isStreaming: boolean;
-  /** How many tasks may be pulled and not yet passed on, and their size. Unless it `isFirm`, many workers raise the count. */
-  lookAhead(parallelism: number): { count: number; bytes: number; isFirm?: boolean };
+  /** How many tasks may be pulled and not yet passed on, and their size. */
+  lookAhead(parallelism: number): { count: number; bytes: number };
 }
 
 /** What a store has done with tasks. Only the run acts on it. */
