@@ -320,7 +320,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     const placed = await draft.place?.();
     if (!entry || !placed) return;
     const stale = entry.stale?.filter(({ path }) => path !== placed.path);
-    this.#table!.log.set(
+    this.#table!.log.shelve(
       Object.assign(entry, { outputs: [placed], stale: stale?.length ? stale : undefined }),
     );
   }

@@ -102,8 +102,7 @@ export class Mirror implements FileOutput {
   /** The new files are in place already, so all that is left is to delete the old ones. */
   async publish(table: FileTable | undefined): Promise<Published> {
     if (!table) return {};
-    const { standing, dropped } = table;
-    const outdated = standing.filter(({ stale }) => stale);
+    const { outdated, dropped } = table;
     const old = [
       ...dropped.flatMap(({ outputs = [] }) => outputs),
       ...[...dropped, ...outdated].flatMap(({ stale = [] }) => stale),
@@ -112,7 +111,7 @@ export class Mirror implements FileOutput {
     // What was an output may be an input by now. And a disk that ignores case has one file for two spellings.
     const inputs = new Set(this.inputs.list.map(({ realPath }) => realPath));
     const realPathOf = realPathCache();
-    const current = new Set(standing.flatMap(({ outputs = [] }) => outputs.map(({ path }) => path)));
+    const current = new Set(table.standing.flatMap(({ outputs = [] }) => outputs.map(({ path }) => path)));
     const folded = new Map([...current].map((path) => [foldCase(path), path]));
     const inodeOf = (name: string | undefined): number =>
       (name && stateAt(this.names.pathOf(name))?.ino) || NaN;

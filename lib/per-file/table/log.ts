@@ -1,68 +1,18 @@
 import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import { checkpointError, toCheckpointError } from '../../checkpoint/errors.js';
-import {
-  INCREMENTAL_VERSION,
-  MAGIC,
-  readAt,
-  RECORD_HEADER,
-  sealRecord,
-  WRITE_MAGIC,
-  writeAt,
-} from '../../checkpoint/format.js';
 import { isReplaced, type LockedFile, openLocked } from '../../checkpoint/lock.js';
 import { CheckpointReader } from '../../checkpoint/reader.js';
 import { syncFile, syncFolder, unsyncedWarning } from '../../checkpoint/sync.js';
-import { ByteWriter } from '../../codec/byte-writer.js';
 import { orUndefined } from '../../codec/or-undefined.js';
 import type { Warn } from '../../protocol/messages.js';
 import { systemClock } from '../../support/clock.js';
 import { Pacer } from '../../support/pacer.js';
 import { adoptAccess } from '../../write/targets/replace-file.js';
 import type { Entry, Piece } from './entry.js';
+import { checkPreamble, HEAD_BYTES, Kind, PREAMBLE, RecordWriter } from './records.js';
 
-// docs/checkpoint-format.md describes these bytes.
-const PREAMBLE = Buffer.concat([MAGIC, Buffer.from([INCREMENTAL_VERSION, 0, 0, 0])]);
-/** A payload begins with one of these (f64), and eight bytes of zeros. */
-const Kind = { Job: -3, Entry: -4, Gone: -5, Piece: -6 } as const;
-const HEAD_BYTES = 16;
 const SYNC_MS = 500;
-const FLUSH_BYTES = 1024 * 1024;
-
-/** Appends records to a file. */
-class RecordWriter {
-  readonly #out = new ByteWriter(64 * 1024);
-
-  /** `end` is where the next record goes. */
-  constructor(
-    readonly fd: number,
-    public end: number,
-  ) {
-    if (end > 0) return;
-    this.#out.append(PREAMBLE);
-    this.end = PREAMBLE.length;
-  }
-
-  /** Gives the record's size. */
-  add(kind: number, parts: readonly Buffer[]): number {
-    const out = this.#out;
-    const length = parts.reduce((sum, part) => sum + part.length, HEAD_BYTES);
-    out.reserve(RECORD_HEADER + length);
-    const at = out.claim(RECORD_HEADER + HEAD_BYTES) + RECORD_HEADER;
-    out.view.setFloat64(at, kind, true);
-    out.view.setFloat64(at + 8, 0, true);
-    for (const part of parts) out.append(part);
-    sealRecord(out, length);
-    this.end += RECORD_HEADER + length;
-    if (out.length >= FLUSH_BYTES) this.flush();
-    return RECORD_HEADER + length;
-  }
-
-  flush(): void {
-    writeAt(this.fd, this.#out.written(), this.end - this.#out.length);
-    this.#out.rewind();
-  }
-}
 
 const toJson = (value: unknown): Buffer[] => [Buffer.from(JSON.stringify(value))];
 const NO_PIECES: readonly Piece[] = [];
@@ -75,7 +25,10 @@ const piecesOf = ({ pieces = NO_PIECES, rejects }: Entry): readonly Piece[] =>
  */
 export class TableLog<Job> {
   job: Job | undefined;
+  /** All but those that are shelved. */
   readonly entries = new Map<string, Entry>();
+  /** Where the records of entries lie that this run is unlikely to need again. */
+  readonly #shelved = new Map<string, number>();
   /** Of the last record for each name, and of each piece. */
   readonly #sizes = new Map<string | Piece, number>();
   readonly #writer: RecordWriter;
@@ -119,8 +72,23 @@ export class TableLog<Job> {
     this.job = job;
   }
 
+  get(name: string): Entry | undefined {
+    const position = this.#shelved.get(name);
+    if (position === undefined) return this.entries.get(name);
+    return JSON.parse(this.#read(position, this.#sizes.get(name)!).toString()) as Entry;
+  }
+
+  /** As `set`, but it leaves an entry without pieces or stale outputs on the disk alone, since there may be millions. */
+  shelve(entry: Entry): void {
+    if (entry.stale ?? piecesOf(entry).length > 0) return this.set(entry);
+    this.#shelved.set(entry.name, this.#writer.end);
+    this.#sizes.set(entry.name, this.#add(Kind.Entry, toJson(entry)));
+    this.entries.delete(entry.name);
+  }
+
   set(entry: Entry): void {
     const text = JSON.stringify(entry);
+    this.#shelved.delete(entry.name);
     this.#sizes.set(entry.name, this.#add(Kind.Entry, [Buffer.from(text)]));
     // Parsed, it has no fields that are undefined, and takes a third of the memory.
     this.entries.set(entry.name, JSON.parse(text) as Entry);
@@ -138,9 +106,12 @@ export class TableLog<Job> {
   }
 
   readPiece(piece: Piece): Buffer {
-    const size = this.#sizes.get(piece)!;
+    return this.#read(piece, this.#sizes.get(piece)!);
+  }
+
+  #read(position: number, size: number): Buffer {
     const record = this.#onDisk(
-      () => (this.#writer.flush(), new CheckpointReader(this.file.fd, size).at(piece)),
+      () => (this.#writer.flush(), new CheckpointReader(this.file.fd, size).at(position)),
     );
     if (!record) throw this.#disturbed();
     return record.payload.subarray(HEAD_BYTES);
@@ -232,6 +203,7 @@ export class TableLog<Job> {
       liveBytes += this.#sizes.get(entry.name)!;
       for (const piece of piecesOf(entry)) liveBytes += this.#sizes.get(piece)!;
     }
+    for (const name of this.#shelved.keys()) liveBytes += this.#sizes.get(name)!;
     if (this.#writer.end <= 1.25 * liveBytes + 1024) return;
 
     const path = fs.realpathSync(this.path);
@@ -272,24 +244,12 @@ export class TableLog<Job> {
       writer.add(Kind.Entry, toJson(moved ? Object.assign({}, entry, moved) : entry));
       if (pacer.isDue) await pacer.rest();
     }
+    for (const [name, position] of this.#shelved) {
+      writer.add(Kind.Entry, [this.#read(position, this.#sizes.get(name)!)]);
+      if (pacer.isDue) await pacer.rest();
+    }
     writer.flush();
   }
-}
-
-/** Gives false for a new file, which a power cut can leave short or full of zeros. */
-function checkPreamble(fd: number, path: string): boolean {
-  const preamble = readAt(fd, 0, PREAMBLE.length);
-  if (preamble.equals(PREAMBLE)) return true;
-  if (preamble.equals(PREAMBLE.subarray(0, preamble.length))) return false;
-  if (preamble.every((byte) => byte === 0) && fs.fstatSync(fd).size <= 4096) return false;
-  const magic = preamble.subarray(0, MAGIC.length);
-  if (!magic.equals(MAGIC) && !magic.equals(WRITE_MAGIC))
-    throw checkpointError(path, 'it is not a checkpoint', 'Use another path.');
-  if (magic.equals(MAGIC) && preamble[MAGIC.length]! > INCREMENTAL_VERSION)
-    throw checkpointError(path, "its format is newer than this release's", 'Upgrade fork-reactor.');
-  const remedy =
-    'Give this job a checkpoint of its own, or delete that one. Its first run then does every file.';
-  throw checkpointError(path, 'it was made without "incremental", and this job has that', remedy);
 }
 
 function damageWarning(path: string, position: number): Parameters<Warn>[0] {

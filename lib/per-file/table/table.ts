@@ -120,9 +120,15 @@ export class FileTable {
     const entries: Entry[] = [];
     for (const file of this.#files.list) {
       while (kept.length > 0 && keyOf(kept.at(-1)!) < keyOf(file)) entries.push(kept.pop()!);
-      entries.push(this.log.entries.get(file.name)!);
+      entries.push(this.log.get(file.name)!);
     }
     return entries.concat(kept.reverse());
+  }
+
+  /** The standing entries that have stale outputs. */
+  get outdated(): Entry[] {
+    const dropped = new Set(this.dropped);
+    return [...this.log.entries.values()].filter((entry) => entry.stale && !dropped.has(entry));
   }
 
   /** `read` is the content from which its records were cut. A path's is read now, and counts only if its stamp is as before. */
