@@ -177,7 +177,8 @@ export class FileReader implements TaskReader {
   }
 
   *#giveStep(): Generator<TaskRange[]> {
-    if (this.#step.length > 0) yield this.#step.splice(0);
+    // Even an empty step lets the run hear of the files that have ended.
+    if (this.#step.length > 0 || this.inputs.follower) yield this.#step.splice(0);
   }
 
   readonly #selected = (records: TaskRange): TaskRange[] => {

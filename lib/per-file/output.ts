@@ -51,6 +51,8 @@ export interface FileOutput extends TableOutput, Pick<OutputSpec, 'prefix' | 'co
   readonly hasOwnColumns?: boolean;
   /** Takes hold of the place. */
   open(): Promise<void>;
+  /** These files are about to be done. It throws if their outputs cannot go where they belong. */
+  makeWay?(table: FileTable, changed: readonly InputFile[]): Promise<void>;
   draft(request: DraftRequest): Draft;
   /** The task has failed, and may have left something behind. */
   failed?(file: InputFile, task: EncodedTask): void;

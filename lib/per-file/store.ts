@@ -121,6 +121,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
         plan.rejects === undefined ? undefined : this.#rejects,
       );
       this.changed = files.list.filter((file) => !table.unchanged.has(file));
+      await output.makeWay?.(table, this.changed);
     }
     await this.#writer.nextForEach((target) => target.begin?.(undefined));
     files.follow(this);

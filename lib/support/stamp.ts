@@ -34,13 +34,18 @@ export function stateOf(stats: Stats | undefined): FileState | undefined {
     : undefined;
 }
 
+function statAt(path: string): Stats | undefined {
+  return orUndefined(() => statSync(path, { throwIfNoEntry: false }));
+}
+
 /** Gives nothing unless a regular file is there. */
 export function stateAt(path: string): FileState | undefined {
-  return stateOf(orUndefined(() => statSync(path, { throwIfNoEntry: false })));
+  return stateOf(statAt(path));
 }
 
 export function stampAt(path: string): Stamp | undefined {
-  return stateAt(path)?.stamp;
+  const stats = statAt(path);
+  return stats?.isFile() ? stampOf(stats) : undefined;
 }
 
 export function isSameStamp(a: Stamp | undefined, b: Stamp | undefined): boolean {

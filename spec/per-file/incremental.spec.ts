@@ -9,7 +9,7 @@ import fs, {
   utimesSync,
   writeFileSync,
 } from 'node:fs';
-import { basename, join } from 'node:path';
+import { basename, join, relative } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { expect } from 'chai';
 import { CheckpointError, FailureLimitError, InputError, OutputError, Reactor } from 'fork-reactor';
@@ -290,6 +290,25 @@ describe('incremental', () => {
     ]);
   });
 
+  it('refuses an empty list, and waits for no columns from an empty file', async () => {
+    const { join, edit, input, at } = setUp({ b: '{"x":1}\n' });
+    const write = (where) => join({ tasks: jsonLines(where), to: csv(at('out')) });
+    await write(input);
+    edit({ a: '' });
+    expect(await rejection(write([]))).to.be.instanceOf(InputError);
+    expect([(await write(input)).files, textOf(at('out'))]).to.eql([counts(1, 0, 0, 1), 'x\n1\n']);
+  });
+
+  it('follows a file that becomes a folder, and back', async () => {
+    const { mirror, edit, input, at } = setUp({ z: 'z' });
+    for (const name of ['guide', 'guide/a/intro', 'guide']) {
+      rmSync(join(input, 'guide'), { recursive: true, force: true });
+      edit({ [name]: 'text' });
+      await mirror({ to: mirrored(at('out')) });
+      expect(contentsOf(at('out'))).to.eql({ [name]: 'text', z: 'z' });
+    }
+  });
+
   it('refuses what it cannot compare, and says why', async () => {
     const { join, common, input, at } = setUp({ a: '' });
     for (const [start, message] of [
@@ -441,6 +460,31 @@ describe('incremental', () => {
       ]).to.eql(['y,x\n,1\n-2,2\n', [true]]);
       expect((await rejection(write((x) => ({ z: x })))).message).to.include('lacks some of their columns');
       expect((await rejection(join(keep))).message).to.include('in another format');
+    });
+
+    it('counts a log once that was seen beside its compressed copy, or whose path is spelt anew', async () => {
+      const { join, edit, remove, at } = setUp({ a: '1\n', 'a.gz': gzipSync('1\n'), b: '2\n' });
+      await join(keep);
+      remove('a');
+      await join(keep);
+      edit({ b: '3\n' });
+      await join({ ...keep, tasks: lines(relative('.', at('in'))) });
+      expect(textOf(at('out'))).to.equal('1\n3\n');
+    });
+
+    it('lets no other input write over a kept file, until that is moved away', async () => {
+      const { mirror, edit, remove, at } = setUp({ 'log.1': 'one' });
+      await mirror(keep);
+      remove('log.1');
+      edit({ 'log.2': 'two' });
+      expect((await rejection(mirror(keep))).message).to.match(
+        /log\.2 would take the place of .*kept from .*log\.1/,
+      );
+      renameSync(at('out/log.x'), at('out/mine'));
+      expect([(await mirror(keep)).written, contentsOf(at('out'))]).to.eql([
+        1,
+        { 'log.x': 'two', mine: 'one' },
+      ]);
     });
 
     it('loses no history of a folder with the checkpoint', async () => {

@@ -19,6 +19,7 @@ import { Staging } from '../staging.js';
 import type { Entry, OutputFile } from '../table/entry.js';
 import type { FileTable } from '../table/table.js';
 import { RecordFileStager, type Staged, withFile, workerFile } from './drafts.js';
+import { makeWay } from './conflicts.js';
 import type { MirrorNames } from './names.js';
 
 /** A folder with a file for each input. Each is made in the staging folder, and renamed once it is whole. */
@@ -84,6 +85,10 @@ export class Mirror implements FileOutput {
         return { path: name, length: staged.length, crc: staged.crc, stamp: stampAt(path) };
       },
     };
+  }
+
+  makeWay(table: FileTable, changed: readonly InputFile[]): Promise<void> {
+    return makeWay(this.names, table, changed);
   }
 
   accepts(file: InputFile, { outputs }: Entry): boolean {

@@ -4,6 +4,8 @@
 import { dirname, isAbsolute, relative, resolve, sep } from 'node:path';
 import { checkpointError } from '../../checkpoint/errors.js';
 import type { Versions } from '../../checkpoint/versions.js';
+import { orUndefined } from '../../codec/or-undefined.js';
+import { InputError } from '../../errors.js';
 import type { FileCounts } from '../../run/job/file-access.js';
 import type { InputFile, InputFiles } from '../../run/source/input-files.js';
 import type { StorePlan } from '../../run/store/store.js';
@@ -30,6 +32,8 @@ export interface TableOutput extends OutputIdentity {
 interface Job extends Recipe {
   /** The checkpoint's own, which shows that the project has moved. */
   readonly home: string;
+  /** What relative names start from. */
+  readonly cwd: string;
   readonly folder: Place | undefined;
   readonly keepsRemoved: boolean;
   /** What an output knows itself by, while it holds just what the entries have made. */
@@ -125,6 +129,12 @@ export class FileTable {
     return entries.concat(kept.reverse());
   }
 
+  /** The kept entries whose place no file of this run is about to take. */
+  get lasting(): Entry[] {
+    const replaced = new Set([...this.#rotated.values()].map(({ name }) => name));
+    return this.kept.filter(({ name }) => !replaced.has(name));
+  }
+
   /** The standing entries that have stale outputs. */
   get outdated(): Entry[] {
     const dropped = new Set(this.dropped);
@@ -155,7 +165,7 @@ export class FileTable {
       ...done,
       stale: outputs.length + stale.length > 0 ? [...outputs, ...stale] : undefined,
     };
-    log.set(entry);
+    log.shelve(entry);
     log.flush();
     return entry;
   }
@@ -203,8 +213,11 @@ export class FileTable {
       restamped: (entry) => log.set(entry),
     });
     this.#removedCount = this.#removed().filter(({ removal }) => removal !== 'kept').length;
-    const unknown = this.keepsRemoved ? files.list.filter(({ name }) => !log.entries.get(name)?.content) : [];
+    const unknown = this.keepsRemoved
+      ? files.list.filter(({ name }) => !log.entries.get(name)?.content?.length)
+      : [];
     this.#rotated = await findRotated(unknown, unknown.length > 0 ? this.kept : [], files);
+    this.#reviewKept();
     this.#checkKept();
     await log.sync();
   }
@@ -215,12 +228,22 @@ export class FileTable {
     const [stored, home] = [log.job, dirname(log.path)];
     const folder = output.folder === undefined ? undefined : placeOf(output.folder, log.path);
     this.#noteAbsent(log.entries.values());
-    if (stored && stored.home !== home) this.#followMove(stored.home, home);
+    const cwd = orUndefined(() => process.cwd()) ?? home;
+    // Absolute names have moved with the project, if any of them is found again that way.
+    const moved = ({ name }: Entry): string =>
+      isAbsolute(name) ? resolve(home, relative(stored!.home, name)) : name;
+    if (stored && stored.home !== home && this.#removed().some((entry) => this.#present.has(moved(entry))))
+      this.#rename((entry) => ({ name: moved(entry) }));
+    // A file whose path is spelt in another way is another task, but no other file.
+    if (stored && this.#absent.size > 0) {
+      const names = new Map(this.#files.list.map(({ path, name }) => [path, name]));
+      this.#rename(({ name }) => ({ name: names.get(resolve(stored.cwd, name)) ?? name, generation: '' }));
+    }
     // Files in another folder are not ours, however alike they are.
     if (stored?.folder?.path !== folder?.path && stored?.folder?.fromCheckpoint !== folder?.fromCheckpoint)
       for (const entry of [...log.entries.values()])
         if (entry.outputs ?? entry.stale)
-          log.set({ ...entry, generation: '', outputs: undefined, stale: undefined });
+          log.set({ ...entry, generation: '', written: 0, outputs: undefined, stale: undefined });
     const recovered = output.recover?.(log.entries);
     for (const entry of recovered?.entries ?? []) log.set(entry);
     this.#noteAbsent(recovered?.entries ?? []);
@@ -232,28 +255,40 @@ export class FileTable {
       throw checkpointError(log.path, reason, `Set "keepRemoved: true" again. ${DROP_KEPT}`);
     }
     const published = this.#generation.change ? undefined : stored?.published;
-    log.setJob({ ...this.#generation.toRecipe(false), home, folder, keepsRemoved, published });
+    log.setJob({ ...this.#generation.toRecipe(false), home, cwd, folder, keepsRemoved, published });
   }
 
-  /** Absolute names have moved with the project, if any of them is found again that way. */
-  #followMove(from: string, to: string): void {
-    const { log } = this;
-    const moves = this.#removed().flatMap((entry) =>
-      isAbsolute(entry.name) ? { entry, name: resolve(to, relative(from, entry.name)) } : [],
-    );
-    if (!moves.some(({ name }) => this.#present.has(name))) return;
-    for (const { entry, name } of moves.filter(({ name }) => !log.entries.has(name))) {
-      log.set({ ...entry, name });
-      log.delete(entry.name);
-      this.#noteAbsent([{ name }]);
+  /** Gives the entries of removed files other names, where those have no entry yet. */
+  #rename(changeOf: (entry: Entry) => Pick<Entry, 'name'> & Partial<Entry>): void {
+    for (const entry of this.#removed()) {
+      const change = changeOf(entry);
+      if (this.log.entries.has(change.name)) continue;
+      this.log.set({ ...entry, ...change });
+      this.log.delete(entry.name);
+      this.#noteAbsent([change]);
+    }
+  }
+
+  #reviewKept(): void {
+    const { log, output } = this;
+    for (const entry of this.lasting) {
+      const { name, outputs = [], removal } = entry;
+      // The last run may have seen a log beside its compressed copy.
+      const copy = ['.gz', '.zst'].map((extension) => log.entries.get(name + extension)).find(Boolean);
+      const hash = (copy?.unpacked ?? copy?.content)?.hash;
+      if (!removal && hash && hash === entry.content?.hash) {
+        log.set({ ...entry, removal: 'replaced' });
+        continue;
+      }
+      // What has been deleted by hand is no history any more.
+      const left = outputs.filter(({ path }) => stampAt(`${output.folder}/${path}`) !== undefined);
+      if (left.length === 0 && outputs.length > 0) log.set({ ...entry, removal: 'replaced' });
+      else if (left.length < outputs.length) log.set({ ...entry, outputs: left });
     }
   }
 
   #checkKept(): void {
-    const replaced = new Set(this.#rotated.values());
-    const outdated = this.kept.filter(
-      (entry) => entry.generation !== this.generation && !replaced.has(entry),
-    );
+    const outdated = this.lasting.filter(({ generation }) => generation !== this.generation);
     const misfit = outdated.find(({ pieces, shape }) => pieces?.length && shape !== this.output.shape);
     if (misfit) {
       const reason = `"keepRemoved" has kept what ${misfit.name} made, which is in another format than this job's output`;
@@ -271,6 +306,10 @@ export class FileTable {
 
 /** Throws a `TypeError` unless each is a file with a name of its own. */
 function namesOf({ list }: InputFiles): Set<string> {
+  if (list.length === 0)
+    throw new InputError(
+      '"tasks" is an empty list of files. An incremental job refuses that, since it would delete all its output.',
+    );
   const names = new Set<string>();
   for (const { name, state } of list) {
     if (!state)
