@@ -6,7 +6,7 @@ import { promisify } from 'node:util';
 // It adds some 50 ms to every start of Node.
 delete process.env.NODE_EXTRA_CA_CERTS;
 
-export const ROUNDS = Number(process.env.ROUNDS ?? 5);
+export const ROUNDS = Number(process.env.ROUNDS ?? 3);
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 export const whole = (value) =>

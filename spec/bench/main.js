@@ -1,4 +1,4 @@
-// npm run bench [-- NAME...]: prints the tables of docs/performance.md, and redraws its chart if all real jobs were run.
+// npm run bench [-- NAME... | all]: prints the tables of docs/performance.md, and redraws its chart if all real jobs were run.
 import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { drawChart } from './chart.js';
@@ -15,13 +15,16 @@ import { workloads } from './workloads.js';
 
 const others = { files, 'light-files': lightFiles, totals, folders, ...extras, ...largeValues };
 const known = [...Object.keys(jobs), ...Object.keys(workloads), ...Object.keys(others)];
-const asked = process.argv.slice(2);
+/** These give the README's figures and those for folders, within a quarter of an hour. */
+const USUAL = ['transpile', 'compress', 'light-files', 'totals', 'folders'];
+const named = process.argv.slice(2);
+const asked = named.length === 0 ? USUAL : named.includes('all') ? known : named;
 const unknown = asked.find((name) => !known.includes(name));
 if (unknown) {
-  console.error(`There is no benchmark "${unknown}". Choose from: ${known.join(', ')}.`);
+  console.error(`There is no benchmark "${unknown}". Choose from: all, ${known.join(', ')}.`);
   process.exit(2);
 }
-const isWanted = (name) => asked.length === 0 || asked.includes(name);
+const isWanted = (name) => asked.includes(name);
 
 calibrate();
 console.log(`Node ${process.version} on ${cpus().length} × ${cpus()[0].model}, medians of ${ROUNDS}`);

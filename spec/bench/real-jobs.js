@@ -45,7 +45,7 @@ async function race(key, linesPath, finalists) {
     ours: { contestant: 'fork-reactor' },
     ...Object.fromEntries(finalists.map((name) => [name, entries[name]])),
   };
-  const figures = await inTurns(requests, { run, rounds: job.sibling ? Math.ceil(ROUNDS / 5) : ROUNDS });
+  const figures = await inTurns(requests, { run, rounds: job.sibling ? Math.ceil(ROUNDS / 3) : ROUNDS });
   const [best] = finalists.toSorted((a, b) => figures[a].ms - figures[b].ms);
   const { ms } = figures.ours;
   return {
