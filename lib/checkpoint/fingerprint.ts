@@ -5,6 +5,7 @@ import { EncodedData } from '../codec/encoded-data.js';
 import { headOf, isError } from '../codec/error-parts.js';
 import { orUndefined } from '../codec/or-undefined.js';
 import { deserialize, serialize } from '../codec/v8-values.js';
+import type { Layout } from '../protocol/formats.js';
 
 // Equal values can be encoded as different bytes, so this walks the value itself.
 // Checkpoints store the result: a change here needs a new format version.
@@ -20,6 +21,13 @@ export function fingerprint(value: unknown): number {
  */
 export function exactFingerprint(value: unknown): number {
   return fingerprintsOf(value).exact;
+}
+
+/** What seeds the hashes of records with this layout. */
+export function seedOf(layout: Layout): number {
+  const { kind, ...rest } = JSON.parse(JSON.stringify({ ...layout, seed: undefined })) as Layout;
+  // Checkpoints store sums of this seed, so the empty name has to stay in its place.
+  return exactFingerprint({ kind, file: '', ...rest }) | 0;
 }
 
 /** What `fingerprint` and `exactFingerprint` give. For a primitive they are the same. */

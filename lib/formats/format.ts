@@ -39,6 +39,14 @@ export type SniffHead = (
   isWhole: boolean,
 ) => Head | undefined | Promise<Head | undefined>;
 
+/** A layout that a file may have had in an earlier run. Each record that it could parse has the same value now. */
+export interface FormerLayout {
+  readonly layout: Layout;
+  readonly hadOtherOptions: boolean;
+  /** Whether it differs by what the sniffer found in fewer lines. */
+  readonly hasGrown: boolean;
+}
+
 /** Gives the value of a record, or throws what is wrong with it. With `range`, the rest of that will be asked for next. */
 export type Parse = (task: EncodedTask, range?: TaskRange) => unknown;
 
@@ -76,6 +84,7 @@ export interface Format<
   /** In the parent, once for each file. */
   sniffer(file: string, options: Options): SniffHead;
   parser(layout: OwnLayout, warn: Warn): Parse;
+  formerLayouts?(layout: OwnLayout): FormerLayout[];
   /** `path` is missing for a stream. */
   outputOf(options: Options, path: string | undefined): Output;
   /** What each file of the output begins with, before any header. */

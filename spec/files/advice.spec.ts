@@ -10,16 +10,21 @@ import { collect, rejection, tempFile, valuesOf, watchWarnings } from '../suppor
 const read = (text, options) => collect(csv(fileWith('a.csv', text), options));
 const inProcess = () => new Reactor({ pool: new InProcessPool() });
 const HEROES = 'id\tt\n1\t"Heroes\n2\tPlain\n3\tMix 12"\n';
+const BLUE = `id\tt\n1\t"Blue" skies\n2\t'Heroes'\n`;
+const COMMENTED = '# by hand\n# 2020\nid,n,note\n1,2\n# later\n3,4,x\n5,6\n# then, again\n7,8\n';
 
 describe('advice on how to read a file', () => {
   for (const [name, text, suggestion, count] of [
     ['no header', '7,0,0\n8,1,2\n9,3,3', { header: false }, 3],
     [
-      "R's row labels",
-      '"ctl"\t"trt"\n"g1"\t5\t7\n"g2"\t1\t0\n"g3"\t2\t9',
-      { header: false, skipLines: 1, columns: ['column_1', 'ctl', 'trt'] },
-      3,
+      'a column that is named by nothing',
+      'a,b,\n1,2,3\n4,5,6',
+      { header: false, skipLines: 1, columns: ['a', 'b', 'column_3'] },
+      2,
     ],
+    ['comments and short rows', COMMENTED, { comment: '#', unevenRows: true }, 4],
+    ['comments that may go on', '# by hand\n# 2020\na,b\n1,2\n3,4', { comment: '#' }, 2],
+    ['a title in quotes', BLUE, { quote: false }, 2],
     ['a wide title', 'Run 4,May,lab\nx,y\n1,2\n3,4\n5,6', { skipLines: 1 }, 3],
     ['quotes as text', `${HEROES}4\t"Al" Smith`, { quote: false }, 4],
     ['backslashes', 'id,note\n1,"pipe 5\\""\n2,plain', { escape: '\\' }, 2],
@@ -41,6 +46,48 @@ describe('advice on how to read a file', () => {
       expect(await read(text, suggestion)).to.have.length(count);
     });
   }
+
+  for (const [name, text, ...ways] of [
+    [
+      'a last name too few',
+      'date,avg\n2020-01,315.7,0.2\n2020-02,316.1,0.3',
+      '["date","avg","column_3"]',
+      '["column_1","date","avg"]',
+    ],
+    [
+      "R's row labels",
+      '"ctl"\t"trt"\n"g1"\t5\t7\n"g2"\t1\t0',
+      '["column_1","ctl","trt"]',
+      '["ctl","trt","column_3"]',
+    ],
+    ['two delimiters', 'a;b,c\n1;2,5\n', '"delimiter" to ","', '"delimiter" to ";"'],
+    ['a title or a list', 'tags\nred;big\nold;wet\nnew;dry', '"skipLines" to 1', '"delimiter" to ","'],
+    [
+      'comments or colours',
+      '# all\ncode,name\n#fff,white\nred,red\ntan,tan',
+      '"comment" to "#"',
+      '"skipLines" to 1',
+    ],
+    ['apostrophes or quotes', "Songs\nid,t\n1,'Heroes'\n2,Low", `"quote" to "'"`, '"skipLines" to 1.'],
+    ['one bad quote among good ones', 'id,t\n1,"a"\n2,"b\n3,c\n4,d\n5,"e"', 'cells keep the quotes'],
+    ['a footer', 'a,b,c\n1,2,3\n4,5,6\n2 rows selected', 'If rows may have'],
+    ['a row that is broken in two', 'id,t,n\n1,a,2\n2,b\nc,3\n3,d\ne,4', 'broken rows become records'],
+  ]) {
+    it(`suggests nothing for ${name}, and says what there is to choose`, async () => {
+      const error = await rejection(read(text));
+      expect(error.suggestion, error.message).to.equal(undefined);
+      for (const way of ways) expect(error.message).to.include(way);
+    });
+  }
+
+  it('takes no apostrophe for a quote because of a double one, wherever the row is', async () => {
+    for (const count of [0, 50]) {
+      const text = BLUE.replace('\n', `\n${'0\tx\n'.repeat(count)}`);
+      const { message, suggestion } = await rejection(read(text));
+      expect(message).to.include('"quote" to false').and.not.include(`"'"`);
+      expect((await read(text, suggestion)).slice(-2).map(({ t }) => t)).to.eql(['"Blue" skies', "'Heroes'"]);
+    }
+  });
 
   for (const [text, sign, options, count] of [
     ['399.2,74.4\n400.1,75.9\n401.7,73.2', '"header" to false', { header: false }, 3],

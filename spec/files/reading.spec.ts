@@ -143,7 +143,8 @@ describe('a file that cannot be read as a whole', () => {
   for (const [name, reader, content, message, options] of [
     ['a title', csv, `Orders of May\n\n${CLEAN}`, /:1: .*title.*"skipLines" to 2/],
     ['a title and a footer', csv, `Orders\n${CLEAN}End of report\n`, /:1: .*"skipLines" to 1/],
-    ['a long preamble', csv, `${'# note\n'.repeat(100)}${withDelimiter('\t')}`, /:1: .*"skipLines" to 100/],
+    ['a long preamble', csv, `${'A note\n'.repeat(100)}${withDelimiter('\t')}`, /:1: .*"skipLines" to 100/],
+    ['many comments', csv, `${'# note\n'.repeat(100)}${withDelimiter('\t')}`, /:1: .*"comment" to "#"/],
     [
       'a title above rows that end in an empty cell',
       csv,

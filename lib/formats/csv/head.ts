@@ -44,7 +44,7 @@ export function csvSniffer(file: string, options: CsvOptions): SniffHead {
     const doubts = doubtsOf(table);
     if (!Object.values(doubts).some(Boolean)) return headOf(sample, table);
     return import('./advice.js').then(({ refusalOf, warnOf }) => {
-      const refusal = refusalOf(sample, table, doubts);
+      const refusal = doubts.mayBeRefused ? refusalOf(sample, table, doubts) : undefined;
       if (refusal && isLast) throw refusal;
       // Advice needs more evidence than a table that reads well.
       if ((wasRefused = refusal !== undefined)) return undefined;
@@ -58,21 +58,12 @@ export function csvSniffer(file: string, options: CsvOptions): SniffHead {
 function headOf(sample: Sample, table: Table): Head {
   const { dialect, options, skipLines } = table;
   const { line = 0, lastLine = 0 } = table.header ?? {};
-  if (
-    !options.columns &&
-    sample.lines.some(({ number, isInvalidUtf8 }) => isInvalidUtf8 && number >= line && number <= lastLine)
-  )
+  const names = sample.lines.filter(({ number }) => number >= line && number <= lastLine);
+  if (!options.columns && names.some(({ isInvalidUtf8 }) => isInvalidUtf8))
     throw new InputFault('its header has bytes that are not UTF-8. Check "encoding".', line);
   const { width, padding, columns } = table.shape;
   const { delimiter } = dialect;
-  const layout: CsvLayout = {
-    kind: 'csv',
-    delimiter,
-    padding,
-    width,
-    columns,
-    ...rowOptionsOf(options),
-  };
+  const layout: CsvLayout = { kind: 'csv', delimiter, padding, width, columns, ...rowOptionsOf(options) };
   return {
     layout,
     scanRules: { skipsBlank: true, skipLines, ...dialect },

@@ -11,7 +11,7 @@ import {
   optionRules,
   rowOptionsOf,
 } from './options.js';
-import { csvParser } from './parser.js';
+import { csvParser, formerLayouts } from './parser.js';
 
 const kind = 'csv';
 
@@ -23,6 +23,7 @@ export const csvFormat: Format<CsvOptions, CsvLayout, CsvOutputFormat> = {
   hasDialect: (options) => Object.keys(rowOptionsOf(options)).length > 0,
   sniffer: csvSniffer,
   parser: csvParser,
+  formerLayouts,
   outputOf(options, path) {
     const [forReading] = Object.keys(rowOptionsOf(options));
     if (forReading) throw new TypeError(`"to" cannot have "${forReading}", which is for reading.`);

@@ -48,8 +48,7 @@ export const optionRules: Record<Exclude<keyof CsvOptions, keyof LineOptions>, R
     accepts: (value) =>
       Array.isArray(value) &&
       value.length > 0 &&
-      value.every((name) => typeof name === 'string') &&
-      new Set(value).size === value.length,
+      new Set(value.filter((name) => typeof name === 'string')).size === value.length,
   },
   quote: {
     expected: 'one visible ASCII character, or false',
@@ -67,12 +66,7 @@ export const optionRules: Record<Exclude<keyof CsvOptions, keyof LineOptions>, R
 };
 
 /** Gives what is wrong with options that are each right by themselves. */
-export function conflictOf({
-  delimiter,
-  quote = '"',
-  escape,
-  comment,
-}: Omit<CsvOptions, 'columns'>): string | undefined {
+export function conflictOf({ delimiter, quote = '"', escape, comment }: CsvOptions): string | undefined {
   if (quote === false)
     return escape && '"escape" applies inside quotes, so it cannot go with "quote: false". Leave one out.';
   if (delimiter !== undefined && (delimiter === quote || delimiter === escape))

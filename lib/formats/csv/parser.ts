@@ -2,9 +2,9 @@ import type { Suggestion } from '../../protocol/formats.js';
 import type { Warn } from '../../protocol/messages.js';
 import { type EncodedTask, lineOf } from '../../protocol/tasks.js';
 import { describeSuggestion } from '../fault.js';
-import { type Parse, textOf } from '../format.js';
+import { type FormerLayout, type Parse, textOf } from '../format.js';
 import { looksMerged } from './kinds.js';
-import { conflictOf, type CsvLayout, type RowOptions } from './options.js';
+import type { CsvLayout } from './options.js';
 import { fieldSplitter } from './rows.js';
 
 export type RowShape = Pick<CsvLayout, 'width' | 'padding' | 'columns' | 'unevenRows'>;
@@ -18,9 +18,20 @@ export function fits(fields: readonly string[] | undefined, shape: RowShape): fi
   return fields.every((field, place) => place < width || field === '');
 }
 
+/** The padding follows the first rows, so it can change while a file grows. Without `unevenRows`, arrays lose it. */
+export function formerLayouts(now: CsvLayout): FormerLayout[] {
+  const { unevenRows, ...even } = now;
+  const paddings = new Set([0, unevenRows ? 1 : 0, Math.max(0, now.padding - 1), now.padding]);
+  return [...paddings].flatMap((padding) => {
+    const hasGrown = padding !== now.padding;
+    const all = unevenRows && (now.columns || padding === 0) ? [even] : [];
+    if (hasGrown) all.push(now);
+    return all.map((then) => ({ layout: { ...then, padding }, hadOtherOptions: then !== now, hasGrown }));
+  });
+}
+
 export function csvParser(layout: CsvLayout, warn: Warn): Parse {
-  const { delimiter, width, columns, unevenRows } = layout;
-  const { quote = '"' } = layout;
+  const { delimiter, width, columns, unevenRows, quote = '"' } = layout;
   const [split, splitUnquoted] = [fieldSplitter(layout), fieldSplitter({ ...layout, quote: false })];
   let watchesQuotes = layout.quote === undefined;
   const fieldsOf = (task: EncodedTask): string[] => {
@@ -45,11 +56,8 @@ export function csvParser(layout: CsvLayout, warn: Warn): Parse {
   let watchesHeader = names.length > 1;
   return (task) => {
     const fields = fieldsOf(task);
-    if (
-      watchesHeader &&
-      fields[places[0]!] === names[0] &&
-      names.every((name, i) => fields[places[i]!] === name)
-    ) {
+    const mayRepeat = watchesHeader && fields[places[0]!] === names[0];
+    if (mayRepeat && names.every((name, i) => fields[places[i]!] === name)) {
       watchesHeader = false;
       const message = `${task.block.file}:${lineOf(task)} repeats the names of the columns, and is read as a record. If files were joined, pass them as a list, a folder or a pattern.`;
       warn({ cause: 'repeated header', message });
@@ -60,41 +68,27 @@ export function csvParser(layout: CsvLayout, warn: Warn): Parse {
   };
 }
 
+/** One row cannot tell how its file is meant, so each option comes with the case in which it is right. */
 function malformed(text: string, fields: string[] | undefined, layout: CsvLayout): SyntaxError {
   const { delimiter, width, padding } = layout;
-  const [reason, mend] = !fields
-    ? ['text follows the closing quote of a field', 'Inside quotes, write a quote twice']
-    : fields.length > width && fields.length <= width + padding
-      ? ['it has a value in a column that the header gives no name', '']
-      : [
-          `it has ${fields.length} field${fields.length === 1 ? '' : 's'}, not ${width}`,
-          fields.length > width ? `Put quotes around a field that holds ${JSON.stringify(delimiter)}` : '',
-        ];
-  const option = optionFor(text, layout);
-  const condition =
-    option?.quote === undefined ? '' : ', which is right only if no field of the file is in double quotes';
-  const advice = option && `This row is read if you set ${describeSuggestion(option)}${condition}`;
-  return new SyntaxError([reason, mend, advice].filter(Boolean).join('. '));
-}
-
-/** The first option that is not stated yet, and with which this row is read. */
-function optionFor(text: string, layout: CsvLayout): Suggestion | undefined {
-  const options: Pick<Suggestion, keyof RowOptions>[] = [
-    { escape: '\\' },
-    { trim: true },
-    { quote: "'" },
-    { quote: false },
-    { unevenRows: true },
+  const count = fields?.length ?? 0;
+  const isUneven = fits(fields, { ...layout, unevenRows: true });
+  const reason = !fields
+    ? 'text follows the closing quote of a field. Inside quotes, write a quote twice'
+    : count > width && count <= width + padding
+      ? 'it has a value in a column that the header gives no name'
+      : `it has ${count} field${count === 1 ? '' : 's'}, not ${width}${count > width ? `. Put quotes around a field that holds ${JSON.stringify(delimiter)}` : ''}`;
+  const comment = /^(#|\/\/)/.exec(text)?.[0] ?? '';
+  const cases: [isPossible: unknown, when: string, option: Suggestion][] = [
+    [comment, 'such lines are comments', { comment }],
+    [text.includes('\\"'), 'a backslash marks a quote as text', { escape: '\\' }],
+    [fields?.some((cell) => /^[ \t]+"/.test(cell)), 'spaces may precede a quote', { trim: true }],
+    [!fields, 'no field of the file is in quotes', { quote: false }],
+    [count > width && fields!.some((cell) => cell[0] === "'"), 'fields are in single quotes', { quote: "'" }],
+    [isUneven, 'rows may have more or fewer empty cells at their end', { unevenRows: true }],
   ];
-  const comment = /^(#|\/\/)/.exec(text)?.[0];
-  if (comment && layout.comment === undefined) return { comment };
-  return options.find((option) => {
-    const changed = { ...layout, ...option };
-    if (Object.keys(option)[0]! in layout || conflictOf(changed)) return false;
-    if (option.quote !== undefined && /[\r\n]/.test(text)) return false;
-    const fields = fieldSplitter(changed)(text);
-    // A short row whose quotes are in order must not come to fit by being split inside them.
-    const isSplitInside = option.quote !== undefined && fieldSplitter(layout)(text) && text.includes('"');
-    return fits(fields, changed) && !isSplitInside;
-  });
+  const advice = cases
+    .filter(([isPossible, , option]) => isPossible && !(Object.keys(option)[0]! in layout))
+    .map(([, when, option]) => `. If ${when}, set ${describeSuggestion(option)}`);
+  return new SyntaxError(reason + advice.join(''));
 }

@@ -1,21 +1,14 @@
 import type { Suggestion } from '../../protocol/formats.js';
-import { columnKindOf, looksMerged, looksMissplit, roleOf } from './kinds.js';
+import { columnKindOf, kindOf, looksMerged, looksMissplit, roleOf } from './kinds.js';
 import { DELIMITERS } from './rows.js';
-import { type Table, usedWidthOf, widthOf } from './table.js';
+import { type Row, type Table, usedWidthOf, widthOf } from './table.js';
 
 /** Rows beyond these add little to the evidence of how cells look. */
 const SAMPLE_ROWS = 40;
 export const COMMENT = /^(#|\/\/|%)/;
 
 /** What each option has to gain before it is worth adding. One that can hide a mistake costs more. */
-const COSTS: Partial<Record<keyof Suggestion, number>> = {
-  trim: 0.01,
-  comment: 0.02,
-  escape: 0.02,
-  skipLines: 0.02,
-  quote: 0.05,
-  unevenRows: 0.12,
-};
+const COSTS = { trim: 0.01, comment: 0.015, escape: 0.02, skipLines: 0.02, quote: 0.05, unevenRows: 0.12 };
 
 /** The share of the rows that make records. */
 export function fitOf({ body, records, fault, headerFault }: Table): number {
@@ -75,6 +68,30 @@ export function scoreOf(table: Table, added: Suggestion): number {
     // A row of names among the records is a mistake. Names that come from a header need no sign that there is none.
     score += { names: -0.4, unclear: added.columns ? 0 : -0.12, values: 0 }[role];
   }
-  for (const name of Object.keys(added)) score -= COSTS[name as keyof Suggestion] ?? 0;
+  for (const [name, cost] of Object.entries(COSTS)) if (name in added) score -= cost;
   return score;
+}
+
+/** A comment beyond doubt. `#fff,white` could be a record. */
+export function isNote({ text }: Row, { dialect }: Table): boolean {
+  return COMMENT.test(text) && (/^[#/%]+ /.test(text) || !text.includes(dialect.delimiter));
+}
+
+/** Some options make nearly any text fit, also that of a damaged file. Says what such a table may have got wrong. */
+export function riskOf(table: Table, given: Table): string | undefined {
+  const { rows, records, shape, options, dialect, skipLines } = table;
+  const isAdded = (name: keyof Suggestion): boolean => options[name] !== given.options[name];
+  const has = (test: (cell: string) => boolean): boolean => rows.some(({ fields }) => fields?.some(test));
+  if (isAdded('quote') && has((cell) => /^ *".*" *$/.test(cell))) return 'cells keep the quotes around them';
+  if (isAdded('quote') && options.quote && !has((cell) => cell.includes(dialect.delimiter)))
+    return 'cells lose the apostrophes around them';
+  const isLost = (row: Row): boolean =>
+    row.line > skipLines && row.text.startsWith(options.comment!) && !isNote(row, table);
+  if (isAdded('comment') && given.rows.some(isLost)) return 'records that begin so are lost';
+  const full = records.filter(({ length }) => length >= shape.width);
+  const kind = columnKindOf(full, 0);
+  const isStray = (row: string[]): boolean =>
+    row.length < shape.width && kindOf(row[0]!) === 'text' && (row.length === 1 || !!kind);
+  const takesAny = isAdded('unevenRows') && (!shape.columns || records.some(isStray));
+  return takesAny ? 'notes and broken rows become records' : undefined;
 }

@@ -4,7 +4,7 @@ import type { Dialect } from '../record-scanner.js';
 import { roleOf } from './kinds.js';
 import { conflictOf, type CsvOptions } from './options.js';
 import { DELIMITERS, fieldSplitter } from './rows.js';
-import { COMMENT, fitOf, hasCredibleDelimiter, scoreOf } from './score.js';
+import { COMMENT, fitOf, hasCredibleDelimiter, isNote, riskOf, scoreOf } from './score.js';
 import { readTable, type Sample, type Table, usedWidthOf, widthOf } from './table.js';
 
 const RARE_DELIMITERS = [' ', ':', '#', '^', '~', '\x01', '\x1f'];
@@ -17,12 +17,10 @@ const MAX_TRIED_LENGTH = 24 * 1024 * 1024;
 /** A guess is offered only if this share of its rows make records. */
 const MIN_FIT = 0.85;
 
+/** Options that read a file, and what they get wrong if it is meant otherwise. */
+export type Offer = { readonly added: Suggestion; readonly risk?: string | undefined };
 /** Another way to read a sample, which has been tried on all of it. */
-export interface DialectGuess {
-  readonly added: Suggestion;
-  readonly table: Table;
-  readonly score: number;
-}
+export type DialectGuess = Offer & { readonly table: Table; readonly score: number };
 
 /** Tries ways to read the sample that go with the stated options. Gives those that fit, the best first. */
 export function searchDialects(sample: Sample, given: Table): DialectGuess[] {
@@ -65,8 +63,8 @@ export function searchDialects(sample: Sample, given: Table): DialectGuess[] {
     const isNeeded =
       table.dialect.delimiter !== delimiter || table.ties.length > 0 || table.shape.width === 1;
     if (delimiter !== options.delimiter && isNeeded) [added, table] = [full, read(sample, full)];
-    if (Object.keys(added).length > 0 && isUsable(table, given))
-      finalists.push({ added, table, score: score + fitOf(table) - fitOf(tried) });
+    if (Object.keys(added).length === 0 || !isUsable(table, given)) continue;
+    finalists.push({ added, table, risk: riskOf(table, given), score: score + fitOf(table) - fitOf(tried) });
   }
   return finalists.sort(byScore);
 }
@@ -74,12 +72,11 @@ export function searchDialects(sample: Sample, given: Table): DialectGuess[] {
 const byScore = (a: DialectGuess, b: DialectGuess): number => b.score - a.score;
 
 function isUsable(table: Table, given: Table): boolean {
-  const hasRecords = table.records.length > 0 || (given.body.length === 0 && table.rows.length > 0);
-  return (
-    hasRecords &&
-    fitOf(table) >= MIN_FIT &&
-    (table.options.delimiter === given.options.delimiter || hasCredibleDelimiter(table))
-  );
+  const { records, rows, body, shape, options } = table;
+  if (records.length === 0 && (given.body.length > 0 || rows.length === 0)) return false;
+  if (body.some((row) => widthOf(row) < shape.width && isNote(row, table))) return false;
+  const isGiven = options.delimiter === given.options.delimiter;
+  return fitOf(table) >= MIN_FIT && (isGiven || hasCredibleDelimiter(table));
 }
 
 /** Each has a delimiter, and of the other options only those for which the sample has some sign. The simplest come first. */
@@ -89,10 +86,11 @@ function dialectsFor({ lines }: Sample, { options, dialect: usual }: Table): Sug
   const others = [...DELIMITERS, ...RARE_DELIMITERS].filter((each) => each !== usual.delimiter && has(each));
 
   const dialects = [usual.delimiter, ...(options.delimiter ? [] : others)].flatMap((delimiter) => {
-    const hasSingle =
-      lines.some(({ text }) => text.startsWith("'")) || has(`${delimiter}'`) || has(`${delimiter} '`);
+    // A file has one kind of quotes. Where a field begins with a double one, apostrophes are text.
+    const opens = (quote: string): boolean =>
+      lines.some(({ text }) => text[0] === quote) || has(delimiter + quote) || has(`${delimiter} ${quote}`);
     const choices: [keyof Suggestion & keyof CsvOptions, unknown[]][] = [
-      ['quote', [...(has('"') ? [false] : []), ...(hasSingle ? ["'"] : [])]],
+      ['quote', [...(has('"') ? [false] : []), ...(opens("'") && !opens('"') ? ["'"] : [])]],
       ['escape', has('\\"') || has("\\'") ? ['\\'] : []],
       ['trim', delimiter !== ' ' && (has(`${delimiter} `) || has(` ${delimiter}`)) ? [true] : []],
       ['comment', [...comments]],
@@ -141,10 +139,8 @@ function skipCostOf(skipped: readonly Line[], table: Table, given: Table): numbe
     (row) => usedWidthOf(row) > Math.max(1, width / 2) && row.fields!.length === width,
   );
   const below = skipped.at(-1)?.number ?? 0;
-  const read =
-    given.shape.width > 1
-      ? given.body.filter((row) => row.line <= below && widthOf(row) === given.shape.width)
-      : [];
+  const above = given.shape.width > 1 ? given.body.filter(({ line }) => line <= below) : [];
+  const read = above.filter((row) => widthOf(row) === given.shape.width);
   const share = rows.length / (rows.length + table.rows.length || 1);
   return Math.min(0.6, 0.2 * alike.length) + Math.min(0.3, 0.1 * read.length) + 0.3 * share;
 }
@@ -162,29 +158,20 @@ function namingsOf({ options, header, body, shape, headerFault }: Table): Sugges
   // A few rows that are too wide are rather malformed, and more columns would only hide that.
   const lacksNames = width > shape.width && (width <= widthOf(header) || 2 * widerCount > body.length);
   if (!headerFault && !lacksNames) return [{}, ...none];
-  const names = Array.from(
-    { length: lacksNames ? width : shape.width },
-    (_, place) => header.fields![place] ?? '',
-  );
-  // R gives no name to the first column, which has the rows' labels.
-  const hasLabels =
-    lacksNames &&
-    width === widthOf(header) + 1 &&
-    rows.every((row) => row.length === width && row.at(-1) !== '') &&
-    new Set(rows.map(([label]) => label)).size === rows.length;
-  const columns = distinct(hasLabels ? ['', ...names.slice(0, -1)] : names);
-  return [{}, { header: false, skipLines: header.lastLine, columns }, ...none];
+  const names = header.fields.slice(0, lacksNames ? width : shape.width);
+  const missing = Array<string>(lacksNames ? width - names.length : 0).fill('');
+  // Nothing tells which columns lack their names. In a file from R it is the first.
+  const orders = missing.length > 0 ? [names.concat(missing), missing.concat(names)] : [names];
+  const skipLines = header.lastLine;
+  return [{}, ...orders.map((each) => ({ header: false, skipLines, columns: distinct(each) })), ...none];
 }
 
 function distinct(names: readonly string[]): string[] {
-  const [taken, seen] = [new Set(names), new Set<string>()];
+  const [taken, unused] = [new Set(names), new Set(names)];
   return names.map((name, place) => {
-    let own = name;
-    if (name === '' || seen.has(name)) {
-      own = `${name || 'column'}_${place + 1}`;
-      while (taken.has(own)) own += '_';
-    }
-    seen.add(name);
+    if (name !== '' && unused.delete(name)) return name;
+    let own = `${name || 'column'}_${place + 1}`;
+    while (taken.has(own)) own += '_';
     taken.add(own);
     return own;
   });

@@ -8,12 +8,14 @@ import {
   endOf,
   ROW_BYTES,
   setRow,
+  sliceOf,
   startOf,
   taskAt,
   type TaskRange,
   valueOf,
 } from '../../protocol/tasks.js';
 import { Tally } from '../tally.js';
+import { FormerReadings, withLayout } from './former-readings.js';
 
 // Checkpoints store these hashes: a change here needs a new version of their format.
 
@@ -44,35 +46,58 @@ export type InputMatch = 'undecided' | 'same' | 'grown' | 'different';
 
 /** Compares the first tasks of a run with those that a commit counts. */
 export class InputComparison {
+  /** The hash of the tasks that it has seen. */
+  readonly pulled = new Tally();
+  /** Once it has seen all: the hash of all but the last. */
+  readonly beforeLast = { low: 0, high: 0 };
   readonly #hash = new InputHash();
-  readonly #pulled = new Tally();
+  readonly #former: FormerReadings;
 
   /** `unterminatedLength` is the length of the last record, if that had no line end. */
   constructor(
-    private readonly recorded: TaskHash & { count: number },
+    private readonly recorded: Tally,
     private readonly unterminatedLength: number | undefined,
-  ) {}
+  ) {
+    this.#former = new FormerReadings(recorded.failed > 0);
+  }
 
   /** How many tasks it has yet to see. */
   get leftCount(): number {
-    return this.recorded.count - this.#pulled.count;
+    return this.recorded.count - this.pulled.count;
   }
 
   /** Tasks come in input order, and no more than `leftCount`. */
   add(tasks: TaskRange): InputMatch {
-    const hash = this.#hash.of(tasks);
-    const { low, high } = this.#pulled.add({ succeeded: tasks.count, failed: 0, written: 0, ...hash });
-    if (this.leftCount > 0) return 'undecided';
-    if (this.#matches(low, high)) return 'same';
+    const hasLast = tasks.count === this.leftCount;
+    const inner = hasLast ? sliceOf(tasks, 0, tasks.count - 1) : tasks;
+    this.#former.add(inner, this.#pull(inner));
+    if (!hasLast) return 'undecided';
 
     const [last, length] = [taskAt(tasks, tasks.count - 1), this.unterminatedLength ?? Infinity];
-    if (endOf(last) - startOf(last) <= length) return 'different';
-    const [now, then] = [this.#hash.of(last), this.#hash.of(cutTo(last, length))];
-    return this.#matches(low - now.low + then.low, high - now.high + then.high) ? 'grown' : 'different';
+    Object.assign(this.beforeLast, { low: this.pulled.low, high: this.pulled.high });
+    this.#pull(last);
+    const cut = endOf(last) - startOf(last) > length ? cutTo(last, length) : undefined;
+    if (this.#matches(last)) return 'same';
+    if (cut && this.#matches(cut)) return 'grown';
+    for (const { layout, shift } of this.#former.list) {
+      if (this.#matches(withLayout(last, layout), shift) && this.#former.readsAlike(last, layout))
+        return 'same';
+      if (cut && this.#matches(withLayout(cut, layout), shift)) return 'grown';
+    }
+    return 'different';
   }
 
-  #matches(low: number, high: number): boolean {
-    return (low | 0) === this.recorded.low && (high | 0) === this.recorded.high;
+  #pull(tasks: TaskRange): TaskHash {
+    const hash = this.#hash.of(tasks);
+    this.pulled.add({ succeeded: tasks.count, failed: 0, written: 0, ...hash });
+    return hash;
+  }
+
+  #matches(last: EncodedTask, shift: TaskHash = { low: 0, high: 0 }): boolean {
+    const hash = this.#hash.of(last);
+    return (['low', 'high'] as const).every(
+      (half) => ((this.beforeLast[half] + shift[half] + hash[half]) | 0) === this.recorded[half],
+    );
   }
 }
 

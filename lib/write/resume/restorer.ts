@@ -64,6 +64,10 @@ export class Restorer {
     if (match === 'undecided') return void (yield { kind: 'restored', tasks, succeeded: 0, failed: 0 });
     if (match === 'different') throw parts.checkpoint.otherInput(commit.tally.count, 'is different');
 
+    // The earlier run may have had another layout. From here on, the sums are those of this one.
+    const { pulled, beforeLast } = this.#comparison!;
+    Object.assign(commit.tally, { low: pulled.low, high: pulled.high });
+    if (commit.open) Object.assign(commit.open.before.tally, beforeLast);
     const hasGrown = match === 'grown';
     const [point, count] = hasGrown ? [commit.open!.before, tasks.count - 1] : [commit, tasks.count];
     const { succeeded, failed } = point.tally;
