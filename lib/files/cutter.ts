@@ -1,6 +1,6 @@
 import { isAscii, isUtf8 } from 'node:buffer';
 import { describeSuggestion, InputFault } from '../formats/fault.js';
-import type { Head } from '../formats/format.js';
+import type { Head, Origin } from '../formats/format.js';
 import { RecordScanner, type Rest } from '../formats/record-scanner.js';
 import type { Layout } from '../protocol/formats.js';
 import type { Warn } from '../protocol/messages.js';
@@ -34,6 +34,7 @@ export class Cutter {
   constructor(
     private readonly file: Description,
     private readonly input: Input,
+    private readonly origin: Origin,
     public index: number,
     private readonly select: (records: TaskRange) => TaskRange[],
   ) {
@@ -56,7 +57,7 @@ export class Cutter {
     return inputError(input, error, this.#cutting?.scanner.line ?? (input.bytesUsed > 0 ? 1 : undefined));
   }
 
-  async readHead(chunks: Text, seeded: (layout: Layout) => Layout, warn: Warn): Promise<void> {
+  async readHead(chunks: Text, layoutOf: (input: Input, head: Head) => Layout, warn: Warn): Promise<void> {
     const sampler = this.#samplerFor(warn, this.#isUtf8Stated);
     try {
       while (!this.head) this.head = await sampler.push((await chunks.next()).value ?? undefined);
@@ -64,11 +65,14 @@ export class Cutter {
       throw error instanceof NotUtf8 ? await this.#badHead(error.line, sampler.sampled) : error;
     }
     this.input.checkVersion?.();
+    const layout = layoutOf(this.input, this.head);
+    const warning = this.input.strays?.checkColumns(this.input.name, layout);
+    if (warning) await warning;
     const { line, chunks: sampled } = sampler.sampled;
     const scanner = new RecordScanner({ maxRecordMb: this.#maxRecordMb, ...this.head.scanRules }, line);
     this.#cutting = {
       scanner,
-      builder: new BlockBuilder(this.input.name, seeded(this.head.layout), this.index),
+      builder: new BlockBuilder(this.input.name, layout, this.index),
       sampled,
       chunks,
     };
@@ -108,7 +112,7 @@ export class Cutter {
   #samplerFor(warn: Warn, isLenient: boolean): HeadSampler {
     const { format, options } = this.file;
     const rules = { skipLines: options.skipLines ?? 0, maxRecordMb: this.#maxRecordMb };
-    return new HeadSampler(rules, format.sniffer(this.input.name, options), warn, isLenient);
+    return new HeadSampler(rules, format.sniffer(this.input.name, options, this.origin), warn, isLenient);
   }
 
   #badHead(badLine: number, { line, chunks }: Rest): Promise<InputFault> {
@@ -138,7 +142,8 @@ export class Cutter {
         this.#hasNonAscii ||= !isAscii(bytes.subarray(startOf(range), endOf(range, count - 1)));
       }
       if (count === range.count) continue;
-      const near = bytes.subarray(startOf(range, count), endOf(range, range.count - 1));
+      const rest = bytes.subarray(startOf(range, count), endOf(range, range.count - 1));
+      const near = this.hasEnded ? rest : Buffer.concat([rest, Buffer.from('\n')]);
       this.#fault = { near, line: lineOf(taskAt(range, count)) };
       break;
     }

@@ -1,13 +1,14 @@
 import { InputFault } from '../formats/fault.js';
-import { type Chunks, gunzip, packingOf, type Unpacking, unzstd } from './decompress.js';
+import { checkBegun, type Chunks, gunzip, packingOf, type Unpacking, unzstd } from './decompress.js';
 
 /** A decoder does not say where it failed, so it gets small pieces, which narrow that down. */
 const DECODED_BYTES = 16 * 1024;
 const SIGNATURE_BYTES = 10;
 /** A tar archive shows only this far in what it is. */
-const TAR_SIGNATURE_BYTES = 263;
+const TAR_SIGNATURE_BYTES = 265;
 
-const TAR = [/^ustar[\0 ]/, 'a tar archive', 'Unpack it, and pass its folder or a pattern'] as const;
+/** Both forms of its mark end with a zero, which no text has. */
+const TAR = [/^ustar( {2})?\0/, 'a tar archive', 'Unpack it, and pass its folder or a pattern'] as const;
 const SAVE_AS_CSV = 'Save its sheet as CSV';
 const UNPACK = 'Only gzip and zstd are recognised, so unpack it, or pass a stream that does';
 /** How other kinds of file begin, in hex. */
@@ -51,6 +52,7 @@ export async function* decode(stored: Chunks, encoding: string | undefined, unpa
 /** Undoes gzip or zstd, if the bytes are in either. It gives the first bytes, and all the chunks. */
 export async function unpack(stored: Chunks, unpacking: Unpacking): Promise<[head: Buffer, chunks: Chunks]> {
   const [head, chunks] = await peek(stored);
+  if (unpacking.name) checkBegun(unpacking.name, head);
   const unpacker = UNPACKERS[packingOf(head) ?? 'none'];
   const [first, unpacked] = unpacker ? await peek(unpacker(chunks, unpacking)) : [head, chunks];
   const { onBytes } = unpacking;

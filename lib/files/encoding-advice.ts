@@ -1,4 +1,5 @@
 import { isAscii, isUtf8 } from 'node:buffer';
+import { orUndefined } from '../codec/or-undefined.js';
 import { describeSuggestion, InputFault } from '../formats/fault.js';
 import type { Suggestion } from '../protocol/formats.js';
 
@@ -7,7 +8,7 @@ const MAX_SAMPLE_BYTES = 1024 * 1024;
 /** Adds to an encoding what else the start of the file needs, or gives nothing if no options read it. */
 export type Complete = (encoding: string) => Suggestion | undefined | Promise<Suggestion | undefined>;
 
-/** `near` has the bad bytes. `hasUtf8` says that text before it was UTF-8 beyond ASCII. */
+/** `near` has the bad bytes, and ends with a line end unless the file ends without one. `hasUtf8` says that text before it was UTF-8 beyond ASCII. */
 export async function notUtf8(
   line: number,
   near: Buffer,
@@ -20,7 +21,17 @@ export async function notUtf8(
     .map((text) => Buffer.from(text, 'latin1'))
     .filter((bytes) => !isAscii(bytes));
   const bad = lines.filter((bytes) => !isUtf8(bytes));
-  const isMixed = hasUtf8 || bad.length < lines.length;
+  const isCutOff = decodesSoFar(near);
+  const isTorn = isCutOff || (bad.length > 0 && bad.every(endsTorn));
+  // Before a torn character, its own line may have whole ones.
+  const isMixed =
+    hasUtf8 ||
+    bad.length < lines.length ||
+    (isTorn &&
+      bad.some((bytes) =>
+        /[\x80-\xbf]/.test(bytes.toString('latin1').replace(/[\xc2-\xf4][\x80-\xbf]*$/, '')),
+      ));
+  if (isTorn) return torn(line, isCutOff, isMixed ? await complete('utf-8') : undefined);
   const suggestion = await (isMixed
     ? complete('utf-8')
     : isWestern(bad)
@@ -33,6 +44,29 @@ export async function notUtf8(
       ? `Other lines are UTF-8, so set ${describeSuggestion(suggestion)}, and each bad record fails alone.`
       : `They fit what Excel and Windows often save, so set ${describeSuggestion(suggestion)}. ${alone}`;
   return new InputFault(`it has bytes that are not UTF-8. ${remedy}`, line, { suggestion });
+}
+
+/** Without a `suggestion`, nothing else shows the encoding, and the bytes may as well be a last letter in another. */
+function torn(line: number, isCutOff: boolean, suggestion: Suggestion | undefined): InputFault {
+  const what = isCutOff
+    ? 'it ends inside a UTF-8 character, as a file does that is still being written. Read it again once that line is whole, or set'
+    : 'this line ends inside a UTF-8 character. Set';
+  const remedy = `${describeSuggestion(suggestion ?? { encoding: 'utf-8' })}, and that record fails alone.`;
+  const other = suggestion
+    ? ''
+    : ' If the line is whole, the file is in another encoding, so set "encoding" to that.';
+  return new InputFault(`${what} ${remedy}${other}`, line, { suggestion });
+}
+
+/** Whether the bytes are UTF-8, apart from an unfinished character at their end. */
+function decodesSoFar(bytes: Buffer): boolean {
+  const decoder = new TextDecoder('utf-8', { fatal: true });
+  return orUndefined(() => decoder.decode(bytes, { stream: true })) !== undefined;
+}
+
+/** Western words do not end with these bytes, which begin common characters in UTF-8. */
+function endsTorn(line: Buffer): boolean {
+  return /([\xc2\xc3\xe2\xf0]|[\xe0-\xf4][\x80-\xbf]+)$/.test(line.toString('latin1')) && decodesSoFar(line);
 }
 
 /** In Windows-1252, letters beyond ASCII mostly stand alone. Other scripts make whole words of them. */

@@ -13,9 +13,12 @@ import { MANIFEST, PENDING_START } from '../write/folder/manifest.js';
 export class FolderVersions {
   /** By the real path of the folder, with a separator at its end. */
   readonly #checks = new Map<string, () => void>();
+  readonly #seen = new Set<string>();
 
-  /** Call it before a listing begins in this folder, which may be that of one key. */
+  /** Call it before anything is listed in this folder, which may be that of one key. */
   noteAround(folder: string): void {
+    if (this.#seen.has(folder)) return;
+    this.#seen.add(folder);
     while (!this.note(folder) && basename(folder).includes('=')) folder = dirname(folder);
   }
 

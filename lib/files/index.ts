@@ -3,7 +3,7 @@
 
 import { csvFormat } from '../formats/csv/index.js';
 import type { CsvOptions } from '../formats/csv/options.js';
-import type { LineOptions } from '../formats/format.js';
+import type { LineOptions, RecordOptions } from '../formats/format.js';
 import { jsonLinesFormat } from '../formats/json-lines/index.js';
 import { linesFormat } from '../formats/lines.js';
 import { FILE_ACCESS, type FileAccess, type RecordFile } from '../run/job/file-access.js';
@@ -16,7 +16,7 @@ import { FileReader } from './reader.js';
 import { FileSource } from './source.js';
 import { readPaths, readValues } from './values.js';
 
-export type { CsvOptions, LineOptions, PartitionOptions, RecordFile, Where };
+export type { CsvOptions, LineOptions, PartitionOptions, RecordFile, RecordOptions, Where };
 
 /**
  * A text file whose records are its lines, empty ones too. Nothing is touched until it is used.
@@ -35,7 +35,10 @@ export function lines(where: Where, options: LineOptions = {}): RecordFile<strin
  * @example
  * for await (const order of jsonLines<{ id: number }>('orders.jsonl.gz')) console.log(order.id);
  */
-export function jsonLines<T = unknown>(where: Where, options: LineOptions = {}): RecordFile<T, 'jsonLines'> {
+export function jsonLines<T = unknown>(
+  where: Where,
+  options: RecordOptions = {},
+): RecordFile<T, 'jsonLines'> {
   return describe(checkFile(jsonLinesFormat, where, options));
 }
 
@@ -125,6 +128,7 @@ function describe<T>(file: Description, asOutput?: FileAccess['asOutput']): Reco
           warn,
           only !== undefined,
           file.format.hasDialect?.(file.options),
+          file.options.pathKeys,
         ),
       asOutput: asOutput ?? ((job) => outputOf(file, job)),
     },

@@ -12,15 +12,17 @@ import { type FileHandle, open } from 'node:fs/promises';
 import { Socket } from 'node:net';
 import { sep } from 'node:path';
 import { Readable } from 'node:stream';
+import { StringDecoder } from 'node:string_decoder';
 import { isatty, ReadStream } from 'node:tty';
 import { InputFault } from '../formats/fault.js';
 import type { InputFile } from '../run/source/input-files.js';
 import type { BufferPool } from '../support/buffer-pool.js';
 import { type FileState, stateOf } from '../support/stamp.js';
 import { decode, decodeWhole } from './decoding.js';
-import { CHUNK_BYTES, type Chunks, type Unpacking } from './decompress.js';
+import { checkBegun, CHUNK_BYTES, type Chunks, type Unpacking } from './decompress.js';
 import { inputError } from './input-error.js';
 import type { Stream } from './options.js';
+import type { Strays } from './strays.js';
 
 /** So many of the bytes that were read last are read again, to see that the file is still the same. */
 const OVERLAP_BYTES = 64;
@@ -33,6 +35,8 @@ export class Input implements InputFile {
   size: number | undefined;
   /** Throws if it lies in a folder that `partitioned` has begun to change since the listing. */
   checkVersion: (() => void) | undefined;
+  /** Watches the folder or pattern that it is from. */
+  strays: Strays | undefined;
   /** The length of the folder that all inputs are in. */
   commonLength = 0;
   #bytesRead = 0;
@@ -54,7 +58,10 @@ export class Input implements InputFile {
       return input;
     input.#stream =
       'getReader' in where
-        ? Readable.fromWeb(where as Parameters<typeof Readable.fromWeb>[0])
+        ? Readable.fromWeb(where as Parameters<typeof Readable.fromWeb>[0], {
+            objectMode: true,
+            highWaterMark: 1,
+          })
         : (where as Readable);
     // An error before the first read would be uncaught. Reading throws it again.
     input.#stream.on('error', () => undefined);
@@ -70,6 +77,11 @@ export class Input implements InputFile {
   get relative(): string {
     const relative = this.path?.slice(this.commonLength) ?? this.name;
     return sep === '/' ? relative : relative.replaceAll(sep, '/');
+  }
+
+  /** Whether `partitioned` has written its folder. */
+  get isOurs(): boolean {
+    return this.checkVersion !== undefined;
   }
 
   get isOpen(): boolean {
@@ -101,6 +113,7 @@ export class Input implements InputFile {
     const stored = this.size === undefined ? this.#readStream(encoding) : this.#readFile(pool);
     const chunkSize = Math.min(CHUNK_BYTES, MIN_UNPACKED_BYTES + 8 * (this.size ?? Infinity));
     return decode(stored, encoding, {
+      name: this.name,
       chunkSize,
       onBytes,
       onProgress: (used) => (this.#bytesUnpacked = used),
@@ -110,6 +123,7 @@ export class Input implements InputFile {
   /** As `text`, for a file whose bytes have been read ahead. */
   textOf(unpacked: Buffer, encoding: string | undefined): Iterator<Buffer, void> | Chunks {
     this.#bytesRead = this.size!;
+    if (unpacked.length === this.size) checkBegun(this.name, unpacked);
     return decodeWhole(unpacked, encoding);
   }
 
@@ -149,6 +163,8 @@ export class Input implements InputFile {
 
   async *#readStream(encoding: string | undefined): Chunks {
     this.#stream ??= openPipe(this.path!, statSync(this.path!));
+    // It holds back the first half of a surrogate pair until the second has come.
+    const pairs = new StringDecoder('utf16le');
     for await (const chunk of this.#stream as AsyncIterable<unknown>) {
       const isDecoded = typeof chunk === 'string';
       if (
@@ -158,13 +174,15 @@ export class Input implements InputFile {
         throw new InputFault(
           'it decodes its bytes itself, which loses those that it does not know. Open it without an encoding, and set "encoding" here.',
         );
-      const bytes = toBuffer(chunk);
+      const bytes = isDecoded ? Buffer.from(pairs.write(Buffer.from(chunk, 'utf16le'))) : toBuffer(chunk);
       for (let at = 0; at < bytes.length; at += CHUNK_BYTES) {
         this.#bytesRead += Math.min(CHUNK_BYTES, bytes.length - at);
         // A stream may fill its buffer again.
         yield Buffer.from(bytes.subarray(at, at + CHUNK_BYTES));
       }
     }
+    const half = pairs.end();
+    if (half) yield Buffer.from(half);
   }
 
   /** It lets go of all that reading took, since a run keeps each of its inputs. */
@@ -179,7 +197,6 @@ export class Input implements InputFile {
 }
 
 function toBuffer(chunk: unknown): Buffer {
-  if (typeof chunk === 'string') return Buffer.from(chunk);
   if (ArrayBuffer.isView(chunk)) return Buffer.from(chunk.buffer, chunk.byteOffset, chunk.byteLength);
   throw new InputFault('it gives objects, not bytes. Pass such a stream as "tasks" itself.');
 }

@@ -2,16 +2,19 @@ import { createReadStream, lstatSync } from 'node:fs';
 import { dirname, join, resolve, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { orUndefined } from '../codec/or-undefined.js';
+import type { Warn } from '../protocol/messages.js';
 import type { FileFollower, InputFile, InputFiles } from '../run/source/input-files.js';
 import { Pacer } from '../support/pacer.js';
 import { MAX_SMALL_BYTES, readSmallFile } from '../support/small-file.js';
 import { realPathCache, realPathOf } from '../write/paths.js';
 import { unpack } from './decoding.js';
 import { CHUNK_BYTES, type Chunks, packingOf } from './decompress.js';
+import { FolderVersions } from './folder-versions.js';
 import { Input } from './input.js';
 import { inputError } from './input-error.js';
-import { Listing } from './listing.js';
+import { type Listed, Listing } from './listing.js';
 import { type Description, isPath, type PathOrStream } from './options.js';
+import { Strays } from './strays.js';
 
 /** All that a description reads. */
 export class Inputs implements InputFiles {
@@ -23,6 +26,8 @@ export class Inputs implements InputFiles {
   /** The program may change its working folder while the files are being listed. */
   readonly #cwd = orUndefined(() => process.cwd()) ?? '';
   readonly #listings: [name: string, Listing][] = [];
+  /** For the files that are given by their own names. */
+  readonly #versions = new FolderVersions();
   readonly #realPathOf = realPathCache();
   /** What each input's `relative` starts from. */
   #common: string | undefined;
@@ -33,6 +38,7 @@ export class Inputs implements InputFiles {
     locations: readonly PathOrStream[],
     /** Without it, the tasks are paths. */
     private readonly reader?: Description,
+    private readonly warn?: Warn,
   ) {
     this.#given = locations.map((where) => (isPath(where) ? where : Input.ofStream(where)));
   }
@@ -42,7 +48,10 @@ export class Inputs implements InputFiles {
   }
 
   get reading(): unknown {
-    const stated = Object.entries(this.reader?.options ?? {}).filter(([, value]) => value !== undefined);
+    // `pathKeys: false` only silences a warning.
+    const stated = Object.entries(this.reader?.options ?? {}).filter(
+      ([name, value]) => value !== undefined && (name !== 'pathKeys' || value),
+    );
     return [this.reader?.format.kind, stated.sort(([a], [b]) => (a < b ? -1 : 1))];
   }
 
@@ -90,12 +99,15 @@ export class Inputs implements InputFiles {
   async #listAll(): Promise<void> {
     const pacer = new Pacer();
     for (const where of this.#given) {
+      let strays: Strays | undefined;
       for (const input of where instanceof Input ? [where] : await this.#find(where)) {
         if (pacer.isDue) await pacer.rest();
         if (this.#isClosed) return;
         input.check();
         this.list.push(input);
+        strays = input.strays;
       }
+      if (strays) await strays.checkNames();
     }
     for (const input of this.list) input.commonLength = this.#common?.length ?? 0;
     this.isListed = true;
@@ -109,12 +121,24 @@ export class Inputs implements InputFiles {
       const isFile = orUndefined(() => lstatSync(path).isFile());
       const listing = isFile ? undefined : Listing.of(name, this.#cwd, !isUrl);
       this.#noteFolder(listing?.folder ?? dirname(path));
-      if (!listing) return [new Input(name, path, isFile ? this.#realPathOf(path) : realPathOf(path))];
+      if (!listing) return [this.#single(name, path, isFile ? this.#realPathOf(path) : realPathOf(path))];
       this.#listings.push([name, listing]);
-      return inputsOf(listing, await listing.list());
+      const { reader, warn } = this;
+      return inputsOf(
+        listing,
+        await listing.list(),
+        reader && warn && new Strays(listing, reader.format, warn),
+      );
     } catch (error) {
       throw inputError({ name, path }, error);
     }
+  }
+
+  #single(name: string, path: string, realPath: string): Input {
+    const input = new Input(name, path, realPath);
+    this.#versions.noteAround(dirname(realPath));
+    input.checkVersion = this.#versions.checkFor(realPath);
+    return input;
   }
 
   #noteFolder(folder: string): void {
@@ -128,7 +152,8 @@ export class Inputs implements InputFiles {
 
 function* inputsOf(
   { base, folder, versions }: Listing,
-  found: Awaited<ReturnType<Listing['list']>>,
+  found: Listed[],
+  strays: Strays | undefined,
 ): Generator<Input> {
   // Joining each path would cost as much as its stat.
   const [named, absolute] = [base, folder].map((start) => join(start, 'x').slice(0, -1));
@@ -139,6 +164,8 @@ function* inputsOf(
     const path = absolute === realFolder && !isLinked ? realPath : absolute + rest;
     const input = new Input(named === absolute ? path : named + rest, path, realPath);
     input.checkVersion = versions.checkFor(realPath);
+    input.strays = strays;
+    strays?.add(relative);
     yield input;
   }
 }

@@ -1,5 +1,5 @@
 import { orUndefined } from '../codec/or-undefined.js';
-import type { Format, LineOptions } from '../formats/format.js';
+import type { Format, LineOptions, RecordOptions } from '../formats/format.js';
 import { checkOptions, checkValue, type Rule, rules } from '../support/check.js';
 
 /** Any Node or web stream. They are named by their methods, since each version of the types has its own classes. */
@@ -17,7 +17,7 @@ export type PathOrStream = string | URL | Stream;
 /** What the user has said of a file, checked. */
 export interface Description {
   readonly format: Format;
-  readonly options: LineOptions;
+  readonly options: RecordOptions;
   readonly locations: readonly PathOrStream[];
 }
 
@@ -62,9 +62,18 @@ export function checkPaths(where: unknown): PathOrStream[] {
   return locations as PathOrStream[];
 }
 
-export function checkFile(format: Format, where: Where, given: LineOptions): Description {
+export function checkFile(format: Format, where: Where, given: RecordOptions): Description {
   checkValue('where', where, whereRule);
-  checkOptions(format.kind, given, { ...lineRules, ...format.optionRules });
+  checkOptions(format.kind, given, {
+    ...lineRules,
+    ...(!format.hasNoFields && { pathKeys: rules.boolean }),
+    ...format.optionRules,
+  });
+  const { header, columns } = given as { header?: boolean; columns?: unknown };
+  if (given.pathKeys && header === false && !columns)
+    throw new TypeError(
+      '"pathKeys" adds fields, but with "header: false" records are arrays. Name their "columns".',
+    );
   const conflict = format.conflictOf?.(given);
   if (conflict) throw new TypeError(conflict);
   const locations = Array.isArray(where) ? [...(where as PathOrStream[])] : [where as PathOrStream];
@@ -73,7 +82,7 @@ export function checkFile(format: Format, where: Where, given: LineOptions): Des
     name,
     Array.isArray(value) ? [...(value as unknown[])] : value,
   ]);
-  return { format, options: Object.fromEntries(entries) as LineOptions, locations };
+  return { format, options: Object.fromEntries(entries) as RecordOptions, locations };
 }
 
 export function isPath(place: PathOrStream): place is string | URL {

@@ -30,10 +30,11 @@ export function outputOf(file: Description, job: OutputJob): Destination {
 }
 
 export function formatToWrite({ format, options }: Description, path: string | undefined): OutputFormat {
-  const { encoding, skipLines } = options;
+  const { encoding, skipLines, pathKeys } = options;
   if (encoding !== undefined && new TextDecoder(encoding).encoding !== 'utf-8')
     throw new TypeError('"to" is always written in UTF-8. Leave out "encoding", which is for reading.');
   if (skipLines) throw new TypeError('"to" cannot have "skipLines", which is for reading.');
+  if (pathKeys) throw new TypeError('"to" cannot have "pathKeys", which is for reading.');
   return format.outputOf(options, path);
 }
 

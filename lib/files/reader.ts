@@ -1,5 +1,5 @@
 import { type Head, textOf } from '../formats/format.js';
-import type { Suggestion } from '../protocol/formats.js';
+import type { Layout, Suggestion } from '../protocol/formats.js';
 import type { Warn } from '../protocol/messages.js';
 import type { TaskRange } from '../protocol/tasks.js';
 import { BufferPool } from '../support/buffer-pool.js';
@@ -11,6 +11,7 @@ import type { Input } from './input.js';
 import { Inputs } from './inputs.js';
 import { layoutSeeder } from './layouts.js';
 import type { Description } from './options.js';
+import { pathKeyAdder } from './path-keys.js';
 import { ReadAhead } from './read-ahead.js';
 import type { TaskReader } from './task-reader.js';
 
@@ -21,6 +22,7 @@ export class FileReader implements TaskReader {
   readonly inputs: Inputs;
   readonly total = undefined;
   readonly #seeded = layoutSeeder();
+  readonly #withPathKeys: ReturnType<typeof pathKeyAdder>;
   #ahead: ReadAhead | undefined;
   /** The ranges that have been cut, and not yet given. */
   readonly #step: TaskRange[] = [];
@@ -45,7 +47,8 @@ export class FileReader implements TaskReader {
     private readonly only: Ranges | undefined,
     private readonly warn: Warn,
   ) {
-    this.inputs = new Inputs(file.locations, file);
+    this.inputs = new Inputs(file.locations, file, warn);
+    this.#withPathKeys = pathKeyAdder(file, warn);
   }
 
   /** Options with which both this record and the start of its file are read. */
@@ -121,11 +124,18 @@ export class FileReader implements TaskReader {
     );
   }
 
+  #cutterFor(input: Input): Cutter {
+    const origin = input.isOurs ? 'ours' : this.inputs.list.length > 1 ? 'shard' : 'alone';
+    return new Cutter(this.file, input, origin, this.#recordCount, this.#selected);
+  }
+
+  readonly #layoutOf = (input: Input, head: Head): Layout => this.#seeded(this.#withPathKeys(input, head));
+
   /** For a file whose unpacked bytes have been read ahead. */
   async #cutWhole(input: Input, bytes: Buffer): Promise<void> {
-    const cutter = new Cutter(this.file, input, this.#recordCount, this.#selected);
+    const cutter = this.#cutterFor(input);
     try {
-      await cutter.readHead(input.textOf(bytes, this.file.options.encoding), this.#seeded, this.warn);
+      await cutter.readHead(input.textOf(bytes, this.file.options.encoding), this.#layoutOf, this.warn);
       while (!cutter.hasEnded && !this.#isDone) {
         const ranges = cutter.next();
         this.#add(ranges instanceof Promise ? await ranges : ranges, cutter, input);
@@ -137,14 +147,14 @@ export class FileReader implements TaskReader {
   }
 
   async *#cutInChunks(input: Input): AsyncGenerator<TaskRange[]> {
-    const cutter = new Cutter(this.file, input, this.#recordCount, this.#selected);
+    const cutter = this.#cutterFor(input);
     try {
       if (this.#isClosed) return;
       const { follower } = this.inputs;
       const onBytes = follower && ((bytes: Buffer) => follower.read(input, bytes));
       await cutter.readHead(
         input.text(this.file.options.encoding, this.pool, onBytes),
-        this.#seeded,
+        this.#layoutOf,
         this.warn,
       );
       while (!cutter.hasEnded && !this.#isDone) {

@@ -23,6 +23,7 @@ export class FileSource implements Source {
     warn: Warn,
     readonly isPartial: boolean,
     readonly hasDialect = false,
+    readonly hasPathKeys = false,
   ) {
     this.#cursor = new IteratorCursor(reader, undefined, warn);
     this.#parserFor = parserCache(warn);

@@ -1,6 +1,7 @@
 import { promisify } from 'node:util';
 import { gunzip, type Gunzip } from 'node:zlib';
 import { zstd } from '../support/zstd.js';
+import { isBgzip } from './bgzip.js';
 import { CHUNK_BYTES, packingOf } from './decompress.js';
 import { ZstdFrames } from './zstd-frames.js';
 
@@ -14,6 +15,8 @@ const MIN_GZIP_BYTES = 18;
  */
 export async function unpackSmall(files: (Buffer | undefined)[]): Promise<(Buffer | undefined)[]> {
   const packings = files.map((bytes) => bytes && packingOf(bytes));
+  for (const [place, packing] of packings.entries())
+    if (packing === 'gzip' && isBgzip(files[place]!)) files[place] = packings[place] = undefined;
   const zipped = files.filter((_, place) => packings[place] === 'gzip') as Buffer[];
   const unzipped = zipped.length > 0 ? await gunzipAll(zipped).catch(() => []) : [];
   for (const [place, packing] of packings.entries()) {

@@ -13,6 +13,17 @@ export interface LineOptions {
   maxRecordMb?: number | undefined;
 }
 
+export interface RecordOptions extends LineOptions {
+  /**
+   * For reading: whether the `field=value` folders in a file's path are added to records that lack the field, as strings or `null`.
+   * @defaultValue they are not, with a warning
+   */
+  pathKeys?: boolean | undefined;
+}
+
+/** Whether a file is the only input, one of several, or in a folder that `partitioned` has written. */
+export type Origin = 'alone' | 'shard' | 'ours';
+
 export interface Line {
   readonly text: string;
   readonly number: number;
@@ -24,6 +35,8 @@ export interface Line {
 export interface Head {
   readonly layout: Layout;
   readonly scanRules: Omit<ScanRules, 'maxRecordMb'>;
+  /** The fields of the first record, where the layout names no columns. */
+  readonly firstFields?: () => readonly string[] | undefined;
   /** Options with which both the top of the file and these lines from further down fit. */
   readonly suggestFor?: (text: string) => Promise<Suggestion | undefined>;
 }
@@ -82,7 +95,9 @@ export interface Format<
   /** Whether its layouts will have fields that the workers of wire 3 do not know. */
   hasDialect?(options: Options): boolean;
   /** In the parent, once for each file. */
-  sniffer(file: string, options: Options): SniffHead;
+  sniffer(file: string, options: Options, origin: Origin): SniffHead;
+  /** The fields that all records with this layout have. */
+  columnsIn?(layout: OwnLayout): readonly string[] | undefined;
   parser(layout: OwnLayout, warn: Warn): Parse;
   formerLayouts?(layout: OwnLayout): FormerLayout[];
   /** `path` is missing for a stream. */
@@ -99,6 +114,10 @@ export interface Format<
 
 export function textOf(task: EncodedTask): string {
   return task.block.bytes.toString(undefined, startOf(task), endOf(task));
+}
+
+export function isFields(record: unknown): record is Record<string, unknown> {
+  return typeof record === 'object' && record !== null && !Array.isArray(record);
 }
 
 /** What its `toJSON` gives, or else the record itself. */

@@ -7,7 +7,7 @@
 import type { Layout } from '../protocol/formats.js';
 import type { Warn } from '../protocol/messages.js';
 import { csvFormat } from './csv/index.js';
-import type { Format, Parse } from './format.js';
+import { type Format, isFields, type Parse } from './format.js';
 import { jsonLinesFormat } from './json-lines/index.js';
 import { linesFormat } from './lines.js';
 
@@ -21,6 +21,21 @@ export function formatOf({ kind }: { kind: string }): Format {
 export function parserCache(warn: Warn): (layout: Layout) => Parse {
   let last: { layout: Layout; parse: Parse } | undefined;
   return (layout) =>
-    (last?.layout === layout ? last : (last = { layout, parse: formatOf(layout).parser(layout, warn) }))
-      .parse;
+    (last?.layout === layout ? last : (last = { layout, parse: parserOf(layout, warn) })).parse;
+}
+
+function parserOf(layout: Layout, warn: Warn): Parse {
+  const [parse, { pathFields }] = [formatOf(layout).parser(layout, warn), layout];
+  if (!pathFields) return parse;
+  return (task, range) => {
+    const record = parse(task, range);
+    if (!isFields(record)) return record;
+    for (const [field, value] of pathFields) {
+      if (!(field in record)) record[field] = value;
+      // Assigning to a field named __proto__ would not add it.
+      else if (!Object.hasOwn(record, field))
+        Object.defineProperty(record, field, { value, enumerable: true, writable: true, configurable: true });
+    }
+    return record;
+  };
 }

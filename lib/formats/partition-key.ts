@@ -1,3 +1,4 @@
+import { orUndefined } from '../codec/or-undefined.js';
 import { fieldOf } from './format.js';
 import { checkWellFormed, describeKind, FormatError } from './format-error.js';
 
@@ -30,14 +31,34 @@ function nameOf(field: string, prefix: string, value: unknown): string {
       `its field ${shown} is ${describeKind(value)}, which cannot name a folder. Make it a string, a finite number, a boolean or null`,
     );
   const text = checkWellFormed(`${value as string}`);
-  // These two would be read as null.
-  const isReserved = text === NULL_NAME || text.toUpperCase() === 'NULL';
   const name =
-    prefix + (isReserved ? percentEscape(text[0]!) + text.slice(1) : text.replace(UNSAFE, percentEscape));
+    prefix +
+    (meansNull(text) ? percentEscape(text[0]!) + text.slice(1) : text.replace(UNSAFE, percentEscape));
   if (Buffer.byteLength(name) <= MAX_NAME_BYTES) return name;
   throw new FormatError(
     `its field ${shown} is too long for a folder's name, which has at most ${MAX_NAME_BYTES} bytes. Shorten or hash it`,
   );
+}
+
+/** The fields and values that these folders name. Of two with one field, the inner counts. */
+export function parseKey(folders: readonly string[]): [field: string, value: string | null][] {
+  const values = new Map<string, string | null>();
+  for (const folder of folders) {
+    const at = folder.indexOf('=');
+    const text = folder.slice(at + 1);
+    if (at > 0) values.set(unescaped(folder.slice(0, at)), meansNull(text) ? null : unescaped(text));
+  }
+  return [...values];
+}
+
+/** Hive and Spark write the first, and DuckDB the second. */
+function meansNull(text: string): boolean {
+  return text === NULL_NAME || text.toUpperCase() === 'NULL';
+}
+
+/** A percent sign that begins no escape is text. */
+function unescaped(text: string): string {
+  return text.replace(/(%[\da-f]{2})+/gi, (run) => orUndefined(() => decodeURIComponent(run)) ?? run);
 }
 
 /** As many names are remembered as an output may have keys. */

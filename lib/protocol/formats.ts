@@ -6,6 +6,8 @@ export interface Layout {
   readonly kind: string;
   /** Seeds the hash of each record, so that a checkpoint notices when they are parsed in another way. */
   readonly seed?: number;
+  /** The fields that its path adds to each record. Only a job with `pathKeys` has them, so others keep their seeds. */
+  readonly pathFields?: readonly (readonly [field: string, value: string | null])[];
 }
 
 export interface OutputFormat {
@@ -21,6 +23,8 @@ export interface Formats {
   readonly hashesRecords?: boolean;
   /** Whether records are parsed with options that a host of an older release would ignore. */
   readonly hasDialect?: boolean;
+  /** Whether layouts may have `pathFields`, which such a host would ignore too. */
+  readonly hasPathKeys?: boolean;
 }
 
 /** Options to add to those of a reader. */

@@ -282,6 +282,16 @@ describe('fork-reactor/bullmq across versions', () => {
     },
   );
 
+  together.it('refuses a host of version 4 by name for `pathKeys`', async () => {
+    const { cluster, reactor, echo } = await startPair(current, await loadRelease(4));
+    const folder = folderWith({ 'land=de/a.csv': 'id,n\n1,2\n' });
+    const read = (pathKeys) => reactor.run({ action: echo, tasks: files.csv(folder, { pathKeys }) });
+    expect(await read(false)).to.eql([{ id: '1', n: '2' }]);
+    expect((await rejection(read(true))).message).to.include('version 4 cannot read records with "pathKeys"');
+    await cluster.addHost(current.host);
+    expect(await read(true)).to.eql([{ id: '1', n: '2', land: 'de' }]);
+  });
+
   together.it('gives paths to a host of version 4, but refuses it by name for `mirrored`', async () => {
     const { cluster, reactor, echo } = await startPair(current, await loadRelease(4));
     const [folder, out] = [folderWith({ a: '', b: '' }), tempFolder()];

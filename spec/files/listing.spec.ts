@@ -1,7 +1,8 @@
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawnSync } from 'node:child_process';
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect } from 'chai';
+import fc from 'fast-check';
 import { lines } from '../../lib/files/index.js';
 import { collect, rejection, tempFolder } from '../support/helpers.js';
 import { stepWrite } from '../support/stepped-run.js';
@@ -25,7 +26,7 @@ describe('the listing of a folder or a pattern', () => {
   });
 
   it('leaves out partial outputs and pipes, and no file whose name only resembles one', async () => {
-    const kept = ['a.partial.txt', 'a.partially'];
+    const kept = ['a.partial.txt', 'a.partially', 'b.partial-refunds/x'];
     const folder = folderWith(...kept, 'b.partial', 'b.partial-ahead', 'c.partial-old/x');
     execFileSync('mkfifo', [join(folder, 'pipe')]);
     expect(await read(folder)).to.eql(kept);
@@ -36,9 +37,20 @@ describe('the listing of a folder or a pattern', () => {
     symlinkSync(folder, join(folder, 'a/up'));
     symlinkSync(other, join(folder, 'b'));
     symlinkSync(join(other, 'y'), join(folder, 'c'));
-    expect(await read(folder)).to.eql(['a/x', 'y', 'y']);
+    expect(await read(folder)).to.eql(['a/x', 'y']);
     symlinkSync(join(other, 'gone'), join(folder, 'dangling'));
     expect((await rejection(read(folder))).message).to.include('dangling');
+  });
+
+  it('gives a file once, by its path without a link if it has one, but once for each item of a list', async () => {
+    const folder = folderWith('2026-01/x', '2026-02/x');
+    symlinkSync('2026-02', join(folder, '0-latest'));
+    symlinkSync('2026-01/x', join(folder, 'first'));
+    const both = ['2026-01/x', '2026-02/x'];
+    for (const where of [folder, `${folder}/*/x`, `${folder}/{*,2026-01}/x`])
+      expect(await read(where), where).to.eql(both);
+    expect(await read(`${folder}/0-*/x`)).to.eql(['2026-02/x']);
+    expect(await read([folder, folder])).to.eql([...both, ...both]);
   });
 
   it('refuses an output that it would reach through a link, and none in a folder that it leaves out', async () => {
@@ -59,7 +71,68 @@ describe('the listing of a folder or a pattern', () => {
       '**/x': ['d/e/x', 'd/x', 'f/x'],
       '**/.h/x': ['.h/x', 'd/.h/x'],
       '{d/e,f}/x': ['d/e/x', 'f/x'],
+      '{d/**,f}/x': ['d/e/x', 'd/x', 'f/x'],
+      '{a..c}': ['a', 'b'],
     }))
       expect(await read(`${folder}/${pattern}`), pattern).to.eql(names);
+  });
+
+  it('matches what bash does, for generated patterns', async function () {
+    if (spawnSync('bash', ['-O', 'globstar', '-c', ':']).status !== 0) this.skip();
+    const leaves = ['1', '2', '02', '10', 'b', 'ba', 'a+', '.b', '{b}', 'a,b', 'b.c'];
+    const names = ['', 'a/', 'ab/', 'a/a/', '.a/'].flatMap((above) => leaves.map((leaf) => above + leaf));
+    const folder = folderWith(...names);
+    const signs = String.raw`a b 1 * * ? + . / / /**/ [ab] [!a] [0-9] {1..10} {01..3} {10..0..2} {a..b} {b} \{b\} \,`;
+    const { pattern } = fc.letrec((tie) => ({
+      pattern: fc
+        .array(
+          fc.oneof(
+            { maxDepth: 2 },
+            { arbitrary: fc.constantFrom(...signs.split(' ')), weight: 3 },
+            { arbitrary: tie('braces'), weight: 1 },
+          ),
+          { maxLength: 3 },
+        )
+        .map((parts) => parts.join('')),
+      braces: fc.array(tie('pattern'), { minLength: 2, maxLength: 3 }).map((parts) => `{${parts.join()}}`),
+    }));
+    const settings = { seed: Number(process.env.SEED ?? 1), numRuns: Number(process.env.RUNS ?? 300) };
+    const patterns = fc
+      .sample(pattern, settings)
+      .filter(
+        (each) =>
+          /[*?[{]/.test(each) && !/\.[.{]|\.[,}].*\.|^\/*\*\*\./.test(each.replace(/\w\.\.(?=\w)/g, '')),
+      );
+    const input = patterns
+      .map((each) => `for f in ./${each}; do [ -f "$f" ] && echo -n "$f "; done; echo\n`)
+      .join('');
+    const answers = String(execFileSync('bash', ['-O', 'globstar'], { cwd: folder, input })).split('\n');
+    for (const [place, each] of patterns.entries()) {
+      const expected = new Set(
+        answers[place]
+          .split(' ')
+          .filter(Boolean)
+          .map((path) => join(path)),
+      );
+      const found = await read(`${folder}/${each}`).catch(
+        (error) => (expect(error.message, each).to.include('no such file'), []),
+      );
+      expect(found, each).to.eql([...expected].sort());
+    }
+  });
+
+  it('lets a whole pattern such as **.csv reach into folders', async () => {
+    expect(await read(`${folderWith('a.csv', 'b', 'd/a.csv')}/**.csv`)).to.eql(['a.csv', 'd/a.csv']);
+  });
+
+  it('refuses braces that stand for too much, or for what lies elsewhere', async () => {
+    const folder = folderWith('a/1');
+    for (const [pattern, reason] of [
+      [`${folder}/a/{1..999999999}`, 'more than 100000 names'],
+      [`${folder}/a/${'{1,2}'.repeat(40)}`, 'more than 100000 names'],
+      [`${folder}/{a,../b}/*`, 'a list of patterns'],
+      [`{${folder}/a,b}/*`, 'a list of patterns'],
+    ])
+      expect((await rejection(read(pattern))).message).to.include(reason);
   });
 });

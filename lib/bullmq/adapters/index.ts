@@ -17,6 +17,7 @@ export function adapterFor(version = 1): WireAdapter {
 export function lackOf(version: number, { formats, fold }: RemoteRunSpec): string | undefined {
   if (version < 5 && formats?.output?.kind === 'mirrored')
     return `version ${version} cannot write files for "mirrored"`;
+  if (version < 5 && formats?.hasPathKeys) return `version ${version} cannot read records with "pathKeys"`;
   if (version < 4 && fold) return `version ${version} has no "reduce"`;
   if (version < 4 && formats?.output?.kind === 'partitioned')
     return `version ${version} cannot write to "partitioned"`;

@@ -22,6 +22,7 @@ export const csvFormat: Format<CsvOptions, CsvLayout, CsvOutputFormat> = {
   conflictOf,
   hasDialect: (options) => Object.keys(rowOptionsOf(options)).length > 0,
   sniffer: csvSniffer,
+  columnsIn: ({ columns }) => columns?.map(([name]) => name),
   parser: csvParser,
   formerLayouts,
   outputOf(options, path) {

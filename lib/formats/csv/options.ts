@@ -1,8 +1,8 @@
 import type { Layout, OutputFormat } from '../../protocol/formats.js';
 import { type Rule, rules } from '../../support/check.js';
-import type { LineOptions } from '../format.js';
+import type { RecordOptions } from '../format.js';
 
-export interface CsvOptions extends LineOptions {
+export interface CsvOptions extends RecordOptions {
   /** One character. @defaultValue detected when reading; when writing a comma, or a tab for `.tsv` */
   delimiter?: string | undefined;
   /** Whether the file has a header row. Without one, records are arrays unless `columns` names them. @defaultValue true */
@@ -37,7 +37,7 @@ export const SEP_LINE = /^"?sep=(?!["\r\n])(\p{ASCII})"?[,;\t|]*$/iu;
 
 const isSign = (value: unknown): boolean => typeof value === 'string' && /^[!-~]$/.test(value);
 
-export const optionRules: Record<Exclude<keyof CsvOptions, keyof LineOptions>, Rule> = {
+export const optionRules: Record<Exclude<keyof CsvOptions, keyof RecordOptions>, Rule> = {
   delimiter: {
     expected: 'one ASCII character that is no quote or line end',
     accepts: (value) => typeof value === 'string' && /^(?!["\r\n])\p{ASCII}$/u.test(value),

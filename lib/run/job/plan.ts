@@ -113,7 +113,7 @@ export function planJob(
   const source: Source =
     file?.read(rangesOf(only), warn) ?? new ValueSource(openCursor(job.tasks, only, warn), !!only, warn);
   const checkpoint = job.checkpoint && toPath(job.checkpoint);
-  const { hasDialect = false } = source;
+  const { hasDialect = false, hasPathKeys = false } = source;
   const needsVersion = job.checkpoint !== undefined;
   const hashesRecords = needsVersion && !!file?.hasRecords && !incremental;
   return {
@@ -131,7 +131,7 @@ export function planJob(
       quota,
       formats:
         output || file?.hasRecords
-          ? { output: output?.format, takesText: true, hashesRecords, hasDialect }
+          ? { output: output?.format, takesText: true, hashesRecords, hasDialect, hasPathKeys }
           : undefined,
       fold,
       needsVersion,

@@ -28,6 +28,8 @@ export interface Source {
   readonly files?: InputFiles;
   /** Whether its records are parsed with options that BullMQ hosts with `WIRE_VERSION` 3 do not know. */
   readonly hasDialect?: boolean;
+  /** Whether they get fields from their paths, which takes `WIRE_VERSION` 5. */
+  readonly hasPathKeys?: boolean;
   /** Whether `only` leaves out any. */
   readonly isPartial: boolean;
   /** Whether an async source has yet to answer. */
