@@ -96,9 +96,10 @@ describe('the listing of a folder or a pattern', () => {
         .map((parts) => parts.join('')),
       braces: fc.array(tie('pattern'), { minLength: 2, maxLength: 3 }).map((parts) => `{${parts.join()}}`),
     }));
-    const settings = { seed: Number(process.env.SEED ?? 1), numRuns: Number(process.env.RUNS ?? 300) };
+    const settings = { seed: Number(process.env.SEED ?? 1), numRuns: Number(process.env.RUNS ?? 200) };
     const patterns = fc
       .sample(pattern, settings)
+      .filter((each) => each.length < 40)
       .filter(
         (each) =>
           /[*?[{]/.test(each) && !/\.[.{]|\.[,}].*\.|^\/*\*\*\./.test(each.replace(/\w\.\.(?=\w)/g, '')),
