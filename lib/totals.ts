@@ -1,10 +1,9 @@
 // What `reduce` needs in the parent. `Reactor` gets it through `load-engine.ts`, since few programs use it.
 
 import { fingerprintsOfShared } from './checkpoint/identity.js';
-import { textOf } from './codec/class-traits.js';
+import { versionOfMerge } from './checkpoint/merge-version.js';
 import { FileTotals } from './per-file/file-totals.js';
 import { PerFileStore } from './per-file/store.js';
-import { codeHashOf, MERGE_ENTRY } from './protocol/code-version.js';
 import type { Plan } from './run/job/plan.js';
 import type { Store } from './run/store/store.js';
 import type { Clock } from './support/clock.js';
@@ -20,7 +19,7 @@ export function createTotalStore(plan: Plan, clock: Clock): { store: Store; targ
     plan.inCallerContext(() => given(earlier, later));
   const name = add.kind === 'export' ? add.name : fn!.name;
   const identity = checkpoint && { kind: 'total', initial: fingerprintsOfShared(initial).exact, add: name };
-  const version = { [MERGE_ENTRY]: codeHashOf(textOf(given)) };
+  const version = checkpoint === undefined ? {} : versionOfMerge(given);
   if (plan.incremental) {
     const target = new FileTotals({
       initial,

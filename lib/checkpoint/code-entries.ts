@@ -1,4 +1,10 @@
-import { ADD_PREFIX, FUNCTION_ENTRY, MERGE_ENTRY, QUERY_ENTRY } from '../protocol/code-version.js';
+import {
+  ADD_PREFIX,
+  FUNCTION_ENTRY,
+  LINK_PREFIX,
+  MERGE_ENTRY,
+  QUERY_ENTRY,
+} from '../protocol/code-version.js';
 
 /** The names and hashes of one or more versions of an action's code. Where those differ, a name comes again. */
 export type CodeEntries = readonly (readonly [name: string, hash: string])[];
@@ -6,7 +12,6 @@ export type CodeEntries = readonly (readonly [name: string, hash: string])[];
 const MAX_SHOWN_NAMES = 8;
 const LABELS = new Map([
   [FUNCTION_ENTRY, "the function's text"],
-  [MERGE_ENTRY, '"merge"'],
   [QUERY_ENTRY, "the query in the module's URL"],
 ]);
 
@@ -33,10 +38,15 @@ export function mixedNames(entries: CodeEntries): string[] {
 
 /** Such as "a.js and b.js". */
 export function describeNames(names: string[]): string {
-  const labelOf = (name: string): string | never[] =>
-    name.startsWith(ADD_PREFIX) ? '"add"' : (LABELS.get(name) ?? (name.startsWith('/') ? [] : name));
   const shown = [...new Set(names.flatMap(labelOf))];
   return shown.length > 0 ? listOf(shown) : "the action's module or a file that it imports";
+}
+
+function labelOf(name: string): string | never[] {
+  if (name.startsWith(ADD_PREFIX)) return '"add"';
+  if (name.startsWith(MERGE_ENTRY)) return '"merge"';
+  if (name.startsWith(LINK_PREFIX)) return name.slice(LINK_PREFIX.length, name.indexOf('//'));
+  return LABELS.get(name) ?? (name.startsWith('/') ? [] : name);
 }
 
 export function listOf(items: string[]): string {

@@ -1,9 +1,10 @@
-import { readFileSync } from 'node:fs';
+import { readFileSync, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { orUndefined } from '../codec/or-undefined.js';
 import {
   codeHashOf,
   FUNCTION_ENTRY,
+  LINK_PREFIX,
   MAIN_ENTRY,
   QUERY_ENTRY,
   queryEntryOf,
@@ -59,6 +60,12 @@ export class CurrentCode {
   #hashOf(name: string): string | undefined {
     const [{ action }, main] = [this, this.#main];
     if (name === QUERY_ENTRY) return action.kind === 'text' ? undefined : queryHashOf(action.module);
+    if (name.startsWith(LINK_PREFIX)) {
+      const [link = '', rest = ''] = name.slice(LINK_PREFIX.length).split('//');
+      return orUndefined(() =>
+        codeHashOf(readFileSync(join(realpathSync(join(dirname(main!), link)), rest))),
+      );
+    }
     const file = name === MAIN_ENTRY ? basename(main ?? '') : name;
     if (action.kind === 'defined' && !this.goesByDisk && file === basename(main ?? ''))
       return action.definition.version?.toString(36);

@@ -1,4 +1,4 @@
-import { codeHashOf } from '../protocol/code-version.js';
+import { codeHashOf, LINK_PREFIX } from '../protocol/code-version.js';
 import type { CodeVersion, VersionOrigin, Warning } from '../protocol/messages.js';
 import {
   type CodeEntries,
@@ -54,7 +54,7 @@ export class Versions {
     const first = new Set([...mixed].slice(0, 10));
     const ranked = merge(
       all.filter(([name]) => first.has(name)),
-      all.filter(([name]) => name.startsWith('/')),
+      all.filter(([name]) => name.startsWith('/') && !name.includes(LINK_PREFIX)),
       all,
     );
     let size = 1;

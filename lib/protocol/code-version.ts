@@ -11,8 +11,10 @@ export const FUNCTION_ENTRY = '/function';
 export const QUERY_ENTRY = '/query';
 /** Stands before each name in the version of the `add` of a `reduce`. */
 export const ADD_PREFIX = '/add ';
-/** The text of its `merge`. */
+/** The text of its `merge`. Further names start with this if that comes from `defineAction`. */
 export const MERGE_ENTRY = '/merge';
+/** Stands before a path that has a symbolic link in it, then `//`, and then a file's path from where the first one leads. */
+export const LINK_PREFIX = '/link ';
 
 export function codeHashOf(content: Buffer | string): string {
   return hashOf(typeof content === 'string' ? Buffer.from(content) : content).toString(36);

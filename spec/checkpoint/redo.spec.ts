@@ -1,9 +1,9 @@
-import { readFileSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, rmSync, statSync, symlinkSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
-import { lines } from 'fork-reactor/files';
+import { lines, paths } from 'fork-reactor/files';
 import { InProcessPool } from 'fork-reactor/testing';
 import { queryEntryOf } from '../../lib/protocol/code-version.js';
 import { collect, linesOf, newPool, project, rejection, watchWarnings } from '../support/helpers.js';
@@ -148,6 +148,96 @@ describe('code that has changed since its checkpoint', () => {
     await methods.stream({ action: at('table.cjs') });
     expect(await methods.stream({ action: at('table.cjs'), tasks: ['a', 'b', 'c'] })).to.equal('pa!,pb!,pc');
     expect([await messages(), readFileSync(at('table.json'), 'utf8')]).to.eql([[], '["p"]']);
+  });
+
+  /** As `methods.stream`, for one unchanged file whose name the action is to leave out. */
+  async function incrementally() {
+    let restored;
+    const onProgress = (progress) => void (restored = progress.restored);
+    const job = { tasks: paths(at('input')), incremental: true, checkpoint: at('files'), onProgress };
+    const [result] = await reactorOn().run(jobWith(job));
+    return result[0] + (restored ? '!' : '');
+  }
+
+  async function expectRedoAfter(change) {
+    edit('input', '');
+    const both = async () => (await Promise.all([methods.stream(redo), incrementally()])).join();
+    expect([await both(), await both()]).to.eql(['pa,pb,p', 'pa!,pb!,p!']);
+    change();
+    expect([await both(), await messages()]).to.eql(['ha,hb,h', []]);
+  }
+
+  const MAKE = `import { createRequire } from 'node:module';`;
+  for (const [how, text] of Object.entries({
+    'by a computed name': `const tag = createRequire(import.meta.url)('./c' + '.json'); export default (page) => tag + page;`,
+    'in a task': `export default (page) => createRequire(import.meta.url)('./c.json') + page;`,
+    'under another name': `const load = createRequire(import.meta.url); export default (page) => load('./c.json') + page;`,
+  })) {
+    it(`is noticed in a JSON file that is required ${how}`, async () => {
+      edit('page.mjs', MAKE + text);
+      edit('c.json', '"p"');
+      await expectRedoAfter(() => edit('c.json', '"h"'));
+    });
+  }
+
+  function link(name, target) {
+    rmSync(at(name), { force: true });
+    symlinkSync(at(target), at(name));
+  }
+
+  /** Their `index.mjs` is the same, and only what that imports differs. */
+  function addReleases(tags) {
+    for (const [name, tag] of Object.entries(tags)) {
+      mkdirSync(at(name));
+      edit(`${name}/package.json`, '{ "main": "index.mjs" }');
+      edit(`${name}/index.mjs`, `export * from './layout.mjs';`);
+      edit(`${name}/layout.mjs`, layoutOf(tag));
+    }
+  }
+
+  for (const [what, name, inside, source] of [
+    ['a file', 'now.mjs', '/index.mjs', `'./now.mjs'`],
+    ['a folder', 'now', '', `'./now/index.mjs'`],
+    ['a folder in a computed path', 'now', '', "`./now/${'index'}.mjs`"],
+    ['a package', 'node_modules/now', '', `'now'`],
+  ]) {
+    it(`is noticed behind a link to ${what}`, async () => {
+      addReleases({ one: 'p', two: 'h' });
+      edit('page.mjs', `export default (await import(${source})).layout;`);
+      link(name, `one${inside}`);
+      await expectRedoAfter(() => link(name, `two${inside}`));
+    });
+  }
+
+  it('is not a link that leads to the same code in another place', async () => {
+    addReleases({ one: 'p', two: 'p' });
+    link('layout.mjs', 'one/index.mjs');
+    await methods.write(redo);
+    link('layout.mjs', 'two/index.mjs');
+    rmSync(at('one'), { recursive: true });
+    expect([await methods.write(redo), await messages()]).to.eql(['pa!,pb!', []]);
+  });
+
+  it('is noticed in the body and the imports of a `merge` from defineAction', async () => {
+    const restored = [];
+    for (const [body, gap] of [
+      ['a + b', '-'],
+      ['a + b', '-'],
+      ['a + (b && gap + b)', '-'],
+      ['a + (b && gap + b)', '+'],
+    ]) {
+      edit('gap.mjs', `export const gap = '${gap}';`);
+      edit(
+        'merge.mjs',
+        `import { defineAction } from 'fork-reactor'; import { gap } from './gap.mjs';
+        export const merge = defineAction(import.meta.url, (a, b) => ${body});`,
+      );
+      const { merge } = await import(`${pathToFileURL(at('merge.mjs'))}?${restored.length}`);
+      const job = { ...redo, tasks: ['a'], initial: '', add: (a, b) => a + b, merge };
+      await reactorOn().reduce(jobWith({ ...job, onProgress: (last) => (job.restored = last.restored) }));
+      restored.push(job.restored);
+    }
+    expect(restored).to.eql([0, 1, 0, 0]);
   });
 
   it('is not the query of a module that uses its URL only to find files', () => {

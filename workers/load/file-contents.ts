@@ -2,9 +2,9 @@ import { readFileSync, statSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { orUndefined } from '../../lib/codec/or-undefined.js';
 import { hashOf } from '../../lib/protocol/definition.js';
+import { importsIn, isOwnFile } from '../../lib/protocol/imports.js';
 import { realFileOf } from '../../lib/protocol/package.js';
 import { requireHere } from '../process.js';
-import { importsIn, isOwnFile } from './imports.js';
 
 // V8 cannot show what a JSON or TypeScript file held when it was loaded, and a file's time also moves with a `touch`
 // or a checkout. So the contents of such files are noted once the action has been loaded.

@@ -2,7 +2,7 @@ import type { Debugger } from 'node:inspector';
 import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { orUndefined } from '../../lib/codec/or-undefined.js';
-import { isPlainNode } from '../process.js';
+import { isPlainNode, requireHere } from '../process.js';
 import { noteContents } from './file-contents.js';
 
 /** A file's code, as this process has compiled it. */
@@ -31,10 +31,20 @@ const { now } = Date;
 const marks = new Map<string, LoadMarker>();
 let latestMark: LoadMarker | undefined;
 
+/** The files in `require.cache`, each with the module that it was loaded for. V8 knows nothing of a JSON file or an addon. */
+const required = new Map<string, string | undefined>();
+
+/** The files that were required while `module` was loaded and set up. */
+export function requiredFor(module: string): string[] {
+  return [...required].flatMap(([file, loadedFor]) => (loadedFor === module ? file : []));
+}
+
 /** Notes that the scripts from now on are loaded for `module`, or else for no module in particular. */
 export function markLoading(module: string | undefined): void {
   const filename = `fork-reactor:mark-${marks.size}`;
   const script = process.getBuiltinModule('node:vm').compileFunction('', [], { filename });
+  for (const file of Object.keys(requireHere.cache))
+    if (!required.has(file)) required.set(file, latestMark?.module);
   if (latestMark?.module !== undefined) noteContents(latestMark.module, latestMark.time);
   marks.set(filename, (latestMark = { script, module, time: now() }));
 }

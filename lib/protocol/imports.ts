@@ -1,18 +1,22 @@
 import { existsSync } from 'node:fs';
 import { createRequire, isBuiltin } from 'node:module';
-import { isAbsolute, join } from 'node:path';
+import { dirname, extname, isAbsolute, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { orUndefined } from '../../lib/codec/or-undefined.js';
-import { WORKER_FILE } from '../../lib/protocol/definition.js';
+import { orUndefined } from '../codec/or-undefined.js';
+import { WORKER_FILE } from './definition.js';
 
 // Node keeps no list of what an ES module imports, so this reads that from the module's text.
 
 const COMMENT_LINE = /^[ \t]*(\/\/|\*|\/\*(?!.*\*\/)).*/gm;
-const IMPORT = /\b(?:from|import|require)\s*(\(\s*)?["'`]([^"'`\n]{1,500})["'`]/g;
+const MADE_REQUIRE = /\b(\w+)\s*=\s*(?:\w+\.)?createRequire\(/g;
+const IMPORTERS = String.raw`from|import|require|createRequire\((?:[^()]|\([^()]*\))*\)`;
+const IMPORTED = /\s*(\(\s*)?["'`]([^"'`\n]{1,500})["'`]/.source;
 
 export interface Import {
   /** The files that it can mean, the likeliest first. */
   readonly files: string[];
+  /** The paths that may lead to those, with their links not yet followed. */
+  readonly paths: string[];
   /** Whether it is `import()` or `require()`, which a task may be the first to run. */
   readonly isCall: boolean;
 }
@@ -20,13 +24,26 @@ export interface Import {
 /** The imports that `text` spells out, as if it stood in `file`. */
 export function importsIn(text: string, file: string): Import[] {
   const require = createRequire(file);
-  return [...text.replace(COMMENT_LINE, '').matchAll(IMPORT)].map(([, bracket, name = '']) => {
+  const importers = [IMPORTERS, ...[...text.matchAll(MADE_REQUIRE)].map(([, name]) => name)];
+  const pattern = new RegExp(String.raw`\b(?:${importers.join('|')})${IMPORTED}`, 'g');
+  return [...text.replace(COMMENT_LINE, '').matchAll(pattern)].map(([, bracket, name = '']) => {
     const path = name.startsWith('file:') ? (orUndefined(() => fileURLToPath(name)) ?? name) : name;
     const files = (isBuiltin(path) ? [] : spellingsOf(path))
       .flatMap((spelling) => orUndefined(() => require.resolve(spelling)) ?? [])
       .filter((each) => isAbsolute(each));
-    return { files, isCall: bracket !== undefined };
+    const paths =
+      /^\./.test(path) || isAbsolute(path)
+        ? [...spellingsOf(path), ...files.map((each) => path + extname(each))].map((each) =>
+            resolve(dirname(file), each),
+          )
+        : packageFoldersOf(path, files.length > 0 ? require.resolve.paths(path) : null);
+    return { files, paths, isCall: bracket !== undefined };
   });
+}
+
+function packageFoldersOf(name: string, searched: string[] | null): string[] {
+  const folders = (searched ?? []).map((folder) => join(folder, /^(@[^/]*\/)?[^/]*/.exec(name)![0]));
+  return folders.filter((folder) => existsSync(folder)).slice(0, 1);
 }
 
 /** TypeScript's loaders take `./a.js` and `./a` to mean `./a.ts`. */
