@@ -3,8 +3,8 @@ import {
   countMembers,
   extend,
   formatSequence,
+  members,
   nextMember,
-  pairsOf,
   parseSequence,
   type Ranges,
   unite,
@@ -100,8 +100,4 @@ export class IndexSet implements Iterable<number> {
       'The index set contains "*". Call withLast(n) first, to say which index is the last.',
     );
   }
-}
-
-function* members(ranges: Ranges): Generator<number> {
-  for (const [first, last] of pairsOf(ranges)) for (let index = first; index <= last; index++) yield index;
 }

@@ -6,7 +6,14 @@ import type { LocalExecutor } from './local/index.js';
 import type { Method } from './run/job/checks.js';
 import type { WritingStore } from './run/job/file-access.js';
 import type { CheckedJob, FieldOf, RunResult, Setting, StreamOutcome } from './run/job/method-types.js';
-import type { Job, ReactorOptions, ReduceFields, WriteFields, WriteSummary } from './run/job/options.js';
+import type {
+  Added,
+  Job,
+  ReactorOptions,
+  ReduceFields,
+  WriteFields,
+  WriteSummary,
+} from './run/job/options.js';
 import type { CheckedOutput } from './run/job/output-types.js';
 import type { Plan, RunSettings } from './run/job/plan.js';
 import type { Run } from './run/run.js';
@@ -211,6 +218,8 @@ export class Reactor<StopOnError extends boolean = never> {
   /**
    * Adds the results up, in input order. Workers fold those of each range of tasks with `add`, and `merge` joins the
    * ranges. If a worker dies, the tasks that were only in its total run again, so keep side effects out of the action.
+   * A generator adds each value that it yields, and none if it throws. `add` gets each result itself and no copy, so
+   * the action must not change an object later that `add` has kept.
    *
    * @example
    * const revenue = await reactor.reduce({
@@ -229,7 +238,7 @@ export class Reactor<StopOnError extends boolean = never> {
     State = unknown,
     Given extends FieldOf<ReduceFields> = FieldOf<ReduceFields>,
   >(
-    job: CheckedJob<Task, Result, Shared, State, Given> & ReduceFields<Total, Awaited<Result>>,
+    job: CheckedJob<Task, Result, Shared, State, Given> & ReduceFields<Total, Added<Result>>,
   ): Promise<Total> {
     const plan = this.#plan('reduce', job as Job);
     const { store, target } = totals().createTotalStore(plan, engine().systemClock);

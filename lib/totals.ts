@@ -33,8 +33,9 @@ export function createTotalStore(plan: Plan, clock: Clock): { store: Store; targ
   }
   const target = new TotalTarget(initial, merge, checkpoint, spec.warn);
   const otherIdentity = 'it was made with another "initial" or "add", or by a `write`';
+  const aheadPath = checkpoint && `${checkpoint}.partial-ahead`;
   return {
-    store: new WriteStore(plan, { targets: [target], identity, otherIdentity, version }, clock),
+    store: new WriteStore(plan, { targets: [target], identity, otherIdentity, version, aheadPath }, clock),
     target,
   };
 }

@@ -173,6 +173,7 @@ export class BatchRunner implements CallListener, TotalsOwner {
 
   threw(task: EncodedTask, error: unknown): void {
     this.#recycleIfUnhealthy(error, this.#stop !== 'cancelled');
+    this.#caller.fold?.dropPart();
     // Giving up when asked to is no failure of the task.
     if (this.#stop === 'cancelled') return;
     const thrown = encodeThrown(error);
@@ -312,7 +313,10 @@ export class BatchRunner implements CallListener, TotalsOwner {
   #fail(task: EncodedTask, fault: TaskFault): void {
     if (this.#totals?.commit() === false) return;
     if (stopsRun(task, fault.kind, this.command.stopAtAttempt)) this.#stop ??= 'failed';
-    this.channel.reports.stage({ type: 'failed', index: task.index, fault });
+    const report = { type: 'failed', index: task.index, fault } as const;
+    // Tasks that are folded and not reported by now were dropped with the total of a generator, and run again.
+    if (this.#totals) this.channel.reports.stageLostTotal(report);
+    else this.channel.reports.stage(report);
   }
 
   #roomToGrow(): number {

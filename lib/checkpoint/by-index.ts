@@ -33,6 +33,7 @@ export class LookupByIndex implements Lookup<Id> {
     private readonly items: readonly unknown[] | undefined,
     private readonly epochs: Epochs,
     private readonly onOtherInput: () => void,
+    private readonly adviceOnInput?: () => string,
   ) {
     this.#records = new ResultIndex(fd);
   }
@@ -78,7 +79,7 @@ export class LookupByIndex implements Lookup<Id> {
     if (format !== 3 && matchesInVersion(format, task, recorded)) return true;
     if (!isConfirmed(record)) return false;
     this.onOtherInput();
-    throw otherTask(this.path, record.payload.readDoubleLE());
+    throw otherTask(this.path, record.payload.readDoubleLE(), this.adviceOnInput?.());
   }
 }
 

@@ -3,6 +3,9 @@ import { CheckpointError } from '../errors.js';
 import type { Warning } from '../protocol/messages.js';
 
 export const START_OVER = 'To start over, delete the checkpoint or give it another path.';
+/** For `write` and `reduce`, where the input may no longer give all that the output has. */
+export const STARTS_OVER = 'Every task then runs again, and the output is replaced by what they give.';
+export const START_OUTPUT_OVER = `${START_OVER} ${STARTS_OVER}`;
 
 export function checkpointError(
   path: string,
@@ -16,8 +19,8 @@ export function checkpointError(
   );
 }
 
-export function otherTask(path: string, index: number): CheckpointError {
-  const remedy = `Keep the tasks in their order, with new ones at the end, or give the job a "key". ${START_OVER}`;
+export function otherTask(path: string, index: number, advice = ''): CheckpointError {
+  const remedy = `Keep the tasks in their order, with new ones at the end, or give the job a "key". ${START_OVER}${advice}`;
   return checkpointError(path, `task ${index} is different from the one that it recorded`, remedy);
 }
 

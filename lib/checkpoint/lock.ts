@@ -71,7 +71,14 @@ async function lock(fd: number, path: string): Promise<(() => Promise<void> | vo
 
 function unlockedWarning(path: string, error: unknown): Warning {
   const { code } = error as NodeJS.ErrnoException;
-  const message = `${path} cannot be locked here (${code}), so the run goes on without a lock. Make sure that no second run of this job starts meanwhile, or use another volume.`;
+  const [cause, remedy] =
+    code === 'ERR_ACCESS_DENIED'
+      ? [
+          "since Node's permission model denies the local socket that serves as its lock",
+          'start Node with --allow-net',
+        ]
+      : [`here (${code})`, 'use another volume'];
+  const message = `${path} cannot be locked ${cause}, so the run goes on without a lock. Make sure that no second run of this job starts meanwhile, or ${remedy}.`;
   return { cause: 'no locks', message };
 }
 

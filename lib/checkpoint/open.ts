@@ -30,6 +30,8 @@ export interface CheckpointRequest extends EpochsJob {
   items: readonly unknown[] | undefined;
   /** Gives nothing once the run has stopped. */
   actionName(): Promise<string | undefined>;
+  /** Sentences to append to the error for the task that was pulled last, if that is not the recorded one. */
+  adviceOnInput?: () => string;
   onError(error: CheckpointError): void;
 }
 
@@ -56,7 +58,7 @@ export async function openCheckpoint(request: CheckpointRequest): Promise<Checkp
     let appender: Appender | undefined = undefined;
     const lookup = key
       ? new LookupByKey(fd, path, key)
-      : new LookupByIndex(fd, path, items, epochs, () => appender?.undo());
+      : new LookupByIndex(fd, path, items, epochs, () => appender?.undo(), request.adviceOnInput);
     const end = await verify(fd, path, subject, lookup, epochs).catch(wrap);
     // This is not wrapped, since what the user's `key` throws is no fault of the file.
     if (items && lookup instanceof LookupByKey) lookup.prepare(items);

@@ -79,7 +79,7 @@ export class Versions {
       current.filter(([name]) => !loaded.has(name)),
     );
     const names = new Set([...differingNames(entries, reference), ...mixedNames(entries)]);
-    if (names.size > 0) this.warn(otherCodeWarning('Results', path, [...names]));
+    if (names.size > 0) this.warn(otherCodeWarning('Results', path, [...names], true));
   }
 
   /** Adds a hash of each whole version, named by its list of files. That covers the files for which there is no room. */
@@ -120,11 +120,11 @@ export class Versions {
 }
 
 /** `subject` says which results. */
-export function otherCodeWarning(subject: string, path: string, names: string[]): Warning {
+export function otherCodeWarning(subject: string, path: string, names: string[], hasOutput = false): Warning {
   return {
     cause: 'other code',
     message:
       `${subject} from the checkpoint ${path} came from a run with another version of the action, which differs in ` +
-      `${describeNames(names)}. If that changes results, delete the checkpoint to start over. "redoOnCodeChange: true" does such work again by itself.`,
+      `${describeNames(names)}. If that changes results, delete the checkpoint to start over${hasOutput ? ', which replaces the output' : ''}. "redoOnCodeChange: true" does such work again by itself.`,
   };
 }

@@ -2,23 +2,31 @@ import { FailureCauses } from '../run/progress/causes.js';
 import type { InputFile } from '../run/source/input-files.js';
 import type { Receipt } from '../run/store/store.js';
 import type { ColumnArranger } from '../write/arranger.js';
-import { renumberRejects } from '../write/reject-line.js';
+import { indexesIn, renumberRejects } from '../write/reject-line.js';
 import type { OrderedRejects } from './ordered-rejects.js';
 import type { Entry } from './table/entry.js';
 import type { FileTable } from './table/table.js';
+
+const noOutcomes = () => ({
+  succeeded: 0,
+  failed: 0,
+  causes: new FailureCauses(),
+  failedIndexes: [] as number[],
+});
 
 /** Lets a run pass over the files that have not changed, and stands in for their outcomes. */
 export class Skipper {
   /** Of the files that were passed over. */
   fileCount = 0;
   written = 0;
-  #unreported = { succeeded: 0, failed: 0, causes: new FailureCauses() };
+  #unreported = noOutcomes();
 
   /** `arranger` has the columns of all files, unless each has its own. `rejects` is missing if the job has none. */
   constructor(
     private readonly table: FileTable,
     private readonly arranger: ColumnArranger | undefined,
     private readonly rejects: OrderedRejects | undefined,
+    private readonly listsFailures: boolean,
   ) {
     // The file that gave the columns may be gone, while its rows are still there.
     const kept = table.kept.find(({ generation, columns }) => generation === table.generation && columns);
@@ -40,8 +48,11 @@ export class Skipper {
     counts.succeeded += entry.succeeded;
     counts.failed += entry.failed;
     for (const cause of entry.causes ?? []) counts.causes.merge({ ...cause, index: cause.index + shift });
-    if (entry.rejects && this.rejects) {
-      const lines = entry.rejects.map((piece) => this.table.log.readPiece(piece)).join('');
+    const pieces = this.rejects || this.listsFailures ? entry.rejects : undefined;
+    const lines = pieces?.map((piece) => this.table.log.readPiece(piece)).join('');
+    if (lines && this.listsFailures)
+      for (const index of indexesIn(lines)) counts.failedIndexes.push(index + shift);
+    if (lines && this.rejects) {
       this.rejects.begin(file);
       this.rejects.add(file, renumberRejects(lines, shift, file.name), true);
     }
@@ -50,10 +61,10 @@ export class Skipper {
 
   /** For the files that were passed over since the last call. */
   takeReceipts(): Receipt[] {
-    const { succeeded, failed, causes } = this.#unreported;
+    const { succeeded, failed, causes, failedIndexes } = this.#unreported;
     if (succeeded + failed === 0) return [];
-    this.#unreported = { succeeded: 0, failed: 0, causes: new FailureCauses() };
-    return [{ kind: 'skipped', succeeded, failed, causes: causes.commonest(Infinity) }];
+    this.#unreported = noOutcomes();
+    return [{ kind: 'skipped', succeeded, failed, causes: causes.commonest(Infinity), failedIndexes }];
   }
 
   #fitsColumns({ columns, givesColumns }: Entry): boolean {

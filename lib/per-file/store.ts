@@ -119,6 +119,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
         table,
         this.#arranger,
         plan.rejects === undefined ? undefined : this.#rejects,
+        plan.spec.fold !== undefined,
       );
       this.changed = files.list.filter((file) => !table.unchanged.has(file));
       await output.makeWay?.(table, this.changed);

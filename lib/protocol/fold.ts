@@ -19,6 +19,18 @@ export function checkTotal(name: 'add' | 'merge', total: unknown, before: unknow
   );
 }
 
+/** Other iterators, such as that of `matchAll`, have no `throw`, and reach `add` as they are. */
+export function isGenerator(value: unknown): value is Generator | AsyncGenerator {
+  return (
+    typeof value === 'object' &&
+    typeof (value as Partial<Generator> | null)?.throw === 'function' &&
+    (Symbol.iterator in value! || Symbol.asyncIterator in value!)
+  );
+}
+
+/** The result of a task whose values are in the total already. */
+const ADDED = Symbol('added');
+
 /** Adds up the results of tasks that follow one another, for `reduce`. Each total starts from a copy of `initial`. */
 export class Fold {
   /** How many results the total has, and the index of the first one's task. */
@@ -26,6 +38,9 @@ export class Fold {
   index = 0;
   #total: unknown;
   #isSpent = true;
+  /** Whether the total has values of a generator that has not ended. */
+  #hasPart = false;
+  #hasAddFailed = false;
   #sums: Sums = { written: 0, low: 0, high: 0 };
 
   constructor(
@@ -53,22 +68,67 @@ export class Fold {
     if (count === 0) this.index = task.index;
     this.count = 0;
     this.#isSpent = true;
-    this.#total = checkTotal('add', add(this.#total, result), this.#total);
+    if (result === ADDED) this.#hasPart = false;
+    else this.#total = checkTotal('add', add(this.#total, result), this.#total);
     this.#isSpent = false;
     this.hashTask?.(this.#sums, task);
     this.count = count + 1;
   }
 
+  /**
+   * Adds each value as it is yielded, so that none is held. Gives what to pass to `add` as the task's result.
+   * If it throws, `takeAddFailure` says whether that came from `add`.
+   */
+  addEach(values: Generator | AsyncGenerator): unknown {
+    if (Symbol.asyncIterator in values) return this.#addEachAsync(values);
+    for (const value of values) this.#addPart(value);
+    return ADDED;
+  }
+
+  takeAddFailure(): boolean {
+    const hasFailed = this.#hasAddFailed;
+    this.#hasAddFailed = false;
+    return hasFailed;
+  }
+
+  /** A task has failed. What it has yielded cannot be taken out again, so the whole total goes. */
+  dropPart(): void {
+    if (this.#hasPart) this.#drop();
+  }
+
   /** Gives the total as its length (u32) and its value. Throws if it cannot be cloned. */
   take(onLoss: OnLoss): Results {
     const [count, total, out] = [this.count, this.#total, new ByteWriter(1024)];
-    this.count = 0;
-    this.#total = undefined;
-    this.#isSpent = true;
+    this.#drop();
     out.claim(4);
     writeValue(out, total, onLoss);
     out.view.setUint32(0, out.length - 4, true);
     return Results.ofTotal(count, out.written(), this.#sums);
+  }
+
+  async #addEachAsync(values: AsyncGenerator): Promise<unknown> {
+    for await (const value of values) this.#addPart(value);
+    return ADDED;
+  }
+
+  #addPart(value: unknown): void {
+    const { add } = this.spec;
+    try {
+      if (this.#isSpent) this.renew();
+      this.#hasPart = true;
+      this.#total = checkTotal('add', add(this.#total, value), this.#total);
+    } catch (error) {
+      this.#hasAddFailed = true;
+      this.dropPart();
+      throw error;
+    }
+  }
+
+  #drop(): void {
+    this.#hasPart = false;
+    this.count = 0;
+    this.#total = undefined;
+    this.#isSpent = true;
   }
 }
 

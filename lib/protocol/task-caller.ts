@@ -11,7 +11,7 @@ import {
   VALUE_DECODER,
   VALUE_ENCODER,
 } from './callable.js';
-import { Fold } from './fold.js';
+import { Fold, isGenerator } from './fold.js';
 import type { Layout } from './formats.js';
 import type { Unclonable, Warning } from './messages.js';
 import type { ResultEncoder } from './report-writer.js';
@@ -85,6 +85,7 @@ export class TaskCaller implements ContextOwner, ResultEncoder {
     this.#isInAction = true;
     try {
       value = this.action.call(value, forAction(this.#context));
+      if (this.fold && isGenerator(value)) value = this.fold.addEach(value);
       if (isThenable(value)) return this.#await(task, value);
     } catch (error) {
       return void this.#threw(task, error);
@@ -134,7 +135,8 @@ export class TaskCaller implements ContextOwner, ResultEncoder {
 
   async #await(task: EncodedTask, promise: PromiseLike<unknown>): Promise<void> {
     try {
-      this.#returned(task, await promise);
+      const result = await promise;
+      this.#returned(task, this.fold && isGenerator(result) ? await this.fold.addEach(result) : result);
     } catch (error) {
       this.#threw(task, error);
     }
@@ -172,6 +174,7 @@ export class TaskCaller implements ContextOwner, ResultEncoder {
 
   #threw(task: EncodedTask, error: unknown): void {
     this.#isInAction = false;
-    this.listener.threw(task, error);
+    if (this.fold?.takeAddFailure()) this.listener.foldFailed(task, error);
+    else this.listener.threw(task, error);
   }
 }

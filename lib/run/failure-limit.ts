@@ -1,3 +1,4 @@
+import { STARTS_OVER } from '../checkpoint/errors.js';
 import { FailureLimitError, type TaskError } from '../errors.js';
 import { SHARE } from './job/checks.js';
 import type { Plan } from './job/plan.js';
@@ -60,21 +61,24 @@ export class FailureLimit {
   /** For a run of `total` tasks that has succeeded. */
   warnIfAllFailed(total: number): void {
     const [{ output, maxFailures, spec }, { failedCount, causes }] = [this.plan, this.counter];
-    if (!output || maxFailures !== undefined || total === 0 || failedCount < total) return;
+    if (!(output ?? spec.fold) || maxFailures !== undefined || total === 0 || failedCount < total) return;
+    const [result, kept] = output
+      ? ['the output has no records', ', and keep the old output']
+      : ['the total has no result of theirs', ''];
     const message =
-      `Every task has failed (${total} of ${total}), so the output has no records. ` +
-      `Set "maxFailures" to have such a run reject, and keep the old output.${describeCauses(causes)}`;
+      `Every task has failed (${total} of ${total}), so ${result}. ` +
+      `Set "maxFailures" to have such a run reject${kept}.${describeCauses(causes)}`;
     spec.warn({ cause: 'all failed', message });
   }
 
   /** `rejects` is the file that has the failures so far. */
   toError(rejects: string | undefined): FailureLimitError {
-    const { checkpoint, output, incremental } = this.plan;
+    const { checkpoint, output, incremental, spec } = this.plan;
     const remedy =
       checkpoint === undefined
         ? 'Mend the cause or raise "maxFailures", and run the job again.'
-        : output && !incremental
-          ? `Raise "maxFailures" to go on from the checkpoint. To try the failed tasks again, delete ${checkpoint}.`
+        : (output ?? spec.fold) && !incremental
+          ? `Raise "maxFailures" to go on from the checkpoint. To try the failed tasks again, delete ${checkpoint}. ${STARTS_OVER}`
           : 'Mend the cause or raise "maxFailures", and the job goes on from its checkpoint.';
     const lines = [this.#finding, rejects && `The rejects so far are in ${rejects}.`, remedy];
     const cause = this.#firstError;

@@ -244,6 +244,10 @@ export class Run implements OutcomeListener, FeederOwner {
   }
 
   endIfDone(): void {
+    for (const receipt of (this.#feeder.isExhausted && this.store.endRestoring?.()) || []) {
+      this.#apply(receipt);
+      this.refillSoon();
+    }
     this.#flush();
     const { pending } = this;
     const state = this.#state.current;
@@ -298,12 +302,12 @@ export class Run implements OutcomeListener, FeederOwner {
         this.counter.succeed(receipt.tasks.count);
         return this.#settle(receipt.tasks);
       case 'restored':
-        this.counter.restore(receipt.succeeded, receipt.failed, receipt.causes);
+        this.counter.restore(receipt);
         this.#settle(receipt.tasks);
         return this.#checkLimit();
       case 'skipped':
         this.#skippedCount += receipt.succeeded + receipt.failed;
-        this.counter.restore(receipt.succeeded, receipt.failed, receipt.causes);
+        this.counter.restore(receipt);
         return this.#checkLimit();
       case 'missing': {
         const { tasks } = receipt;

@@ -1,7 +1,14 @@
-import { realpathSync } from 'node:fs';
+import { realpathSync, statSync } from 'node:fs';
 import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { LIBRARY_FOLDER } from './paths.js';
+
+/** After `node -e`, the first argument is the user's own, and names no script. */
+function mainScript(): string | undefined {
+  return process.execArgv.some((flag) => /^(-e|-p|-pe|--eval|--print)(=|$)/.test(flag))
+    ? undefined
+    : process.argv[1];
+}
 
 /** Where the user called from. Errors arise in event handlers, whose stacks do not show that. */
 export class CallSite {
@@ -28,10 +35,11 @@ export class CallSite {
   /** The user's files on the stack, the nearest first, and then the main script. */
   files(): string[] {
     const places = [...this.#frames().matchAll(/^ +at (?:async )?(?:.*? \()?(.+?):\d+:\d+\)?$/gm)];
-    const files = [...places.map((match) => match[1]), process.argv[1]].flatMap((place = '') => {
+    const files = [...places.map((match) => match[1]), mainScript()].flatMap((place = '') => {
       try {
         const path = place.startsWith('file:') ? fileURLToPath(place) : place;
-        return isAbsolute(path) ? [realpathSync.native(path)] : [];
+        // Workers read these files, which would drain a pipe.
+        return isAbsolute(path) && statSync(path).isFile() ? [realpathSync.native(path)] : [];
       } catch {
         return [];
       }

@@ -83,3 +83,7 @@ export function parseSequence(text: string): Sequence {
   for (const [first, last] of bounded) extend(ranges, first, last);
   return { ranges, hasLast: bounded.length < pairs.length };
 }
+
+export function* members(ranges: Ranges): Generator<number> {
+  for (const [first, last] of pairsOf(ranges)) for (let index = first; index <= last; index++) yield index;
+}

@@ -1,5 +1,6 @@
 import type { Warn } from '../protocol/messages.js';
-import { FailureCauses } from '../run/progress/causes.js';
+import { FailureCauses, limitOf } from '../run/progress/causes.js';
+import { extend } from '../support/ranges.js';
 import type { ColumnArranger } from './arranger.js';
 import type { Commit, Point } from './resume/write-checkpoint.js';
 import { Tally } from './tally.js';
@@ -8,25 +9,34 @@ import type { Finished } from './waiting-output.js';
 import type { Writer } from './writer.js';
 
 const STORED_CAUSES = 8;
+/** A commit has room for only so many ranges of failed tasks. */
+const STORED_RANGES = 500;
 
 /** Hands outcomes to the writer in input order, and keeps count of what the files then hold. */
 export class Ledger {
   /** Counts the tasks whose output has been handed to the writer, or is there from an earlier run. */
   readonly tally = new Tally();
   readonly #causes = new FailureCauses();
+  readonly #failedRanges: number[] = [];
   /** Set while the last task that is counted is a record without a line end. */
   #open: Commit['open'];
 
   constructor(
     private readonly writer: Writer,
     private readonly arranger: ColumnArranger,
-    private readonly options: { warn: Warn; prefix: string | undefined; hasCheckpoint: boolean },
+    private readonly options: {
+      warn: Warn;
+      prefix: string | undefined;
+      hasCheckpoint: boolean;
+      listsFailures: boolean;
+    },
   ) {}
 
   /** Goes on from a point of an earlier run, or starts anew. */
   async begin(point: (Point & Pick<Commit, 'open'>) | undefined): Promise<void> {
     if (point) this.tally.add(point.tally);
     for (const cause of point?.causes ?? []) this.#causes.merge(cause);
+    this.#failedRanges.push(...(point?.failedRanges ?? []));
     if (point?.columns) this.arranger.adopt(point.columns);
     this.#open = point?.open;
     const begun = this.writer.nextForEach((target, place) => target.begin?.(point?.marks[place]));
@@ -72,6 +82,8 @@ export class Ledger {
       } else {
         rejects += next.line;
         tally.add({ succeeded: 0, failed: 1, written: 0, ...next.hash });
+        if (this.options.listsFailures && this.#failedRanges.length < 2 * STORED_RANGES)
+          extend(this.#failedRanges, next.index, next.index);
         if (next.cause) this.#causes.merge(next.cause);
       }
     }
@@ -82,8 +94,11 @@ export class Ledger {
   }
 
   #state(): Omit<Point, 'marks'> {
-    const causes = this.tally.failed > 0 ? this.#causes.commonest(STORED_CAUSES) : undefined;
-    return { tally: new Tally().add(this.tally), columns: this.#columns, causes };
+    const all = this.#causes.commonest(Infinity);
+    const rare = all.slice(STORED_CAUSES).filter((cause) => limitOf(cause));
+    const causes = this.tally.failed > 0 ? [...all.slice(0, STORED_CAUSES), ...rare.slice(0, 3)] : undefined;
+    const failedRanges = this.#failedRanges.length > 0 ? [...this.#failedRanges] : undefined;
+    return { tally: new Tally().add(this.tally), columns: this.#columns, causes, failedRanges };
   }
 
   get #columns(): readonly string[] | undefined {

@@ -29,3 +29,7 @@ export function renumberRejects(lines: string, shift: number, file: string): str
     return JSON.stringify({ ...reject, index, file, error: { ...reject.error, message } });
   });
 }
+
+export function indexesIn(lines: string): number[] {
+  return (lines.match(/[^\n]+/g) ?? []).map((line) => (JSON.parse(line) as { index: number }).index);
+}

@@ -1,6 +1,6 @@
 import { closeSync, ftruncateSync, openSync } from 'node:fs';
 import { crc32 } from 'node:zlib';
-import { checkpointError, START_OVER, toCheckpointError } from '../checkpoint/errors.js';
+import { checkpointError, START_OUTPUT_OVER, toCheckpointError } from '../checkpoint/errors.js';
 import { readAt } from '../checkpoint/format.js';
 import { type CloneLoss, lossWarning } from '../codec/loss.js';
 import { readValue } from '../codec/read-value.js';
@@ -18,11 +18,13 @@ export class TotalTarget implements Target {
   readonly passesErrors = true;
   total: unknown;
   #fd: number | undefined;
-  /** Where the total was last saved. That stays untouched until a commit names another place. */
+  /** Where the total was last saved. */
   #saved: Mark = { length: 0, crc: 0, position: COMMITS_END };
   #isChanged = false;
-  /** Once a mark is kept, a commit may name two totals, so none is written over. */
-  #keptEnd: number | undefined;
+  /** The total before a last record that may grow, which a commit names too. */
+  #kept: Mark | undefined;
+  /** Those that the latest commit may name. */
+  #committed: (Mark | undefined)[] = [];
 
   constructor(
     initial: Buffer,
@@ -46,10 +48,10 @@ export class TotalTarget implements Target {
   begin(mark: Mark | undefined): Promise<void> {
     return this.#onDisk(() => {
       if (!mark?.length) return;
-      this.#saved = mark;
+      this.#committed = [(this.#saved = mark)];
       const bytes = readAt(this.#fd!, mark.position!, mark.length);
       if (crc32(bytes) !== mark.crc)
-        throw checkpointError(this.checkpoint!, 'its total is damaged', START_OVER);
+        throw checkpointError(this.checkpoint!, 'its total is damaged', START_OUTPUT_OVER);
       this.total = readValue(bytes);
     });
   }
@@ -62,21 +64,12 @@ export class TotalTarget implements Target {
     return Promise.resolve();
   }
 
+  /** Unless the mark `isKept` for a later commit, one follows at once. */
   async sync(isKept = false): Promise<Mark> {
-    if (isKept) this.#keptEnd = this.#saved.position! + this.#saved.length;
-    if (!this.#isChanged) return this.#saved;
-    const [bytes, fd, last] = [encodeTotal(this.total, this.checkpoint!, this.warn), this.#fd!, this.#saved];
-    const lastEnd = this.#keptEnd ?? last.position! + last.length;
-    const fitsBefore = this.#keptEnd === undefined && COMMITS_END + bytes.length <= last.position!;
-    const position = fitsBefore ? COMMITS_END : lastEnd;
-    if (this.#keptEnd !== undefined) this.#keptEnd += bytes.length;
-    await this.#onDisk(async () => {
-      ftruncateSync(fd, lastEnd);
-      await writeAt(fd, bytes, position);
-      await syncFile(fd);
-    });
-    this.#isChanged = false;
-    return (this.#saved = { length: bytes.length, crc: crc32(bytes), position });
+    if (this.#isChanged) await this.#save();
+    if (isKept) this.#kept = this.#saved;
+    else this.#committed = [this.#saved, this.#kept];
+    return this.#saved;
   }
 
   prepare(): Promise<void> {
@@ -89,6 +82,25 @@ export class TotalTarget implements Target {
 
   close(): void {
     if (this.#fd !== undefined) closeSync(this.#fd);
+  }
+
+  /** Writes the total into the first gap between those that are still needed. */
+  async #save(): Promise<void> {
+    const [bytes, fd] = [encodeTotal(this.total, this.checkpoint!, this.warn), this.#fd!];
+    const needed = [...this.#committed, this.#kept].flatMap((mark) =>
+      mark?.length ? { start: mark.position!, end: mark.position! + mark.length } : [],
+    );
+    const places = [COMMITS_END, ...needed.map(({ end }) => end)].sort((a, b) => a - b);
+    const position = places.find((at) =>
+      needed.every(({ start, end }) => at >= end || at + bytes.length <= start),
+    )!;
+    await this.#onDisk(async () => {
+      ftruncateSync(fd, places.at(-1));
+      await writeAt(fd, bytes, position);
+      await syncFile(fd);
+    });
+    this.#isChanged = false;
+    this.#saved = { length: bytes.length, crc: crc32(bytes), position };
   }
 
   async #onDisk<T>(step: () => T): Promise<Awaited<T>> {

@@ -8,6 +8,7 @@ import type { Receipt } from '../run/store/store.js';
 import { type BufferPool, MAX_REUSED_BYTES } from '../support/buffer-pool.js';
 import type { ColumnArranger } from './arranger.js';
 import type { SavedOutcome } from './resume/ahead-file.js';
+import { Tally } from './tally.js';
 
 /** Where results have come from: a worker, or an earlier run. */
 export type Origin = { pid: number | undefined } | 'restored';
@@ -15,7 +16,7 @@ export type Origin = { pid: number | undefined } | 'restored';
 /** Outcomes that can be written as they are. */
 export type Finished = (
   | { kind: 'text'; results: Results }
-  | { kind: 'failure'; line: string; hash: TaskHash; cause?: FailureCause | undefined }
+  | { kind: 'failure'; index: number; line: string; hash: TaskHash; cause?: FailureCause | undefined }
 ) & {
   /** Only for the run's last record, if that has no line end: its length. */
   unterminatedLength?: number | undefined;
@@ -63,7 +64,7 @@ export class WaitingOutput {
 
   addFailure(task: EncodedTask, line: string, cause?: FailureCause): void {
     const [hash, unterminatedLength] = [this.hashOf(task), unterminatedLengthOf(task)];
-    this.#put(task.position, { kind: 'failure', line, hash, cause, unterminatedLength });
+    this.#put(task.position, { kind: 'failure', index: task.index, line, hash, cause, unterminatedLength });
   }
 
   /** Takes out what begins at `position`, if that can be written. Its memory is lent until `giveBack`. */
@@ -115,7 +116,7 @@ export class WaitingOutput {
     yield* receipts;
   }
 
-  /** All that it holds, task by task. */
+  /** All that it holds, task by task, or else total by total. */
   *outcomes(): Generator<SavedOutcome> {
     for (const [position, each] of this.#waiting) {
       const { kind } = each;
@@ -123,12 +124,32 @@ export class WaitingOutput {
         yield { position, kind, bytes: Buffer.from(each.line), written: 0, ...each.hash };
       else if (kind === 'sections')
         yield { position, kind, bytes: each.results.payload, written: 0, ...this.hashOf(each.task) };
-      else
+      else if (each.results.isTotal) {
+        if (each.results.size > 0) yield this.#totalAt(position, each.results);
+      } else
         for (let place = 0; place < each.results.count; place++) {
           const { payload, sums } = each.results.slice(place, place + 1);
           yield { position: position + place, kind, bytes: payload, ...sums };
         }
     }
+  }
+
+  /** The first range of a total carries it, and its other ranges follow with no bytes. */
+  #totalAt(position: number, first: Results): SavedOutcome {
+    const tally = new Tally();
+    for (let results: Results | undefined = first; results;) {
+      tally.add({ succeeded: results.count, failed: 0, ...results.sums });
+      const next = this.#waiting.get(position + tally.count);
+      results = next?.kind === 'text' && next.results.size === 0 ? next.results : undefined;
+    }
+    return {
+      position,
+      kind: 'total',
+      bytes: first.payload,
+      written: tally.count,
+      low: tally.low,
+      high: tally.high,
+    };
   }
 
   /** Gives nothing if the result has been added to `text`. */

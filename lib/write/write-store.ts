@@ -79,6 +79,7 @@ export class WriteStore implements Store, Backpressure {
       warn: plan.spec.warn,
       prefix: output.prefix,
       hasCheckpoint: plan.checkpoint !== undefined,
+      listsFailures: plan.spec.fold !== undefined,
     });
     const hashOf = (tasks: TaskRange): TaskHash => (this.#checkpoint ? this.#hash.of(tasks) : NO_HASH);
     this.#waiting = new WaitingOutput(this.#arranger, hashOf, new BufferPool());
@@ -155,6 +156,10 @@ export class WriteStore implements Store, Backpressure {
 
   restore(tasks: TaskRange): Iterable<Receipt> {
     return this.#restorer?.restore(tasks) ?? [{ kind: 'missing', tasks }];
+  }
+
+  endRestoring(): Receipt[] {
+    return this.#restorer?.releaseHeld() ?? [];
   }
 
   completed(tasks: TaskRange, results: Results, pid: number | undefined): Iterable<Receipt> {

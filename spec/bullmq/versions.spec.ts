@@ -292,6 +292,17 @@ describe('fork-reactor/bullmq across versions', () => {
     expect(await read(true)).to.eql([{ id: '1', n: '2', land: 'de' }]);
   });
 
+  together.it('keeps the `reduce` of a generator from a host of version 4', async () => {
+    const { cluster, reactor, twice, sum } = await startPair(current, await loadRelease(4));
+    const reduce = () =>
+      reactor.reduce({ action: twice, tasks: range(100), initial: 0, add: sum, merge: sum });
+    expect((await rejection(reduce())).message).to.include(
+      'version 4 cannot "reduce" what a generator yields',
+    );
+    await cluster.addHost(current.host);
+    expect(await reduce()).to.equal(9900);
+  });
+
   together.it('gives paths to a host of version 4, but refuses it by name for `mirrored`', async () => {
     const { cluster, reactor, echo } = await startPair(current, await loadRelease(4));
     const [folder, out] = [folderWith({ a: '', b: '' }), tempFolder()];

@@ -2,7 +2,7 @@ import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { csv, partitioned } from 'fork-reactor/files';
-import { append, echo, idOf, itemsOf } from '../fixtures/actions.js';
+import { append, echo, idOf, itemsOf, yieldEach } from '../fixtures/actions.js';
 import { fileWith } from './files.js';
 import { linesOf, range, rejection, tempFile } from './helpers.js';
 
@@ -31,6 +31,23 @@ export function itAddsUp(create, itWithProcesses) {
       onMessage: (...message) => messages.push(message),
     });
     expect([total, failed, messages, initial]).to.eql([without(1200), [1200], [['1500', 1500]], []]);
+  });
+
+  it('adds each value that a generator yields, and none of one that then throws', async () => {
+    const [failed, throwing] = [[], [0, 70, 71, 150, 299]];
+    const reduce = (tasks) =>
+      create({ stopOnError: false }).reduce({
+        ...inOrder,
+        action: yieldEach,
+        tasks,
+        onTaskError: ({ index }) => failed.push(index),
+      });
+    const tasks = range(300).map((id) => (throwing.includes(id) ? [id, 'throw'] : Array(id % 3).fill(id)));
+    expect(await reduce(tasks)).to.eql(tasks.filter((values) => !values.includes('throw')).flat());
+    expect(failed).to.have.members(throwing);
+    expect((await rejection(reduce([[1], [2, 'bad']]))).message).to.include(
+      '"add" failed for the result of task 1',
+    );
   });
 
   itWithProcesses(

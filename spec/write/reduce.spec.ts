@@ -1,7 +1,9 @@
 import fs, { cpSync, statSync } from 'node:fs';
 import { expect } from 'chai';
 import { Reactor } from 'fork-reactor';
+import { BatchAccount } from '../../lib/executor/batch-account.js';
 import { lines } from '../../lib/files/index.js';
+import { Fold } from '../../lib/protocol/fold.js';
 import { intercept, watchDisk } from '../support/disk.js';
 import { fixture, project, range, rejection, tempFile, watchWarnings } from '../support/helpers.js';
 import { stepReduce, stepWrite, turnUntil } from '../support/stepped-run.js';
@@ -98,6 +100,73 @@ describe('a stepped reduce', () => {
     }
   });
 
+  it('keeps only a few totals, however many runs end at a record without a line end', async () => {
+    const [input, checkpoint] = [tempFile(), tempFile()];
+    const job = { ...texts, action: (line) => line.padEnd(1e5), merge: (a, b) => b || a, checkpoint };
+    for (const run of range(12)) {
+      fs.appendFileSync(input, `\n${run}\nlast`);
+      expect((await stepReduce({ ...job, add: job.merge, tasks: lines(input) }).drain()).trim()).to.equal(
+        'last',
+      );
+    }
+    expect(statSync(checkpoint).size).to.be.below(5e5);
+  });
+
+  describe('that is stopped after a pause', () => {
+    async function pauseAndStop(job) {
+      const { session, run, ended } = await stepReduce(job, { stopOnError: false }).pulled(6);
+      session.finishBatch(1, 2, 3);
+      session.finish(5);
+      await run.pause();
+      run.stop('enough');
+      await rejection(ended);
+    }
+
+    for (const [input, repeated] of [
+      ['abcdefg', [0, 4, 6]],
+      ['abXdef', [0, 1, 2, 3, 4]],
+      ['abc', [0, 1, 2]],
+    ]) {
+      it(`repeats only the tasks ${repeated} for the input ${input}`, async () => {
+        const job = { ...texts, checkpoint: tempFile() };
+        await pauseAndStop(job);
+        const again = stepReduce({ ...job, tasks: [...input].values() });
+        expect([await again.drain(), again.session.submitted]).to.eql([input, repeated]);
+        expect(fs.existsSync(`${job.checkpoint}.partial-ahead`)).to.equal(false);
+      });
+    }
+
+    it('keeps a total that covers several files as one', async () => {
+      const folder = project({ 'in/1': 'a\n', 'in/2': 'b\nc\n', 'in/3': 'd\ne\n' });
+      const job = { ...texts, tasks: lines(`${folder}/in`), checkpoint: tempFile() };
+      const { session, run, ended } = await stepReduce(job).pulled(5);
+      const tasks = [1, 2, 3, 4].map((index) => session.take(index));
+      const fold = new Fold(session.action.fold, session.action.hashTask);
+      tasks.forEach((task, place) => fold.add('bcde'[place], task));
+      new BatchAccount(tasks).complete(fold.take(), (range, share) => run.completed(range, share));
+      await run.pause();
+      run.stop('enough');
+      await rejection(ended);
+      const again = stepReduce(job);
+      expect([await again.drain(), again.session.submitted]).to.eql(['abcde', [0]]);
+    });
+  });
+
+  it('warns if every task has failed, and lists the failures of earlier runs', async () => {
+    const folder = project({ 'in/1': 'a\nb\n', 'in/2': 'c\n' });
+    const warnings = watchWarnings();
+    for (const incremental of [false, true]) {
+      const action = () => expect.fail('no');
+      const job = { ...texts, action, tasks: lines(`${folder}/in`), checkpoint: tempFile(), incremental };
+      for (const count of [3, 0]) {
+        const stepped = stepReduce(job, { stopOnError: false });
+        expect([await stepped.drain(), stepped.session.submitted.length]).to.eql(['', count]);
+        expect(String(stepped.run.counter.progress().failedIndexes)).to.equal('0:2');
+        expect((await warnings()).splice(0).join()).to.include('Every task has failed (3 of 3)');
+      }
+    }
+  });
+
   it('refuses the checkpoint of other input, another `initial` or `add`, or a write', async () => {
     const job = { ...texts, checkpoint: tempFile() };
     await stopAfter([0, 1], job);
@@ -138,6 +207,25 @@ describe('reduce', () => {
       merge: sum,
       ...fields,
     });
+
+  it('adds a yielded object before it is filled again, and gives `add` any other iterator as it is', async () => {
+    function* action(n) {
+      const box = {};
+      for (box.n = 1; box.n <= n; box.n++) yield box;
+    }
+    expect(await reduce({ action, add: (total, { n }) => total + n })).to.equal(10);
+    expect(
+      await reduce({
+        action: async (n) =>
+          (async function* () {
+            yield* [n, n];
+          })(),
+      }),
+    ).to.equal(12);
+    expect(
+      await reduce({ action: (n) => [n, n].values(), add: (total, all) => total + [...all].length }),
+    ).to.equal(6);
+  });
 
   it('gives a copy of `initial` for no tasks', async () => {
     const initial = new Map();

@@ -1,7 +1,7 @@
 import { type ReactorError, WorkerStartError } from '../../errors.js';
 import type { Warn, Warning } from '../../protocol/messages.js';
 import { systemClock } from '../../support/clock.js';
-import { adapterFor, lackOf, type WireAdapter } from '../adapters/index.js';
+import { adapterFor, doubtOf, lackOf, type WireAdapter } from '../adapters/index.js';
 import {
   fromHostError,
   type HostError,
@@ -35,6 +35,8 @@ export class HostWatch {
     private readonly settings: ClientSettings,
     private readonly spec: RemoteRunSpec,
     private readonly warn: Warn,
+    /** Whether the action is known to be a generator. */
+    private readonly isGenerator = false,
   ) {}
 
   get count(): number {
@@ -82,11 +84,13 @@ export class HostWatch {
   /** `isWaiting`: the run has tasks, and no host has one. Gives an error once that has lasted too long. */
   beat({ hosts, isPaused }: QueueState, isWaiting: boolean): ReactorError | undefined {
     for (const [id, { version = 1 }] of hosts) {
-      const lack = lackOf(version, this.spec);
+      const lack = lackOf(version, this.spec, this.isGenerator);
       if (lack && !this.#unusable.has(id)) this.#unusable.set(id, versionError(WIRE_VERSION, version, lack));
     }
     this.#usable = new Map([...hosts].filter(([id]) => !isPaused && !this.#unusable.has(id)));
     for (const id of this.#usable.keys()) this.#trusted.add(id);
+    const doubt = doubtOf(this.adapter.version, this.spec);
+    if (doubt) this.warn({ cause: 'older host', message: doubt });
     const refusal = [...hosts.keys()].map((id) => this.#unusable.get(id)).find(Boolean);
     // A host that is too old for the run drops its jobs, so drops do not count while an unusable host is present.
     if (!isWaiting || refusal) this.#drops = undefined;

@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import type { ReactorError } from '../../errors.js';
 import { BatchSizer } from '../../executor/batch-sizer.js';
 import {
@@ -9,6 +10,7 @@ import {
   type RunSpec,
   type Session,
 } from '../../executor/executor.js';
+import { definitionOf } from '../../protocol/definition.js';
 import { eachTaskOf, sizeOf, type TaskRange } from '../../protocol/tasks.js';
 import { setImmediate } from '../../support/clock.js';
 import { BATCH_MS, type HostStatus, MAX_REMOTE_BYTES, type RemoteRunSpec, tooLarge } from '../wire.js';
@@ -70,7 +72,8 @@ export class RemoteSession implements Session, MailListener, RemoteBatchOwner {
       formats,
       fold: spec.fold && { add: names.add!, initial: spec.fold.initial },
     };
-    this.hosts = new HostWatch(settings, this.#remoteSpec, spec.warn);
+    const isGenerator = types.isGeneratorFunction(definitionOf(spec.fn)?.original ?? spec.fn);
+    this.hosts = new HostWatch(settings, this.#remoteSpec, spec.warn, isGenerator);
     this.waiting = new WaitingTasks(lostHostRetries);
   }
 

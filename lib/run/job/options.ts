@@ -122,7 +122,13 @@ export type ReduceJob<
   Total = unknown,
   Shared = unknown,
   State = unknown,
-> = Omit<Job<Task, Result, Shared, State>, 'key'> & ReduceFields<Total, Awaited<Result>>;
+> = Omit<Job<Task, Result, Shared, State>, 'key'> & ReduceFields<Total, Added<Result>>;
+
+/** What `add` gets of a result: each value of a generator, and any other as it is. */
+export type Added<Result> = YieldedOr<Awaited<Result>>;
+type YieldedOr<Value> = Value extends Generator<infer Yielded> | AsyncGenerator<infer Yielded>
+  ? Yielded
+  : Value;
 
 /** How far a run is. */
 export interface Progress {
@@ -133,7 +139,7 @@ export interface Progress {
   /** How many of `succeeded` came from the checkpoint. */
   restored: number;
   failed: number;
-  /** A resumed `write` lists only the failures of this run. Its `rejects` has them all. */
+  /** A resumed `write` lists only the failures of this run. Its `rejects` has them all. A `reduce` lists earlier ones too. */
   failedIndexes: IndexSet;
   elapsedMs: number;
   /** Over the whole run, without its pauses and the results that came from a checkpoint. */

@@ -34,6 +34,13 @@ export function causeOf(error: TaskError): FailureCause {
   return { text, count: 1, index: error.index, task: describeTask(error) };
 }
 
+/** The limit that such tasks ran into, if their error advises to raise one. */
+export function limitOf({ text }: FailureCause): { timeoutMs: number } | 'memory' | undefined {
+  const timeout = /^TaskTimeoutError: timed out after ([\d.]+) ms/.exec(text);
+  if (timeout) return { timeoutMs: Number(timeout[1]) };
+  return /^WorkerCrashError: .*"max(Heap|Memory)Mb"/.test(text) ? 'memory' : undefined;
+}
+
 /** Groups a run's failures by their messages. */
 export class FailureCauses {
   readonly #causes = new Map<string, FailureCause>();

@@ -9,6 +9,14 @@ import { type FailureCause, FailureCauses } from './causes.js';
 
 const KEPT_FAILURES = 20;
 
+/** Outcomes of an earlier run. */
+interface Restored {
+  succeeded: number;
+  failed: number;
+  causes?: readonly FailureCause[] | undefined;
+  failedIndexes?: Iterable<number> | undefined;
+}
+
 /** Counts the outcomes of a run. */
 export class ProgressCounter {
   readonly #startedAt: number;
@@ -108,7 +116,8 @@ export class ProgressCounter {
     this.#succeeded += count;
   }
 
-  restore(succeeded: number, failed: number, causes: readonly FailureCause[] = []): void {
+  restore({ succeeded, failed, causes = [], failedIndexes = [] }: Restored): void {
+    for (const index of failedIndexes) this.#newlyFailed.push(index);
     for (const cause of causes) this.causes.merge(cause);
     this.#succeeded += succeeded;
     this.#restored += succeeded;

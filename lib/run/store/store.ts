@@ -10,7 +10,7 @@ import type { Source } from '../source/source.js';
 
 /** What a store has to know of its job. */
 export interface StorePlan {
-  readonly spec: Pick<RunSpec, 'action' | 'callers' | 'shared' | 'warn' | 'formats' | 'fold'>;
+  readonly spec: Pick<RunSpec, 'action' | 'callers' | 'shared' | 'warn' | 'formats' | 'fold' | 'timeoutMs'>;
   readonly source: Source;
   stopOnError: boolean;
   readonly checkpoint: string | undefined;
@@ -48,9 +48,16 @@ export type Receipt =
       succeeded: number;
       failed: number;
       causes?: readonly FailureCause[] | undefined;
+      failedIndexes?: Iterable<number> | undefined;
     }
   /** The checkpoint has tasks of files that have not changed, so those were never pulled. */
-  | { kind: 'skipped'; succeeded: number; failed: number; causes: readonly FailureCause[] }
+  | {
+      kind: 'skipped';
+      succeeded: number;
+      failed: number;
+      causes: readonly FailureCause[];
+      failedIndexes: Iterable<number>;
+    }
   /** The checkpoint lacks them, so they have to run. */
   | { kind: 'missing'; tasks: TaskRange }
   /** The task or its result cannot be used. */
@@ -91,6 +98,8 @@ export interface Store {
   open(code: CodeInfo): Promise<number> | undefined;
   /** Looks for tasks in the checkpoint. They come in input order. */
   restore(tasks: TaskRange): Iterable<Receipt>;
+  /** No further task will be pulled. Gives the receipts that `restore` has held back. */
+  endRestoring?(): Receipt[];
   /** The results are lent, as to an `OutcomeListener`. A task that gets no receipt here gets it from `flush`. */
   completed(tasks: TaskRange, results: Results, pid: number | undefined): Iterable<Receipt>;
   /** `size` is about how much memory the error takes. `isStopping`: the run ends with this failure, or is ending anyway. */

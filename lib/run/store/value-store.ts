@@ -13,6 +13,8 @@ export class ValueStore implements Store {
   readonly #broken = deferred<unknown>();
   readonly broken = this.#broken.promise;
   #checkpoint: ResultsCheckpoint | undefined;
+  /** Where the latest task came from. */
+  #file: string | undefined;
 
   constructor(
     private readonly plan: Plan,
@@ -34,6 +36,7 @@ export class ValueStore implements Store {
 
   *restore(range: TaskRange): Generator<Receipt> {
     if (range.block.fault) return void (yield { kind: 'missing', tasks: range });
+    this.#file = range.block.file;
     for (let place = 0; place < range.count; place++) {
       const tasks = taskAt(range, place);
       let value: unknown;
@@ -107,6 +110,14 @@ export class ValueStore implements Store {
     sink.accept({ index, position, tasks, status, values, weight: sizeOf(range) + size });
   }
 
+  #adviceOnInput(): string {
+    if (this.#file === undefined) return '';
+    const { files } = this.plan.source;
+    const remedy = files?.hasRecords ? '`write` or `reduce` with "incremental: true"' : '"incremental: true"';
+    const advice = ` With a new checkpoint, ${remedy} does only the files that have changed.`;
+    return ` That task now comes from ${this.#file}.${files?.list.every(({ state }) => state) ? advice : ''}`;
+  }
+
   async #openCheckpoint(path: string, code: CodeInfo): Promise<number> {
     const { spec, source, key, redoOnCodeChange, openResults } = this.plan;
     if (openResults) {
@@ -115,6 +126,7 @@ export class ValueStore implements Store {
     }
     const { openCheckpoint } = await import('../../checkpoint/open.js');
     this.#checkpoint = await openCheckpoint({
+      adviceOnInput: () => this.#adviceOnInput(),
       ...code,
       path,
       action: spec.action,

@@ -10,10 +10,13 @@ import { toOutputError } from '../targets/errors.js';
 import type { Extent } from '../targets/target.js';
 
 // docs/checkpoint-format.md describes these bytes.
-const KINDS = ['text', 'sections', 'failure'] as const;
+const KINDS = ['text', 'sections', 'failure', 'total'] as const;
 const HEADER = 28;
 
-/** The outcome of one task. `bytes` are finished text, sections, or the task's line of the rejects. */
+/**
+ * The outcome of one task. `bytes` are finished text, sections, or the task's line of the rejects.
+ * A total is that of several tasks, which `written` counts.
+ */
 export interface SavedOutcome extends Sums {
   readonly position: number;
   readonly kind: (typeof KINDS)[number];
@@ -43,6 +46,10 @@ export class AheadFile {
     for (const saved of decode(bytes))
       if (saved.position >= position) this.#unclaimed.set(saved.position, saved);
     if (this.#unclaimed.size > 0) this.extent = extent;
+  }
+
+  peek(position: number): SavedOutcome | undefined {
+    return this.#unclaimed.get(position);
   }
 
   claim(position: number): SavedOutcome | undefined {

@@ -4,7 +4,7 @@ import { crc32, deflateRawSync, inflateRawSync } from 'node:zlib';
 import {
   checkpointError,
   madeIncrementally,
-  START_OVER,
+  START_OUTPUT_OVER,
   toCheckpointError,
 } from '../../checkpoint/errors.js';
 import { INCREMENTAL_VERSION, MAGIC, readAt, WRITE_MAGIC } from '../../checkpoint/format.js';
@@ -42,7 +42,7 @@ export class CommitFile<Commit> {
       const [last] = SLOTS.flatMap((at) => readSlot(fd, at) ?? []).sort((a, b) => b.number - a.number);
       // Only the very first commit can be torn with no good one beside it.
       if (!last && fstatSync(fd).size > SLOTS[1]!)
-        throw checkpointError(this.path, 'it is damaged', START_OVER);
+        throw checkpointError(this.path, 'it is damaged', START_OUTPUT_OVER);
       this.#number = last ? last.number + 1 : 0;
       return last && (JSON.parse(inflateRawSync(last.payload).toString()) as Commit);
     } catch (error) {

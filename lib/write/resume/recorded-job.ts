@@ -6,7 +6,7 @@ import {
   mixedNames,
 } from '../../checkpoint/code-entries.js';
 import { CurrentCode } from '../../checkpoint/current-code.js';
-import { checkpointError, START_OVER } from '../../checkpoint/errors.js';
+import { checkpointError, START_OUTPUT_OVER } from '../../checkpoint/errors.js';
 import { exactFingerprint } from '../../checkpoint/fingerprint.js';
 import {
   type CheckpointJob,
@@ -106,7 +106,7 @@ export class RecordedJob {
   }
 
   /** For tasks that are not the `count` ones which the commit counts. */
-  otherInput(count: number, how: 'is different' | 'ends before'): Error {
+  otherInput(count: number, how: 'is different' | 'ends before', advice: string): Error {
     const [before, now] = [this.#resumed?.only, this.#own.only];
     if (before !== undefined && before !== now) {
       const made = before === 0 ? 'without "only"' : now === 0 ? 'with "only"' : 'with another "only"';
@@ -120,7 +120,11 @@ export class RecordedJob {
     const what = before === undefined && now !== 0 ? 'the input or "only"' : 'the input';
     const where = how === 'ends before' ? 'it ends before' : 'it is different somewhere before';
     const reason = `${what} has changed: ${where} task ${count}, up to which the output is written`;
-    return checkpointError(this.path, reason, `To go on, put ${what} back as it was. ${START_OVER}`);
+    return checkpointError(
+      this.path,
+      reason,
+      `To go on, put ${what} back as it was. ${START_OUTPUT_OVER}${now === 0 ? advice : ''}`,
+    );
   }
 
   #currentEntriesFor(recorded: CodeEntries): CodeEntries {

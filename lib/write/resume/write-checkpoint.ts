@@ -1,13 +1,14 @@
-import { checkpointError, START_OVER } from '../../checkpoint/errors.js';
+import { checkpointError, START_OUTPUT_OVER, STARTS_OVER } from '../../checkpoint/errors.js';
 import { exactFingerprint } from '../../checkpoint/fingerprint.js';
 import type { Versions } from '../../checkpoint/versions.js';
-import type { FailureCause } from '../../run/progress/causes.js';
+import { type FailureCause, limitOf } from '../../run/progress/causes.js';
 import type { StorePlan } from '../../run/store/store.js';
 import type { OutputSpec } from '../output-spec.js';
 import { Tally } from '../tally.js';
 import type { Extent, Mark, Target } from '../targets/target.js';
 import type { Writer } from '../writer.js';
 import { CommitFile } from './commit-file.js';
+import { adviceOnFiles, type FilesRecord, recordOfFiles } from './recorded-files.js';
 import { type JobRecord, RecordedJob } from './recorded-job.js';
 
 /** What the disk held at one moment: the outcomes of the first tasks, and nothing of any other in the output. */
@@ -19,6 +20,8 @@ export interface Point {
   readonly columns: readonly string[] | undefined;
   /** The commonest causes of the failures. */
   readonly causes?: readonly FailureCause[] | undefined;
+  /** For `reduce`, which has no rejects: the first and the last index of each range of failed tasks. */
+  readonly failedRanges?: readonly number[] | undefined;
 }
 
 export interface Commit extends Point {
@@ -33,6 +36,7 @@ export interface Commit extends Point {
 interface StoredCommit extends Commit, JobRecord {
   /** The fingerprint of the output's format. */
   readonly format: number;
+  readonly files?: FilesRecord | undefined;
 }
 
 /** The checkpoint of a `write`: says whether an earlier run was the same job, and where this one can go on. */
@@ -40,6 +44,7 @@ export class WriteCheckpoint {
   readonly #file: CommitFile<StoredCommit>;
   readonly #format: number;
   #job: RecordedJob | undefined;
+  #files: { stored: FilesRecord | undefined; own: FilesRecord | undefined } | undefined;
 
   constructor(
     readonly path: string,
@@ -61,6 +66,7 @@ export class WriteCheckpoint {
       exportName,
       this.output.version,
     ));
+    this.#files = { stored: stored?.files, own: recordOfFiles(this.plan.source.files) };
     await writer.each((target) => target.open());
     const tally = new Tally().add(stored?.tally ?? new Tally());
     if (!stored || (tally.count === 0 && !stored.ahead)) return undefined;
@@ -68,14 +74,14 @@ export class WriteCheckpoint {
     const reason =
       job.differenceFrom(stored) ?? (stored.format !== this.#format ? this.output.otherIdentity : undefined);
     if (reason && tally.count === 0) return undefined;
-    if (reason) throw checkpointError(this.path, reason, START_OVER);
+    if (reason) throw checkpointError(this.path, reason, START_OUTPUT_OVER);
     if (job.mustRedo(stored)) return undefined;
     if (this.plan.stopOnError && tally.failed > 0) {
       const reason = `a run without "stopOnError" has left ${tally.failed} failed tasks out of the output`;
       throw checkpointError(
         this.path,
         reason,
-        `Set "stopOnError: false" to go on without them. ${START_OVER}`,
+        `Set "stopOnError: false" to go on without them. ${START_OUTPUT_OVER}`,
       );
     }
 
@@ -86,6 +92,7 @@ export class WriteCheckpoint {
       marks: point.marks.slice(0, markCount),
       columns: point.columns,
       causes: point.causes,
+      failedRanges: point.failedRanges,
     });
     const { ahead, open, unseenColumns } = stored;
     const commit = { ...revive(stored), ahead, unseenColumns };
@@ -95,11 +102,31 @@ export class WriteCheckpoint {
   }
 
   save(commit: Commit, hasNewOutcomes: boolean): Promise<void> {
-    return this.#file.save({ ...this.#job!.toRecord(hasNewOutcomes), format: this.#format, ...commit });
+    return this.#file.save({
+      ...this.#job!.toRecord(hasNewOutcomes),
+      format: this.#format,
+      files: this.#files!.own,
+      ...commit,
+    });
   }
 
   otherInput(count: number, how: 'is different' | 'ends before'): Error {
-    return this.#job!.otherInput(count, how);
+    return this.#job!.otherInput(count, how, adviceOnFiles(this.plan.source.files, this.#files!.stored));
+  }
+
+  /** Warns if the run takes over a failure whose error has advised to raise a limit, since it does not try that again. */
+  reviewFailures({ causes = [] }: Point): void {
+    const { timeoutMs, warn } = this.plan.spec;
+    const cause = causes.find((each) => {
+      const limit = limitOf(each);
+      return limit === 'memory' || (limit && limit.timeoutMs < timeoutMs);
+    });
+    if (!cause) return;
+    const others = cause.count > 1 ? ` and ${cause.count - 1} more` : '';
+    const message =
+      `The failure of task ${cause.index}${others} (${cause.text}) was recorded by an earlier run, and is not tried again under a higher limit. ` +
+      `To try it again, delete the checkpoint ${this.path}. ${STARTS_OVER} To run only the failed tasks, give their indexes as "only" to a job with files of its own.`;
+    warn({ cause: 'recorded failure', message });
   }
 
   /** Warns if other code made the output that the run has kept. */
@@ -117,7 +144,7 @@ export class WriteCheckpoint {
       if (mark) return target.has!(mark);
       if (tally.failed === 0) return true;
       const reason = `it was made without "rejects", and ${tally.failed} tasks have failed since`;
-      throw checkpointError(this.path, reason, START_OVER);
+      throw checkpointError(this.path, reason, START_OUTPUT_OVER);
     };
     const name = writer.targets[(await writer.each(isHeld)).indexOf(false)]?.name;
     if (name === undefined) return true;
