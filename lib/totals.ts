@@ -1,12 +1,12 @@
 // What `reduce` needs in the parent. `Reactor` gets it through `load-engine.ts`, since few programs use it.
 
 import { fingerprintsOfShared } from './checkpoint/identity.js';
-import { versionOfMerge } from './checkpoint/merge-version.js';
 import { FileTotals } from './per-file/file-totals.js';
 import { PerFileStore } from './per-file/store.js';
 import type { Plan } from './run/job/plan.js';
 import type { Store } from './run/store/store.js';
 import type { Clock } from './support/clock.js';
+import { versionOfMerge } from './write/resume/merge-version.js';
 import { TotalTarget } from './write/total-target.js';
 import { WriteStore } from './write/write-store.js';
 

@@ -7,12 +7,9 @@ import type { OrderedRejects } from './ordered-rejects.js';
 import type { Entry } from './table/entry.js';
 import type { FileTable } from './table/table.js';
 
-const noOutcomes = () => ({
-  succeeded: 0,
-  failed: 0,
-  causes: new FailureCauses(),
-  failedIndexes: [] as number[],
-});
+function noOutcomes(): { succeeded: number; failed: number; causes: FailureCauses; failedIndexes: number[] } {
+  return { succeeded: 0, failed: 0, causes: new FailureCauses(), failedIndexes: [] };
+}
 
 /** Lets a run pass over the files that have not changed, and stands in for their outcomes. */
 export class Skipper {

@@ -9,6 +9,7 @@ import {
   writeFileSync,
   writeSync,
 } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import * as zlib from 'node:zlib';
 import { expect } from 'chai';
@@ -91,6 +92,16 @@ describe('files on a disk', () => {
     const { stdout } = await start(process.execPath, ['-e', code], { env: { FIFO: fifo } }).done;
     closeSync(fd);
     expect(stdout).to.equal('TaskError\n');
+  });
+
+  it('are not taken for the program when `node -e` has one as its argument', async () => {
+    const fifo = tempFile();
+    execFileSync('mkfifo', [fifo]);
+    const code = `const { lines } = require('./dist/lib/files'), { Reactor } = require('./dist/lib');
+      new Reactor().run({ action: (line) => line, tasks: lines(process.argv[1]) }).then((all) => console.log(all.length));`;
+    const { done } = start(process.execPath, ['-e', code, fifo]);
+    await writeFile(fifo, 'a line of a few words\n'.repeat(100_000));
+    expect((await done).stdout).to.equal('100000\n');
   });
 
   it('never have a name that promises a compression which they lack', async () => {

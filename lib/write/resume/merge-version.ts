@@ -1,11 +1,11 @@
 import { readFileSync } from 'node:fs';
-import { textOf } from '../codec/class-traits.js';
-import { orUndefined } from '../codec/or-undefined.js';
-import { codeHashOf, MERGE_ENTRY } from '../protocol/code-version.js';
-import { type ActionDefinition, type AnyFunction, definitionOf } from '../protocol/definition.js';
-import { importsIn, isOwnFile } from '../protocol/imports.js';
-import type { CodeVersion } from '../protocol/messages.js';
-import { realFileOf } from '../protocol/package.js';
+import { textOf } from '../../codec/class-traits.js';
+import { orUndefined } from '../../codec/or-undefined.js';
+import { codeHashOf, MERGE_ENTRY } from '../../protocol/code-version.js';
+import { type ActionDefinition, type AnyFunction, definitionOf } from '../../protocol/definition.js';
+import { importsIn, isOwnFile } from '../../protocol/imports.js';
+import type { CodeVersion } from '../../protocol/messages.js';
+import { realFileOf } from '../../protocol/package.js';
 
 /** This process goes on running what it has loaded, whatever is edited later. */
 const known = new WeakMap<ActionDefinition, CodeVersion>();
