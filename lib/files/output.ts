@@ -17,6 +17,7 @@ import {
   targetFor,
   isFolder,
   isStdout,
+  outputPathOf,
   targetsFor,
   type WritePaths,
 } from '../write/paths.js';
@@ -53,6 +54,7 @@ export function destinationOf(format: OutputFormat, to: WritePaths['to'], job: O
         return new PerFileStore(plan, incrementalOutputOf(format, paths, plan.spec.warn), clock);
       const output: OutputSpec = {
         targets: targetsFor(paths, plan.spec.warn),
+        path: outputPathOf(to),
         identity: identityOf(format),
         otherIdentity: 'it was made for another format of "to"',
         prefix: writingOf(format).prefixOf?.(format),

@@ -123,7 +123,7 @@ export function isFields(record: unknown): record is Record<string, unknown> {
 /** What its `toJSON` gives, or else the record itself. */
 export function standInOf(record: unknown): unknown {
   const toJSON = (record as { toJSON?: unknown } | null)?.toJSON;
-  return typeof toJSON === 'function' ? toJSON.call(record) : record;
+  return typeof toJSON === 'function' ? toJSON.call(record, '') : record;
 }
 
 /** A field may be named `constructor`, which every object would otherwise seem to have. */

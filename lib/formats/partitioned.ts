@@ -26,8 +26,12 @@ const partitioned: Writing<PartitionedFormat> = {
     const keyOf = keyMaker(by, formatOf(file).columnsOf?.(file, undefined)?.names);
     return {
       format(value) {
-        const text = inner.format(value);
-        const key = keyOf(standInOf(value));
+        const hasStandIn =
+          by.length > 0 && typeof (value as { toJSON?: unknown } | null)?.toJSON === 'function';
+        // The text and the key have to come from the same call of `toJSON`.
+        const record = hasStandIn ? standInOf(value) : value;
+        const text = inner.format(hasStandIn ? { toJSON: () => record } : value);
+        const key = keyOf(record);
         return tagOf(Buffer.byteLength(text) + 1, PieceKind.Record, key) + text;
       },
       get keys() {

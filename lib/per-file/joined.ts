@@ -33,7 +33,7 @@ export class Joined implements FileOutput {
   /** `path` is missing for a stream. */
   constructor(
     private readonly target: Target,
-    private readonly path: string | undefined,
+    readonly path: string | undefined,
     private readonly format: OutputFormat,
     private readonly warn: Warn,
   ) {
@@ -77,6 +77,10 @@ export class Joined implements FileOutput {
     await target.write(Buffer.concat(waiting));
     await target.end?.();
     await target.prepare();
+  }
+
+  ready(): Promise<void> | undefined {
+    return this.#isUpToDate ? undefined : this.target.ready?.();
   }
 
   async publish(): Promise<Published> {

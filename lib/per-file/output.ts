@@ -49,6 +49,8 @@ export interface FileOutput extends TableOutput, Pick<OutputSpec, 'prefix' | 'co
   readonly passesErrors?: boolean;
   /** Whether each input's rows have columns of their own, and not those of the first record of all. */
   readonly hasOwnColumns?: boolean;
+  /** The path of its one file, if it has no `folder` and is no stream. */
+  readonly path?: string | undefined;
   /** Takes hold of the place. */
   open(): Promise<void>;
   /** These files are about to be done. It throws if their outputs cannot go where they belong. */
@@ -58,6 +60,7 @@ export interface FileOutput extends TableOutput, Pick<OutputSpec, 'prefix' | 'co
   failed?(file: InputFile, task: EncodedTask): void;
   /** Every file is done. It does all that it can of publishing without showing anything more. `columns` are the inferred ones. */
   prepare(table: FileTable | undefined, columns: readonly string[] | undefined): Promise<void>;
+  ready?(): Promise<void> | undefined;
   publish(table: FileTable | undefined): Promise<Published>;
   abort?(reason: unknown): void;
   close(keepsPartial: boolean): Promise<void> | void;

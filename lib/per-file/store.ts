@@ -71,7 +71,8 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     private readonly clock: Clock,
   ) {
     const { rejects, spec } = plan;
-    const others = rejects === undefined ? [] : [targetFor('rejects', rejects, false, spec.warn)];
+    const path = output.folder ?? output.path;
+    const others = rejects === undefined ? [] : [targetFor('rejects', rejects, false, spec.warn, path)];
     this.#writer = new Writer([this.#outputAsTarget(), ...others]);
     this.#arranger = output.hasOwnColumns ? undefined : new ColumnArranger(output);
   }
@@ -336,6 +337,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
       open: () => output.open(),
       write: () => Promise.resolve(),
       prepare: () => output.prepare(this.#table, this.#arranger?.columns?.names),
+      ready: async () => output.ready?.(),
       publish: async () => {
         const { updated, published } = await output.publish(this.#table);
         // The output is in place. If the table cannot note that, the next run only does these steps again.

@@ -3,6 +3,8 @@ import type { Target } from './targets/target.js';
 
 /** What a `WriteStore` puts results into: a file, a stream, a folder or a total. */
 export interface OutputSpec {
+  /** The real path of the file or folder, if the output has one. */
+  readonly path?: string | undefined;
   /** That of the output itself, and that of the rejects if the job has those. */
   readonly targets: Target[];
   /** What else decides the output, beside the action and `shared`. A checkpoint stores its fingerprint. */

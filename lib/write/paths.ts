@@ -21,7 +21,7 @@ const STANDARD = new RegExp(
 );
 const MAX_LINKS = 40;
 /** The files that lie beside an output until it is whole. */
-const HELPER_SUFFIXES = ['.partial', '.partial-tail', '.partial-ahead', '.partial-old'];
+const HELPER_SUFFIXES = ['.partial', '.partial-tail', '.partial-ahead', '.fork-reactor.partial-old'];
 
 /** Whether a file or folder has one of the names that we give to unfinished work, or to a folder's manifest. */
 export function isHelperName(name: string): boolean {
@@ -48,7 +48,14 @@ export function targetsFor(paths: WritePaths, warn: Warn): Target[] {
   const output = isFolder(to)
     ? new FolderTarget(to, checkFolder(to, named), hasCheckpoint, warn)
     : targetFor('to', to, hasCheckpoint, warn);
-  return rejects === undefined ? [output] : [output, targetFor('rejects', rejects, hasCheckpoint, warn)];
+  if (rejects === undefined) return [output];
+  return [output, targetFor('rejects', rejects, hasCheckpoint, warn, outputPathOf(to))];
+}
+
+/** The real path of the output's file or folder. A stream has none. */
+export function outputPathOf(to: WritePaths['to']): string | undefined {
+  if (isFolder(to)) return realPathOf(to.folder);
+  return typeof to === 'string' && !isStream(to) ? realPathOf(to) : undefined;
 }
 
 /** Rejects with a `TypeError` if the job would write over one of its inputs. */
@@ -131,11 +138,13 @@ export function checkFolder(where: FolderSpec, others: NamedFile[]): string {
   return folder;
 }
 
+/** A file is never more open than `output`. */
 export function targetFor(
   option: string,
   where: string | Writable,
   hasCheckpoint: boolean,
   warn: Warn,
+  output?: string,
 ): Target {
   const isPath = typeof where === 'string';
   if (isPath && orUndefined(() => statSync(where).isDirectory()))
@@ -149,7 +158,7 @@ export function targetFor(
 
   const target = isStream(where)
     ? new StreamTarget(where, standardStreamAt(where))
-    : new FileTarget(where, realPathOf(where), hasCheckpoint, warn);
+    : new FileTarget(where, realPathOf(where), hasCheckpoint, warn, output);
   return compressed(where, target, hasCheckpoint ? `${realPathOf(where)}.partial-tail` : undefined);
 }
 

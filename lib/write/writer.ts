@@ -78,6 +78,7 @@ export class Writer {
     const [output, ...rejects] = this.targets;
     return this.next(async () => {
       try {
+        await this.each((target) => target.ready?.());
         await this.each((target) => target.publish(true), rejects);
         await this.each((target) => target.publish(false), [output!]);
       } catch (error) {
@@ -102,7 +103,7 @@ export class Writer {
   /** Hours of work must not be lost for the sake of a name. */
   #keepFinished({ message, cause }: OutputError): OutputError {
     for (const target of this.targets) this.#kept.add(target);
-    const files = this.targets.flatMap(({ name }) => partialFileOf(name) ?? []);
+    const files = this.targets.flatMap(({ name, keptPath }) => keptPath ?? partialFileOf(name) ?? []);
     const kept =
       files.length > 0
         ? ` The finished work is kept in ${files.join(' and ')}. Move it into place, or mend the cause and run the job again.`

@@ -1,3 +1,4 @@
+import childProcess from 'node:child_process';
 import fs, { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
@@ -193,18 +194,26 @@ describe('a partitioned output', () => {
     const records = [{ k: 2 }];
     const copies = [];
     const copy = () => cpSync(root, copies[copies.push(tempFolder()) - 1], { recursive: true });
+    // The folders change places in one step the first time, and by two renames the second.
+    let canExchange = true;
+    intercept(childProcess, 'spawnSync', (real, program, ...rest) =>
+      ['mv', 'perl'].includes(program) && !canExchange ? {} : real(program, ...rest),
+    );
+    const swapped = tempFolder();
+    cpSync(root, swapped, { recursive: true });
+    intercept(fs.promises, 'rm', (real, path, ...rest) => {
+      if (path.startsWith(`${swapped}/out.`))
+        cpSync(swapped, copies[copies.push(tempFolder()) - 1], { recursive: true });
+      return real(path, ...rest);
+    });
+    await stepWrite(jobFor(records, { by: 'k' }, undefined, swapped).resumable).drain();
+    copies.length = 1;
+    canExchange = false;
     intercept(fs, 'renameSync', (real, from, to) =>
       from.startsWith(root) ? (copy(), real(from, to), copy()) : real(from, to),
     );
     await stepWrite(jobFor(records, { by: 'k' }, undefined, root).resumable).drain();
-    expect(copies.map((each) => existsSync(join(each, 'out')))).to.eql([
-      true,
-      false,
-      false,
-      true,
-      true,
-      true,
-    ]);
+    expect(copies.map((each) => existsSync(join(each, 'out')))).to.eql([true, true, false, false, true]);
     for (const each of copies) {
       const { folder, resumable } = jobFor(records, { by: 'k' }, undefined, each);
       expect(await stepWrite(resumable).drain()).to.include({ restored: 1 });

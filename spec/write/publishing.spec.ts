@@ -81,6 +81,18 @@ describe('publishing', () => {
     expect(readdirSync(cwd).filter((name) => name.includes('partial'))).to.eql([]);
   });
 
+  it('writes into a folder that is mounted', async function () {
+    const job = JOB.replace('{ lines }', '{ lines, partitioned }').replace(
+      "lines('out')",
+      "partitioned('out', lines('p'), { maxFileMb: 1 })",
+    );
+    const cwd = project({ 'job.mjs': job });
+    const command = 'mkdir host out && mount --bind host out && node job.mjs';
+    const { code, stderr } = await unshared(this, '-rm', command, cwd);
+    expect([code, stderr, textOf(join(cwd, 'host/p-00000'))]).to.eql([0, '', 'new\n']);
+    expect(readdirSync(cwd).filter((name) => name.includes('partial'))).to.eql([]);
+  });
+
   for (const code of [undefined, 'EBUSY']) {
     it(`keeps and names the finished files if it cannot rename, and puts ${code ? 'mounted' : 'the'} rejects back`, async () => {
       failRenames((to) => (to === out ? 'EACCES' : to === rejects && code));

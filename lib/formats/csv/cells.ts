@@ -29,7 +29,7 @@ export function cellWriter(
     if (typeof value === 'number' || typeof value === 'boolean' || typeof value === 'bigint')
       return String(value);
     // A Date, a URL and most classes for decimals give their text through `toJSON`.
-    const standIn = (value as { toJSON?: () => unknown }).toJSON?.();
+    const standIn = (value as { toJSON?: (key: string) => unknown }).toJSON?.(String(name));
     if (typeof standIn === 'string') return ofText(standIn, name);
     if (typeof standIn === 'number') return String(standIn);
     throw new FormatError(

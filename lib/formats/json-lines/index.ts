@@ -2,7 +2,7 @@ import type { Layout } from '../../protocol/formats.js';
 import type { Warn } from '../../protocol/messages.js';
 import { endOf, lineOf, startOf } from '../../protocol/tasks.js';
 import type { Format, Parse } from '../format.js';
-import { toJsonText } from '../json-text.js';
+import { jsonWriter } from '../json-text.js';
 import { jsonSniffer } from './head.js';
 import { findRoundedInteger } from './numbers.js';
 import { LineDecoder } from './pieces.js';
@@ -16,7 +16,7 @@ export const jsonLinesFormat: Format = {
     jsonSniffer(file, origin, { layout: { kind }, scanRules: { skipsBlank: true, skipLines } }),
   parser,
   outputOf: () => ({ kind }),
-  formatter: () => ({ format: toJsonText }),
+  formatter: (_output, _columns, warn) => ({ format: jsonWriter(warn) }),
 };
 
 function parser(_layout: Layout, warn: Warn): Parse {

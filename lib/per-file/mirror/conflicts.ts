@@ -1,5 +1,5 @@
 import type { InputFile } from '../../run/source/input-files.js';
-import { removeOutputs } from '../remove.js';
+import { removeOutputs } from '../../write/folder/remove.js';
 import { DROP_KEPT, type Entry, type OutputFile } from '../table/entry.js';
 import type { FileTable } from '../table/table.js';
 import type { MirrorNames } from './names.js';

@@ -1,9 +1,8 @@
-import { closeSync, openSync } from 'node:fs';
-import { crc32 } from 'node:zlib';
 import type { StagedResult } from '../../formats/mirrored.js';
 import { compressed } from '../../write/targets/compression.js';
-import { syncFile, writeAllAt } from '../../write/targets/disk.js';
+import { syncFile, withFile } from '../../write/targets/disk.js';
 import { cannotWrite } from '../../write/targets/errors.js';
+import { type HeldFile, targetOf, writeOut } from '../../write/targets/held-file.js';
 import type { Extent, Target } from '../../write/targets/target.js';
 import type { DraftRequest } from '../output.js';
 
@@ -46,46 +45,35 @@ export function workerFile(name: string, stagedPath: () => string): Stager {
   };
 }
 
-/** For records, which the parent writes. It holds no descriptor between writes, since thousands may wait for a retry. */
+/** For records, which the parent writes. */
 export class RecordFileStager implements Stager {
   readonly #target: Target;
-  /** What the compressor has given, or else the records themselves. */
-  readonly #unwritten: Buffer[] = [];
+  readonly #file: HeldFile;
   #hasBegun = false;
-  #length = 0;
-  #crc = 0;
 
   /** `name` is the output's path, which says how it is compressed. */
   constructor(
     name: string,
-    private readonly path: string,
+    path: string,
     private readonly request: DraftRequest,
   ) {
-    const take = (bytes?: Buffer): Promise<void> =>
-      Promise.resolve(void (bytes?.length && this.#unwritten.push(bytes)));
-    const sink = {
-      name,
-      write: take,
-      prepare: take,
-      open: () => take(),
-      publish: () => take(),
-      close: () => undefined,
-    };
-    this.#target = compressed(name, sink, undefined);
+    this.#file = { path, length: 0, crc: 0, held: [] };
+    this.#target = compressed(name, targetOf(this.#file), undefined);
   }
 
   async write(pieces: Buffer[]): Promise<void> {
     if (pieces.length === 0) return;
     await this.#take(pieces);
-    if (this.#unwritten.length > 0) await this.#writeOut(false);
+    // The pieces are only lent.
+    if (this.#file.held.length > 0) await writeOut(this.#file);
   }
 
   async finish(pieces: Buffer[]): Promise<Staged> {
     await this.#take(pieces);
     await this.#target.end?.();
     await this.#target.prepare();
-    await this.#writeOut(true);
-    return { path: this.path, length: this.#length, crc: this.#crc };
+    const { path, length, crc } = this.#file;
+    return { path, length, crc };
   }
 
   async #take(pieces: Buffer[]): Promise<void> {
@@ -94,22 +82,4 @@ export class RecordFileStager implements Stager {
       await this.#target.write(piece);
     this.#hasBegun = true;
   }
-
-  #writeOut(syncs: boolean): Promise<void> {
-    const pieces = this.#unwritten.splice(0);
-    return withFile(this.path, this.#length === 0 ? 'w' : 'r+', async (fd) => {
-      this.#length += await writeAllAt(fd, pieces, this.#length);
-      for (const piece of pieces) this.#crc = crc32(piece, this.#crc);
-      if (syncs) await syncFile(fd);
-    });
-  }
-}
-
-export async function withFile(
-  path: string,
-  flags: string,
-  use: (fd: number) => Promise<unknown>,
-): Promise<void> {
-  const fd = openSync(path, flags);
-  await use(fd).finally(() => closeSync(fd));
 }

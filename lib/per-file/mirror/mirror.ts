@@ -9,17 +9,17 @@ import type { EncodedTask } from '../../protocol/tasks.js';
 import type { InputFile, InputFiles } from '../../run/source/input-files.js';
 import { stampAt, stateAt } from '../../support/stamp.js';
 import { foldCase } from '../../write/folder/keys.js';
+import { removeOutputs } from '../../write/folder/remove.js';
 import { realPathCache } from '../../write/paths.js';
-import { fewAtOnce, syncFile, syncFolder } from '../../write/targets/disk.js';
+import { Placer } from '../../write/targets/access.js';
+import { fewAtOnce, syncFile, syncFolder, withFile } from '../../write/targets/disk.js';
 import { toOutputError } from '../../write/targets/errors.js';
-import { adoptAccess } from '../../write/targets/replace-file.js';
 import { type Draft, type DraftRequest, type FileOutput, OTHER_FORMAT, type Published } from '../output.js';
-import { removeOutputs } from '../remove.js';
 import { Staging } from '../staging.js';
 import type { Entry, OutputFile } from '../table/entry.js';
 import type { FileTable } from '../table/table.js';
-import { RecordFileStager, type Staged, withFile, workerFile } from './drafts.js';
 import { makeWay } from './conflicts.js';
+import { RecordFileStager, type Staged, workerFile } from './drafts.js';
 import type { MirrorNames } from './names.js';
 
 /** A folder with a file for each input. Each is made in the staging folder, and renamed once it is whole. */
@@ -35,6 +35,7 @@ export class Mirror implements FileOutput {
   readonly #folders = new Set<string>();
   /** For folders within the output's that lie on another disk. */
   readonly #mounted = new Map<string, Promise<Staging>>();
+  readonly #placer = new Placer();
 
   constructor(
     private readonly names: MirrorNames,
@@ -160,13 +161,13 @@ export class Mirror implements FileOutput {
     const folder = dirname(path);
     if (!this.#folders.has(folder)) this.#makeFolder(folder);
     try {
-      replace(staged, path);
+      this.#placer.place(staged, path);
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code !== 'EXDEV') throw error;
       const copy = join((await this.#stagingIn(folder)).path, basename(staged));
       await fs.promises.copyFile(staged, copy);
       await withFile(copy, 'r+', syncFile);
-      replace(copy, path);
+      this.#placer.place(copy, path);
       fs.unlinkSync(staged);
     }
   }
@@ -195,15 +196,4 @@ export class Mirror implements FileOutput {
     }
     return this.#mounted.get(top)!;
   }
-}
-
-/** A file that is replaced passes on its mode and its owner. */
-function replace(staged: string, path: string): void {
-  const old = fs.lstatSync(path, { throwIfNoEntry: false });
-  if (old?.isFile()) {
-    const fd = fs.openSync(staged, 'r');
-    adoptAccess(fd, staged, old);
-    fs.closeSync(fd);
-  }
-  fs.renameSync(staged, path);
 }

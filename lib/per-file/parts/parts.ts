@@ -8,9 +8,10 @@ import type { OutputFormat } from '../../protocol/formats.js';
 import type { Warn } from '../../protocol/messages.js';
 import type { InputFile } from '../../run/source/input-files.js';
 import { stampAt } from '../../support/stamp.js';
+import { clearStaging, completeChange, stagingOf, writeManifest } from '../../write/folder/change.js';
 import type { FolderSpec } from '../../write/folder/folder-target.js';
 import { PartitionKeys } from '../../write/folder/keys.js';
-import { type IncrementalManifest, readManifest } from '../../write/folder/manifest.js';
+import { type IncrementalManifest, isBystander, readManifest } from '../../write/folder/manifest.js';
 import { Partitioner } from '../../write/folder/partitioner.js';
 import { fewAtOnce } from '../../write/targets/disk.js';
 import { cannotWrite } from '../../write/targets/errors.js';
@@ -26,7 +27,6 @@ import {
 } from '../output.js';
 import type { Entry, OutputFile } from '../table/entry.js';
 import type { FileTable } from '../table/table.js';
-import { clearStaging, completeChange, stagingOf, writeManifest } from './change.js';
 
 /** What the manifest says of an input. That is enough to keep its parts, or to see that a new file takes its place. */
 type Listed = Pick<Entry, 'name' | 'label' | 'content' | 'unpacked' | 'written'>;
@@ -200,7 +200,7 @@ export class Parts implements FileOutput {
 
   #checkEmpty(): void {
     const foreign =
-      fs.existsSync(this.folder) && fs.readdirSync(this.folder).find((name) => !/^[._]/.test(name));
+      fs.existsSync(this.folder) && fs.readdirSync(this.folder).find((name) => !isBystander(name));
     if (foreign)
       throw cannotWrite(
         this.name,

@@ -1,9 +1,9 @@
-import { join } from 'node:path';
 import type { InputFile, InputFiles } from '../../run/source/input-files.js';
 import { systemClock } from '../../support/clock.js';
 import { paced } from '../../support/pacer.js';
-import { isSameStamp, type FileState, stampAt, stateAt } from '../../support/stamp.js';
-import { fewAtOnce, holds } from '../../write/targets/disk.js';
+import { isSameStamp, type FileState, stampAt } from '../../support/stamp.js';
+import { verify } from '../../write/folder/remove.js';
+import { fewAtOnce } from '../../write/targets/disk.js';
 import { contentOf } from './content.js';
 import type { Entry, OutputFile } from './entry.js';
 
@@ -25,15 +25,6 @@ export async function outwaitTicks(files: readonly InputFile[]): Promise<(state:
     if (state!.ctimeMs < now + 25) end = Math.max(end, state!.ctimeMs + tickOf(state!));
   if (end > now) await new Promise<void>((resolve) => systemClock.after(end - now + 1, resolve));
   return (state) => state.ctimeMs + tickOf(state) <= Math.max(end, now);
-}
-
-/** Gives the output with its present stamp if it is as we wrote it, and otherwise nothing. */
-export async function verify(folder: string, output: OutputFile): Promise<OutputFile | undefined> {
-  const path = join(folder, output.path);
-  const { size, stamp } = stateAt(path) ?? {};
-  if (isSameStamp(stamp, output.stamp)) return output;
-  const isSame = size === output.length && (await holds(path, 0, output).catch(() => false));
-  return isSame ? { ...output, stamp } : undefined;
 }
 
 export interface Comparison {

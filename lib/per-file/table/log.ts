@@ -8,7 +8,7 @@ import { orUndefined } from '../../codec/or-undefined.js';
 import type { Warn } from '../../protocol/messages.js';
 import { systemClock } from '../../support/clock.js';
 import { Pacer } from '../../support/pacer.js';
-import { adoptAccess } from '../../write/targets/replace-file.js';
+import { adoptAccess } from '../../write/targets/access.js';
 import type { Entry, Piece } from './entry.js';
 import { checkPreamble, HEAD_BYTES, Kind, PREAMBLE, RecordWriter } from './records.js';
 
@@ -216,7 +216,7 @@ export class TableLog<Job> {
     try {
       await this.#writeLive(new RecordWriter(fd, 0));
       await syncFile(fd);
-      adoptAccess(fd, partialPath, fs.fstatSync(this.file.fd));
+      adoptAccess(partialPath, path, { fd });
       fs.renameSync(partialPath, path);
     } finally {
       fs.closeSync(fd);

@@ -1,17 +1,18 @@
 import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
-import { orUndefined } from '../../codec/or-undefined.js';
 import { PieceKind, tagOf, TagReader } from '../../formats/tagged-text.js';
 import type { Warn } from '../../protocol/messages.js';
-import { syncFolder } from '../targets/disk.js';
-import { cannotWrite } from '../targets/errors.js';
-import { FileTarget } from '../targets/file-target.js';
+import { linkOrCopy } from '../targets/disk.js';
+import { cannotWrite, toUnplaced } from '../targets/errors.js';
+import { FileTarget, onExit } from '../targets/file-target.js';
 import type { Mark, Target } from '../targets/target.js';
+import { clearStaging, completeChange, replaceInPlace } from './change.js';
 import { PartitionKeys } from './keys.js';
-import { inspect, type Manifest } from './manifest.js';
+import { type Contents, inspect, type Manifest, readManifest } from './manifest.js';
 import { writeNewFolder } from './new-folder.js';
 import type { FileNaming } from './partitioner.js';
 import { windowsOf } from './spool.js';
+import { Swap } from './swap.js';
 
 export interface FolderSpec extends FileNaming {
   /** An absolute path. */
@@ -28,12 +29,12 @@ const [HEADER, CUT] = [PieceKind.Header, PieceKind.Cut].map((kind) => kind.charC
 /**
  * A folder of files. During the run, all their text goes to one spool, tagged with its keys, so that a commit syncs
  * one file however many keys there are. At the end that is split into a new folder, which takes the place of the old.
+ * Where the old one cannot be moved, its files are replaced one by one.
  */
 export class FolderTarget implements Target {
   readonly name: string;
   readonly #spool: FileTarget;
-  readonly #newPath: string;
-  readonly #oldPath: string;
+  readonly #swap: Swap;
   /** They are followed during the run only to refuse too many at once. */
   readonly #keys = new PartitionKeys();
   /** That of the folder which is there, if all its files are. */
@@ -42,34 +43,41 @@ export class FolderTarget implements Target {
   #isPublished = false;
   /** The mark that is kept, until something follows it. The spool then notes it, so that the files can be cut back to it. */
   #cut: Mark | undefined;
-  #isLocked = false;
+  /** How far the new folder has come. */
+  #stage: 'none' | 'begun' | 'whole' | 'shown' = 'none';
+  #isSwappable = true;
+  #stopWatchingExit: (() => void) | undefined;
   #abort: { reason: unknown } | undefined;
 
   /** `path` has no symbolic link at its end, which a rename would replace. */
   constructor(
     private readonly spec: FolderSpec,
     private readonly path: string,
-    hasCheckpoint: boolean,
+    private readonly hasCheckpoint: boolean,
     warn: Warn,
   ) {
     this.name = spec.folder;
-    this.#spool = new FileTarget(this.name, `${path}.spool`, hasCheckpoint, warn);
-    [this.#newPath, this.#oldPath] = [`${path}.partial-new`, `${path}.partial-old`];
+    this.#spool = new FileTarget(this.name, `${path}.spool`, hasCheckpoint, warn, path);
+    this.#swap = new Swap(this.name, path);
+  }
+
+  get keptPath(): string | undefined {
+    return this.#stage === 'whole' ? this.#swap.newPath : undefined;
   }
 
   async open(): Promise<void> {
+    const { path } = this;
+    const spool = fs.statSync(this.#spool.partialPath, { throwIfNoEntry: false });
     await this.#spool.open();
-    this.#isLocked = true;
-    await this.#mendSwap();
-    const stats = fs.statSync(this.path, { throwIfNoEntry: false });
-    if (stats?.isDirectory() === false)
+    await this.#swap.recover(spool !== undefined);
+    // An empty spool is deleted even by a run that does not begin, and would then vouch for nothing.
+    if (spool?.size === 0) await this.#swap.clear();
+    if (fs.statSync(path, { throwIfNoEntry: false })?.isDirectory() === false)
       throw cannotWrite(this.name, 'it is no folder. Remove it, or give "partitioned" another path.');
-    if (stats && stats.dev !== fs.statSync(dirname(this.path)).dev)
-      throw cannotWrite(
-        this.name,
-        'it is a mount point, which cannot be replaced. Write to a folder inside it.',
-      );
-    this.#manifest = await this.#checkOwn(true);
+    const found = readManifest(path);
+    if (found?.version === 2 && found.pending?.manifest) await completeChange(path, found);
+    this.#manifest = wholeManifestOf(await this.#checkOwn(true));
+    await clearStaging(path);
   }
 
   async has(mark: Mark): Promise<boolean> {
@@ -78,6 +86,9 @@ export class FolderTarget implements Target {
   }
 
   async begin(mark: Mark | undefined): Promise<void> {
+    await this.#swap.clear();
+    this.#stage = 'begun';
+    if (!this.hasCheckpoint) this.#stopWatchingExit = onExit(() => this.#swap.clearNow());
     const manifest = this.#manifest;
     const isCut = !!mark && this.#isPublished && !this.#isSourceOfFolder(mark);
     this.#isPublished = !!mark && (this.#isPublished || this.#isSourceOfFolder(mark));
@@ -109,31 +120,36 @@ export class FolderTarget implements Target {
   async prepare(): Promise<void> {
     if (this.#isPublished) return;
     await this.#spool.prepare();
-    await this.#removeNew();
+    this.#swap.makeNew();
     const spool = { path: this.#spool.partialPath, source: await this.#spool.sync() };
-    await writeNewFolder(this.#newPath, spool, this.spec, () => {
+    await writeNewFolder({ folder: this.#swap.newPath, old: this.path }, spool, this.spec, () => {
       if (this.#abort) throw this.#abort.reason;
+    });
+    this.#stage = 'whole';
+  }
+
+  ready(): Promise<void> {
+    return this.#whilePublishing(async () => {
+      const { bystanders } = await this.#checkOwn(false);
+      // Only a file can be in both folders at once.
+      this.#isSwappable = bystanders.every(([, isFile]) => isFile);
+      for (const [path] of this.#isSwappable ? bystanders : []) {
+        const copy = join(this.#swap.newPath, path);
+        fs.mkdirSync(dirname(copy), {
+          recursive: true,
+          mode: fs.statSync(dirname(join(this.path, path))).mode,
+        });
+        await linkOrCopy(join(this.path, path), copy);
+      }
     });
   }
 
-  async publish(): Promise<void> {
-    if (this.#isPublished) return;
-    await this.#checkOwn(false);
-    const old = fs.statSync(this.path, { throwIfNoEntry: false });
-    if (old) {
-      orUndefined(() => fs.chownSync(this.#newPath, old.uid, old.gid));
-      orUndefined(() => fs.chmodSync(this.#newPath, old.mode & 0o7777));
-      fs.renameSync(this.path, this.#oldPath);
-    }
-    try {
-      fs.renameSync(this.#newPath, this.path);
-    } catch (error) {
-      if (old) fs.renameSync(this.#oldPath, this.path);
-      throw error;
-    }
-    await syncFolder(dirname(this.path));
-    // It goes under the name that is always ours to delete, since half of it could not be told from a user's files.
-    if (old) orUndefined(() => fs.renameSync(this.#oldPath, this.#newPath));
+  publish(): Promise<void> {
+    return this.#whilePublishing(async () => {
+      if (!this.#isSwappable || !(await this.#swap.swap()))
+        await replaceInPlace(this.path, this.#swap.newPath);
+      this.#stage = 'shown';
+    });
   }
 
   abort(reason: unknown): void {
@@ -141,11 +157,21 @@ export class FolderTarget implements Target {
   }
 
   async close(keepsPartial: boolean): Promise<void> {
+    this.#stopWatchingExit?.();
     try {
-      if (this.#isLocked) await this.#removeNew();
-    } finally {
-      await this.#spool.close(keepsPartial);
+      if (this.#stage !== 'none' && !(keepsPartial && this.keptPath)) await this.#swap.clear();
+    } catch {
+      // The spool shows the next run that what is left is ours.
+      keepsPartial = true;
     }
+    await this.#spool.close(keepsPartial);
+  }
+
+  async #whilePublishing(step: () => Promise<void>): Promise<void> {
+    if (this.#isPublished) return;
+    await step().catch((error: unknown) => {
+      throw toUnplaced(this.name, error);
+    });
   }
 
   #isSourceOfFolder({ length, crc }: Mark): boolean {
@@ -169,9 +195,10 @@ export class FolderTarget implements Target {
     }
   }
 
-  /** Gives the folder's manifest if all its files are there, and throws if it holds anything else. */
-  async #checkOwn(isThorough: boolean): Promise<Manifest | undefined> {
-    const { manifest, foreign, isWhole } = await inspect(this.path, isThorough);
+  /** Throws if the folder holds anything that must not be replaced. */
+  async #checkOwn(isThorough: boolean): Promise<Contents> {
+    const contents = await inspect(this.path, isThorough);
+    const { manifest, foreign } = contents;
     if (manifest?.version === 2 && manifest.keepsRemoved) {
       const reason =
         'it was written with "keepRemoved", and replacing it would delete what removed files have made';
@@ -184,26 +211,9 @@ export class FolderTarget implements Target {
         this.name,
         'an incremental job was killed while changing it. Run that job again, or delete the folder.',
       );
-    if (foreign === undefined) return isWhole && manifest?.version === 1 ? manifest : undefined;
+    if (foreign === undefined) return contents;
     const reason = `it would be replaced as a whole, and holds ${foreign}, which is not as "partitioned" wrote it.`;
     throw cannotWrite(this.name, `${reason} Move that away, or write to a new folder.`);
-  }
-
-  #removeNew(): Promise<void> {
-    return fs.promises.rm(this.#newPath, { recursive: true, force: true });
-  }
-
-  /** A run that was killed in the middle of its swap has left the old folder aside. */
-  async #mendSwap(): Promise<void> {
-    if (!fs.existsSync(this.#oldPath)) return;
-    // The program may have made the missing folder again.
-    orUndefined(() => fs.rmdirSync(this.path));
-    if (!fs.existsSync(this.path)) return fs.renameSync(this.#oldPath, this.path);
-    if ((await inspect(this.#oldPath, true)).foreign !== undefined)
-      throw cannotWrite(this.name, `${this.#oldPath} is in the way. Move it away.`);
-    await this.#checkOwn(false);
-    await this.#removeNew();
-    fs.renameSync(this.#oldPath, this.#newPath);
   }
 
   /** The input has grown since the job was finished. Its files go back into the spool, and stay until the new ones are whole. */
@@ -222,8 +232,12 @@ export class FolderTarget implements Target {
         await this.#append(Buffer.concat([Buffer.from(tagOf(text.length, PieceKind.Rest, key)), text]));
       }
     }
-    if (!(await this.#checkOwn(true)))
+    if (!wholeManifestOf(await this.#checkOwn(true)))
       throw cannotWrite(this.name, 'something else has changed it during the run. Run the job again.');
     this.#isPublished = false;
   }
+}
+
+function wholeManifestOf({ manifest, isWhole }: Contents): Manifest | undefined {
+  return isWhole && manifest?.version === 1 ? manifest : undefined;
 }

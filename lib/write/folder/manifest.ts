@@ -1,5 +1,5 @@
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { orUndefined } from '../../codec/or-undefined.js';
 import { holds } from '../targets/disk.js';
 import type { Extent } from '../targets/target.js';
@@ -28,6 +28,8 @@ export interface IncrementalManifest<Input = unknown> {
   readonly pending?: {
     readonly add: readonly string[];
     readonly remove: readonly (Extent & { readonly path: string })[];
+    /** What follows the change, if that is by a job without `incremental`, whose folder cannot be swapped. */
+    readonly manifest?: Manifest;
   };
   readonly version: 2;
   readonly keepsRemoved: boolean;
@@ -45,10 +47,19 @@ export function readManifest<Input>(folder: string): Manifest | IncrementalManif
   });
 }
 
+type Found = readonly [path: string, isFile: boolean];
+
+/** Whether a name is one that file managers and other tools leave in any folder, such as `.DS_Store` or `_SUCCESS`. */
+export function isBystander(name: string): boolean {
+  return /^([._]|(thumbs\.db|desktop\.ini|lost\+found)$)/i.test(name);
+}
+
 export interface Contents {
   readonly manifest: Manifest | IncrementalManifest | undefined;
   /** A file that the manifest does not vouch for. */
   readonly foreign: string | undefined;
+  /** What readers skip, and we leave as it is. */
+  readonly bystanders: readonly Found[];
   /** Whether every file that it lists is there. */
   readonly isWhole: boolean;
 }
@@ -57,21 +68,26 @@ export interface Contents {
 export async function inspect(folder: string, isThorough: boolean): Promise<Contents> {
   const manifest = readManifest(folder);
   const listed = new Map(manifest?.files.map((file) => [file.path, file]));
-  for (const [path, isFile] of existsSync(folder) ? entriesOf(folder, '') : []) {
+  const bystanders: Found[] = [];
+  for (const [path, isFile] of existsSync(folder) ? entriesOf(folder) : []) {
     if (path === MANIFEST && manifest) continue;
     const [file, full] = [listed.get(path), join(folder, path)];
+    if (!file && path !== MANIFEST && isBystander(basename(path))) {
+      bystanders.push([path, isFile]);
+      continue;
+    }
     const isOurs =
       isFile && statSync(full).size === file?.length && (!isThorough || (await holds(full, 0, file)));
-    if (!isOurs) return { manifest, foreign: path, isWhole: false };
+    if (!isOurs) return { manifest, foreign: path, bystanders, isWhole: false };
     listed.delete(path);
   }
-  return { manifest, foreign: undefined, isWhole: listed.size === 0 };
+  return { manifest, foreign: undefined, bystanders, isWhole: listed.size === 0 };
 }
 
-/** All that is no folder, at any depth. It follows no link. */
-function* entriesOf(folder: string, prefix: string): Generator<[path: string, isFile: boolean]> {
+/** All that is no folder, at any depth, and the folders that are bystanders. It follows no link. */
+export function* entriesOf(folder: string, prefix = ''): Generator<Found> {
   for (const entry of readdirSync(join(folder, prefix), { withFileTypes: true })) {
-    if (entry.isDirectory()) yield* entriesOf(folder, `${prefix}${entry.name}/`);
+    if (entry.isDirectory() && !isBystander(entry.name)) yield* entriesOf(folder, `${prefix}${entry.name}/`);
     else yield [prefix + entry.name, entry.isFile()];
   }
 }

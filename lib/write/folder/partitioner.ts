@@ -1,11 +1,11 @@
-import { closeSync, createReadStream, openSync, renameSync, unlinkSync } from 'node:fs';
+import { createReadStream, renameSync, unlinkSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
-import { crc32 } from 'node:zlib';
 import { PieceKind, TagReader } from '../../formats/tagged-text.js';
 import { BLOCK_BYTES, type Codec, CompressedTarget } from '../targets/compressed-target.js';
 import { codecOf } from '../targets/compression.js';
-import { fewAtOnce, syncFile, writeAllAt } from '../targets/disk.js';
-import type { Extent, Target } from '../targets/target.js';
+import { fewAtOnce, syncFile } from '../targets/disk.js';
+import { type HeldFile, targetOf, writeOut } from '../targets/held-file.js';
+import type { Extent } from '../targets/target.js';
 import type { Partition, PartitionKeys } from './keys.js';
 
 /** How much text is held, sorted by its keys, at once. Each key then costs one write, and holds no descriptor in between. */
@@ -39,11 +39,7 @@ export interface Part extends Extent {
   readonly number: number;
 }
 
-interface PartFile extends Omit<Part, keyof Extent> {
-  /** What it holds on the disk, and what is to follow that. */
-  length: number;
-  crc: number;
-  held: Buffer[];
+interface PartFile extends Omit<Part, keyof Extent>, HeldFile {
   /** The size of all its records. */
   size: number;
   /** How many bytes the current chunk has for it, and where the next of them go. */
@@ -206,36 +202,5 @@ export class Partitioner {
       if (file.length === 0) file.held.unshift(this.#header);
       return work(file);
     });
-  }
-}
-
-/** Takes a part's compressed bytes. Those of a small part all go into one write. */
-function targetOf(file: PartFile): Target {
-  return {
-    name: file.path,
-    open: () => Promise.resolve(),
-    async write(bytes) {
-      file.held.push(bytes);
-      if (file.held.reduce((sum, { length }) => sum + length, 0) >= BLOCK_BYTES) await writeOut(file);
-    },
-    prepare(ending) {
-      if (ending) file.held.push(ending);
-      return writeOut(file, syncFile);
-    },
-    publish: () => Promise.resolve(),
-    close: () => undefined,
-  };
-}
-
-/** Appends what the file holds in memory. `then` is called while it is open. */
-async function writeOut(file: PartFile, then?: (fd: number) => Promise<unknown>): Promise<void> {
-  const pieces = file.held.splice(0).filter(({ length }) => length > 0);
-  const fd = openSync(file.path, file.length === 0 ? 'w' : 'r+');
-  try {
-    file.length += await writeAllAt(fd, pieces, file.length);
-    for (const piece of pieces) file.crc = crc32(piece, file.crc);
-    await then?.(fd);
-  } finally {
-    closeSync(fd);
   }
 }

@@ -5,8 +5,8 @@ import { ByteWriter } from '../../codec/byte-writer.js';
 import { getIndex, setIndex, viewOf } from '../../codec/integers.js';
 import { orUndefined } from '../../codec/or-undefined.js';
 import type { Sums } from '../../protocol/results.js';
-import { syncFile, syncFolder, writeAt } from '../targets/disk.js';
-import { toOutputError } from '../targets/errors.js';
+import { startOf, syncFile, syncFolder, writeAt } from '../targets/disk.js';
+import { cannotWrite, toOutputError } from '../targets/errors.js';
 import type { Extent } from '../targets/target.js';
 
 // docs/checkpoint-format.md describes these bytes.
@@ -65,6 +65,8 @@ export class AheadFile {
     this.extent = bytes && { length: bytes.length, crc: crc32(bytes) };
     return async () => {
       if (!bytes) return;
+      if (this.#isForeign())
+        throw cannotWrite(this.path, 'a file that no run has left is in the way. Move it away.');
       const { O_WRONLY, O_CREAT, O_TRUNC, O_NOFOLLOW } = constants;
       let fd: number | undefined;
       try {
@@ -82,7 +84,13 @@ export class AheadFile {
   }
 
   remove(): void {
-    orUndefined(() => rmSync(this.path, { force: true }));
+    if (!this.#isForeign()) orUndefined(() => rmSync(this.path, { force: true }));
+  }
+
+  /** Ours begins with a position and a kind, unless a kill has left it empty. */
+  #isForeign(): boolean {
+    const start = orUndefined(() => startOf(this.path, HEADER));
+    return !!start?.length && (start.length < HEADER || start.readUInt32LE(8) >= KINDS.length);
   }
 }
 

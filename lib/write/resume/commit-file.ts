@@ -11,6 +11,8 @@ import { INCREMENTAL_VERSION, MAGIC, readAt, WRITE_MAGIC } from '../../checkpoin
 import { isReplaced, type LockedFile, openLocked } from '../../checkpoint/lock.js';
 import { unsyncedWarning } from '../../checkpoint/sync.js';
 import type { Warn } from '../../protocol/messages.js';
+import { realPathOf } from '../paths.js';
+import { narrow, widestMode } from '../targets/access.js';
 import { syncFile, syncFolder, writeAt } from '../targets/disk.js';
 
 // docs/checkpoint-format.md describes these bytes.
@@ -32,13 +34,17 @@ export class CommitFile<Commit> {
   constructor(
     readonly path: string,
     private readonly warn: Warn,
+    /** The real path of the output. The checkpoint is never more open than that. */
+    private readonly output?: string,
   ) {}
 
   /** Locks the file, and gives its last commit if it has one. */
   async open(): Promise<Commit | undefined> {
     try {
-      const { fd } = (this.#file = await openLocked(this.path, this.warn));
+      const widest = widestMode(realPathOf(this.path), this.output);
+      const { fd } = (this.#file = await openLocked(this.path, this.warn, 0o666 & widest));
       this.#checkPreamble(readAt(fd, 0, PREAMBLE.length));
+      narrow(this.path, widest);
       const [last] = SLOTS.flatMap((at) => readSlot(fd, at) ?? []).sort((a, b) => b.number - a.number);
       // Only the very first commit can be torn with no good one beside it.
       if (!last && fstatSync(fd).size > SLOTS[1]!)

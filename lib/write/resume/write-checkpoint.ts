@@ -52,7 +52,7 @@ export class WriteCheckpoint {
     private readonly versions: Versions,
     private readonly output: OutputSpec,
   ) {
-    this.#file = new CommitFile(path, plan.spec.warn);
+    this.#file = new CommitFile(path, plan.spec.warn, output.path);
     this.#format = exactFingerprint(output.identity);
   }
 

@@ -109,6 +109,10 @@ export class CompressedTarget implements Target {
     return this.inner.prepare(this.codec.endingOf(this.#text));
   }
 
+  async ready(): Promise<void> {
+    await this.inner.ready?.();
+  }
+
   publish(mayUndo: boolean): Promise<void> {
     return this.inner.publish(mayUndo);
   }

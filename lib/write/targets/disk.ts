@@ -1,11 +1,13 @@
-import { read, write, writev } from 'node:fs';
-import { open } from 'node:fs/promises';
+import { closeSync, constants, openSync, read, write, writev } from 'node:fs';
+import { copyFile, link, open } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { crc32 } from 'node:zlib';
 import PQueue from 'p-queue';
+import { readAt } from '../../checkpoint/format.js';
+import { syncFile, syncFolder } from '../../checkpoint/sync.js';
 import type { Extent } from './target.js';
 
-export { syncFile, syncFolder } from '../../checkpoint/sync.js';
+export { syncFile, syncFolder };
 
 /** Node has four threads for files and zlib together. */
 const CONCURRENCY = 4;
@@ -32,6 +34,32 @@ export async function writeAllAt(fd: number, pieces: readonly Buffer[], position
     length += piece.length;
   }
   return length;
+}
+
+export async function withFile(
+  path: string,
+  flags: string,
+  use: (fd: number) => Promise<unknown>,
+): Promise<void> {
+  const fd = openSync(path, flags);
+  await use(fd).finally(() => closeSync(fd));
+}
+
+/** It does not wait for the writer of a named pipe. */
+export function startOf(path: string, length: number): Buffer {
+  const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+  try {
+    return readAt(fd, 0, length);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+export function linkOrCopy(from: string, to: string): Promise<void> {
+  return link(from, to).catch(async () => {
+    await copyFile(from, to, constants.COPYFILE_EXCL);
+    await withFile(to, process.platform === 'win32' ? 'r+' : 'r', syncFile);
+  });
 }
 
 /** Works on a few files at a time. It stops at the first error, and settles only when no work is under way. */

@@ -14,6 +14,13 @@ export function cannotPlace(name: string, reason: string, cause: unknown): Outpu
   return error;
 }
 
+/** As `cannotPlace`, for whatever has kept a whole output from being shown. */
+export function toUnplaced(name: string, error: unknown): ReactorError {
+  const wrapped = toOutputError(name, error);
+  unplacedErrors.add(wrapped);
+  return wrapped;
+}
+
 export function isUnplaced(error: unknown): error is OutputError {
   return unplacedErrors.has(error as object);
 }

@@ -8,13 +8,16 @@ import { orUndefined } from '../../codec/or-undefined.js';
 import { CheckpointError } from '../../errors.js';
 import type { Warn } from '../../protocol/messages.js';
 import { shareListener } from '../../support/listeners.js';
-import { holds, syncFile, syncFolder, writeAllAt, writeAt } from './disk.js';
+import { adoptAccess, narrow, widestMode } from './access.js';
+import { holds, startOf, syncFile, syncFolder, writeAllAt, writeAt } from './disk.js';
 import { cannotWrite } from './errors.js';
-import { adoptAccess, replaceFile } from './replace-file.js';
+import { replaceFile } from './replace-file.js';
 import type { Extent, Mark, Target } from './target.js';
 
+const REJECT_START = '{"index":';
+
 /** Calls back on `process.exit` and on an uncaught error, which end the program before a run can clean up. */
-const onExit = shareListener((listener) => {
+export const onExit = shareListener((listener) => {
   process.on('exit', listener);
   return () => process.off('exit', listener);
 });
@@ -33,14 +36,16 @@ export class FileTarget implements Target {
   #foundPublished: Extent | undefined;
   /** When the partial file had last been written to, as it was read back. */
   #readBackMtime: number | undefined;
+  #isReady = false;
   #stopWatchingExit: (() => void) | undefined;
 
-  /** `path` has no symbolic link at its end, which a rename would replace. */
+  /** `path` has no symbolic link at its end, which a rename would replace. The file is never more open than `output`. */
   constructor(
     readonly name: string,
     private readonly path: string,
     private readonly hasCheckpoint: boolean,
     private readonly warn: Warn,
+    private readonly output?: string,
   ) {
     this.partialPath = `${path}.partial`;
   }
@@ -51,7 +56,10 @@ export class FileTarget implements Target {
         this.name,
         `${this.partialPath} is in the way, and is not a regular file. Remove it.`,
       );
-    this.#file = await openLocked(this.partialPath, this.warn).catch((error: unknown) => {
+    // A private file must not become readable by being written again.
+    const widest = widestMode(this.path, this.output);
+    const mode = fs.statSync(this.path, { throwIfNoEntry: false }) ? 0o600 : 0o666 & widest;
+    this.#file = await openLocked(this.partialPath, this.warn, mode).catch((error: unknown) => {
       if (error instanceof CheckpointError) return undefined;
       throw error;
     });
@@ -61,9 +69,7 @@ export class FileTarget implements Target {
         this.name,
         'a live run is writing it. Wait for that run to end, or use another path.',
       );
-    // A private file must not become readable by being written again.
-    const old = fs.statSync(this.path, { throwIfNoEntry: false });
-    if (old) adoptAccess(this.#fd, this.partialPath, { mode: old.mode | 0o600, uid: -1, gid: old.gid });
+    adoptAccess(this.partialPath, this.path, { fd: this.#fd, widest, isUnfinished: true });
   }
 
   async has(mark: Mark, ending?: Buffer): Promise<boolean> {
@@ -110,10 +116,20 @@ export class FileTarget implements Target {
     await this.#readBack();
   }
 
-  async publish(mayUndo: boolean): Promise<void> {
-    if (this.#state === 'published') return;
+  async ready(): Promise<void> {
+    const widest = widestMode(this.path, this.output);
+    if (this.#state === 'published') return narrow(this.path, widest);
     // The run may have waited long for its callbacks since `prepare`.
     if (fs.fstatSync(this.#fd).mtimeMs !== this.#readBackMtime) await this.#readBack();
+    this.#checkPartial();
+    adoptAccess(this.partialPath, this.path, { fd: this.#fd, widest });
+    this.#isReady = true;
+  }
+
+  async publish(mayUndo: boolean): Promise<void> {
+    if (!this.#isReady) await this.ready();
+    if (mayUndo) this.#removeOldOfEarlierRelease();
+    if (this.#state === 'published') return;
     const { name, path, partialPath } = this;
     const extent = { length: this.#length, crc: this.#crc };
     const beforeTry = (): void => {
@@ -151,7 +167,7 @@ export class FileTarget implements Target {
   }
 
   get #oldPath(): string {
-    return `${this.path}.partial-old`;
+    return `${this.path}.fork-reactor.partial-old`;
   }
 
   #checkPartial(): void {
@@ -181,8 +197,17 @@ export class FileTarget implements Target {
     try {
       fs.linkSync(this.path, this.#oldPath);
     } catch {
-      fs.copyFileSync(this.path, this.#oldPath);
+      fs.writeFileSync(this.#oldPath, '', { mode: 0o600 });
+      adoptAccess(this.#oldPath, this.path, { isUnfinished: true });
+      fs.writeFileSync(this.#oldPath, fs.readFileSync(this.path));
     }
+  }
+
+  /** A killed run kept the old rejects under a name that a user's file may have too, so this goes by their first bytes. */
+  #removeOldOfEarlierRelease(): void {
+    const path = `${this.path}.partial-old`;
+    const start = orUndefined(() => startOf(path, REJECT_START.length).toString());
+    if (start === '' || start === REJECT_START) orUndefined(() => fs.unlinkSync(path));
   }
 
   #remove(): void {

@@ -1,6 +1,5 @@
 import * as fs from 'node:fs';
 import { promisify } from 'node:util';
-import { orUndefined } from '../../codec/or-undefined.js';
 import { summarize } from '../../codec/summary.js';
 import { ReactorError } from '../../errors.js';
 import { systemClock } from '../../support/clock.js';
@@ -11,8 +10,8 @@ import type { Extent } from './target.js';
 /** On Windows, a virus scanner or an indexer holds a new file for a while. These waits add up to about half a minute. */
 const RETRY_DELAYS_MS = [10, 20, 50, 100, 200, 500, ...Array<number>(30).fill(1000)];
 const HELD = ['EPERM', 'EACCES', 'EBUSY'];
-/** What a rename answers for a file that is a mount point. */
-const MOUNTED = ['EBUSY', 'EXDEV'];
+/** What a rename answers for a mount point, or a folder in a lower layer of an image. */
+export const MOUNTED = ['EBUSY', 'EXDEV'];
 
 /** A whole partial file, and the file that it is to replace. */
 export interface Replacement {
@@ -26,37 +25,12 @@ export interface Replacement {
   beforeTry(): void;
 }
 
-/** Gives an open file this mode, owner and group, as far as that is allowed. An id of -1 stays as it is. */
-export function adoptAccess(
-  fd: number,
-  path: string,
-  { mode, uid, gid }: Pick<fs.Stats, 'mode' | 'uid' | 'gid'>,
-): void {
-  // Node's permission model denies the calls that take a descriptor. The mode comes first, while the file is still ours.
-  tryInTurn(
-    () => fs.fchmodSync(fd, mode & 0o777),
-    () => fs.chmodSync(path, mode & 0o777),
-  );
-  tryInTurn(
-    ...[uid, -1].flatMap((owner) => [
-      () => fs.fchownSync(fd, owner, gid),
-      () => fs.lchownSync(path, owner, gid),
-    ]),
-  );
-}
-
-function tryInTurn(...ways: (() => void)[]): void {
-  ways.some((way) => orUndefined(() => (way(), true)));
-}
-
 /** Puts the partial file in the place of the old one, and says how. */
 export async function replaceFile(file: Replacement): Promise<'renamed' | 'copied'> {
-  const { name, path, partialPath, fd } = file;
+  const { name, path, partialPath } = file;
   for (let tryCount = 0; ; tryCount++) {
     try {
       file.beforeTry();
-      const old = orUndefined(() => fs.statSync(path));
-      if (old?.isFile()) adoptAccess(fd, partialPath, old);
       fs.renameSync(partialPath, path);
       return 'renamed';
     } catch (error) {

@@ -21,6 +21,8 @@ export interface Target {
   readonly name: string;
   /** Whether what it throws is the run's error as it is, and no fault of a file. */
   readonly passesErrors?: boolean;
+  /** Where the finished work lies, if that is not the partial file. */
+  readonly keptPath?: string | undefined;
   /** Takes hold of the place, and changes no output. */
   open(): Promise<void>;
   /** Whether all that `mark` counts is still there. `ending` follows it in a finished file. */
@@ -39,6 +41,8 @@ export interface Target {
   sync?(isKept?: boolean): Promise<Mark>;
   /** Does all that it can of publishing without showing anything. `ending` follows all that was written. */
   prepare(ending?: Buffer): Promise<void>;
+  /** Makes the last checks. All targets do before any is published, so that they appear close together. */
+  ready?(): Promise<void>;
   /** Shows the output under its name. With `mayUndo`, it keeps what `undo` needs until it is closed. */
   publish(mayUndo: boolean): Promise<void>;
   /** Puts back what `publish` has replaced, as far as it can. */

@@ -1,12 +1,26 @@
 import { existsSync, rmdirSync, unlinkSync } from 'node:fs';
 import { join, posix } from 'node:path';
-import { orUndefined } from '../codec/or-undefined.js';
-import { fewAtOnce } from '../write/targets/disk.js';
-import { verify } from './table/compare.js';
-import type { OutputFile } from './table/entry.js';
+import { orUndefined } from '../../codec/or-undefined.js';
+import { isSameStamp, stateAt } from '../../support/stamp.js';
+import { fewAtOnce, holds } from '../targets/disk.js';
+import type { Extent } from '../targets/target.js';
+
+interface Written extends Extent {
+  readonly path: string;
+  readonly stamp?: Parameters<typeof isSameStamp>[1];
+}
+
+/** Gives the output with its present stamp if it is as we wrote it, and otherwise nothing. */
+export async function verify<File extends Written>(folder: string, output: File): Promise<File | undefined> {
+  const path = join(folder, output.path);
+  const { size, stamp } = stateAt(path) ?? {};
+  if (isSameStamp(stamp, output.stamp)) return output;
+  const isSame = size === output.length && (await holds(path, 0, output).catch(() => false));
+  return isSame ? { ...output, stamp } : undefined;
+}
 
 /** Deletes those of these files that are as we wrote them, and the folders that this empties. Gives the folders that it has changed. */
-export async function removeOutputs(folder: string, outputs: readonly OutputFile[]): Promise<string[]> {
+export async function removeOutputs(folder: string, outputs: readonly Written[]): Promise<string[]> {
   const changed = new Set<string>();
   await fewAtOnce(outputs, async (output) => {
     // A manifest may have been edited.
