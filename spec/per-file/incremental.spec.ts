@@ -487,6 +487,29 @@ describe('incremental', () => {
       ]);
     });
 
+    it('keeps what a file had made before it was spoilt, if it is removed after that run was refused', async () => {
+      for (const kind of ['split', 'join']) {
+        const own = setUp({ a: keyed(1), b: keyed(2) });
+        const write = () =>
+          own[kind](
+            {
+              ...keep,
+              tasks: jsonLines(own.input),
+              maxFailures: 1,
+              ...(kind === 'join' && { to: jsonLines(own.at('out')) }),
+            },
+            carryOn,
+          );
+        await write();
+        own.edit({ a: '1 2\n', b: '1 2\n' });
+        await rejection(write());
+        own.remove('a');
+        own.edit({ b: keyed(3) });
+        await write();
+        expect(await own.parts()).to.eql([{ k: 1 }, { k: 3 }]);
+      }
+    });
+
     it('loses no history of a folder with the checkpoint', async () => {
       const { split, edit, remove, at, parts } = setUp({ a: keyed(1), b: keyed(2) });
       await split(keep);

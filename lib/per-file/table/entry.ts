@@ -62,6 +62,8 @@ export interface Entry extends Done {
   readonly unpacked?: Content | undefined;
   /** Earlier outputs, which the next run that succeeds deletes. */
   readonly stale?: readonly OutputFile[] | undefined;
+  /** The entry before, if this one has failures and no run has accepted them yet. It stands again if the file is removed. */
+  readonly accepted?: Entry | undefined;
   /** The file is gone, and what it made is `kept`, or else `replaced` by that of the file which it has become. */
   readonly removal?: 'kept' | 'replaced' | undefined;
 }

@@ -16,8 +16,12 @@ const SYNC_MS = 500;
 
 const toJson = (value: unknown): Buffer[] => [Buffer.from(JSON.stringify(value))];
 const NO_PIECES: readonly Piece[] = [];
-const piecesOf = ({ pieces = NO_PIECES, rejects }: Entry): readonly Piece[] =>
-  rejects ? [...pieces, ...rejects] : pieces;
+
+function piecesOf({ pieces = NO_PIECES, rejects, accepted }: Entry): readonly Piece[] {
+  return (rejects ?? accepted)
+    ? [...pieces, ...(rejects ?? []), ...(accepted ? piecesOf(accepted) : [])]
+    : pieces;
+}
 
 /**
  * The checkpoint of an incremental job. The last record of the job counts, and the last one for each name.
@@ -80,7 +84,7 @@ export class TableLog<Job> {
 
   /** As `set`, but it leaves an entry without pieces or stale outputs on the disk alone, since there may be millions. */
   shelve(entry: Entry): void {
-    if (entry.stale ?? piecesOf(entry).length > 0) return this.set(entry);
+    if (entry.stale ?? entry.accepted ?? piecesOf(entry).length > 0) return this.set(entry);
     this.#shelved.set(entry.name, this.#writer.end);
     this.#sizes.set(entry.name, this.#add(Kind.Entry, toJson(entry)));
     this.entries.delete(entry.name);
@@ -235,13 +239,15 @@ export class TableLog<Job> {
       }
       return pieces && moved;
     };
-    if (this.job) writer.add(Kind.Job, toJson(this.job));
-    for (const entry of this.entries.values()) {
-      const moved = piecesOf(entry).length > 0 && {
+    const withCopies = async (entry: Entry): Promise<Entry> =>
+      Object.assign({}, entry, {
         pieces: await copy(entry.pieces),
         rejects: await copy(entry.rejects),
-      };
-      writer.add(Kind.Entry, toJson(moved ? Object.assign({}, entry, moved) : entry));
+        accepted: entry.accepted && (await withCopies(entry.accepted)),
+      });
+    if (this.job) writer.add(Kind.Job, toJson(this.job));
+    for (const entry of this.entries.values()) {
+      writer.add(Kind.Entry, toJson(piecesOf(entry).length > 0 ? await withCopies(entry) : entry));
       if (pacer.isDue) await pacer.rest();
     }
     for (const [name, position] of this.#shelved) {

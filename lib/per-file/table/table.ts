@@ -155,7 +155,9 @@ export class FileTable {
     const replaced = this.#rotated.get(file);
     if (replaced && (this.#files.hasRecords || done.failed === 0))
       log.set({ ...replaced, removal: 'replaced' });
-    const { outputs = [], stale = [] } = log.entries.get(file.name) ?? {};
+    const before = log.entries.get(file.name);
+    const { outputs = [], stale = [] } = before ?? {};
+    const mayBeRefused = this.keepsRemoved && done.failed > 0 && done.pieces !== undefined;
     const entry: Entry = {
       name: file.name,
       generation: this.generation,
@@ -163,6 +165,7 @@ export class FileTable {
       stamp: this.#isTrusted(file.state!) ? file.state!.stamp : undefined,
       ...contents,
       ...done,
+      accepted: mayBeRefused ? (before?.accepted ?? before) : undefined,
       stale: outputs.length + stale.length > 0 ? [...outputs, ...stale] : undefined,
     };
     log.shelve(entry);
@@ -174,6 +177,8 @@ export class FileTable {
   commit(updated: readonly Entry[] = [], published?: string): void {
     const { log } = this;
     for (const entry of updated) log.set(entry);
+    for (const entry of [...log.entries.values()])
+      if (entry.accepted) log.set({ ...entry, accepted: undefined });
     for (const { name } of this.dropped) log.delete(name);
     for (const entry of this.kept) if (!entry.removal) log.set({ ...entry, removal: 'kept' });
     log.setJob({ ...log.job!, published });
@@ -244,6 +249,8 @@ export class FileTable {
       for (const entry of [...log.entries.values()])
         if (entry.outputs ?? entry.stale)
           log.set({ ...entry, generation: '', written: 0, outputs: undefined, stale: undefined });
+    for (const { name, accepted, removal } of this.#removed())
+      if (accepted) log.set({ ...accepted, name, removal });
     const recovered = output.recover?.(log.entries);
     for (const entry of recovered?.entries ?? []) log.set(entry);
     this.#noteAbsent(recovered?.entries ?? []);
