@@ -70,6 +70,13 @@ describe('advice on how to read a file', () => {
     ],
     ['apostrophes or quotes', "Songs\nid,t\n1,'Heroes'\n2,Low", `"quote" to "'"`, '"skipLines" to 1.'],
     ['one bad quote among good ones', 'id,t\n1,"a"\n2,"b\n3,c\n4,d\n5,"e"', 'cells keep the quotes'],
+    [
+      'a header of two rows',
+      'Who,,,What,\nid,a,b,n,day\n1,x,y,5,mo\n2,x,y,6,tu',
+      '"header" to false',
+      '"skipLines" to 1',
+    ],
+    ['a bad quote at the top', '"a"b,c,d\nx,y\n1,2\n3,4', 'is passed over'],
     ['a footer', 'a,b,c\n1,2,3\n4,5,6\n2 rows selected', 'If rows may have'],
     ['a row that is broken in two', 'id,t,n\n1,a,2\n2,b\nc,3\n3,d\ne,4', 'broken rows become records'],
   ]) {

@@ -116,8 +116,7 @@ function offersOf([best, ...others]: DialectGuess[]): Offer[] {
   if (!best) return [];
   const dataOf = ({ table: { header, options, records } }: DialectGuess): string =>
     JSON.stringify([options.columns ?? header?.fields, records]).replace(/ |\\t/g, '');
-  const isSafer = ({ added, risk }: Offer): boolean =>
-    !!best.risk && !risk && Object.keys(added).every((name) => name in best.added);
+  const isSafer = ({ added, risk }: Offer): boolean => !!best.risk && !risk && !added.columns;
   const close = others.filter((each) => each.score > best.score - CLOSE || isSafer(each));
   const rival = close.find((each) => dataOf(each) !== dataOf(best));
   return rival ? [best, rival] : [best];

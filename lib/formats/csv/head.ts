@@ -58,8 +58,8 @@ export function csvSniffer(file: string, options: CsvOptions): SniffHead {
 function headOf(sample: Sample, table: Table): Head {
   const { dialect, options, skipLines } = table;
   const { line = 0, lastLine = 0 } = table.header ?? {};
-  const names = sample.lines.filter(({ number }) => number >= line && number <= lastLine);
-  if (!options.columns && names.some(({ isInvalidUtf8 }) => isInvalidUtf8))
+  const invalid = sample.lines.find(({ number, isInvalidUtf8 }) => isInvalidUtf8 && number >= line);
+  if (!options.columns && invalid && invalid.number <= lastLine)
     throw new InputFault('its header has bytes that are not UTF-8. Check "encoding".', line);
   const { width, padding, columns } = table.shape;
   const { delimiter } = dialect;

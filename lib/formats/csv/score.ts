@@ -85,13 +85,15 @@ export function riskOf(table: Table, given: Table): string | undefined {
   if (isAdded('quote') && has((cell) => /^ *".*" *$/.test(cell))) return 'cells keep the quotes around them';
   if (isAdded('quote') && options.quote && !has((cell) => cell.includes(dialect.delimiter)))
     return 'cells lose the apostrophes around them';
+  const broken = given.fault?.line ?? given.rows.find((row) => !row.fields && /[,;\t|]/.test(row.text))?.line;
+  if (isAdded('skipLines') && broken && broken <= skipLines) return 'a row with a bad quote is passed over';
   const isLost = (row: Row): boolean =>
     row.line > skipLines && row.text.startsWith(options.comment!) && !isNote(row, table);
   if (isAdded('comment') && given.rows.some(isLost)) return 'records that begin so are lost';
+  if (isAdded('header') && !shape.columns && topRoleOf(table) !== 'values') return 'names become a record';
+  if (!isAdded('unevenRows')) return undefined;
   const full = records.filter(({ length }) => length >= shape.width);
-  const kind = columnKindOf(full, 0);
-  const isStray = (row: string[]): boolean =>
-    row.length < shape.width && kindOf(row[0]!) === 'text' && (row.length === 1 || !!kind);
-  const takesAny = isAdded('unevenRows') && (!shape.columns || records.some(isStray));
-  return takesAny ? 'notes and broken rows become records' : undefined;
+  const short = records.filter((row) => row.length < shape.width && kindOf(row[0]!) === 'text');
+  const hasStrays = short.some(({ length }) => length === 1) || (short[0] && columnKindOf(full, 0));
+  return hasStrays || !shape.columns ? 'notes and broken rows become records' : undefined;
 }
