@@ -1,6 +1,5 @@
-import { closeSync, openSync } from 'node:fs';
+import { closeSync, openSync, readSync } from 'node:fs';
 import { basename, dirname, join, sep } from 'node:path';
-import { readAt } from '../checkpoint/format.js';
 import { orUndefined } from '../codec/or-undefined.js';
 import { InputFault } from '../formats/fault.js';
 import { isSameStamp, stampAt } from '../support/stamp.js';
@@ -59,7 +58,8 @@ export class FolderVersions {
 function startOf(path: string): string {
   const fd = openSync(path, 'r');
   try {
-    return readAt(fd, 0, PENDING_START.length).toString();
+    const start = Buffer.alloc(PENDING_START.length);
+    return start.toString(undefined, 0, readSync(fd, start));
   } finally {
     closeSync(fd);
   }
