@@ -49,7 +49,7 @@ export class Inputs implements InputFiles {
 
   get reading(): unknown {
     // `pathKeys: false` only silences a warning.
-    const stated = Object.entries(this.reader?.options ?? {}).filter(
+    const stated = Object.entries<unknown>({ ...this.reader?.options }).filter(
       ([name, value]) => value !== undefined && (name !== 'pathKeys' || value === true),
     );
     return [this.reader?.format.kind, stated.sort(([a], [b]) => (a < b ? -1 : 1))];

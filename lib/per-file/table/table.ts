@@ -315,7 +315,7 @@ export class FileTable {
 function namesOf({ list }: InputFiles): Set<string> {
   if (list.length === 0)
     throw new InputError(
-      '"tasks" is an empty list of files. An incremental job refuses that, since it would delete all its output.',
+      '"tasks" is an empty list of files, or a partitioned folder without records. An incremental job refuses that, since it would delete all its output.',
     );
   const names = new Set<string>();
   for (const { name, state } of list) {
