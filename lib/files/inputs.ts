@@ -66,7 +66,7 @@ export class Inputs implements InputFiles {
 
   async *bytesOf({ path, state }: InputFile, unpacks: boolean): Chunks {
     const small = state!.size <= MAX_SMALL_BYTES ? await readSmallFile(path!, state!.size) : undefined;
-    if (small && !(unpacks && packingOf(small))) return yield small;
+    if (small && !(unpacks && packingOf(small))) return void (yield small);
     const stream = createReadStream(path!, { highWaterMark: Math.min(CHUNK_BYTES, state!.size + 1) });
     const stored = stream[Symbol.asyncIterator]() as Chunks;
     try {
