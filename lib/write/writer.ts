@@ -77,13 +77,17 @@ export class Writer {
   publish(): Promise<void> {
     const [output, ...rejects] = this.targets;
     return this.next(async () => {
+      let isAtRejects = false;
       try {
-        await this.each((target) => target.ready?.());
+        await this.each((target) => target.ready?.(), [output!]);
+        isAtRejects = true;
         await this.each((target) => target.publish(true), rejects);
+        isAtRejects = false;
         await this.each((target) => target.publish(false), [output!]);
       } catch (error) {
         for (const target of rejects) orUndefined(() => target.undo?.());
-        throw isUnplaced(error) ? this.#keepFinished(error) : error;
+        if (isUnplaced(error)) throw this.#keepFinished(error, this.targets);
+        throw isAtRejects && error instanceof OutputError ? this.#keepFinished(error, [output!]) : error;
       }
     });
   }
@@ -101,9 +105,9 @@ export class Writer {
   }
 
   /** Hours of work must not be lost for the sake of a name. */
-  #keepFinished({ message, cause }: OutputError): OutputError {
-    for (const target of this.targets) this.#kept.add(target);
-    const files = this.targets.flatMap(({ name, keptPath }) => keptPath ?? partialFileOf(name) ?? []);
+  #keepFinished({ message, cause }: OutputError, targets: readonly Target[]): OutputError {
+    for (const target of targets) this.#kept.add(target);
+    const files = targets.flatMap(({ name, keptPath }) => keptPath ?? partialFileOf(name) ?? []);
     const kept =
       files.length > 0
         ? ` The finished work is kept in ${files.join(' and ')}. Move it into place, or mend the cause and run the job again.`

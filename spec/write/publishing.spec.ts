@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import fs, { chownSync, readdirSync, renameSync, statSync, writeFileSync } from 'node:fs';
 import { Server } from 'node:net';
 import { join } from 'node:path';
+import { Writable } from 'node:stream';
 import { expect } from 'chai';
 import { lines } from '../../lib/files/index.js';
 import { systemError } from '../support/checkpoint.js';
@@ -105,6 +106,14 @@ describe('publishing', () => {
       expect(JSON.parse(textOf(`${rejects}.partial`)).index).to.equal(1);
     });
   }
+
+  it('keeps and names the finished output if the stream of the rejects fails at its end', async () => {
+    const stream = new Writable({ final: (done) => done(systemError('EPIPE')) });
+    expect((await rejection(write({ rejects: stream }).drain())).message).to.include(
+      `kept in ${out}.partial.`,
+    );
+    expect([out, `${out}.partial`].map(textOf)).to.eql(['yesterday\n', 'a\nb\n']);
+  });
 
   it('tries again on Windows while something holds the file', async () => {
     const stepped = await write().pulled();

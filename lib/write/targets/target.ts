@@ -41,7 +41,7 @@ export interface Target {
   sync?(isKept?: boolean): Promise<Mark>;
   /** Does all that it can of publishing without showing anything. `ending` follows all that was written. */
   prepare(ending?: Buffer): Promise<void>;
-  /** Makes the last checks. All targets do before any is published, so that they appear close together. */
+  /** Makes the last checks. The output does before the rejects are published, so that the two appear close together. */
   ready?(): Promise<void>;
   /** Shows the output under its name. With `mayUndo`, it keeps what `undo` needs until it is closed. */
   publish(mayUndo: boolean): Promise<void>;
