@@ -4,6 +4,7 @@ import { describeSuggestion, InputFault } from '../formats/fault.js';
 import type { Suggestion } from '../protocol/formats.js';
 
 const MAX_SAMPLE_BYTES = 1024 * 1024;
+const RIVALS = { 'windows-1250': 'Central Europe', 'windows-1254': 'Turkish' };
 
 /** Adds to an encoding what else the start of the file needs, or gives nothing if no options read it. */
 export type Complete = (encoding: string) => Suggestion | undefined | Promise<Suggestion | undefined>;
@@ -38,12 +39,34 @@ export async function notUtf8(
       ? complete('windows-1252')
       : undefined);
   const alone = `If it is UTF-8 with some damage, set "encoding" to 'utf-8', and each bad record fails alone.`;
+  const rival = suggestion && !isMixed ? rivalOf(bad) : undefined;
+  if (rival)
+    return new InputFault(
+      `it has bytes that are not UTF-8. For a Western European language, set ${describeSuggestion(suggestion!)}. ${rival} ${alone}`,
+      line,
+    );
   const remedy = !suggestion
     ? `Set "encoding" to what the file was saved in, such as 'windows-1251', 'shift_jis' or 'gbk'. ${alone}`
     : isMixed
       ? `Other lines are UTF-8, so set ${describeSuggestion(suggestion)}, and each bad record fails alone.`
       : `They fit what Excel and Windows often save, so set ${describeSuggestion(suggestion)}. ${alone}`;
   return new InputFault(`it has bytes that are not UTF-8. ${remedy}`, line, { suggestion });
+}
+
+/** Names another Latin encoding in which these lines have other letters, if there is one. */
+function rivalOf(lines: Buffer[]): string | undefined {
+  const bytes = Buffer.from([...new Set(Buffer.concat(lines))]);
+  const lettersIn = (encoding: string): string[] => [
+    ...new TextDecoder(encoding).decode(bytes, { stream: true }),
+  ];
+  const western = lettersIn('windows-1252');
+  for (const [encoding, language] of Object.entries(RIVALS)) {
+    const letters = lettersIn(encoding);
+    const place = letters.findIndex((letter, at) => letter !== western[at] && /\p{L}/u.test(letter));
+    if (place >= 0)
+      return `It also fits '${encoding}', for ${language}, which has "${letters[place]}" in the place of "${western[place]}".`;
+  }
+  return undefined;
 }
 
 /** Without a `suggestion`, nothing else shows the encoding, and the bytes may as well be a last letter in another. */

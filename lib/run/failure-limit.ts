@@ -62,9 +62,12 @@ export class FailureLimit {
   warnIfAllFailed(total: number): void {
     const [{ output, maxFailures, spec }, { failedCount, causes }] = [this.plan, this.counter];
     if (!(output ?? spec.fold) || maxFailures !== undefined || total === 0 || failedCount < total) return;
-    const [result, kept] = output
-      ? ['the output has no records', ', and keep the old output']
-      : ['the total has no result of theirs', ''];
+    const [result, kept] =
+      output?.format.kind === 'mirrored'
+        ? ['no file was written', '']
+        : output
+          ? ['the output has no records', ', and keep the old output']
+          : ['the total has no result of theirs', ''];
     const message =
       `Every task has failed (${total} of ${total}), so ${result}. ` +
       `Set "maxFailures" to have such a run reject${kept}.${describeCauses(causes)}`;

@@ -133,4 +133,13 @@ describe('a file that is cut off', () => {
     const whole = await refusalOf(lines(fileWith('a.log', latin1(`${many}caf\xe9\n`))));
     expect(whole.suggestion).to.eql({ encoding: 'windows-1252' });
   });
+  it('suggests no encoding where two Latin ones give other letters, and names both', async () => {
+    const error = await rejection(
+      collect(lines(fileWith('a.txt', Buffer.from('Dvo\xf8\xe1k a syn\nb\n', 'latin1')))),
+    );
+    expect(error.suggestion).to.equal(undefined);
+    expect(error.message)
+      .to.include('"windows-1252"')
+      .and.include(`'windows-1250', for Central Europe, which has "ř" in the place of "ø"`);
+  });
 });
