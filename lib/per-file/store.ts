@@ -16,6 +16,7 @@ import type { Target } from '../write/targets/target.js';
 import { LAST_WRITES_MS, lookAheadOfWrite } from '../write/write-store.js';
 import { Writer } from '../write/writer.js';
 import { DraftQueue } from './draft-queue.js';
+import { OpenUnits } from './open-units.js';
 import { OrderedRejects } from './ordered-rejects.js';
 import type { Draft, FileOutput } from './output.js';
 import { Skipper } from './skipper.js';
@@ -46,12 +47,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   );
   readonly #queue = new DraftQueue(this.#broken.resolve);
   readonly #pool = new BufferPool();
-  /** The units that lack an outcome, by the names of their files and in their order. V8 keeps the values of a map's
-   * outgrown tables alive until its next full collection, so each is in a slot that is emptied. */
-  readonly #units = new Map<string, { unit: Unit | undefined }>();
-  /** Those that have had news since the last `flush`. */
-  readonly #touched: Unit[] = [];
-  readonly #waiting = { count: 0, bytes: 0 };
+  readonly #units = new OpenUnits();
   /** Has the columns of all files, unless each has its own. */
   readonly #arranger: ColumnArranger | undefined;
   /** Only with `incremental`. */
@@ -95,15 +91,15 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   }
 
   get heldCount(): number {
-    return this.#waiting.count + this.#queue.count + TASKS_PER_FILE * this.#units.size;
+    return this.#units.waitingCount + this.#queue.count + TASKS_PER_FILE * this.#units.size;
   }
 
   get heldBytes(): number {
-    return this.#waiting.bytes + this.#queue.bytes + this.#writer.queuedBytes;
+    return this.#units.waitingBytes + this.#queue.bytes + this.#writer.queuedBytes;
   }
 
   get awaitedPosition(): number {
-    const first = this.#first;
+    const first = this.#units.first;
     return !first || this.#queue.bytes + this.#writer.queuedBytes > 0 ? -1 : first.nextPosition;
   }
 
@@ -151,18 +147,16 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
       hasFailed: () => unit.failed > 0,
       keep: (bytes) => this.#table!.log.addPiece(bytes),
     });
-    this.#units.set(file.name, { unit });
+    this.#units.add(unit);
     this.#rejects.begin(file);
   }
 
   read({ name }: InputFile, bytes: Buffer): void {
-    this.#units.get(name)!.unit!.hash?.add(bytes);
+    this.#units.get(name)!.hash?.add(bytes);
   }
 
   ended({ name }: InputFile, count: number): void {
-    const unit = this.#units.get(name)!.unit!;
-    unit.count = count;
-    this.#touch(unit);
+    this.#units.change(this.#units.get(name)!, (unit) => (unit.count = count));
   }
 
   restore(tasks: TaskRange): Receipt[] {
@@ -170,7 +164,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   }
 
   completed(tasks: TaskRange, results: Results, pid: number | undefined): Receipt[] {
-    return this.#change(this.#unitOf(tasks), (unit) => {
+    return this.#units.change(this.#units.get(tasks.block.file!)!, (unit) => {
       unit.attempt = tasks.attempt;
       return results.isTotal || results.isText
         ? [unit.waiting.addText(tasks, results, { pid })]
@@ -179,14 +173,14 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   }
 
   failed(task: EncodedTask, error: TaskError, _size: number, isStopping: boolean): void {
-    const unit = this.#unitOf(task);
+    const unit = this.#units.get(task.block.file!)!;
     this.output.failed?.(unit.file, task);
     // Its file is left undone. In a stopping run, the stop may be what failed it.
     if (isStopping) return;
     // The table keeps the lines in any case, since a later run may ask for them.
     const line =
       this.plan.rejects === undefined && !this.#table ? '' : rejectLine(error, task, this.plan.source);
-    this.#change(unit, () => unit.addFailure(task, error, line));
+    this.#units.change(unit, () => unit.addFailure(task, error, line));
   }
 
   noteUnseenColumns(names: readonly string[]): void {
@@ -195,11 +189,11 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
 
   *flush(): Generator<Receipt> {
     yield* this.#skipper?.takeReceipts() ?? [];
-    for (let unit; (unit = this.#touched.shift());) {
+    for (let unit; (unit = this.#units.takeTouched());) {
       const done = this.#write(unit);
       unit.isTouched = false;
       if (done) yield { kind: 'writing', done };
-      yield* this.#inferColumns(this.#arranger ? this.#first : unit);
+      yield* this.#units.inferColumns(this.#arranger ? this.#units.first : unit, !!this.#arranger);
     }
     if (this.#units.size === 0 || this.#arranger?.columns) this.#onColumns?.();
   }
@@ -228,7 +222,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     const { rejects } = this.plan;
     const path = typeof rejects === 'string' && !isStream(rejects) ? rejects : undefined;
     const rest = this.#rejects.rest(
-      (file) => this.#units.get((file as InputFile).name)?.unit!.waiting.rejects() ?? '',
+      (file) => this.#units.get((file as InputFile).name)?.waiting.rejects() ?? '',
     );
     await this.#writer.finishRejects(rest, path === undefined);
     this.keptRejects = path;
@@ -249,52 +243,16 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     this.#cancelAbort?.();
   }
 
-  get #first(): Unit | undefined {
-    return this.#units.values().next().value?.unit;
-  }
-
-  /** If the next task of this unit has the first record, its keys become the columns. */
-  #inferColumns(first: Unit | undefined): Receipt[] {
-    if (!first?.waiting.givesColumns(first.nextPosition)) return [];
-    const receipts = this.#change(first, ({ waiting }) => [...waiting.inferColumns(first.nextPosition)]);
-    if (!this.#arranger?.columns) return receipts;
-    first.givesColumns = true;
-    const others = [...this.#units.values()].flatMap(({ unit }) =>
-      this.#change(unit!, ({ waiting }) => [...waiting.arrangeWaiting()]),
-    );
-    return [...receipts, ...others];
-  }
-
-  #unitOf({ block }: TaskRange): Unit {
-    return this.#units.get(block.file!)!.unit!;
-  }
-
-  #touch(unit: Unit): void {
-    if (!unit.isTouched) this.#touched.push(unit);
-    unit.isTouched = true;
-  }
-
-  /** Keeps count of what waits in all units together. */
-  #change<T>(unit: Unit, change: (unit: Unit) => T): T {
-    const { count, bytes } = unit.waiting;
-    const result = change(unit);
-    this.#waiting.count += unit.waiting.count - count;
-    this.#waiting.bytes += unit.waiting.bytes - bytes;
-    this.#touch(unit);
-    return result;
-  }
-
   /** Hands its draft all that waits for no earlier task of the file. Gives a promise if there is any. */
   #write(unit: Unit): Promise<void> | undefined {
     const { file } = unit;
     const draft = unit.draft!;
     const first = unit.nextPosition;
-    const taken = this.#change(unit, () => unit.take());
+    const taken = this.#units.change(unit, () => unit.take());
     const { isComplete } = unit;
     if (taken.length === 0 && !isComplete) return undefined;
     if (isComplete) {
-      this.#units.get(file.name)!.unit = undefined;
-      this.#units.delete(file.name);
+      this.#units.remove(unit);
       this.#written += unit.written;
     }
     const pieces = taken.flatMap((each) =>

@@ -70,7 +70,7 @@ describe("write's output", () => {
     const controller = new AbortController();
     for (const [change, message] of [
       [{ tasks: [...range(100), 'x'] }, 'Task 100'],
-      [{ tasks: jsonLines(fileWith('in', Buffer.from('1\né', 'latin1'))) }, 'not UTF-8'],
+      [{ tasks: jsonLines(fileWith('in', Buffer.from('1\né\n', 'latin1'))) }, 'not UTF-8'],
       [
         { action: (n) => n === 50 && controller.abort(new Error('enough')), signal: controller.signal },
         'enough',

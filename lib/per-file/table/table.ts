@@ -1,7 +1,7 @@
 // This folder has what an `incremental` job remembers. The *table* has an *entry* for each input file, and its *log* is the
 // checkpoint. Bytes that a file has made lie there too, as *pieces*. A *stamp* is the parts of a stat that show a change.
 
-import { dirname, isAbsolute, relative, resolve, sep } from 'node:path';
+import { dirname, sep } from 'node:path';
 import { checkpointError } from '../../checkpoint/errors.js';
 import type { Versions } from '../../checkpoint/versions.js';
 import { orUndefined } from '../../codec/or-undefined.js';
@@ -15,7 +15,7 @@ import { contentOf } from './content.js';
 import { type Content, type Done, DROP_KEPT, type Entry } from './entry.js';
 import { Generation, type OutputIdentity, type Place, placeOf, type Recipe } from './generation.js';
 import { TableLog } from './log.js';
-import { findRotated } from './rotation.js';
+import { RemovedEntries } from './removed.js';
 
 /** What a table has to know of where the results go. */
 export interface TableOutput extends OutputIdentity {
@@ -46,13 +46,10 @@ export class FileTable {
   unchanged = new Map<InputFile, Entry>();
   readonly #files: InputFiles;
   readonly #generation: Generation;
-  readonly #present: Set<string>;
   /** How many files had no entry, and how many are gone since the last run that succeeded. */
   #addedCount = 0;
   #removedCount = 0;
-  /** The names of entries whose files are not among the inputs. */
-  readonly #absent = new Set<string>();
-  #rotated = new Map<InputFile, Entry>();
+  readonly #removed: RemovedEntries;
   #isTrusted: (state: FileState) => boolean = () => false;
   #recordedCode: unknown;
 
@@ -82,7 +79,7 @@ export class FileTable {
     private readonly output: TableOutput,
   ) {
     this.#files = plan.source.files!;
-    this.#present = names;
+    this.#removed = new RemovedEntries(log, this.#files, names);
     this.#generation = new Generation(plan, versions, output, log.job);
   }
 
@@ -97,7 +94,12 @@ export class FileTable {
 
   get counts(): FileCounts {
     const [added, unchanged] = [this.#addedCount, this.unchanged.size];
-    return { added, changed: this.#present.size - added - unchanged, removed: this.#removedCount, unchanged };
+    return {
+      added,
+      changed: this.#files.list.length - added - unchanged,
+      removed: this.#removedCount,
+      unchanged,
+    };
   }
 
   get keepsRemoved(): boolean {
@@ -110,11 +112,11 @@ export class FileTable {
 
   /** The entries of removed files whose outputs stay, and of those whose outputs go. */
   get kept(): Entry[] {
-    return this.#removed().filter(({ removal }) => this.keepsRemoved && removal !== 'replaced');
+    return this.keepsRemoved ? this.#removed.unreplaced : [];
   }
 
   get dropped(): Entry[] {
-    return this.#removed().filter(({ removal }) => !this.keepsRemoved || removal === 'replaced');
+    return this.#removed.all.filter(({ removal }) => !this.keepsRemoved || removal === 'replaced');
   }
 
   /** Once every file is done: the entries that make up the output. Those that are kept have their places by their names. */
@@ -131,8 +133,7 @@ export class FileTable {
 
   /** The kept entries whose place no file of this run is about to take. */
   get lasting(): Entry[] {
-    const replaced = new Set([...this.#rotated.values()].map(({ name }) => name));
-    return this.kept.filter(({ name }) => !replaced.has(name));
+    return this.keepsRemoved ? this.#removed.lasting : [];
   }
 
   /** The standing entries that have stale outputs. */
@@ -152,9 +153,7 @@ export class FileTable {
     if (this.#recordedCode !== this.versions.entries)
       log.setJob({ ...log.job!, ...this.#generation.toRecipe(true), published: undefined });
     this.#recordedCode = this.versions.entries;
-    const replaced = this.#rotated.get(file);
-    if (replaced && (this.#files.hasRecords || done.failed === 0))
-      log.set({ ...replaced, removal: 'replaced' });
+    if (this.#files.hasRecords || done.failed === 0) this.#removed.replaceBy(file);
     const before = log.entries.get(file.name);
     const { outputs = [], stale = [] } = before ?? {};
     const mayBeRefused = this.keepsRemoved && done.failed > 0 && done.pieces !== undefined;
@@ -184,14 +183,6 @@ export class FileTable {
     log.setJob({ ...log.job!, published });
   }
 
-  #noteAbsent(entries: Iterable<{ name: string }>): void {
-    for (const { name } of entries) if (!this.#present.has(name)) this.#absent.add(name);
-  }
-
-  #removed(): Entry[] {
-    return [...this.#absent].flatMap((name) => this.log.entries.get(name) ?? []);
-  }
-
   async #contentsOf(file: InputFile): Promise<Pick<Entry, 'content' | 'unpacked'>> {
     const content = await contentOf(this.#files.bytesOf(file, false));
     const mayBePacked = this.keepsRemoved && /\.(gz|gzip|zstd?)$/i.test(file.name);
@@ -217,12 +208,8 @@ export class FileTable {
       isTrusted: this.#isTrusted,
       restamped: (entry) => log.set(entry),
     });
-    this.#removedCount = this.#removed().filter(({ removal }) => removal !== 'kept').length;
-    const unknown = this.keepsRemoved
-      ? files.list.filter(({ name }) => !log.entries.get(name)?.content?.length)
-      : [];
-    this.#rotated = await findRotated(unknown, unknown.length > 0 ? this.kept : [], files);
-    this.#reviewKept();
+    this.#removedCount = this.#removed.all.filter(({ removal }) => removal !== 'kept').length;
+    if (this.keepsRemoved) await this.#removed.review(output.folder);
     this.#checkKept();
     await log.sync();
   }
@@ -232,66 +219,27 @@ export class FileTable {
     const { log, plan, output } = this;
     const [stored, home] = [log.job, dirname(log.path)];
     const folder = output.folder === undefined ? undefined : placeOf(output.folder, log.path);
-    this.#noteAbsent(log.entries.values());
     const cwd = orUndefined(() => process.cwd()) ?? home;
-    // Absolute names have moved with the project, if any of them is found again that way.
-    const moved = ({ name }: Entry): string =>
-      isAbsolute(name) ? resolve(home, relative(stored!.home, name)) : name;
-    if (stored && stored.home !== home && this.#removed().some((entry) => this.#present.has(moved(entry))))
-      this.#rename((entry) => ({ name: moved(entry) }));
-    // A file whose path is spelt in another way is another task, but no other file.
-    if (stored && this.#absent.size > 0) {
-      const names = new Map(this.#files.list.map(({ path, name }) => [path, name]));
-      this.#rename(({ name }) => ({ name: names.get(resolve(stored.cwd, name)) ?? name, generation: '' }));
-    }
+    if (stored) this.#removed.followNames(stored, home);
     // Files in another folder are not ours, however alike they are.
     if (stored?.folder?.path !== folder?.path && stored?.folder?.fromCheckpoint !== folder?.fromCheckpoint)
       for (const entry of [...log.entries.values()])
         if (entry.outputs ?? entry.stale)
           log.set({ ...entry, generation: '', written: 0, outputs: undefined, stale: undefined });
-    for (const { name, accepted, removal } of this.#removed())
+    for (const { name, accepted, removal } of this.#removed.all)
       if (accepted) log.set({ ...accepted, name, removal });
     const recovered = output.recover?.(log.entries);
     for (const entry of recovered?.entries ?? []) log.set(entry);
-    this.#noteAbsent(recovered?.entries ?? []);
+    this.#removed.note(recovered?.entries ?? []);
     const hasKept = !!stored?.keepsRemoved || !!recovered?.keepsRemoved;
     const keepsRemoved = plan.keepRemoved ?? hasKept;
-    const [gone] = this.#removed().filter(({ removal }) => removal !== 'replaced');
+    const [gone] = this.#removed.unreplaced;
     if (gone && hasKept && plan.keepRemoved === undefined) {
       const reason = `the job had "keepRemoved", and without that it would delete what ${gone.name} and any other removed file have made`;
       throw checkpointError(log.path, reason, `Set "keepRemoved: true" again. ${DROP_KEPT}`);
     }
     const published = this.#generation.change ? undefined : stored?.published;
     log.setJob({ ...this.#generation.toRecipe(false), home, cwd, folder, keepsRemoved, published });
-  }
-
-  /** Gives the entries of removed files other names, where those have no entry yet. */
-  #rename(changeOf: (entry: Entry) => Pick<Entry, 'name'> & Partial<Entry>): void {
-    for (const entry of this.#removed()) {
-      const change = changeOf(entry);
-      if (this.log.entries.has(change.name)) continue;
-      this.log.set({ ...entry, ...change });
-      this.log.delete(entry.name);
-      this.#noteAbsent([change]);
-    }
-  }
-
-  #reviewKept(): void {
-    const { log, output } = this;
-    for (const entry of this.lasting) {
-      const { name, outputs = [], removal } = entry;
-      // The last run may have seen a log beside its compressed copy.
-      const copy = ['.gz', '.zst'].map((extension) => log.entries.get(name + extension)).find(Boolean);
-      const hash = (copy?.unpacked ?? copy?.content)?.hash;
-      if (!removal && hash && hash === entry.content?.hash) {
-        log.set({ ...entry, removal: 'replaced' });
-        continue;
-      }
-      // What has been deleted by hand is no history any more.
-      const left = outputs.filter(({ path }) => stampAt(`${output.folder}/${path}`) !== undefined);
-      if (left.length === 0 && outputs.length > 0) log.set({ ...entry, removal: 'replaced' });
-      else if (left.length < outputs.length) log.set({ ...entry, outputs: left });
-    }
   }
 
   #checkKept(): void {
