@@ -33,7 +33,14 @@ describe('Reactor', () => {
     );
     expect(await import('fork-reactor/status')).to.have.keys('serveStatus', 'statusHandler');
     expect(await import('fork-reactor/bullmq')).to.have.keys('BullMQPool', 'queueStatistics', 'startHost');
-    expect(await import('fork-reactor/files')).to.have.keys('csv', 'jsonLines', 'lines', 'partitioned');
+    expect(await import('fork-reactor/files')).to.have.keys(
+      'csv',
+      'jsonLines',
+      'lines',
+      'mirrored',
+      'partitioned',
+      'paths',
+    );
     expect(await import('fork-reactor/testing')).to.have.keys('InProcessPool', 'createContext');
     expect(library.isWorker).to.equal(false);
   });

@@ -331,7 +331,7 @@ describe('fork-reactor/bullmq across versions', () => {
         for (const error of await Promise.all([write([1]), read()].map(rejection))) {
           expect(error).to.be.instanceOf(WorkerStartError);
           expect(error.message).to.include(
-            `client speaks version 4 of fork-reactor's wire and a host speaks version ${version}`,
+            `client speaks version 5 of fork-reactor's wire and a host speaks version ${version}`,
           );
         }
         const host = await cluster.addHost(current.host);
@@ -364,7 +364,7 @@ describe('fork-reactor/bullmq across versions', () => {
       const error = await rejection(reactor.runSettled({ action: echo, tasks: [1], ...job }));
       expect(error).to.be.instanceOf(WorkerStartError);
       expect(error.message)
-        .to.match(/client speaks version 4 .* host speaks version 1/)
+        .to.match(/client speaks version 5 .* host speaks version 1/)
         .and.include(what);
     }
   });
@@ -372,17 +372,17 @@ describe('fork-reactor/bullmq across versions', () => {
   together.it('names both versions when a result is more than a released client can read', async () => {
     const { reactor, parseUrl } = await startPair(await loadRelease(1), current);
     const error = await rejection(reactor.runSettled({ action: parseUrl, tasks: ['https://a.example/'] }));
-    expect(error.message).to.match(/client speaks version 1 .* host speaks version 4: the result of task 0/);
+    expect(error.message).to.match(/client speaks version 1 .* host speaks version 5: the result of task 0/);
   });
 
   together.it('names both versions when a run is of a later one', async () => {
     const cluster = await startCluster({ hosts: 1 });
     const run = await gatedRun(cluster.reactor());
     const client = cluster.client();
-    await client.hset((await client.keys('fork-reactor:q:run:*'))[0], 'version', 5);
+    await client.hset((await client.keys('fork-reactor:q:run:*'))[0], 'version', 6);
     run.open();
     expect((await rejection(run.running)).message).to.match(
-      /client speaks version 5 .* host speaks version 4/,
+      /client speaks version 6 .* host speaks version 5/,
     );
   });
 });

@@ -140,7 +140,8 @@ describe("a checkpoint's file", () => {
     it('if it is another kind of file, or of a version that is unknown', async () => {
       await driver.run([1]);
       const whole = driver.bytes;
-      await expectRefusal(whole.with(8, 4), /version, 4, is newer/);
+      await expectRefusal(whole.with(8, 4), /"incremental"/);
+      await expectRefusal(whole.with(8, 5), /version, 5, is newer/);
       await expectRefusal(Buffer.from('\x89FRWRIT\n and the rest', 'latin1'), /checkpoint of a `write`/);
       const texts = ['x', 'name,size\n'.repeat(9)].map((text) => Buffer.from(text));
       for (const bytes of [whole.with(8, 0), whole.with(9, 1), ...texts])
