@@ -15,7 +15,7 @@ try {
   const { written, restored, failed } = await new Reactor({ stopOnError: false }).write({
     action: compressFile,
     tasks: paths(from),
-    to: mirrored(to),
+    to: mirrored(to, '**.gz'),
     checkpoint: `${to}.checkpoint`,
     incremental: true,
     progress: true,

@@ -44,10 +44,10 @@ describe('the examples', () => {
     const { stdout, stderr } = await example('compress-folder.js', from, to).done;
     expect(stdout).to.include('has 2 compressed files, of which 0 were up to date');
     expect(stderr).to.match(/Finished 2\/2 .* 0 failed\n$/);
-    expect(String(gunzipSync(readFileSync(join(to, 'deep/b.txt'))))).to.equal('b');
+    expect(String(gunzipSync(readFileSync(join(to, 'deep/b.txt.gz'))))).to.equal('b');
     writeFileSync(join(from, 'deep/b.txt'), 'c');
     expect(await stdoutOf(example('compress-folder.js', from, to))).to.include('of which 1 were up to date');
-    expect(String(gunzipSync(readFileSync(join(to, 'deep/b.txt'))))).to.equal('c');
+    expect(String(gunzipSync(readFileSync(join(to, 'deep/b.txt.gz'))))).to.equal('c');
     symlinkSync(join(tempFolder(), 'missing'), join(from, 'broken'));
     const failed = await example('compress-folder.js', from, to).done;
     expect([failed.code, failed.stderr.includes('broken: there is no such file')]).to.eql([2, true]);

@@ -99,8 +99,8 @@ export function paths(where: string | URL | readonly (string | URL)[]): RecordFi
 
 /**
  * A folder with a file for each input file, at the same relative path, to serve as `to`. In `name`, `*` stands for the
- * input's name without its extension. With `paths`, the action returns the file's content, or writes to `context.outputPath`.
- * For records, `name` is a format. Each file appears whole as soon as it is done.
+ * input's name without its extension, and `**` for all of it. With `paths`, the action returns the file's content, or
+ * writes to `context.outputPath`. For records, `name` is a format. Each file appears whole as soon as it is done.
  *
  * @example
  * await reactor.write({ action: (row) => row, tasks: csv('exports'), to: mirrored('clean', jsonLines('*.jsonl.gz')) });

@@ -19,11 +19,11 @@ export function isMirrored(format: OutputFormat): format is MirroredFormat {
   return format.kind === 'mirrored';
 }
 
-/** Puts the input's name, without its last extension and any .gz or .zst, in the place of each `*`. */
+/** Puts the input's name, without its last extension and any .gz or .zst, in the place of each `*`, and all of it in that of `**`. */
 export function outputNameOf(inputName: string, name: string | undefined): string {
   if (name === undefined) return inputName;
   const stem = posix.parse(inputName.replace(/(?<=.)\.(gz|zst)$/i, '')).name;
-  return name.replaceAll('*', () => stem);
+  return name.replace(/\*\*?/g, (stars) => (stars === '*' ? stem : inputName));
 }
 
 /** Programs choose a format by the extension, which may be one of two parts, as in `.tar.gz`. */

@@ -78,6 +78,7 @@ describe('mirrored', () => {
     const action = () => gzipSync('');
     expect(await mirror(`${folder}/x`, undefined, { action })).to.eql(['$&', 'a/b.tar.gz', 'c.d.txt']);
     expect(await mirror(`${folder}/x`, '*.o')).to.eql(['$&.o', 'a/b.o', 'c.d.o']);
+    expect(await mirror(`${folder}/x`, '**.o')).to.eql(['$&.o', 'a/b.tar.gz.o', 'c.d.txt.o']);
     expect(await mirror(`${folder}/*/*.txt`, '*/index.html')).to.eql(['x/c.d/index.html', 'y/e/index.html']);
     expect(await mirror([`${folder}/x/a`, `${folder}/x/c.d.txt`], '*')).to.eql(['a/b', 'c.d']);
     expect(await mirror(`${folder}/y/e.txt`)).to.eql(['e.txt']);
