@@ -16,7 +16,7 @@ import { workloads } from './workloads.js';
 const others = { files, 'light-files': lightFiles, totals, folders, ...extras, ...largeValues };
 const known = [...Object.keys(jobs), ...Object.keys(workloads), ...Object.keys(others)];
 /** These give the README's figures and those for folders, within a quarter of an hour. */
-const USUAL = ['transpile', 'compress', 'light-files', 'totals', 'folders'];
+const USUAL = ['transpile', 'light-files', 'totals', 'folders'];
 const named = process.argv.slice(2);
 const asked = named.length === 0 ? USUAL : named.includes('all') ? known : named;
 const unknown = asked.find((name) => !known.includes(name));
