@@ -1,6 +1,14 @@
 import * as fs from 'node:fs';
 import { checkpointError } from '../../checkpoint/errors.js';
-import { INCREMENTAL_VERSION, MAGIC, readAt, RECORD_HEADER, sealRecord, WRITE_MAGIC, writeAt } from '../../checkpoint/format.js';
+import {
+  INCREMENTAL_VERSION,
+  MAGIC,
+  readAt,
+  RECORD_HEADER,
+  sealRecord,
+  WRITE_MAGIC,
+  writeAt,
+} from '../../checkpoint/format.js';
 import { ByteWriter } from '../../codec/byte-writer.js';
 
 // docs/checkpoint-format.md describes these bytes.
@@ -60,4 +68,3 @@ export function checkPreamble(fd: number, path: string): boolean {
     'Give this job a checkpoint of its own, or delete that one. Its first run then does every file.';
   throw checkpointError(path, 'it was made without "incremental", and this job has that', remedy);
 }
-
