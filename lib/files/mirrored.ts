@@ -13,7 +13,7 @@ import { paced } from '../support/pacer.js';
 import { toPath } from '../support/paths.js';
 import { checkApartFrom, distinctFilesOf, isStdout } from '../write/paths.js';
 import { codecOf } from '../write/targets/compression.js';
-import { type Description, descriptions } from './options.js';
+import { type Description, descriptions, isPath } from './options.js';
 import { formatToWrite } from './output.js';
 
 /** Checks the arguments of `mirrored`, and gives the function that makes its destination. */
@@ -34,7 +34,7 @@ export function checkMirrored(folder: string | URL, given: unknown): (job: Outpu
       name,
       hasChecksums: !!job.incremental,
     };
-    const format = written ? formatToWrite(written, name ?? String(written.locations[0])) : whole;
+    const format = written ? formatToWrite(written, name ?? firstPathOf(written)) : whole;
     return {
       format,
       takesStdout: isStdout,
@@ -83,6 +83,10 @@ function checkJob({ tasks, only, checkpoint, incremental }: OutputJob): void {
 function likeReader({ format, options, locations }: Description): Description {
   const kept = Object.entries(options).filter(([name]) => name === 'delimiter' || name === 'header');
   return { format, options: Object.fromEntries(kept), locations };
+}
+
+function firstPathOf({ locations: [first] }: Description): string | undefined {
+  return first && isPath(first) ? toPath(first) : undefined;
 }
 
 /** A name must not promise what the file will not be. `guessed` is the format, if the user has not stated it. */
