@@ -2,7 +2,6 @@ import { execFileSync } from 'node:child_process';
 import {
   appendFileSync,
   closeSync,
-  mkdirSync,
   openSync,
   readFileSync,
   truncateSync,
@@ -10,31 +9,21 @@ import {
   writeSync,
 } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import * as zlib from 'node:zlib';
 import { expect } from 'chai';
 import { InputError, OutputError, Reactor } from 'fork-reactor';
 import { lines } from 'fork-reactor/files';
 import { InProcessPool } from 'fork-reactor/testing';
 import { echo } from '../fixtures/actions.js';
-import { fileWith } from '../support/files.js';
-import { collect, range, rejection, start, tempFile, tempFolder } from '../support/helpers.js';
+import { fileWith, folderOfNames } from '../support/files.js';
+import { collect, range, rejection, start, tempFile } from '../support/helpers.js';
 
 const write = (job) => new Reactor({ pool: new InProcessPool() }).write({ action: echo, ...job });
 
-/** Each file holds its own name. */
-function folderWith(...names) {
-  const folder = tempFolder();
-  for (const name of names) {
-    mkdirSync(dirname(join(folder, name)), { recursive: true });
-    writeFileSync(join(folder, name), name);
-  }
-  return folder;
-}
-
 describe('files on a disk', () => {
   it('come from a folder or a pattern in the order of their paths', async () => {
-    const folder = folderWith(
+    const folder = folderOfNames(
       'b.txt',
       'B.log',
       'a/x.txt',
@@ -50,7 +39,7 @@ describe('files on a disk', () => {
   });
 
   it("never include the run's own", async () => {
-    const folder = folderWith('a.txt');
+    const folder = folderOfNames('a.txt');
     const own = join(folder, 'own.txt');
     for (const where of [folder, `${folder}/*.txt`])
       for (const job of [{ to: lines(own) }, { checkpoint: own }])

@@ -1,39 +1,30 @@
 import { execFileSync, spawnSync } from 'node:child_process';
-import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { symlinkSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { lines } from '../../lib/files/index.js';
-import { collect, rejection, tempFolder } from '../support/helpers.js';
+import { folderOfNames } from '../support/files.js';
+import { collect, rejection } from '../support/helpers.js';
 import { stepWrite } from '../support/stepped-run.js';
-
-/** Each file holds its own name. */
-function folderWith(...names) {
-  const folder = tempFolder();
-  for (const name of names) {
-    mkdirSync(dirname(join(folder, name)), { recursive: true });
-    writeFileSync(join(folder, name), name);
-  }
-  return folder;
-}
 
 const read = (where) => collect(lines(where));
 
 describe('the listing of a folder or a pattern', () => {
   it('goes by the code units of whole paths, on which the indexes in a checkpoint depend', async () => {
     const names = ['10', '9', 'Z', 'a-b', 'a.b', 'a/b', 'a0', '😀', 'ｚ'];
-    expect(await read(folderWith(...names))).to.eql(names);
+    expect(await read(folderOfNames(...names))).to.eql(names);
   });
 
   it('leaves out partial outputs and pipes, and no file whose name only resembles one', async () => {
     const kept = ['a.partial.txt', 'a.partially', 'b.partial-refunds/x'];
-    const folder = folderWith(...kept, 'b.partial', 'b.partial-ahead', 'c.partial-old/x');
+    const folder = folderOfNames(...kept, 'b.partial', 'b.partial-ahead', 'c.partial-old/x');
     execFileSync('mkfifo', [join(folder, 'pipe')]);
     expect(await read(folder)).to.eql(kept);
   });
 
   it('follows links but not in a circle, and reports one that leads nowhere', async () => {
-    const [folder, other] = [folderWith('a/x'), folderWith('y')];
+    const [folder, other] = [folderOfNames('a/x'), folderOfNames('y')];
     symlinkSync(folder, join(folder, 'a/up'));
     symlinkSync(other, join(folder, 'b'));
     symlinkSync(join(other, 'y'), join(folder, 'c'));
@@ -43,7 +34,7 @@ describe('the listing of a folder or a pattern', () => {
   });
 
   it('gives a file once, by its path without a link if it has one, but once for each item of a list', async () => {
-    const folder = folderWith('2026-01/x', '2026-02/x');
+    const folder = folderOfNames('2026-01/x', '2026-02/x');
     symlinkSync('2026-02', join(folder, '0-latest'));
     symlinkSync('2026-01/x', join(folder, 'first'));
     const both = ['2026-01/x', '2026-02/x'];
@@ -54,7 +45,7 @@ describe('the listing of a folder or a pattern', () => {
   });
 
   it('refuses an output that it would reach through a link, and none in a folder that it leaves out', async () => {
-    const [folder, other] = [folderWith('a', '_made/b'), folderWith('y')];
+    const [folder, other] = [folderOfNames('a', '_made/b'), folderOfNames('y')];
     symlinkSync(other, join(folder, 'link'));
     const write = async (to) => stepWrite({ tasks: lines(folder), to: lines(to) }).drain();
     expect((await rejection(write(join(other, 'out')))).message).to.include('would read');
@@ -62,7 +53,7 @@ describe('the listing of a folder or a pattern', () => {
   });
 
   it('matches as a shell does', async () => {
-    const folder = folderWith('!a', '(a)', '.h/x', 'a', 'b', 'd/.h/x', 'd/e/x', 'd/x', 'f/x');
+    const folder = folderOfNames('!a', '(a)', '.h/x', 'a', 'b', 'd/.h/x', 'd/e/x', 'd/x', 'f/x');
     for (const [pattern, names] of Object.entries({
       '!*': ['!a'],
       '(*)': ['(a)'],
@@ -81,7 +72,7 @@ describe('the listing of a folder or a pattern', () => {
     if (spawnSync('bash', ['-O', 'globstar', '-c', ':']).status !== 0) this.skip();
     const leaves = ['1', '2', '02', '10', 'b', 'ba', 'a+', '.b', '{b}', 'a,b', 'b.c'];
     const names = ['', 'a/', 'ab/', 'a/a/', '.a/'].flatMap((above) => leaves.map((leaf) => above + leaf));
-    const folder = folderWith(...names);
+    const folder = folderOfNames(...names);
     const signs = String.raw`a b 1 * * ? + . / / /**/ [ab] [!a] [0-9] {1..10} {01..3} {10..0..2} {a..b} {b} \{b\} \,`;
     const { pattern } = fc.letrec((tie) => ({
       pattern: fc
@@ -123,11 +114,11 @@ describe('the listing of a folder or a pattern', () => {
   });
 
   it('lets a whole pattern such as **.csv reach into folders', async () => {
-    expect(await read(`${folderWith('a.csv', 'b', 'd/a.csv')}/**.csv`)).to.eql(['a.csv', 'd/a.csv']);
+    expect(await read(`${folderOfNames('a.csv', 'b', 'd/a.csv')}/**.csv`)).to.eql(['a.csv', 'd/a.csv']);
   });
 
   it('refuses braces that stand for too much, or for what lies elsewhere', async () => {
-    const folder = folderWith('a/1');
+    const folder = folderOfNames('a/1');
     for (const [pattern, reason] of [
       [`${folder}/a/{1..999999999}`, 'more than 100000 names'],
       [`${folder}/a/${'{1,2}'.repeat(40)}`, 'more than 100000 names'],

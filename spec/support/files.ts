@@ -19,6 +19,9 @@ export function folderWith(files, folder = tempFolder()) {
   return folder;
 }
 
+/** Each file holds its own name. */
+export const folderOfNames = (...names) => folderWith(Object.fromEntries(names.map((name) => [name, name])));
+
 /** The unpacked text of each file, hidden ones too, by its path. An empty folder has `null`. */
 export function contentsOf(folder) {
   const entries = readdirSync(folder, { recursive: true })
