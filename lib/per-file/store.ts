@@ -1,4 +1,3 @@
-import { orUndefined } from '../codec/or-undefined.js';
 import type { TaskError } from '../errors.js';
 import { unseenColumnsWarning } from '../protocol/column-report.js';
 import type { Results } from '../protocol/results.js';
@@ -10,15 +9,13 @@ import { BufferPool } from '../support/buffer-pool.js';
 import type { Clock } from '../support/clock.js';
 import { deferred } from '../support/deferred.js';
 import { ColumnArranger } from '../write/arranger.js';
-import { isStream, partialFileOf, targetFor } from '../write/paths.js';
 import { rejectLine } from '../write/reject-line.js';
-import type { Target } from '../write/targets/target.js';
-import { LAST_WRITES_MS, lookAheadOfWrite } from '../write/write-store.js';
-import { Writer } from '../write/writer.js';
+import { lookAheadOfWrite } from '../write/write-store.js';
 import { DraftQueue } from './draft-queue.js';
 import { OpenUnits } from './open-units.js';
 import { OrderedRejects } from './ordered-rejects.js';
 import type { Draft, FileOutput } from './output.js';
+import { Publisher } from './publisher.js';
 import { Skipper } from './skipper.js';
 import { ContentHash } from './table/content.js';
 import type { Done } from './table/entry.js';
@@ -39,11 +36,9 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   readonly #broken = deferred<unknown>();
   readonly broken = this.#broken.promise;
   changed: readonly InputFile[] | undefined;
-  keptRejects: string | undefined;
-  /** Has the output's own steps, and the rejects. */
-  readonly #writer: Writer;
+  readonly #publisher: Publisher;
   readonly #rejects = new OrderedRejects(
-    (lines) => void this.#writer.append([], lines).catch(this.#broken.resolve),
+    (lines) => void this.#publisher.addRejects(lines).catch(this.#broken.resolve),
   );
   readonly #queue = new DraftQueue(this.#broken.resolve);
   readonly #pool = new BufferPool();
@@ -58,19 +53,18 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   #written = 0;
   #unseenColumns: readonly string[] | undefined;
   #keepsRejects = false;
-  #cancelAbort: (() => void) | undefined;
-  #isReleased = false;
 
   constructor(
     private readonly plan: StorePlan,
     private readonly output: FileOutput,
-    private readonly clock: Clock,
+    clock: Clock,
   ) {
-    const { rejects, spec } = plan;
-    const path = output.folder ?? output.path;
-    const others = rejects === undefined ? [] : [targetFor('rejects', rejects, false, spec.warn, path)];
-    this.#writer = new Writer([this.#outputAsTarget(), ...others]);
+    this.#publisher = new Publisher(plan, output, clock);
     this.#arranger = output.hasOwnColumns ? undefined : new ColumnArranger(output);
+  }
+
+  get keptRejects(): string | undefined {
+    return this.#publisher.keptRejects;
   }
 
   get columns(): string {
@@ -95,12 +89,12 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   }
 
   get heldBytes(): number {
-    return this.#units.waitingBytes + this.#queue.bytes + this.#writer.queuedBytes;
+    return this.#units.waitingBytes + this.#queue.bytes + this.#publisher.queuedBytes;
   }
 
   get awaitedPosition(): number {
     const first = this.#units.first;
-    return !first || this.#queue.bytes + this.#writer.queuedBytes > 0 ? -1 : first.nextPosition;
+    return !first || this.#queue.bytes + this.#publisher.queuedBytes > 0 ? -1 : first.nextPosition;
   }
 
   readonly lookAhead = lookAheadOfWrite;
@@ -108,7 +102,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   async open({ versions }: CodeInfo): Promise<number> {
     const { plan, output } = this;
     const files = plan.source.files!;
-    await this.#writer.each((target) => target.open());
+    await this.#publisher.open();
     if (plan.incremental) {
       const { FileTable } = await import('./table/table.js');
       const table = (this.#table = await FileTable.open(plan, versions, output, this.#broken.resolve));
@@ -121,7 +115,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
       this.changed = files.list.filter((file) => !table.unchanged.has(file));
       await output.makeWay?.(table, this.changed);
     }
-    await this.#writer.nextForEach((target) => target.begin?.(undefined));
+    await this.#publisher.begin();
     files.follow(this);
     let count = 0;
     for (const { succeeded, failed } of this.#table?.unchanged.values() ?? []) count += succeeded + failed;
@@ -204,8 +198,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   }
 
   abort(reason: unknown): void {
-    if (!this.#isReleased)
-      this.#cancelAbort ??= this.clock.after(LAST_WRITES_MS, () => this.#writer.abort(reason));
+    this.#publisher.abort(reason);
   }
 
   keepRejects(): void {
@@ -214,33 +207,23 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
 
   async close(isComplete: boolean): Promise<void> {
     await this.sync();
-    if (isComplete) {
-      await this.#writer.nextForEach((target) => target.end?.());
-      return this.#writer.nextForEach((target) => target.prepare());
-    }
+    if (isComplete) return this.#publisher.prepare(this.#table, this.#arranger?.columns?.names);
     if (!this.#keepsRejects) return;
-    const { rejects } = this.plan;
-    const path = typeof rejects === 'string' && !isStream(rejects) ? rejects : undefined;
-    const rest = this.#rejects.rest(
-      (file) => this.#units.get((file as InputFile).name)?.waiting.rejects() ?? '',
+    await this.#publisher.finishRejects(
+      this.#rejects.rest((file) => this.#units.get((file as InputFile).name)?.waiting.rejects() ?? ''),
     );
-    await this.#writer.finishRejects(rest, path === undefined);
-    this.keptRejects = path;
   }
 
   async publish(): Promise<void> {
-    await this.#writer.publish();
+    await this.#publisher.publish();
     // The files that were passed over may have had any column.
     if (this.#unseenColumns?.length && !this.#skipper?.fileCount)
       this.plan.spec.warn(unseenColumnsWarning(this.#unseenColumns));
   }
 
   async release(): Promise<void> {
-    await this.#writer.close(false);
+    await this.#publisher.release();
     await this.#table?.log.close();
-    this.keptRejects &&= partialFileOf(this.keptRejects) ?? this.keptRejects;
-    this.#isReleased = true;
-    this.#cancelAbort?.();
   }
 
   /** Hands its draft all that waits for no earlier task of the file. Gives a promise if there is any. */
@@ -284,25 +267,5 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     this.#table!.log.shelve(
       Object.assign(entry, { outputs: [placed], stale: stale?.length ? stale : undefined }),
     );
-  }
-
-  /** So the output is published along with the rejects, as any other is. */
-  #outputAsTarget(): Target {
-    const { output } = this;
-    return {
-      name: output.name,
-      passesErrors: output.passesErrors ?? false,
-      open: () => output.open(),
-      write: () => Promise.resolve(),
-      prepare: () => output.prepare(this.#table, this.#arranger?.columns?.names),
-      ready: async () => output.ready?.(),
-      publish: async () => {
-        const { updated, published } = await output.publish(this.#table);
-        // The output is in place. If the table cannot note that, the next run only does these steps again.
-        orUndefined(() => this.#table?.commit(updated, published));
-      },
-      abort: (reason) => output.abort?.(reason),
-      close: (keepsPartial) => output.close(keepsPartial),
-    };
   }
 }
