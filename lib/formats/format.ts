@@ -1,3 +1,4 @@
+import type { ByteWriter } from '../codec/byte-writer.js';
 import type { Layout, OutputFormat, Suggestion } from '../protocol/formats.js';
 import type { Warn } from '../protocol/messages.js';
 import { type EncodedTask, endOf, startOf, type TaskRange } from '../protocol/tasks.js';
@@ -66,6 +67,8 @@ export type Parse = (task: EncodedTask, range?: TaskRange) => unknown;
 export interface Formatter {
   /** Gives one record of the output without its line end, or throws why the format cannot hold it. */
   format(value: unknown): string;
+  /** A quicker way to the same record and its line end. It gives false, and appends nothing, for a value that it leaves to `format`. */
+  write?(out: ByteWriter, value: unknown): boolean;
   /** If that record cannot be finished before the output's columns are known: the names of its cells, as JSON. */
   readonly keys?: string;
 }

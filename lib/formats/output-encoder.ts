@@ -74,6 +74,7 @@ export class OutputEncoder implements Encoder {
     if (result instanceof TaskOutput) return this.#encodeAll(out, result, task);
     const { formatter } = this;
     if (result === undefined) return this.formats.takesText ? this.#sumsOf(0, task) : undefined;
+    if (this.formats.takesText && formatter.write?.(out, result)) return this.#sumsOf(1, task);
     const text = formatter.format(result);
     if (formatter.keys || !this.formats.takesText)
       return this.#encodeAll(out, new TaskOutput(formatter).addFormatted(text, formatter.keys ?? ''), task);

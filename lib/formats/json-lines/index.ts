@@ -2,6 +2,7 @@ import type { Layout } from '../../protocol/formats.js';
 import type { Warn } from '../../protocol/messages.js';
 import { endOf, lineOf, startOf } from '../../protocol/tasks.js';
 import type { Format, Parse } from '../format.js';
+import { jsonLineWriter } from '../json-bytes.js';
 import { jsonWriter } from '../json-text.js';
 import { jsonSniffer } from './head.js';
 import { findRoundedInteger } from './numbers.js';
@@ -16,7 +17,7 @@ export const jsonLinesFormat: Format = {
     jsonSniffer(file, origin, { layout: { kind }, scanRules: { skipsBlank: true, skipLines } }),
   parser,
   outputOf: () => ({ kind }),
-  formatter: (_output, _columns, warn) => ({ format: jsonWriter(warn) }),
+  formatter: (_output, _columns, warn) => ({ format: jsonWriter(warn), write: jsonLineWriter() }),
 };
 
 function parser(_layout: Layout, warn: Warn): Parse {
