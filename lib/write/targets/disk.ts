@@ -1,4 +1,4 @@
-import { closeSync, constants, openSync, read, write, writev } from 'node:fs';
+import { closeSync, constants, open as openFile, openSync, read, write, writev } from 'node:fs';
 import { copyFile, link, open } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { crc32 } from 'node:zlib';
@@ -11,6 +11,11 @@ export { syncFile, syncFolder };
 
 /** Node has four threads for files and zlib together. */
 const CONCURRENCY = 4;
+
+const openAsync = (path: string, flags: string): Promise<number> =>
+  new Promise((resolve, reject) =>
+    openFile(path, flags, (error, fd) => (error ? reject(error) : resolve(fd))),
+  );
 
 export function writeAt(fd: number, bytes: Buffer, position: number): Promise<void> {
   return new Promise((resolve, reject) => {
@@ -41,7 +46,8 @@ export async function withFile(
   flags: string,
   use: (fd: number) => Promise<unknown>,
 ): Promise<void> {
-  const fd = openSync(path, flags);
+  // Making a file can take the disk a millisecond, where opening one takes less than the way to a thread and back.
+  const fd = flags === 'w' ? await openAsync(path, flags) : openSync(path, flags);
   await use(fd).finally(() => closeSync(fd));
 }
 
