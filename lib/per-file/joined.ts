@@ -65,16 +65,18 @@ export class Joined implements FileOutput {
       this.columnsOf(inferred) ?? (ofKept ? this.columnsOf(JSON.parse(ofKept) as string[]) : undefined);
     const header = (writingOf(format).prefixOf?.(format) ?? '') + (columns?.headerRow(this.warn) ?? '');
     let [waiting, length]: [Buffer[], number] = [[Buffer.from(header)], 0];
+    const write = (pieces: Buffer[]): Promise<void> =>
+      target.writev?.(pieces) ?? target.write(Buffer.concat(pieces));
     await target.begin?.(undefined);
     for (const entry of standing) {
       for (const piece of entry.pieces ?? []) {
         waiting.push(this.#arranged(log.readPiece(piece), entry, columns));
         if ((length += waiting.at(-1)!.length) < WRITE_BYTES) continue;
-        await target.write(Buffer.concat(waiting));
+        await write(waiting);
         [waiting, length] = [[], 0];
       }
     }
-    await target.write(Buffer.concat(waiting));
+    await write(waiting);
     await target.end?.();
     await target.prepare();
   }
