@@ -41,8 +41,12 @@ export function appendRecord(out: ByteWriter, payload: Buffer): void {
 }
 
 /** Gives fewer bytes if the file ends first. */
-export function readAt(fd: number, position: number, length: number): Buffer {
-  const bytes = Buffer.allocUnsafe(length);
+export function readAt(
+  fd: number,
+  position: number,
+  length: number,
+  bytes: Buffer = Buffer.allocUnsafe(length),
+): Buffer {
   let filled = 0;
   for (let count = -1; filled < length && count !== 0; filled += count) {
     count = readSync(fd, bytes, filled, length - filled, position + filled);

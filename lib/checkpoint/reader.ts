@@ -18,11 +18,15 @@ export class CheckpointReader {
   readonly #size: number;
   #window: Buffer = Buffer.alloc(0);
   #windowAt = 0;
+  readonly #room: Buffer | undefined;
 
+  /** If it `lends`, a record is good only until the next is read, which spares the memory for all the windows before. */
   constructor(
     private readonly fd: number,
     private readonly windowBytes: number,
+    { lends = false } = {},
   ) {
+    this.#room = lends ? Buffer.allocUnsafe(windowBytes) : undefined;
     this.#size = fstatSync(fd).size;
   }
 
@@ -78,7 +82,8 @@ export class CheckpointReader {
   #load(position: number, length: number): number | undefined {
     if (position + length > this.#size) return undefined;
     if (position < this.#windowAt || position + length > this.#windowAt + this.#window.length) {
-      this.#window = readAt(this.fd, position, Math.max(length, this.windowBytes));
+      const room = length <= this.windowBytes ? this.#room : undefined;
+      this.#window = readAt(this.fd, position, Math.max(length, this.windowBytes), room);
       this.#windowAt = position;
     }
     // The window is too short if another program has cut the file since it was opened.

@@ -37,9 +37,8 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   readonly broken = this.#broken.promise;
   changed: readonly InputFile[] | undefined;
   readonly #publisher: Publisher;
-  readonly #rejects = new OrderedRejects(
-    (lines) => void this.#publisher.addRejects(lines).catch(this.#broken.resolve),
-  );
+  /** Only if the job has `rejects`. */
+  readonly #rejects: OrderedRejects | undefined;
   readonly #queue = new DraftQueue(this.#broken.resolve);
   readonly #pool = new BufferPool();
   readonly #units = new OpenUnits();
@@ -60,6 +59,10 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     clock: Clock,
   ) {
     this.#publisher = new Publisher(plan, output, clock);
+    if (plan.rejects !== undefined)
+      this.#rejects = new OrderedRejects(
+        (lines) => void this.#publisher.addRejects(lines).catch(this.#broken.resolve),
+      );
     this.#arranger = output.hasOwnColumns ? undefined : new ColumnArranger(output);
   }
 
@@ -106,12 +109,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     if (plan.incremental) {
       const { FileTable } = await import('./table/table.js');
       const table = (this.#table = await FileTable.open(plan, versions, output, this.#broken.resolve));
-      this.#skipper = new Skipper(
-        table,
-        this.#arranger,
-        plan.rejects === undefined ? undefined : this.#rejects,
-        plan.spec.fold !== undefined,
-      );
+      this.#skipper = new Skipper(table, this.#arranger, this.#rejects, plan.spec.fold !== undefined);
       this.changed = files.list.filter((file) => !table.unchanged.has(file));
       await output.makeWay?.(table, this.changed);
     }
@@ -142,7 +140,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
       keep: (bytes) => this.#table!.log.addPiece(bytes),
     });
     this.#units.add(unit);
-    this.#rejects.begin(file);
+    this.#rejects?.begin(file);
   }
 
   read({ name }: InputFile, bytes: Buffer): void {
@@ -172,8 +170,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
     // Its file is left undone. In a stopping run, the stop may be what failed it.
     if (isStopping) return;
     // The table keeps the lines in any case, since a later run may ask for them.
-    const line =
-      this.plan.rejects === undefined && !this.#table ? '' : rejectLine(error, task, this.plan.source);
+    const line = (this.#rejects ?? this.#table) ? rejectLine(error, task, this.plan.source) : '';
     this.#units.change(unit, () => unit.addFailure(task, error, line));
   }
 
@@ -208,7 +205,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
   async close(isComplete: boolean): Promise<void> {
     await this.sync();
     if (isComplete) return this.#publisher.prepare(this.#table, this.#arranger?.columns?.names);
-    if (!this.#keepsRejects) return;
+    if (!this.#keepsRejects || !this.#rejects) return;
     await this.#publisher.finishRejects(
       this.#rejects.rest((file) => this.#units.get((file as InputFile).name)?.waiting.rejects() ?? ''),
     );
@@ -242,7 +239,7 @@ export class PerFileStore implements Store, Backpressure, FileFollower {
       each.kind === 'text' && each.results.size > 0 ? each.results.payload : [],
     );
     const lines = taken.map((each) => (each.kind === 'failure' ? each.line : '')).join('');
-    this.#rejects.add(file, this.plan.rejects === undefined ? '' : lines, isComplete);
+    this.#rejects?.add(file, lines, isComplete);
     const bytes = pieces.reduce((sum, { length }) => sum + length, lines.length);
     const done = isComplete && unit.toDone();
     return (unit.writing = this.#queue.add(

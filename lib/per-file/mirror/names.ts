@@ -41,13 +41,10 @@ export class MirrorNames {
       own.map(({ option, path }) => [path, `which "${option}" needs too. Give each its own file.`]),
     );
     const inputs = inputsByRealPath(files);
-    /** By their real paths as a disk that ignores case sees them, and by their very ones where that is taken. */
-    const outputs = new Map<string, InputFile>();
+    const outputs = new OutputsByFolder();
     const folders = new Map<string, { real: string; file: InputFile }>();
     const outputAt = (real: string): InputFile | undefined =>
-      [outputs.get(foldCase(real)), outputs.get(`\0${real}`)].find(
-        (file) => file && realPathOf(this.pathOf(this.of(file))) === real,
-      );
+      outputs.alikeTo(real).find((file) => realPathOf(this.pathOf(this.of(file))) === real);
 
     await paced(files.list, (file) => {
       if (!file.state)
@@ -69,12 +66,11 @@ export class MirrorNames {
             ? `which the next run would read as a part of ${finder}. Give "mirrored" a folder outside that.`
             : taken.get(real);
       if (fault) throw new TypeError(`The output of ${file.name} is ${this.pathOf(name)}, ${fault}`);
-      const key = foldCase(real);
-      const alike = outputs.get(key);
-      if (!alike) return void outputs.set(key, file);
-      if (outputAt(real)) throw this.collision(outputAt(real)!, file);
-      outputs.set(`\0${real}`, file);
-      this.alike.push([alike, file]);
+      const [alike] = outputs.alikeTo(real);
+      const same = alike && outputAt(real);
+      if (same) throw this.collision(same, file);
+      if (alike) this.alike.push([alike, file]);
+      outputs.add(real, file);
     });
     await paced(folders, ([name, { file }]) => {
       for (let folder = posix.dirname(`${name}x`); folder !== '.'; folder = posix.dirname(folder)) {
@@ -93,6 +89,29 @@ export class MirrorNames {
     return new TypeError(
       `${first.name} and ${second.name} would have the same output, ${output}. Rename one, leave one out, or give "mirrored" another name.`,
     );
+  }
+}
+
+/** Inputs by their outputs' real paths, as a disk that ignores case sees those. Whole paths as keys would take thrice the memory. */
+class OutputsByFolder {
+  readonly #folders = new Map<string, Map<string, InputFile | InputFile[]>>();
+
+  add(real: string, file: InputFile): void {
+    const [outputs, name] = this.#placeOf(real);
+    const before = outputs.get(name);
+    outputs.set(name, before ? [before, file].flat() : file);
+  }
+
+  alikeTo(real: string): InputFile[] {
+    const [outputs, name] = this.#placeOf(real);
+    return ([] as InputFile[]).concat(outputs.get(name) ?? []);
+  }
+
+  #placeOf(real: string): [outputs: Map<string, InputFile | InputFile[]>, name: string] {
+    const start = real.lastIndexOf(sep) + 1;
+    const folder = foldCase(real.slice(0, start));
+    if (!this.#folders.has(folder)) this.#folders.set(folder, new Map());
+    return [this.#folders.get(folder)!, foldCase(real.slice(start))];
   }
 }
 

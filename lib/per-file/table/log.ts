@@ -13,6 +13,8 @@ import type { Entry, Piece } from './entry.js';
 import { checkPreamble, HEAD_BYTES, Kind, PREAMBLE, RecordWriter } from './records.js';
 
 const SYNC_MS = 500;
+/** How much is read at once of many records, and of a single entry. */
+const [WINDOW_BYTES, ENTRY_BYTES] = [256 * 1024, 512];
 
 const toJson = (value: unknown): Buffer[] => [Buffer.from(JSON.stringify(value))];
 const NO_PIECES: readonly Piece[] = [];
@@ -33,7 +35,9 @@ export class TableLog<Job> {
   readonly entries = new Map<string, Entry>();
   /** Where the records of entries lie that this run is unlikely to need again. */
   readonly #shelved = new Map<string, number>();
-  /** Of the last record for each name, and of each piece. */
+  /** Of all the records that were ever shelved. Their mean stands for each, since a size for each would double the memory. */
+  readonly #shelvings = { count: 0, bytes: 0 };
+  /** Of the record of each entry in memory, and of each piece. */
   readonly #sizes = new Map<string | Piece, number>();
   readonly #writer: RecordWriter;
   #hasNews = false;
@@ -79,14 +83,15 @@ export class TableLog<Job> {
   get(name: string): Entry | undefined {
     const position = this.#shelved.get(name);
     if (position === undefined) return this.entries.get(name);
-    return JSON.parse(this.#read(position, this.#sizes.get(name)!).toString()) as Entry;
+    return JSON.parse(this.#read(position, this.#reader(ENTRY_BYTES)).toString()) as Entry;
   }
 
   /** As `set`, but it leaves an entry without pieces or stale outputs on the disk alone, since there may be millions. */
   shelve(entry: Entry): void {
     if (entry.stale ?? entry.accepted ?? piecesOf(entry).length > 0) return this.set(entry);
     this.#shelved.set(entry.name, this.#writer.end);
-    this.#sizes.set(entry.name, this.#add(Kind.Entry, toJson(entry)));
+    this.#shelvings.bytes += this.#add(Kind.Entry, toJson(entry));
+    this.#shelvings.count++;
     this.entries.delete(entry.name);
   }
 
@@ -110,13 +115,17 @@ export class TableLog<Job> {
   }
 
   readPiece(piece: Piece): Buffer {
-    return this.#read(piece, this.#sizes.get(piece)!);
+    return this.#read(piece, this.#reader(this.#sizes.get(piece)!));
   }
 
-  #read(position: number, size: number): Buffer {
-    const record = this.#onDisk(
-      () => (this.#writer.flush(), new CheckpointReader(this.file.fd, size).at(position)),
+  #reader(windowBytes: number): CheckpointReader {
+    return this.#onDisk(
+      () => (this.#writer.flush(), new CheckpointReader(this.file.fd, windowBytes, { lends: true })),
     );
+  }
+
+  #read(position: number, reader: CheckpointReader): Buffer {
+    const record = this.#onDisk(() => reader.at(position));
     if (!record) throw this.#disturbed();
     return record.payload.subarray(HEAD_BYTES);
   }
@@ -173,7 +182,7 @@ export class TableLog<Job> {
   /** An entry that is lost only has its file done again, so this steps over damage. */
   async #load(): Promise<void> {
     const [reader, pacer, writer] = [
-      new CheckpointReader(this.file.fd, 256 * 1024),
+      new CheckpointReader(this.file.fd, WINDOW_BYTES, { lends: true }),
       new Pacer(),
       this.#writer,
     ];
@@ -207,7 +216,7 @@ export class TableLog<Job> {
       liveBytes += this.#sizes.get(entry.name)!;
       for (const piece of piecesOf(entry)) liveBytes += this.#sizes.get(piece)!;
     }
-    for (const name of this.#shelved.keys()) liveBytes += this.#sizes.get(name)!;
+    liveBytes += (this.#shelved.size * this.#shelvings.bytes) / (this.#shelvings.count || 1);
     if (this.#writer.end <= 1.25 * liveBytes + 1024) return;
 
     const path = fs.realpathSync(this.path);
@@ -250,8 +259,9 @@ export class TableLog<Job> {
       writer.add(Kind.Entry, toJson(piecesOf(entry).length > 0 ? await withCopies(entry) : entry));
       if (pacer.isDue) await pacer.rest();
     }
-    for (const [name, position] of this.#shelved) {
-      writer.add(Kind.Entry, [this.#read(position, this.#sizes.get(name)!)]);
+    const reader = this.#reader(WINDOW_BYTES);
+    for (const position of Float64Array.from(this.#shelved.values()).sort()) {
+      writer.add(Kind.Entry, [this.#read(position, reader)]);
       if (pacer.isDue) await pacer.rest();
     }
     writer.flush();
