@@ -11,7 +11,7 @@ import {
   replaceInFs,
   systemError,
 } from '../support/checkpoint.js';
-import { intercept } from '../support/disk.js';
+import { intercept, withoutFlock } from '../support/disk.js';
 import { range, rejection, tempFolder } from '../support/helpers.js';
 import { afterSpec } from '../support/hooks.js';
 
@@ -31,6 +31,7 @@ describe("a checkpoint's file", () => {
 
   describe('after a kill or a power cut', () => {
     it('drops a tail that is torn at any byte', async () => {
+      withoutFlock();
       await driver.run([1, 2, 3]);
       const [whole, successes] = [driver.bytes, recordsIn(path).slice(2)];
       for (let length = 0; length <= whole.length; length++) {
@@ -120,6 +121,7 @@ describe("a checkpoint's file", () => {
 
   describe('is refused', () => {
     it('if it is damaged at any byte before its last record', async () => {
+      withoutFlock();
       await driver.run([1, 2, 3]);
       const whole = driver.bytes;
       for (const { start, end } of recordsIn(path).slice(0, -1)) {

@@ -13,6 +13,10 @@ export function intercept(object, name, wrapper) {
   afterSpec(() => ((object[name] = real), syncBuiltinESMExports()));
 }
 
+/** For a spec that opens hundreds of checkpoints, each of which would start `flock`. They keep their other lock. */
+export const withoutFlock = () =>
+  intercept(fs, 'existsSync', (real, path) => !String(path).endsWith('/bin/flock') && real(path));
+
 export const pathOf = (fd) => fs.readlinkSync(`/proc/self/fd/${fd}`);
 // libuv opens /dev/null as a reserve along with its first stream, which can be during a spec.
 const isCounted = (fd) => fs.existsSync(`/proc/self/fd/${fd}`) && pathOf(fd) !== '/dev/null';

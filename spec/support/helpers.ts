@@ -44,7 +44,8 @@ export async function collect(iterable, into = []) {
 
 /** For states that send no event, such as the end of a process that is not our child. */
 export async function until(condition, timeoutMs = 30_000) {
-  for (const deadline = Date.now() + timeoutMs; ; await pause(5)) {
+  // A long wait asks less often, since the specs beside it need the CPU.
+  for (let ms = 5, deadline = Date.now() + timeoutMs; ; await pause(Math.min(ms++, 40))) {
     const value = await condition();
     if (value) return value;
     if (Date.now() > deadline) throw new Error(`Never came true: ${condition}`);

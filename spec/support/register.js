@@ -1,4 +1,4 @@
 import { register } from 'node:module';
 
 // Registered here and not by a flag, which every worker would inherit at half a second each.
-register('ts-node/esm', import.meta.url);
+register('./loader.js', import.meta.url);

@@ -7,7 +7,7 @@ import { Reactor } from 'fork-reactor';
 import * as built from 'fork-reactor/files';
 import { InProcessPool } from 'fork-reactor/testing';
 import { csv, jsonLines, lines } from '../../lib/files/index.js';
-import { intercept, pathOf, watchDisk } from '../support/disk.js';
+import { intercept, pathOf, watchDisk, withoutFlock } from '../support/disk.js';
 import { fileWith, textOf, toJsonLines } from '../support/files.js';
 import { linesOf, range, rejection, tempFolder, watchWarnings } from '../support/helpers.js';
 import { stepWrite, turnUntil } from '../support/stepped-run.js';
@@ -40,6 +40,7 @@ describe('a write in ranges', () => {
   });
 
   it('gives the same files however its tasks are batched, ordered, paused and resumed', async () => {
+    withoutFlock();
     const shapes = [undefined, { a: 1, b: 2 }, { b: 'x\ny' }, { b: 3, a: 4 }, { c: 5 }, 'throws'];
     const plan = fc.record({
       kinds: fc.array(fc.nat(shapes.length - 1), { minLength: 1, maxLength: 14 }),
