@@ -119,7 +119,7 @@ const jsonWays = (job) => ({
 });
 
 export const lightFiles = () =>
-  inFolder(async (path, rows, many) => {
+  inFolder(async (path, rows) => {
     const fn = 'ofLight';
     await Promise.all([writeLight(path, COUNT), writeLight(rows, COUNT)]);
     const json = await race(jsonWays({ path, fn }));
@@ -127,16 +127,25 @@ export const lightFiles = () =>
       'fork-reactor': { way: 'ours', path: rows, fn },
       'a Papa Parse loop': { way: 'papa', path: rows, fn },
     });
-    await writeLight(many, 10 * COUNT);
-    const large = await race({ 'fork-reactor': { way: 'ours', path: many, fn } }, { rounds: 1 });
-    printRaces('A million light orders', { 'JSON Lines': json, CSV: csv, 'Ten times as many': large });
-    const [ours, long] = [json['fork-reactor'], large['fork-reactor']];
+    printRaces('A million light orders', { 'JSON Lines': json, CSV: csv });
+    const ours = json['fork-reactor'];
     checkTarget('light JSON Lines against a readline loop', json['a readline loop'].ms / ours.ms);
     checkTarget('light JSON Lines against piscina', json['piscina, with pieces of 1 MB'].ms / ours.ms);
     checkTarget('light CSV against a Papa Parse loop', csv['a Papa Parse loop'].ms / csv['fork-reactor'].ms);
     checkTarget("the workers' CPU time over the parent's in `write`", ours.workersMs / ours.parentMs);
     checkTarget('the time of `write` with a checkpoint', json['fork-reactor with a checkpoint'].ms / ours.ms);
-    checkTarget("the parent's memory in `write`, at ten times the input", long.peakMb / ours.peakMb);
+  });
+
+export const longFile = () =>
+  inFolder(async (few, _rows, many) => {
+    await Promise.all([writeLight(few, COUNT), writeLight(many, 10 * COUNT)]);
+    const write = (path, options) => race({ write: { way: 'ours', path, fn: 'ofLight' } }, options);
+    const [short, long] = [await write(few), await write(many, { rounds: 1 })];
+    printRaces('Light orders', { 'A million': short, 'Ten million': long });
+    checkTarget(
+      "the parent's memory in `write`, at ten times the input",
+      long.write.peakMb / short.write.peakMb,
+    );
   });
 
 export const totals = () =>

@@ -4,7 +4,7 @@ import { cpus } from 'node:os';
 import { drawChart } from './chart.js';
 import { compare, printComparison } from './comparison.js';
 import { extras } from './extras.js';
-import { files, lightFiles, totals } from './files.js';
+import { files, lightFiles, longFile, totals } from './files.js';
 import { folders } from './folders.js';
 import { calibrate, ROUNDS } from './harness.js';
 import { jobs } from './jobs.js';
@@ -13,7 +13,15 @@ import { compareJobs } from './real-jobs.js';
 import { printTargets } from './targets.js';
 import { workloads } from './workloads.js';
 
-const others = { files, 'light-files': lightFiles, totals, folders, ...extras, ...largeValues };
+const others = {
+  files,
+  'light-files': lightFiles,
+  'long-file': longFile,
+  totals,
+  folders,
+  ...extras,
+  ...largeValues,
+};
 const known = [...Object.keys(jobs), ...Object.keys(workloads), ...Object.keys(others)];
 /** These give the README's figures and those for folders, within a quarter of an hour. */
 const USUAL = ['transpile', 'light-files', 'totals', 'folders'];

@@ -81,9 +81,11 @@ export class Swap {
     this.#own.clear();
   }
 
-  /** For when the program is exiting. */
+  /** For when the program is exiting. Each of Node's four threads may still be making a file, which spoils one try. */
   clearNow(): void {
-    for (const each of this.#own) orUndefined(() => fs.rmSync(each, { recursive: true, force: true }));
+    for (const each of this.#own)
+      for (let tries = 0; tries < 5 && fs.existsSync(each); tries++)
+        orUndefined(() => fs.rmSync(each, { recursive: true, force: true }));
   }
 
   /** One that was half written, or half deleted, has no manifest, and is known by the names in it. */
