@@ -1,11 +1,13 @@
 import { promisify } from 'node:util';
-import { constants, deflateRaw } from 'node:zlib';
+import { constants, deflateRaw, deflateRawSync } from 'node:zlib';
 import { NO_ZSTD, zstd } from '../../support/zstd.js';
 import { type Codec, CompressedTarget } from './compressed-target.js';
 import { cannotWrite } from './errors.js';
 import type { Target } from './target.js';
 
 const MAX_CHUNK_BYTES = 512 * 1024;
+/** So little is compressed in less time than the way to a thread and back takes. */
+const MAX_INLINE_BYTES = 8 * 1024;
 /** `.br` is also the end of a host's name, so it counts only after that of a text file. */
 const OTHER_COMPRESSION =
   /\.(bz2|bzip2|xz|lzma|lz4|lzo|lz|snappy|zip|7z|rar|t[gx]z|tbz2?|tzst|zlib|deflate)$|(?<=\.(csv|tsv|txt|log|jsonl?|ndjson))\.(br|z)$/i;
@@ -15,8 +17,12 @@ const GZIP: Codec = {
   name: 'gzip',
   // Without a name or a time, so that the same text gives the same file.
   header: Buffer.from('1f8b08000000000000ff', 'hex'),
-  compress: (block) =>
-    promisify(deflateRaw)(block, { finishFlush: constants.Z_SYNC_FLUSH, chunkSize: chunkSizeFor(block) }),
+  async compress(block) {
+    const options = { finishFlush: constants.Z_SYNC_FLUSH, chunkSize: chunkSizeFor(block) };
+    return block.length <= MAX_INLINE_BYTES
+      ? deflateRawSync(block, options)
+      : promisify(deflateRaw)(block, options);
+  },
   endingOf({ length, crc }) {
     // An empty last block, and the trailer.
     const ending = Buffer.concat([Buffer.from('0300', 'hex')], 10);

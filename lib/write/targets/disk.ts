@@ -12,6 +12,11 @@ export { syncFile, syncFolder };
 /** Node has four threads for files and zlib together. */
 const CONCURRENCY = 4;
 
+const writevAsync = (fd: number, pieces: readonly Buffer[], position: number): Promise<number> =>
+  new Promise((resolve, reject) =>
+    writev(fd, pieces, position, (error, count) => (error ? reject(error) : resolve(count))),
+  );
+
 const openAsync = (path: string, flags: string): Promise<number> =>
   new Promise((resolve, reject) =>
     openFile(path, flags, (error, fd) => (error ? reject(error) : resolve(fd))),
@@ -31,7 +36,7 @@ export function writeAt(fd: number, bytes: Buffer, position: number): Promise<vo
 
 /** Writes the pieces one after the other, and gives their length. That must be below 2 GiB, unless there is only one. */
 export async function writeAllAt(fd: number, pieces: readonly Buffer[], position: number): Promise<number> {
-  const sent = pieces.length > 1 ? (await promisify(writev)(fd, pieces, position)).bytesWritten : 0;
+  const sent = pieces.length > 1 ? await writevAsync(fd, pieces, position) : 0;
   let length = 0;
   for (const piece of pieces) {
     const from = Math.max(0, sent - length);
