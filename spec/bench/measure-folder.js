@@ -15,6 +15,7 @@ import {
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { mergeOrders, ofLightWithShop } from './orders.js';
+import { peakMb } from './peak.js';
 
 const { way, input, output, keyCount, incremental, pattern } = JSON.parse(process.argv[2]);
 const module = new URL('orders.js', import.meta.url);
@@ -141,7 +142,7 @@ const ways = {
       tasks: paths(input),
       to: mirrored(output),
     });
-    return { parentMb: process.resourceUsage().maxRSS / 1024 };
+    return { parentMb: peakMb() };
   },
   /** Gives the longest time without a turn of the event loop, until a first task has succeeded. It forks nothing, which is no part of listing. */
   async begin() {

@@ -4,9 +4,9 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Pool, Reactor } from 'fork-reactor';
 import * as files from 'fork-reactor/files';
+import { peakMb } from './peak.js';
 
 const { format, megabytes, fileName = 'output', options, hasCheckpoint } = JSON.parse(process.argv[2]);
-const peakMb = () => process.resourceUsage().maxRSS / 1024;
 
 function* action(count) {
   for (let id = 0; id < count; id++) yield { id, text: String(id).padEnd(190, 'x') };

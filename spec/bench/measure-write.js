@@ -14,6 +14,7 @@ import {
 } from 'node:fs';
 import { createInterface } from 'node:readline';
 import * as orders from './orders.js';
+import { peakMb } from './peak.js';
 
 const {
   way,
@@ -108,7 +109,7 @@ const [startedAt, cpuBefore] = [performance.now(), process.cpuUsage()];
 await ways[way]();
 const ms = performance.now() - startedAt;
 const { user, system } = process.cpuUsage(cpuBefore);
-const peakMb = process.resourceUsage().maxRSS / 1024;
+const memory = { peakMb: peakMb() };
 // Of the workers, which have ended. Linux counts it in hundredths of a second.
 const [childUser, childSystem] = readFileSync('/proc/self/stat', 'latin1')
   .split(') ')
@@ -133,5 +134,11 @@ if (ignoresOrder) {
 for (const file of [output, checkpoint]) rmSync(file, { force: true, recursive: true });
 const workersMs = 10 * childUser + 10 * childSystem;
 console.log(
-  JSON.stringify({ ms, parentMs: (user + system) / 1000, workersMs, peakMb, digest: digest.digest('hex') }),
+  JSON.stringify({
+    ms,
+    parentMs: (user + system) / 1000,
+    workersMs,
+    ...memory,
+    digest: digest.digest('hex'),
+  }),
 );

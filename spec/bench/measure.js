@@ -1,6 +1,7 @@
 // One measurement, in a process of its own. It prints its figures as JSON.
 import { contestants } from './contestants.js';
 import { sideWorkloads, workloads } from './workloads.js';
+import { peakMb } from './peak.js';
 
 const { contestant, key, setup, count, job, isStreamed, isKeyed } = JSON.parse(process.argv[2]);
 const workload = { key, ...(workloads[key] ?? sideWorkloads[key]) };
@@ -56,7 +57,7 @@ const cpuBefore = process.cpuUsage();
 const results = await (isStreamed ? streamAll(pool) : runAll(pool, tasks));
 const ms = performance.now() - startedAt;
 const { user, system } = process.cpuUsage(cpuBefore);
-const peakMb = process.resourceUsage().maxRSS / 1024;
+const memory = { peakMb: peakMb() };
 if (!isStreamed) await check(tasks, (await pool.collect?.(count)) ?? results);
 await pool.close();
 console.log(
@@ -64,7 +65,7 @@ console.log(
     ms,
     rate: (1000 * count) / ms,
     cpuMicrosPerTask: (user + system) / count,
-    peakMb,
+    ...memory,
     totalCount: count + warmUp.length,
   }),
 );
