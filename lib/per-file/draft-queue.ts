@@ -8,7 +8,8 @@ export class DraftQueue {
   /** How many outcomes the steps that are not done yet hold, and their size. */
   count = 0;
   bytes = 0;
-  readonly #queue = new PQueue({ concurrency: CONCURRENCY });
+  /** It is made anew after each rest. Once a map has grown old, V8 keeps all that passes through it until a full collection. */
+  #queue: PQueue | undefined;
   #stepCount = 0;
   readonly #whenIdle: (() => void)[] = [];
   #failure: { error: unknown } | undefined;
@@ -23,10 +24,10 @@ export class DraftQueue {
   ): Promise<void> {
     this.count += weight.count;
     this.bytes += weight.bytes;
-    this.#stepCount++;
+    if (this.#stepCount++ === 0) this.#queue = new PQueue({ concurrency: CONCURRENCY });
     await after;
     try {
-      await this.#queue.add(() => (this.#failure ? Promise.resolve() : step()));
+      await this.#queue!.add(() => (this.#failure ? Promise.resolve() : step()));
     } catch (error) {
       this.#failure ??= { error };
       this.onError(error);

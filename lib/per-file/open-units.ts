@@ -7,7 +7,7 @@ export class OpenUnits {
   waitingCount = 0;
   waitingBytes = 0;
   /** V8 keeps the values of a map's outgrown tables alive until its next full collection, so each is in a slot that is emptied. */
-  readonly #slots = new Map<string, { unit: Unit | undefined }>();
+  #slots = new Map<string, { unit: Unit | undefined }>();
   readonly #touched: Unit[] = [];
 
   get size(): number {
@@ -23,6 +23,8 @@ export class OpenUnits {
   }
 
   add(unit: Unit): void {
+    // A map that has grown old while it waited would keep its outgrown tables too.
+    if (this.#slots.size === 0) this.#slots = new Map();
     this.#slots.set(unit.file.name, { unit });
   }
 
