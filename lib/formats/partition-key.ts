@@ -6,6 +6,8 @@ import { checkWellFormed, describeKind, FormatError } from './format-error.js';
 
 const NULL_NAME = '__HIVE_DEFAULT_PARTITION__';
 export const MAX_NAME_BYTES = 255;
+/** Of one output. */
+export const MAX_KEYS = 10_000;
 /** What Hive escapes, what Windows forbids in a name or drops at its end, and the dot of our own partial files. */
 // eslint-disable-next-line no-control-regex
 const UNSAFE = /[\x00-\x1f\x7f"#%'*/:<=>?[\\\]^{|}]|[. ]$|\.(?=partial(-[\w-]+)?$)/g;
@@ -61,9 +63,6 @@ function unescaped(text: string): string {
   return text.replace(/(%[\da-f]{2})+/gi, (run) => orUndefined(() => decodeURIComponent(run)) ?? run);
 }
 
-/** As many names are remembered as an output may have keys. */
-const MAX_KNOWN_NAMES = 10_000;
-
 /** Gives a function from a record to its key. `columns` name the cells of a record that is an array. */
 export function keyMaker(
   by: readonly string[],
@@ -77,7 +76,7 @@ export function keyMaker(
       let name = known.get(value);
       if (name === undefined) {
         name = nameOf(field, prefix, value);
-        if (known.size < MAX_KNOWN_NAMES) known.set(value, name);
+        if (known.size < MAX_KEYS) known.set(value, name);
       }
       key = key ? `${key}/${name}` : name;
     }

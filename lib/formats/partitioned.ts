@@ -1,8 +1,8 @@
 import type { OutputFormat } from '../protocol/formats.js';
 import { type Columns, type Format, type Formatter, standInOf } from './format.js';
 import { formatOf } from './index.js';
-import { keyMaker } from './partition-key.js';
-import { PieceKind, tagOf, TagReader } from './tagged-text.js';
+import { keyMaker, MAX_KEYS } from './partition-key.js';
+import { insertTag, PieceKind, tagOf, TagReader } from './tagged-text.js';
 
 export interface PartitionedFormat extends OutputFormat {
   readonly kind: 'partitioned';
@@ -24,7 +24,18 @@ const partitioned: Writing<PartitionedFormat> = {
   formatter({ file, by }, columns, warn): Formatter {
     const inner = formatOf(file).formatter(file, columns, warn);
     const keyOf = keyMaker(by, formatOf(file).columnsOf?.(file, undefined)?.names);
+    const keyBytes = new Map<string, Buffer>();
     return {
+      write(out, value) {
+        const before = out.length;
+        if (!inner.write?.(out, value)) return false;
+        const key = keyOf(value);
+        let bytes = keyBytes.get(key);
+        if (!bytes && keyBytes.size === MAX_KEYS) keyBytes.clear();
+        if (!bytes) keyBytes.set(key, (bytes = Buffer.from(key)));
+        insertTag(out, out.length - before, bytes);
+        return true;
+      },
       format(value) {
         const hasStandIn =
           by.length > 0 && typeof (value as { toJSON?: unknown } | null)?.toJSON === 'function';

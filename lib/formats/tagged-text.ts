@@ -1,3 +1,5 @@
+import type { ByteWriter } from '../codec/byte-writer.js';
+
 // The text of a partitioned output on its way to the folder. Each piece follows a line with its length in bytes, its
 // kind and its key. Partial outputs hold these bytes: a change here needs a new version of the checkpoint's format.
 
@@ -13,6 +15,23 @@ export function tagOf(length: number, kind: string, key = ''): string {
 }
 
 const [ZERO, LF] = [48, 10];
+const RECORD = PieceKind.Record.charCodeAt(0);
+
+/** Puts a record's tag in front of the last `length` bytes of `out`. */
+export function insertTag(out: ByteWriter, length: number, key: Buffer): void {
+  let digitCount = 1;
+  for (let power = 10; power <= length; power *= 10) digitCount++;
+  const tagLength = digitCount + key.length + 2;
+  const start = out.claim(tagLength) - length;
+  const { bytes } = out;
+  bytes.copyWithin(start + tagLength, start, start + length);
+  let at = start + digitCount;
+  for (let rest = length, digit = at - 1; digit >= start; digit--, rest = (rest / 10) | 0)
+    bytes[digit] = ZERO + (rest % 10);
+  bytes[at++] = RECORD;
+  for (let i = 0; i < key.length; i++) bytes[at++] = key[i]!;
+  bytes[at] = LF;
+}
 
 /** Steps through tagged text without an object for each piece. */
 export class TagReader {

@@ -2,6 +2,7 @@ import { expect } from 'chai';
 import fc from 'fast-check';
 import { ByteWriter } from '../../lib/codec/byte-writer.js';
 import { jsonLineWriter } from '../../lib/formats/json-bytes.js';
+import { writingOf } from '../../lib/formats/partitioned.js';
 
 const settings = { seed: Number(process.env.SEED ?? 1), numRuns: Number(process.env.RUNS ?? 2000) };
 
@@ -62,6 +63,19 @@ describe('JSON that is written straight into a buffer', () => {
       fc.property(value, (each) => void expect(lineOf(each)).to.be.oneOf([rightLineOf(each), undefined])),
       settings,
     );
+  });
+
+  it('gets the same tag under `partitioned` as text does, also if the buffer moves', () => {
+    const output = { kind: 'partitioned', file: { kind: 'jsonLines' }, by: ['land', 'n'] };
+    const formatter = writingOf(output).formatter(output, undefined, () => {});
+    const records = [...Array(97).keys()].flatMap((length) =>
+      ['de', '東/京', null].map((land) => ({ land, n: length % 2, text: 'x'.repeat(length) })),
+    );
+    const out = new ByteWriter(1);
+    for (const record of records) expect(formatter.write(out, record)).to.equal(true);
+    expect(out.written().toString()).to.equal(records.map((each) => `${formatter.format(each)}\n`).join(''));
+    expect(out.written().toString()).to.include('99 land=de/n=').and.include('100 land=de/n=');
+    expect(() => formatter.write(out, { n: 1 })).to.throw('it lacks the field "land"');
   });
 
   it('stays within the room that it has asked for', () => {

@@ -1,7 +1,5 @@
-import { MAX_NAME_BYTES, percentEscape } from '../../formats/partition-key.js';
+import { MAX_KEYS, MAX_NAME_BYTES, percentEscape } from '../../formats/partition-key.js';
 import type { TagReader } from '../../formats/tagged-text.js';
-
-export const MAX_KEYS = 10_000;
 
 /** The records that share their values of `by`. */
 export interface Partition {
