@@ -4,7 +4,7 @@ import { describeSuggestion, InputFault } from '../formats/fault.js';
 import type { Suggestion } from '../protocol/formats.js';
 
 const MAX_SAMPLE_BYTES = 1024 * 1024;
-const RIVALS = { 'windows-1250': 'Central Europe', 'windows-1254': 'Turkish' };
+const RIVALS = { 'windows-1250': 'Central Europe', 'windows-1254': 'Turkish', 'windows-1257': 'the Baltic' };
 
 /** Adds to an encoding what else the start of the file needs, or gives nothing if no options read it. */
 export type Complete = (encoding: string) => Suggestion | undefined | Promise<Suggestion | undefined>;
@@ -95,7 +95,8 @@ function endsTorn(line: Buffer): boolean {
 /** In Windows-1252, letters beyond ASCII mostly stand alone. Other scripts make whole words of them. */
 function isWestern(lines: Buffer[]): boolean {
   const text = Buffer.concat(lines.flatMap((bytes) => [bytes, Buffer.of(10)])).toString('latin1');
-  if (/[\0\x81\x8d\x8f\x90\x9d]/.test(text)) return false;
+  // Some bytes are no sign at all. Others would be quotes within a word, and are letters under DOS or on an old Mac.
+  if (/[\0\x81\x8d\x8f\x90\x9d]|[a-z]([\x82\x84]|[\x86-\x89\x93\x94][a-z])/i.test(text)) return false;
   const runs = text.match(/[\x80-\xff]+/g) ?? [];
   const count = (some: string[]): number => some.reduce((sum, { length }) => sum + length, 0);
   return 4 * count(runs.filter(({ length }) => length > 2)) < count(runs);

@@ -1,3 +1,4 @@
+import { InputFault } from '../formats/fault.js';
 import { type Head, textOf } from '../formats/format.js';
 import type { Layout, Suggestion } from '../protocol/formats.js';
 import type { Warn } from '../protocol/messages.js';
@@ -11,6 +12,7 @@ import type { Input } from './input.js';
 import { Inputs } from './inputs.js';
 import { layoutSeeder } from './layouts.js';
 import type { Description } from './options.js';
+import { suitsOthers } from './other-files.js';
 import { pathKeyAdder } from './path-keys.js';
 import { ReadAhead } from './read-ahead.js';
 import type { TaskReader } from './task-reader.js';
@@ -53,7 +55,8 @@ export class FileReader implements TaskReader {
 
   /** Options with which both this record and the start of its file are read. */
   async suggestFor(record: TaskRange): Promise<Suggestion | undefined> {
-    return this.#heads.get(record.block.rows)?.suggestFor?.(textOf(record));
+    const suggestion = await this.#heads.get(record.block.rows)?.suggestFor?.(textOf(record));
+    return suggestion && (await this.#suitsOthers(suggestion, record.block.file!)) ? suggestion : undefined;
   }
 
   /** How many records there may be in all, going by the bytes that have been read. */
@@ -142,7 +145,7 @@ export class FileReader implements TaskReader {
         if (cutter.hasFault) await cutter.throwFault(this.#isDone);
       }
     } catch (error) {
-      throw cutter.errorFor(error);
+      throw await this.#errorFor(error, cutter, input);
     }
   }
 
@@ -163,10 +166,34 @@ export class FileReader implements TaskReader {
         await cutter.throwFault(this.#isDone);
       }
     } catch (error) {
-      throw cutter.errorFor(error);
+      throw await this.#errorFor(error, cutter, input);
     } finally {
       await input.close();
     }
+  }
+
+  async #errorFor(error: unknown, cutter: Cutter, { name }: Input): Promise<Error> {
+    if (
+      !(error instanceof InputFault && error.suggestion) ||
+      (await this.#suitsOthers(error.suggestion, name))
+    )
+      return cutter.errorFor(error);
+    const message = `${error.message} That would hold for the other files too, and may not suit them. If it does not, read this one by itself.`;
+    return cutter.errorFor(new InputFault(message, error.line));
+  }
+
+  #suitsOthers(suggestion: Suggestion, name: string): Promise<boolean> {
+    const { file, inputs } = this;
+    return suitsOthers(
+      suggestion,
+      inputs.list.filter((input) => input.name !== name),
+      (path, added) =>
+        new FileReader(
+          { ...file, locations: [path], options: { ...file.options, ...added } },
+          undefined,
+          () => undefined,
+        ),
+    );
   }
 
   #add(ranges: TaskRange[], { index, hasEnded, head }: Cutter, input: Input): void {

@@ -4,7 +4,7 @@ import { Reactor } from 'fork-reactor';
 import { csv, lines } from 'fork-reactor/files';
 import { InProcessPool } from 'fork-reactor/testing';
 import { echo } from '../fixtures/actions.js';
-import { fileWith, textOf } from '../support/files.js';
+import { fileWith, folderWith, textOf } from '../support/files.js';
 import { collect, rejection, tempFile, valuesOf, watchWarnings } from '../support/helpers.js';
 
 const read = (text, options) => collect(csv(fileWith('a.csv', text), options));
@@ -77,6 +77,14 @@ describe('advice on how to read a file', () => {
       '"skipLines" to 1',
     ],
     ['a bad quote at the top', '"a"b,c,d\nx,y\n1,2\n3,4', 'is passed over'],
+    [
+      'a last column that no row has',
+      'name,city,note\nAnn,Oslo\nBob,Rome\nCy,Bern',
+      '"unevenRows"',
+      'may become the header',
+    ],
+    ['letters from DOS', Buffer.from('n,c\nM\x84dchen,K\x94ln\n', 'latin1'), 'what the file was saved in'],
+    ['Baltic letters', Buffer.from('n,c\nR\xeega,x\nJ\xe2nis,y\n', 'latin1'), 'windows-1257'],
     ['a footer', 'a,b,c\n1,2,3\n4,5,6\n2 rows selected', 'If rows may have'],
     ['a row that is broken in two', 'id,t,n\n1,a,2\n2,b\nc,3\n3,d\ne,4', 'broken rows become records'],
   ]) {
@@ -84,6 +92,32 @@ describe('advice on how to read a file', () => {
       const error = await rejection(read(text));
       expect(error.suggestion, error.message).to.equal(undefined);
       for (const way of ways) expect(error.message).to.include(way);
+    });
+  }
+
+  it('suggests that a file has no header only if its first row looks like a record', async () => {
+    const suggestionFor = async (text) =>
+      (await rejection(read(text, { columns: ['city', 'n'] }))).suggestion;
+    expect(await suggestionFor('N,City\nAnn,Oslo\nBob,Rome')).to.equal(undefined);
+    expect(await suggestionFor('n,town\n1,Oslo\n2,Rome')).to.equal(undefined);
+    expect(await suggestionFor('Bern,3\nOslo,1\nRome,2')).to.eql({ header: false });
+  });
+
+  const latin = Buffer.from('n,c\nMüller,Köln\n', 'latin1');
+  const [plain, titled] = ['id,n\n1,x\n2,y\n', 'Report\nid,n\n3,x\n4,y\n'];
+  const farDown = `id,note\n${'1,"a, b"\n'.repeat(50)}1,"5\\" x"\n`;
+  for (const [name, a, b, suggestion] of [
+    ['the same title', titled, titled, { skipLines: 1 }],
+    ['no title', titled, plain],
+    ['only ASCII', latin, plain, { encoding: 'windows-1252' }],
+    ['UTF-8', 'n,c\nJürgen,Köln\n', latin],
+    ['another order of columns', 'id,x,x\n1,2,3\n', 'x,y,id\n7,8,9\n'],
+    ['no backslash', farDown, plain, { escape: '\\' }],
+    ['backslashes as text', farDown, 'id,note\n1,"C:\\\\a"\n'],
+  ]) {
+    it(`suggests ${suggestion ? 'options' : 'nothing'} for a folder whose other file has ${name}`, async () => {
+      const error = await rejection(collect(csv(folderWith({ 'a.csv': a, 'b.csv': b }))));
+      expect([error.name, error.suggestion], error.message).to.eql(['InputError', suggestion]);
     });
   }
 

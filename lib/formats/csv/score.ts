@@ -1,6 +1,6 @@
 import type { Suggestion } from '../../protocol/formats.js';
 import { columnKindOf, kindOf, looksMerged, looksMissplit, roleOf } from './kinds.js';
-import { DELIMITERS } from './rows.js';
+import { DELIMITERS, fieldSplitter } from './rows.js';
 import { type Row, type Table, usedWidthOf, widthOf } from './table.js';
 
 /** Rows beyond these add little to the evidence of how cells look. */
@@ -90,7 +90,14 @@ export function riskOf(table: Table, given: Table): string | undefined {
   const isLost = (row: Row): boolean =>
     row.line > skipLines && row.text.startsWith(options.comment!) && !isNote(row, table);
   if (isAdded('comment') && given.rows.some(isLost)) return 'records that begin so are lost';
-  if (isAdded('header') && !shape.columns && topRoleOf(table) !== 'values') return 'names become a record';
+  const role = isAdded('columns') ? undefined : topRoleOf(table);
+  if (isAdded('header') && role && role !== 'values') return 'names become a record';
+  const mayBeHeader = (row: Row): boolean =>
+    row.line < rows[0]!.line &&
+    !isNote(row, table) &&
+    usedWidthOf({ fields: fieldSplitter(dialect)(row.text) }) > 1;
+  if (table.header && role !== 'names' && given.rows.some(mayBeHeader))
+    return 'a record may become the header';
   if (!isAdded('unevenRows')) return undefined;
   const full = records.filter(({ length }) => length >= shape.width);
   const short = records.filter((row) => row.length < shape.width && kindOf(row[0]!) === 'text');
