@@ -82,7 +82,8 @@ export class Listing {
       const folder = entrance.endsWith(sep) ? entrance : entrance + sep;
       if (real !== entrance && !real.startsWith(folder)) return false;
       const parts = [...leading, ...(real === entrance ? [] : real.slice(folder.length).split(sep))];
-      return parts.length > 0 && !parts.some(isHelperName) && takesPath(this.#filter, parts);
+      const isOurs = parts.some((name, place) => isHelperName(name, place < parts.length - 1));
+      return parts.length > 0 && !isOurs && takesPath(this.#filter, parts);
     });
   }
 
@@ -96,11 +97,11 @@ export class Listing {
       while (pacer.isDue) await pacer.rest();
       const { name } = entry;
       if (name === MANIFEST) this.versions.note(above.at(-1)!);
-      if (isHelperName(name)) continue;
       const isLink = entry.isSymbolicLink();
       const own = realPrefix + name;
       // A link that leads nowhere is listed, so that it is reported as missing.
       const kind = isLink ? orUndefined(() => statSync(own)) : entry;
+      if (isHelperName(name, kind?.isDirectory() ?? false)) continue;
       const inner = kind?.isDirectory() ? filter.enter(name) : undefined;
       if (!inner && !((kind?.isFile() ?? true) && filter.takes(name))) continue;
       const realPath = isLink ? realPathOf(own) : own;

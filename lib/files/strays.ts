@@ -16,7 +16,10 @@ const DOCUMENTS = 'md|rst|pdf|docx?|xlsx?|html?|xml|ya?ml|toml|ini|png|jpe?g|py|
 /** For each format with fields, the names of other kinds of file. */
 const FOREIGN: Record<string, RegExp> = {
   csv: new RegExp(`\\.(${DOCUMENTS}|jsonl?|ndjson)(\\.gz|\\.zst)?$`, 'i'),
-  jsonLines: new RegExp(`\\.(${DOCUMENTS}|[ct]sv)(\\.gz|\\.zst)?$|^(manifest|metadata|schema)\\.json$`, 'i'),
+  jsonLines: new RegExp(
+    `\\.(${DOCUMENTS}|[ct]sv)(\\.gz|\\.zst)?$|^(manifest|metadata|schema|dataset_infos?)\\.json$`,
+    'i',
+  ),
 };
 const MAX_SPELT_NAMES = 12;
 

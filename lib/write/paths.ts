@@ -24,8 +24,10 @@ const MAX_LINKS = 40;
 const HELPER_SUFFIXES = ['.partial', '.partial-tail', '.partial-ahead', '.fork-reactor.partial-old'];
 
 /** Whether a file or folder has one of the names that we give to unfinished work, or to a folder's manifest. */
-export function isHelperName(name: string): boolean {
-  return /\.partial(-(tail|ahead|old|new))?$|^\.fork-reactor-(manifest|staged)$/.test(name);
+export function isHelperName(name: string, isFolder: boolean): boolean {
+  return isFolder
+    ? /\.partial-(old|new)$|^\.fork-reactor-(staged|\w+\.partial)$/.test(name)
+    : /\.partial(-(tail|ahead|old))?$|^\.fork-reactor-manifest$/.test(name);
 }
 
 export interface WritePaths {

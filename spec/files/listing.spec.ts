@@ -17,7 +17,7 @@ describe('the listing of a folder or a pattern', () => {
   });
 
   it('leaves out partial outputs and pipes, and no file whose name only resembles one', async () => {
-    const kept = ['a.partial.txt', 'a.partially', 'b.partial-refunds/x'];
+    const kept = ['a.partial.txt', 'a.partially', 'b.partial-refunds/x', 'd.partial/x', 'e.partial-new'];
     const folder = folderOfNames(...kept, 'b.partial', 'b.partial-ahead', 'c.partial-old/x');
     execFileSync('mkfifo', [join(folder, 'pipe')]);
     expect(await read(folder)).to.eql(kept);
