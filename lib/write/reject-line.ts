@@ -14,7 +14,9 @@ export function rejectLine(error: TaskError, failed: EncodedTask, source: Source
       ? task
       : (orUndefined(() => toJsonText(task)) ?? inspect(task, { breakLength: Infinity })));
   const { file } = failed.block;
-  return `${JSON.stringify({ index, file, line: location?.line, text, error: { name, code, message } })}\n`;
+  const reject = { index, file, line: location?.line, text, error: { name, code, message } };
+  // Half a surrogate pair, as a message has that quotes a cut text, would make some readers refuse the whole file.
+  return `${JSON.stringify(reject, (_, value: unknown) => (typeof value === 'string' ? value.toWellFormed() : value))}\n`;
 }
 
 /** Lines of an earlier run, as they read now that their tasks have moved by `shift`, and their file has this name. */

@@ -116,6 +116,17 @@ describe("write's output", () => {
     expect(textOf(job.rejects)).to.equal('');
   });
 
+  it('keeps half a surrogate pair out of the rejects', async () => {
+    const action = (text) => Promise.reject(new Error(`bad ${text.slice(0, 3)}`));
+    const job = { action, tasks: ['hi😀', 'no\ud83d'], to: jsonLines(tempFile()), rejects: tempFile() };
+    await inProcess({ stopOnError: false }).write(job);
+    const rejects = linesOf(job.rejects).map((line) => JSON.parse(line));
+    expect(rejects.map(({ text, error }) => [text, error.message.slice(-3)])).to.eql([
+      ['hi😀', 'hi\ufffd'],
+      ['no\ufffd', 'no\ufffd'],
+    ]);
+  });
+
   it('refuses a second run on the same file, and notices when its partial file is deleted', async () => {
     const [path, started] = [tempFile(), inbox()];
     let open;
