@@ -52,6 +52,23 @@ describe('what lies in and beside an output', () => {
     expect(['checkpoint', 'private/rejects'].map(modeOf)).to.eql([0o600, modeOf('private/out')]);
   });
 
+  it('is not opened by a list that its folder passes on, and that the output lacks', async function () {
+    put('out');
+    chmodSync(at('out'), 0o640);
+    setAcl(this, '.', 'default:user:77:r');
+    await write([1, 0], { to: jsonLines(at('out')), rejects: at('rejects'), checkpoint: at('checkpoint') });
+    expect(['out', 'rejects', 'checkpoint'].map(modeOf)).to.eql([0o640, 0o600, 0o600]);
+  });
+
+  it('has a manifest that those can read who can read the parts', async function () {
+    put('in/a');
+    mkdirSync(at('out'));
+    setAcl(this, 'out', 'default:group:50:rwx');
+    await write(lines(at('in')), { incremental: true, checkpoint: at('checkpoint') });
+    const [part] = readdirSync(at('out/k=mine'));
+    expect(aclOf('out/.fork-reactor-manifest')).to.equal(aclOf(`out/k=mine/${part}`));
+  });
+
   it('gets the group that its folder passes on, and the modes of what it replaces', async function () {
     if (process.getuid() !== 0) this.skip();
     mkdirSync(at('out'));

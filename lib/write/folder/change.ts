@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { paced } from '../../support/pacer.js';
-import { narrow, Placer, widestMode } from '../targets/access.js';
+import { adoptAccess, Placer } from '../targets/access.js';
 import { fewAtOnce, linkOrCopy, syncFile, syncFolder, withFile, writeAt } from '../targets/disk.js';
 import { type IncrementalManifest, type Manifest, MANIFEST, readManifest } from './manifest.js';
 import { removeOutputs } from './remove.js';
@@ -23,7 +23,7 @@ export async function writeManifest(folder: string, manifest: Manifest | Increme
     await syncFile(fd);
   });
   // It lists the keys, which may be private.
-  narrow(staged, widestMode(staged, join(folder, MANIFEST)));
+  adoptAccess(staged, join(folder, MANIFEST));
   await syncFolder(dirname(staged));
   fs.renameSync(staged, join(folder, MANIFEST));
   await syncFolder(folder);

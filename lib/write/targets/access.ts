@@ -34,7 +34,8 @@ export function widestMode(path: string, output: string | undefined): number {
     if (!stats) continue;
     const mayEnter = stats.isDirectory() ? (stats.mode & 0o11) * 0o7 : 0o77;
     const mode = ~0o77 | (mayEnter & (gate === output ? stats.mode : 0o77));
-    const isOtherGroup = levelled(mode) !== mode && (stats.gid !== gid || hasAcl([gate]));
+    const isOtherGroup =
+      levelled(mode) !== mode && (stats.gid !== gid || hasAcl([gate, dirname(path), path]));
     widest &= isOtherGroup ? levelled(mode) : mode;
   }
   return widest;
