@@ -11,6 +11,7 @@ import {
   queryHashOf,
 } from '../protocol/code-version.js';
 import { versionOf } from '../protocol/definition.js';
+import { importsIn, isOwnFile } from '../protocol/imports.js';
 import type { ActionRef } from '../protocol/messages.js';
 import { realFileOf } from '../protocol/package.js';
 import { type CodeEntries, merge } from './code-entries.js';
@@ -46,6 +47,26 @@ export class CurrentCode {
     const version = action.kind === 'defined' ? action.definition.version : versionOf(action.module);
     const text = orUndefined(() => readFileSync(new URL(action.module), 'utf8')) ?? '';
     return merge(entriesOfModule(action.module, version), Object.entries(queryEntryOf(action.module, text)));
+  }
+
+  /**
+   * The hashes of the project's files that its imports lead to now. Unlike recorded names, these show an import that has
+   * come to mean another file, or none.
+   */
+  get imported(): string[] {
+    const [{ action }, main] = [this, this.#main];
+    if (main === undefined) return [];
+    const filesOf = (text: string, from: string): string[] =>
+      importsIn(text, from).flatMap(({ files }) => files.find((file) => isOwnFile(file, main)) ?? []);
+    const files = new Set(action.kind === 'text' ? filesOf(action.text, main) : [main]);
+    const hashes: string[] = [];
+    for (const file of files) {
+      const bytes = orUndefined(() => readFileSync(file));
+      if (!bytes) continue;
+      hashes.push(codeHashOf(bytes));
+      if (/\.[cm]?[jt]sx?$/.test(file)) for (const each of filesOf(String(bytes), file)) files.add(each);
+    }
+    return hashes;
   }
 
   /** What a new worker would report for the names in `recorded`. A file that cannot be read is left out. */

@@ -13,6 +13,7 @@ export interface Recipe extends JobRecord {
   /** Fingerprints. */
   readonly reading: number;
   readonly output: number;
+  readonly imported: number;
 }
 
 export interface OutputIdentity {
@@ -28,7 +29,7 @@ export class Generation {
   /** Why the recorded job's work does not count, if it does not. */
   readonly change: string | undefined;
   readonly #job: RecordedJob;
-  readonly #own: Pick<Recipe, 'reading' | 'output'>;
+  readonly #own: Pick<Recipe, 'reading' | 'output' | 'imported'>;
   readonly #resumed: Recipe | undefined;
 
   constructor(
@@ -44,6 +45,7 @@ export class Generation {
     const own = (this.#own = {
       reading: exactFingerprint(plan.source.files!.reading),
       output: exactFingerprint(output.identity),
+      imported: exactFingerprint(job.imported),
     });
     if (stored && stored.reading !== own.reading) this.change = "the reader's options have changed";
     else if (stored && stored.output !== own.output) this.change = output.otherIdentity;
@@ -51,6 +53,8 @@ export class Generation {
     // This also notes the code on disk, so that workers with other code are warned of.
     if (stored && job.mustRedo(stored))
       this.change ??= `the code has changed in ${job.describeEdits(stored)}`;
+    if (stored && stored.imported !== own.imported)
+      this.change ??= 'a file that the code imports has come, gone or changed';
     this.#resumed = this.change ? undefined : stored;
     if (this.#resumed) job.resume(this.#resumed);
     this.id = this.#resumed?.generation ?? Math.random().toString(36).slice(2, 10);

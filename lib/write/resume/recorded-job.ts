@@ -60,6 +60,11 @@ export class RecordedJob {
     };
   }
 
+  /** The hashes of the files that the imports of the action and of `add` lead to. */
+  get imported(): string[] {
+    return [...this.#current.imported, ...(this.#currentAdd?.imported ?? [])];
+  }
+
   /** Says how the job differs from the recorded one, if it does. */
   differenceFrom(stored: JobRecord): string | undefined {
     return (
