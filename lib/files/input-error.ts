@@ -8,6 +8,9 @@ const REMEDIES: Record<string, string> = {
   EACCES: 'this user may not read it. Check its permissions',
 };
 
+const BAD_NAME =
+  'its name has bytes that are not UTF-8, so no string can name it. Rename it, as `convmv` does';
+
 /** Names the file in a fault, or in an error of the system. */
 export function inputError(
   { name, path }: Pick<InputFile, 'name' | 'path'>,
@@ -16,7 +19,8 @@ export function inputError(
 ): InputError {
   const fault = error instanceof InputFault ? error : undefined;
   const line = fault?.line ?? reachedLine;
-  const remedy = REMEDIES[(error as NodeJS.ErrnoException | undefined)?.code ?? ''];
+  const code = (error as NodeJS.ErrnoException | undefined)?.code ?? '';
+  const remedy = code === 'ENOENT' && name.includes('\ufffd') ? BAD_NAME : REMEDIES[code];
   const reason = fault?.message ?? (remedy ? `${remedy}, ${path ?? name}.` : summarize(error));
   const cause = fault ? fault.cause : error;
   const failure = new InputError(

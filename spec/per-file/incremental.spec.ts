@@ -2,6 +2,7 @@ import fs, {
   appendFileSync,
   cpSync,
   existsSync,
+  readdirSync,
   readFileSync,
   renameSync,
   rmSync,
@@ -161,6 +162,46 @@ describe('incremental', () => {
     ]);
     expect(await night(2, 1, 'jsonLines')).to.eql(['[12]\n', "the reader's options have changed", false]);
     expect(await night(2, 1, 'csv')).to.eql(['12\n', "the output's format has changed", false]);
+  });
+
+  it('does everything again when an import has come to mean another file, or none', async () => {
+    const folder = project({
+      'in/a': 'x\n',
+      'u.js': 'exports.v = 1;',
+      'one.js': 'exports.v = 1;',
+      'two.js': 'exports.v = 2;',
+      'package.json': '{"imports":{"#c":"./one.js"}}',
+      'action.js': `
+        let local = 0;
+        try { local = require('./local.json'); } catch {}
+        module.exports = () => [require('./u').v, require('#c').v, local].join('');`,
+      'job.mjs': `
+        import { Reactor } from 'fork-reactor';
+        import { lines } from 'fork-reactor/files';
+        await new Reactor().write({ action: './action.js', tasks: lines('in'), to: lines('out'), checkpoint: 'c', incremental: true });`,
+    });
+    for (const [gone, files, expected] of [
+      [[], {}, '110'],
+      [['u.js'], { 'u/index.js': 'exports.v = 2;' }, '210'],
+      [[], { 'package.json': '{"imports":{"#c":"./two.js"}}' }, '220'],
+      [[], { 'local.json': '7' }, '227'],
+      [['local.json'], {}, '220'],
+    ]) {
+      for (const name of gone) rmSync(join(folder, name));
+      folderWith(files, folder);
+      await node(['job.mjs'], { cwd: folder }).done;
+      expect(linesOf(join(folder, 'out'))).to.eql([expected]);
+    }
+  });
+
+  it('deletes the output of a name with backslashes, and says when a name is not UTF-8', async () => {
+    const { mirror, remove, at } = setUp({ 'a\\..\\b': 'a', k: 'k' });
+    await mirror({ to: mirrored(at('out')) });
+    remove('a\\..\\b');
+    await mirror({ to: mirrored(at('out')) });
+    expect(contentsOf(at('out'))).to.eql({ k: 'k' });
+    writeFileSync(Buffer.concat([Buffer.from(at('in/caf')), Buffer.of(0xe9)]), '');
+    expect((await rejection(mirror())).message).to.include('its name has bytes that are not UTF-8');
   });
 
   it("does everything again when a fold's functions are others", async () => {
@@ -403,6 +444,21 @@ describe('incremental', () => {
       }
     });
 
+    it('warns in every run of an outdated part that someone has changed, until that is gone', async () => {
+      const warnings = watchWarnings();
+      const { split, edit, at } = setUp({ a: keyed(1) });
+      await split();
+      const part = at(`out/${Object.keys(contentsOf(at('out'))).find((name) => name[0] === 'k')}`);
+      appendFileSync(part, '\n');
+      edit({ a: keyed(2) });
+      for (const isThere of [true, true, false]) {
+        if (!isThere) rmSync(part);
+        await split();
+      }
+      expect((await warnings()).map(({ message }) => message.startsWith(part))).to.eql([true, true]);
+      expect(readdirSync(at('out')).sort()).to.eql(['.fork-reactor-manifest', 'k=2']);
+    });
+
     it("takes over a folder that was written whole, and refuses one with a user's files", async () => {
       const { split, parts, at } = setUp({ a: keyed(1) });
       folderWith({ notes: '' }, at('out'));
@@ -508,6 +564,63 @@ describe('incremental', () => {
         await write();
         expect(await own.parts()).to.eql([{ k: 1 }, { k: 3 }]);
       }
+    });
+
+    it('keeps the output of a path that has failed in a refused run, and is then removed', async () => {
+      const { mirror, edit, remove, at } = setUp({ a: 'one', b: 'two' });
+      const write = () => mirror({ ...keep, maxFailures: 0 }, carryOn);
+      await write();
+      edit({ b: 'throw' });
+      await rejection(write());
+      remove('b');
+      expect([(await write()).written, contentsOf(at('out'))]).to.eql([2, { 'a.x': 'one', 'b.x': 'two' }]);
+    });
+
+    it('keeps nothing of a new file that was refused and removed, but what it had taken over', async () => {
+      for (const kind of ['split', 'join']) {
+        const own = setUp({ a: keyed(1), b: keyed(2) });
+        const job = { tasks: jsonLines(own.input), ...(kind === 'join' && { to: jsonLines(own.at('out')) }) };
+        const write = () => own[kind]({ ...keep, ...job, maxFailures: 1 }, carryOn);
+        await write();
+        own.remove('b');
+        own.edit({ 'b.1': `${keyed(2, 3)}1 2\n`, c: `${keyed(4)}1 2\n` });
+        await rejection(write());
+        for (const name of ['b.1', 'c']) own.remove(name);
+        for (let night = 0; night < 2; night++)
+          expect([(await write()).written, await own.parts()]).to.eql([2, [{ k: 1 }, { k: 2 }]]);
+      }
+    });
+
+    it('counts a log once whose renaming is undone after a run has failed', async () => {
+      const { join, edit, at } = setUp({ b: '1\n' });
+      await join(keep);
+      renameSync(at('in/b'), at('in/b.1'));
+      edit({ z: 'throw\n' });
+      await rejection(join(keep));
+      renameSync(at('in/b.1'), at('in/b'));
+      edit({ z: 'z\n' });
+      await join(keep);
+      expect(textOf(at('out'))).to.equal('1\nz\n');
+    });
+
+    it('counts a renamed path once that has grown during its task, or is compressed under any name', async () => {
+      const { join, at, input } = setUp({ 'a.tgz': gzipSync('a'), b: '1\n' });
+      const action = (path) => (path.endsWith('b') && appendFileSync(path, '2\n'), basename(path));
+      const write = () => join({ ...keep, action, tasks: paths(input) });
+      await write();
+      renameSync(at('in/a.tgz'), at('in/c.tgz'));
+      renameSync(at('in/b'), at('in/b.1'));
+      await write();
+      expect(textOf(at('out'))).to.equal('b.1\nc.tgz\n');
+    });
+
+    it('takes a correction for one after the project has moved and lost its checkpoint', async () => {
+      const [first, copy] = [setUp({ a: keyed(1), b: keyed(2) }), tempFolder()];
+      await first.split(keep);
+      cpSync(first.at('out'), join(copy, 'out'), { recursive: true });
+      const second = setUp({ a: keyed(3) }, copy);
+      await second.split(keep);
+      expect(await second.parts()).to.eql([{ k: 2 }, { k: 3 }]);
     });
 
     it('loses no history of a folder with the checkpoint', async () => {

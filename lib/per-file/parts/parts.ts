@@ -26,7 +26,7 @@ import {
   shapeOf,
 } from '../output.js';
 import type { Entry, OutputFile } from '../table/entry.js';
-import type { FileTable } from '../table/table.js';
+import type { FileTable, Recovered } from '../table/table.js';
 
 /** What the manifest says of an input. That is enough to keep its parts, or to see that a new file takes its place. */
 type Listed = Pick<Entry, 'name' | 'label' | 'content' | 'unpacked' | 'written'>;
@@ -83,7 +83,7 @@ export class Parts implements FileOutput {
     await clearStaging(folder);
   }
 
-  recover(entries: ReadonlyMap<string, Entry>): { entries: Entry[]; keepsRemoved: boolean } {
+  recover(entries: ReadonlyMap<string, Entry>): Recovered {
     const manifest = this.#manifest;
     if (!manifest && ![...entries.values()].some(({ outputs, stale }) => outputs ?? stale))
       this.#checkEmpty();
@@ -106,7 +106,8 @@ export class Parts implements FileOutput {
           !waiting.has(name) &&
           !(outputs.length > 0 && waiting.has(signatureOf(outputs))),
       );
-    return { entries: recovered, keepsRemoved: manifest.keepsRemoved };
+    const { keepsRemoved, origin } = manifest;
+    return { entries: recovered, keepsRemoved, origin: recovered.length > 0 ? origin : undefined };
   }
 
   accepts(file: InputFile, { label }: Entry): boolean {
@@ -122,7 +123,7 @@ export class Parts implements FileOutput {
   }
 
   async prepare(table: FileTable | undefined): Promise<void> {
-    const [{ standing, dropped, keepsRemoved }, keys] = [table!, new PartitionKeys()];
+    const [{ standing, dropped, keepsRemoved, cwd }, keys] = [table!, new PartitionKeys()];
     const labels = new Set<string | undefined>();
     for (const { label, outputs = [] } of standing.filter(({ pieces }) => !pieces)) {
       labels.add(label);
@@ -148,9 +149,10 @@ export class Parts implements FileOutput {
     );
     const wanted = new Set(files.map(({ path }) => path));
     const ours = [...standing, ...dropped].flatMap(({ outputs = [], stale = [] }) => [...outputs, ...stale]);
-    const remove = [...ours, ...(this.#manifest?.files ?? [])]
-      .filter(({ path }) => !wanted.has(path))
-      .map(({ path, length, crc }) => ({ path, length, crc }));
+    const unwanted = [...ours, ...(this.#manifest?.files ?? [])].filter(({ path }) => !wanted.has(path));
+    const remove = [
+      ...new Map(unwanted.map(({ path, length, crc }) => [path + crc, { path, length, crc }])).values(),
+    ];
     const inputs = entries.map(({ name, label, content, unpacked, written }) => ({
       name,
       label,
@@ -159,7 +161,14 @@ export class Parts implements FileOutput {
       written,
     }));
     this.#next = {
-      manifest: { pending: { add, remove }, version: 2, keepsRemoved, inputs, files },
+      manifest: {
+        pending: { add, remove },
+        version: 2,
+        keepsRemoved,
+        origin: { home: this.folder, cwd },
+        inputs,
+        files,
+      },
       staged: [...staged.values()],
     };
   }
@@ -174,9 +183,12 @@ export class Parts implements FileOutput {
       await writeManifest(folder, manifest);
       await completeChange(folder, manifest);
     }
-    const left = pending!.remove.find(({ path }) => fs.existsSync(join(folder, path)));
-    if (left) {
-      const message = `${join(folder, left.path)} is out of date, but something else has changed it, so it stays. Delete it, or readers of the folder get its records too.`;
+    const left = pending!.remove.filter(({ path }) => fs.existsSync(join(folder, path)));
+    if (left[0]) {
+      // They stay listed, under no input, so that every run warns until they are gone.
+      const files = [...settled.files, ...left.map((part) => ({ ...part, key: '', input: -1 }))];
+      await writeManifest(folder, { ...settled, files });
+      const message = `${join(folder, left[0].path)} is out of date, but something else has changed it, so it stays. Delete it, or readers of the folder get its records too.`;
       this.warn({ cause: 'changed part', message });
     }
     const stamped = (part: OutputFile): OutputFile => ({ ...part, stamp: stampAt(join(folder, part.path)) });

@@ -40,7 +40,7 @@ export interface Done extends Made {
   readonly written: number;
   readonly rejects?: readonly Piece[] | undefined;
   readonly causes?: readonly FailureCause[] | undefined;
-  /** Its failures may not come again. */
+  /** Its failures may not come again, or it has changed during its task. */
   readonly mustRedo?: true | undefined;
   /** The columns of its rows as JSON, and whether they came from its own first record. */
   readonly columns?: string | undefined;
@@ -56,7 +56,7 @@ export interface Entry extends Done {
   readonly shape: string;
   /** It vouches for the content. There is none if it might not show a later edit. */
   readonly stamp?: Stamp | undefined;
-  /** What its tasks met: the unpacked bytes for records, and the stored ones for a path. There is none if that is unsure. */
+  /** What its tasks met: the unpacked bytes for records, and the stored ones for a path. There is none if that cannot be read, or the path has failed. */
   readonly content?: Content | undefined;
   /** For a path under `keepRemoved`, if it differs. */
   readonly unpacked?: Content | undefined;
@@ -67,5 +67,17 @@ export interface Entry extends Done {
   /** The file is gone, and what it made is `kept`, or else `replaced` by that of the file which it has become. */
   readonly removal?: 'kept' | 'replaced' | undefined;
 }
+
+/** Stands for the entry before a file's first. */
+export const NO_ENTRY: Entry = {
+  name: '',
+  generation: '',
+  shape: '',
+  index: 0,
+  succeeded: 0,
+  failed: 0,
+  written: 0,
+  removal: 'replaced',
+};
 
 export const DROP_KEPT = 'To drop that on purpose, run the job once with "keepRemoved: false".';

@@ -40,7 +40,7 @@ export class RemovedEntries {
     for (const { name } of entries) if (!this.present.has(name)) this.#names.add(name);
   }
 
-  /** Follows the files from where the last run had its checkpoint and its working folder. */
+  /** Follows the files from where an earlier run had its working folder, and a folder that is now `home`. */
   followNames(before: { home: string; cwd: string }, home: string): void {
     // Absolute names have moved with the project, if any of them is found again that way.
     const moved = ({ name }: Entry): string =>
@@ -53,10 +53,15 @@ export class RemovedEntries {
     this.#rename(({ name }) => ({ name: names.get(resolve(before.cwd, name)) ?? name, generation: '' }));
   }
 
-  /** For `keepRemoved`: finds the entries that must not be kept after all. Their outputs lie in `folder`. */
-  async review(folder: string | undefined): Promise<void> {
+  /**
+   * For `keepRemoved`: finds the entries that must not be kept after all. Their outputs lie in `folder`.
+   * `returned` are the files that are back after another had taken their place.
+   */
+  async review(folder: string | undefined, returned: ReadonlySet<InputFile>): Promise<void> {
     const { log, files } = this;
-    const unknown = files.list.filter(({ name }) => !log.entries.get(name)?.content?.length);
+    const unknown = files.list.filter(
+      (file) => returned.has(file) || !log.entries.get(file.name)?.content?.length,
+    );
     this.#rotated = await findRotated(unknown, unknown.length > 0 ? this.unreplaced : [], files);
     for (const entry of this.lasting) {
       const { name, outputs = [], removal } = entry;
@@ -71,10 +76,11 @@ export class RemovedEntries {
     }
   }
 
-  /** This file is done, and takes the place of the one that it has been, if any. */
-  replaceBy(file: InputFile): void {
+  /** This file is done, and takes the place of the one that it has been, if any. Gives that one's entry. */
+  replaceBy(file: InputFile): Entry | undefined {
     const replaced = this.#rotated.get(file);
     if (replaced) this.log.set({ ...replaced, removal: 'replaced' });
+    return replaced;
   }
 
   /** Gives entries other names, where those have no entry yet. */

@@ -13,23 +13,29 @@ export async function findRotated(
   /** The lengths at which a file is worth comparing, by its head. Those of short files have none. */
   const lengths = new Map<Content['head'], Set<number>>();
   for (const entry of removed) {
-    const content = entry.unpacked ?? entry.content;
-    if (!content?.length) continue;
-    byHash.set(content.hash, [...(byHash.get(content.hash) ?? []), entry]);
-    lengths.set(content.head, (lengths.get(content.head) ?? new Set<number>()).add(content.length));
+    for (const content of [entry.content, entry.unpacked]) {
+      if (!content?.length) continue;
+      byHash.set(content.hash, [...(byHash.get(content.hash) ?? []), entry]);
+      lengths.set(content.head, (lengths.get(content.head) ?? new Set<number>()).add(content.length));
+    }
   }
   const rotated = new Map<InputFile, Entry>();
   if (byHash.size === 0) return rotated;
   const hashes = new Map<InputFile, string[]>();
   // A file that cannot be read is reported when its turn comes.
-  await fewAtOnce(
-    added,
-    async (file) =>
-      void hashes.set(file, await prefixHashesOf(files.bytesOf(file, true), lengths).catch(() => [])),
-  );
+  const hashesOf = (file: InputFile, unpacks: boolean): Promise<string[]> =>
+    prefixHashesOf(files.bytesOf(file, unpacks), lengths).catch(() => []);
+  await fewAtOnce(added, async (file) => {
+    // A path is known by its stored bytes too.
+    const stored = files.hasRecords ? [] : await hashesOf(file, false);
+    hashes.set(file, [...stored, ...(await hashesOf(file, true))]);
+  });
+  const taken = new Set<Entry>();
   for (const file of added) {
-    const hash = hashes.get(file)!.findLast((each) => byHash.get(each)?.length);
-    if (hash) rotated.set(file, byHash.get(hash)!.pop()!);
+    const matches = hashes.get(file)!.flatMap((hash) => byHash.get(hash) ?? []);
+    const entry = matches.findLast((each) => !taken.has(each));
+    if (entry) rotated.set(file, entry);
+    if (entry) taken.add(entry);
   }
   return rotated;
 }

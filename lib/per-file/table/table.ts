@@ -12,10 +12,17 @@ import type { StorePlan } from '../../run/store/store.js';
 import { isSameStamp, type FileState, stampAt } from '../../support/stamp.js';
 import { findUnchanged, outwaitTicks } from './compare.js';
 import { contentOf } from './content.js';
-import { type Content, type Done, DROP_KEPT, type Entry } from './entry.js';
+import { type Content, type Done, DROP_KEPT, type Entry, NO_ENTRY } from './entry.js';
 import { Generation, type OutputIdentity, type Place, placeOf, type Recipe } from './generation.js';
 import { TableLog } from './log.js';
 import { RemovedEntries } from './removed.js';
+
+export interface Recovered {
+  readonly entries: Entry[];
+  readonly keepsRemoved: boolean;
+  /** Where the folder lay when those entries got their names, and the working folder then. */
+  readonly origin?: { home: string; cwd: string } | undefined;
+}
 
 /** What a table has to know of where the results go. */
 export interface TableOutput extends OutputIdentity {
@@ -24,7 +31,7 @@ export interface TableOutput extends OutputIdentity {
   /** Where the outputs of entries lie, if they have any. */
   readonly folder?: string;
   /** What that folder itself knows, for when the checkpoint is lost or older. */
-  recover?(entries: ReadonlyMap<string, Entry>): { entries: Entry[]; keepsRemoved: boolean };
+  recover?(entries: ReadonlyMap<string, Entry>): Recovered;
   /** Whether an entry's outputs have the names that this file's would get. */
   accepts?(file: InputFile, entry: Entry): boolean;
 }
@@ -106,6 +113,10 @@ export class FileTable {
     return this.log.job!.keepsRemoved;
   }
 
+  get cwd(): string {
+    return this.log.job!.cwd;
+  }
+
   get published(): string | undefined {
     return this.log.job!.published;
   }
@@ -142,7 +153,7 @@ export class FileTable {
     return [...this.log.entries.values()].filter((entry) => entry.stale && !dropped.has(entry));
   }
 
-  /** `read` is the content from which its records were cut. A path's is read now, and counts only if its stamp is as before. */
+  /** `read` is the content from which its records were cut. A path's is read now. */
   async save(file: InputFile, done: Done, read?: Content): Promise<Entry> {
     const { log } = this;
     const contents = this.#files.hasRecords
@@ -153,18 +164,19 @@ export class FileTable {
     if (this.#recordedCode !== this.versions.entries)
       log.setJob({ ...log.job!, ...this.#generation.toRecipe(true), published: undefined });
     this.#recordedCode = this.versions.entries;
-    if (this.#files.hasRecords || done.failed === 0) this.#removed.replaceBy(file);
+    const rotated = this.#files.hasRecords || done.failed === 0 ? this.#removed.replaceBy(file) : undefined;
     const before = log.entries.get(file.name);
     const { outputs = [], stale = [] } = before ?? {};
-    const mayBeRefused = this.keepsRemoved && done.failed > 0 && done.pieces !== undefined;
+    // An output that takes its place at once cannot be taken back.
+    const mayBeRefused = this.keepsRemoved && done.failed > 0 && !done.outputs;
     const entry: Entry = {
       name: file.name,
       generation: this.generation,
       shape: this.output.shape,
       stamp: this.#isTrusted(file.state!) ? file.state!.stamp : undefined,
-      ...contents,
       ...done,
-      accepted: mayBeRefused ? (before?.accepted ?? before) : undefined,
+      ...contents,
+      accepted: mayBeRefused ? (before?.accepted ?? rotated ?? before ?? NO_ENTRY) : undefined,
       stale: outputs.length + stale.length > 0 ? [...outputs, ...stale] : undefined,
     };
     log.shelve(entry);
@@ -183,23 +195,27 @@ export class FileTable {
     log.setJob({ ...log.job!, published });
   }
 
-  async #contentsOf(file: InputFile): Promise<Pick<Entry, 'content' | 'unpacked'>> {
+  async #contentsOf(file: InputFile): Promise<Pick<Entry, 'content' | 'unpacked' | 'mustRedo'>> {
     const content = await contentOf(this.#files.bytesOf(file, false));
     const mayBePacked = this.keepsRemoved && /\.(gz|gzip|zstd?)$/i.test(file.name);
     const unpacked = mayBePacked ? await contentOf(this.#files.bytesOf(file, true)) : undefined;
-    return isSameStamp(stampAt(file.path!), file.state!.stamp) ? { content, unpacked } : {};
+    // Its task may have met other content. But a log that has only grown is still known by this one after a rotation.
+    const mustRedo = isSameStamp(stampAt(file.path!), file.state!.stamp) ? undefined : true;
+    return { content, unpacked, mustRedo };
   }
 
   async #compare(): Promise<void> {
     const [{ log, plan, output }, files] = [this, this.#files];
     this.#adoptJob();
     this.#isTrusted = await outwaitTicks(files.list);
+    const returned = new Set<InputFile>();
     this.unchanged = await findUnchanged({
       files,
       folder: output.folder ?? '',
       candidateOf: (file) => {
         let entry = log.entries.get(file.name);
         if (!entry) this.#addedCount++;
+        if (entry?.removal === 'replaced') returned.add(file);
         if (entry?.removal) log.set((entry = { ...entry, removal: undefined }));
         if (entry?.generation !== this.generation || entry.mustRedo || (plan.stopOnError && entry.failed > 0))
           return undefined;
@@ -209,7 +225,8 @@ export class FileTable {
       restamped: (entry) => log.set(entry),
     });
     this.#removedCount = this.#removed.all.filter(({ removal }) => removal !== 'kept').length;
-    if (this.keepsRemoved) await this.#removed.review(output.folder);
+    if (this.keepsRemoved) await this.#removed.review(output.folder, returned);
+    for (const file of returned) if (this.unchanged.has(file)) this.#removed.replaceBy(file);
     this.#checkKept();
     await log.sync();
   }
@@ -227,10 +244,11 @@ export class FileTable {
         if (entry.outputs ?? entry.stale)
           log.set({ ...entry, generation: '', written: 0, outputs: undefined, stale: undefined });
     for (const { name, accepted, removal } of this.#removed.all)
-      if (accepted) log.set({ ...accepted, name, removal });
+      if (accepted) log.set({ ...accepted, name, removal: accepted.removal ?? removal });
     const recovered = output.recover?.(log.entries);
     for (const entry of recovered?.entries ?? []) log.set(entry);
     this.#removed.note(recovered?.entries ?? []);
+    if (recovered?.origin) this.#removed.followNames(recovered.origin, output.folder!);
     const hasKept = !!stored?.keepsRemoved || !!recovered?.keepsRemoved;
     const keepsRemoved = plan.keepRemoved ?? hasKept;
     const [gone] = this.#removed.unreplaced;

@@ -4,7 +4,7 @@ import { paced } from '../../support/pacer.js';
 import { adoptAccess, Placer } from '../targets/access.js';
 import { fewAtOnce, linkOrCopy, syncFile, syncFolder, withFile, writeAt } from '../targets/disk.js';
 import { type IncrementalManifest, type Manifest, MANIFEST, readManifest } from './manifest.js';
-import { removeOutputs } from './remove.js';
+import { leadsOut, removeOutputs } from './remove.js';
 
 // A folder is changed in place. New parts wait in a hidden folder, under their numbers. A manifest with `pending` decides the
 // change, and any run can then complete it. Our readers refuse the folder until a manifest without that follows.
@@ -39,7 +39,7 @@ export async function completeChange(
   const placer = new Placer();
   await paced(pending!.add.entries(), ([number, name]) => {
     const [staged, path] = [join(stagingOf(folder), String(number)), join(folder, name)];
-    if (!fs.existsSync(staged) || name.split(/[\\/]/).includes('..')) return;
+    if (!fs.existsSync(staged) || leadsOut(name)) return;
     if (!made.has(dirname(path))) fs.mkdirSync(dirname(path), { recursive: true });
     for (let each = dirname(path); each.length > folder.length; each = dirname(each)) made.add(each);
     placer.place(staged, path);

@@ -33,6 +33,8 @@ export interface IncrementalManifest<Input = unknown> {
   };
   readonly version: 2;
   readonly keepsRemoved: boolean;
+  /** This folder and the working one, as they were when the inputs got their names. */
+  readonly origin?: { readonly home: string; readonly cwd: string };
   readonly inputs: readonly Input[];
   readonly files: readonly (Manifest['files'][number] & { readonly input: number })[];
 }

@@ -1,5 +1,5 @@
 import { existsSync, rmdirSync, unlinkSync } from 'node:fs';
-import { join, posix } from 'node:path';
+import { join, posix, sep } from 'node:path';
 import { orUndefined } from '../../codec/or-undefined.js';
 import { isSameStamp, stateAt } from '../../support/stamp.js';
 import { fewAtOnce, holds } from '../targets/disk.js';
@@ -8,6 +8,11 @@ import type { Extent } from '../targets/target.js';
 interface Written extends Extent {
   readonly path: string;
   readonly stamp?: Parameters<typeof isSameStamp>[1];
+}
+
+/** A manifest may have been edited. */
+export function leadsOut(path: string): boolean {
+  return path.replaceAll(sep, '/').split('/').includes('..');
 }
 
 /** Gives the output with its present stamp if it is as we wrote it, and otherwise nothing. */
@@ -23,8 +28,7 @@ export async function verify<File extends Written>(folder: string, output: File)
 export async function removeOutputs(folder: string, outputs: readonly Written[]): Promise<string[]> {
   const changed = new Set<string>();
   await fewAtOnce(outputs, async (output) => {
-    // A manifest may have been edited.
-    if (output.path.split(/[\\/]/).includes('..')) return;
+    if (leadsOut(output.path)) return;
     if (await verify(folder, output)) unlinkIfThere(join(folder, output.path));
     let parent = posix.dirname(output.path);
     while (parent !== '.' && removeIfEmpty(join(folder, parent))) parent = posix.dirname(parent);
