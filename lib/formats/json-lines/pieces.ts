@@ -1,4 +1,4 @@
-import { isAscii } from 'node:buffer';
+import { isAscii, transcode } from 'node:buffer';
 import {
   type Block,
   type EncodedTask,
@@ -15,6 +15,11 @@ const PIECE_BYTES = 48 * 1024;
 /** Before Node 22, the first letter that is not ASCII slows down the decoding of all that follows it. */
 const HAS_FAST_UTF8 = parseInt(process.versions.node) >= 22;
 
+const decode = (piece: Buffer): string =>
+  HAS_FAST_UTF8 || isAscii(piece)
+    ? piece.toString()
+    : transcode(piece, 'utf8', 'utf16le').toString('utf16le');
+
 /**
  * Decodes many lines at once, since a call for each costs a third as much as parsing it. A slice holds on to the whole
  * piece, so this suits `JSON.parse`, and no text that an action is given.
@@ -24,7 +29,7 @@ export class LineDecoder {
   /** The row of the next line in the piece, and of the line after its last. */
   #row = 0;
   #endRow = 0;
-  /** Missing if the piece's lines are decoded singly. */
+  /** Missing for a piece of one line. */
   #text: string | undefined;
   #at = 0;
 
@@ -55,8 +60,7 @@ export class LineDecoder {
       if (!follows || nextEnd - start > PIECE_BYTES) break;
       end = nextEnd;
     }
-    const isWorthIt = count > 1 && (HAS_FAST_UTF8 || isAscii(bytes.subarray(start, end)));
-    this.#text = isWorthIt ? bytes.toString(undefined, start, end) : undefined;
+    this.#text = count > 1 ? decode(bytes.subarray(start, end)) : undefined;
     this.#block = task.block;
     this.#row = task.row;
     this.#endRow = task.row + ROW_BYTES * count;
