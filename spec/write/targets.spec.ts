@@ -74,6 +74,23 @@ describe('an output file', () => {
   let steps;
   beforeEach(() => void (steps = watchDisk()));
 
+  it('syncs a large file as it grows, waits for that before closing, and fails later if that has failed', async () => {
+    const syncs = [];
+    intercept(fs, 'fdatasync', (_real, _fd, done) => syncs.push(done));
+    const [failing, closing] = [targetAt(tempFile()), targetAt(tempFile())];
+    for (const target of [failing, closing]) {
+      await target.open();
+      await target.begin(undefined);
+      for (const size of [8 * MIB, 8 * MIB]) await target.write(Buffer.alloc(size));
+    }
+    const closed = closing.close(false);
+    expect([syncs.length, await isPending(closed)]).to.eql([2, true]);
+    syncs[0](new Error('the disk is gone'));
+    syncs[1]();
+    await closed;
+    expect((await rejection(failing.prepare())).message).to.equal('the disk is gone');
+  });
+
   it("has the disk keep its partial file's name before a checkpoint counts on that, and its final name", async () => {
     const path = tempFile();
     const target = await writing(path);

@@ -98,21 +98,19 @@ export async function holds(
     const handle = await open(file, 'r');
     return holds(handle.fd, start, { length, crc }, onChunk).finally(() => handle.close());
   }
-  const room = Buffer.allocUnsafe(Math.min(length, 1024 * 1024));
-  let sum = 0;
-  for (let at = 0; at < length;) {
-    const { bytesRead } = await promisify(read)(
-      file,
-      room,
-      0,
-      Math.min(room.length, length - at),
-      start + at,
-    );
-    if (bytesRead === 0) return false;
+  const size = Math.min(length, 1024 * 1024);
+  let [room, spare] = [Buffer.allocUnsafe(size), Buffer.allocUnsafe(size)];
+  const readFrom = (at: number): Promise<{ bytesRead: number }> | undefined =>
+    at < length ? promisify(read)(file, room, 0, Math.min(size, length - at), start + at) : undefined;
+  let [sum, at] = [0, 0];
+  for (let bytesRead = (await readFrom(0))?.bytesRead; bytesRead;) {
     const chunk = room.subarray(0, bytesRead);
-    sum = crc32(chunk, sum);
     await onChunk?.(chunk, at);
-    at += bytesRead;
+    [room, spare] = [spare, room];
+    // The next chunk is read while this one is summed.
+    const next = readFrom((at += bytesRead));
+    sum = crc32(chunk, sum);
+    bytesRead = (await next)?.bytesRead;
   }
-  return sum === crc;
+  return at === length && sum === crc;
 }

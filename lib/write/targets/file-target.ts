@@ -10,6 +10,7 @@ import type { Warn } from '../../protocol/messages.js';
 import { shareListener } from '../../support/listeners.js';
 import { adoptAccess, narrow, widestMode } from './access.js';
 import { holds, startOf, syncFile, syncFolder, writeAllAt, writeAt } from './disk.js';
+import { EarlySync } from './early-sync.js';
 import { cannotWrite } from './errors.js';
 import { replaceFile } from './replace-file.js';
 import type { Extent, Mark, Target } from './target.js';
@@ -36,6 +37,7 @@ export class FileTarget implements Target {
   #foundPublished: Extent | undefined;
   /** When the partial file had last been written to, as it was read back. */
   #readBackMtime: number | undefined;
+  readonly #earlySync = new EarlySync();
   #isReady = false;
   #stopWatchingExit: (() => void) | undefined;
 
@@ -99,11 +101,14 @@ export class FileTarget implements Target {
     if (this.#state === 'published') await this.#copyPublished();
     // Where no lock reaches, another run may have taken over the file, or even published it.
     this.#checkPartial();
-    this.#length += await writeAllAt(this.#fd, pieces, this.#length);
+    const length = await writeAllAt(this.#fd, pieces, this.#length);
+    this.#length += length;
+    this.#earlySync.noteWritten(this.#fd, length);
     for (const piece of pieces) this.#crc = crc32(piece, this.#crc);
   }
 
   async sync(): Promise<Mark> {
+    await this.#earlySync.settle();
     if (!(await syncFile(this.#fd))) this.warn(unsyncedWarning(this.name));
     this.#checkPartial();
     return { length: this.#length, crc: this.#crc };
@@ -156,6 +161,7 @@ export class FileTarget implements Target {
   async close(keepsPartial: boolean): Promise<void> {
     this.#stopWatchingExit?.();
     if (!this.#file) return;
+    await this.#earlySync.settle().catch(() => undefined);
     if (this.#state !== 'untouched') fs.rmSync(this.#oldPath, { force: true });
     const isOwn = (this.#state === 'writing' || this.#state === 'copied') && !keepsPartial;
     if (isOwn || fs.fstatSync(this.#fd).size === 0) this.#remove();
