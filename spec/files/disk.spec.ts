@@ -30,7 +30,7 @@ describe('files on a disk', () => {
       '[b].txt',
       '_done',
       '.git/x.txt',
-      'c.partial/x.txt',
+      'c.partial-new/x.txt',
     );
     expect(await collect(lines(folder))).to.eql(['B.log', '[b].txt', 'a/x.txt', 'b.txt']);
     expect(await collect(lines(`${folder}/**/*.txt`))).to.eql(['[b].txt', 'a/x.txt', 'b.txt']);
