@@ -90,6 +90,18 @@ export class Inputs implements InputFiles {
     );
   }
 
+  /** For paths, whose files we do not open: throws if a job has changed a partitioned folder among them since the listing. */
+  checkVersions(): void {
+    const oneForEach = new Map(this.list.map((input) => [input.checkVersion, input]));
+    for (const [check, input] of oneForEach) {
+      try {
+        check?.();
+      } catch (error) {
+        throw inputError(input, error);
+      }
+    }
+  }
+
   async close(): Promise<void> {
     this.#isClosed = true;
     for (const input of [...this.#given, ...this.list])

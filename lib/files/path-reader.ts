@@ -47,7 +47,9 @@ export class PathReader implements TaskReader {
     if (step.length > 0) yield step;
   }
 
-  close(): Promise<void> {
-    return this.inputs.close();
+  /** The last task has ended by now, and no output has replaced the old one yet. */
+  async close(): Promise<void> {
+    await this.inputs.close();
+    this.inputs.checkVersions();
   }
 }

@@ -11,6 +11,7 @@ export async function* readPaths(locations: readonly PathOrStream[]): AsyncGener
   const inputs = new Inputs(locations);
   await inputs.open();
   for (const { name } of inputs.list) yield name;
+  inputs.checkVersions();
 }
 
 /** Reads a file in this process. With no task to fail, a malformed record ends the loop. */

@@ -117,7 +117,10 @@ export class Run implements OutcomeListener, FeederOwner {
 
     // An error in cleaning up is reported only if the run has no other error to report.
     const { closed } = await this.#ending.promise;
-    await Promise.all([closed, plan.source.close().catch((error: unknown) => state.stop(error))]);
+    await Promise.all([
+      closed,
+      plan.source.close().catch((error: unknown) => state.stop(this.#fromSource(error))),
+    ]);
     this.#flush();
     await store.close(!state.isStopped).catch((error: unknown) => state.stop(this.#stamped(error)));
     this.#saved.resolve();
@@ -237,8 +240,7 @@ export class Run implements OutcomeListener, FeederOwner {
   }
 
   sourceFailed(error: unknown): void {
-    // A file's errors are our own. Any other comes from the user's code, perhaps from another run.
-    const reason = this.plan.source.files ? this.#stamped(error) : error;
+    const reason = this.#fromSource(error);
     if (this.store.backpressure.isStreaming) this.#state.finishBefore(this.pending.pulledCount, reason);
     else this.stop(reason);
   }
@@ -334,6 +336,11 @@ export class Run implements OutcomeListener, FeederOwner {
   /** Gives our own errors the caller's stack. What the user's code has thrown, as in `key`, stays as it is. */
   #stamped(error: unknown): unknown {
     return error instanceof ReactorError ? this.plan.site.stamp(error) : error;
+  }
+
+  /** A file's errors are our own. Any other comes from the user's code, perhaps from another run. */
+  #fromSource(error: unknown): unknown {
+    return this.plan.source.files ? this.#stamped(error) : error;
   }
 
   /** Stops for a failed task: at once, or when the tasks before it are done. */

@@ -444,6 +444,34 @@ describe('incremental', () => {
       }
     });
 
+    it('is no success either if it changes while its paths are in use', async () => {
+      for (const job of [{}, { incremental: false, checkpoint: undefined }]) {
+        const { split, edit, at } = setUp({ a: keyed(1, 2) });
+        await split(job);
+        let version = 0;
+        const action = async (path) => {
+          if (!path.includes('k=1')) return path;
+          edit({ a: toJsonLines([1, 2].map((k) => ({ k, version: ++version }))) });
+          await split(job);
+          return path;
+        };
+        const tasks = paths(at('out'));
+        for (const use of [
+          () => inProcess().run({ action, tasks }),
+          () => inProcess().write({ action, tasks, to: lines(at('list')) }),
+          async () => {
+            for await (const path of tasks) await action(path);
+          },
+        ]) {
+          const error = await rejection(use());
+          expect(error).to.be.instanceOf(InputError);
+          expect(error.message).to.include('while it was being read');
+        }
+        expect(existsSync(at('list'))).to.equal(false);
+        expect(await inProcess().run({ action: (path) => path, tasks })).to.have.length(2);
+      }
+    });
+
     it('warns in every run of an outdated part that someone has changed, until that is gone', async () => {
       const warnings = watchWarnings();
       const { split, edit, at } = setUp({ a: keyed(1) });
