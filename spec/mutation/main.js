@@ -21,6 +21,7 @@ const SPECS_OF = {
   'lib/run': ['spec/run', 'spec/testing', 'spec/reactor.spec.ts', 'spec/write', 'spec/files/reading.spec.ts'],
   'lib/checkpoint': ['spec/checkpoint'],
   'lib/write': ['spec/write'],
+  'lib/per-file': ['spec/per-file'],
   'lib/files': ['spec/files', 'spec/write', 'spec/run/run.spec.ts'],
   'lib/formats': ['spec/files', 'spec/write'],
   'lib/executor': ['spec/executor', 'spec/local', 'spec/run'],

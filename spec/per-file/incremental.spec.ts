@@ -1,71 +1,22 @@
-import fs, {
-  appendFileSync,
-  cpSync,
-  existsSync,
-  readdirSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  statSync,
-  utimesSync,
-  writeFileSync,
-} from 'node:fs';
-import { basename, join, relative } from 'node:path';
-import { gzipSync } from 'node:zlib';
+import fs, { cpSync, readFileSync, renameSync, rmSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
 import { expect } from 'chai';
-import { CheckpointError, FailureLimitError, InputError, OutputError, Reactor } from 'fork-reactor';
+import { CheckpointError, FailureLimitError, InputError, Reactor } from 'fork-reactor';
 import { csv, jsonLines, lines, mirrored, partitioned, paths } from 'fork-reactor/files';
-import { InProcessPool } from 'fork-reactor/testing';
 import { convert } from '../fixtures/actions.js';
 import { intercept } from '../support/disk.js';
 import { contentsOf, folderWith, streamOf, textOf, toJsonLines } from '../support/files.js';
-import {
-  collect,
-  linesOf,
-  node,
-  project,
-  range,
-  rejection,
-  tempFolder,
-  watchWarnings,
-} from '../support/helpers.js';
+import { linesOf, node, project, range, rejection, tempFolder, watchWarnings } from '../support/helpers.js';
+import { carryOn, counts, inProcess, keyed, setUp } from '../support/incremental.js';
 
-const inProcess = (options) => new Reactor({ pool: new InProcessPool(), ...options });
-const carryOn = { stopOnError: false };
-const counts = (added, changed, removed, unchanged) => ({ added, changed, removed, unchanged });
-
-/** A project with these inputs. `seen` gets the name of the file of each task that runs. */
-function setUp(files, root = tempFolder()) {
-  const at = (name = '') => join(root, name);
-  const [input, seen] = [folderWith(files, at('in')), []];
-  const action = (task, { location }) => {
-    seen.push(basename(location?.file ?? task));
-    const value = location ? task : textOf(task);
-    if (value === 'throw') throw new Error('no');
-    return value === 'nothing' ? undefined : value;
-  };
-  const common = { action, checkpoint: at('checkpoint'), incremental: true };
-  const write = (job) => (more, options) => (
-    (seen.length = 0),
-    inProcess(options).write({ ...common, ...job, ...more })
-  );
-  return {
-    at,
-    input,
-    seen,
-    common,
-    edit: (changes) => folderWith(changes, input),
-    remove: (name) => rmSync(join(input, name)),
-    mirror: write({ tasks: paths(input), to: mirrored(at('out'), '*.x') }),
-    join: write({ tasks: lines(input), to: lines(at('out')), rejects: undefined }),
-    split: write({
-      tasks: jsonLines(input),
-      to: partitioned(at('out'), jsonLines('part.jsonl'), { by: 'k' }),
-    }),
-    parts: () => collect(jsonLines(at('out'))),
-  };
+/** Runs the job into the project's folder, and into a new one without a checkpoint so far. */
+async function expectAsFirstRun({ join: write, at }, tasks, to) {
+  const fresh = tempFolder();
+  await write({ tasks, to: to(at('out')) });
+  await write({ tasks, to: to(join(fresh, 'out')), checkpoint: join(fresh, 'checkpoint') });
+  const shown = (folder) => Object.entries(contentsOf(folder)).filter(([name]) => name[0] !== '.');
+  expect(shown(at('out'))).to.eql(shown(join(fresh, 'out')));
 }
-const keyed = (...keys) => toJsonLines(keys.map((k) => ({ k })));
 
 describe('incremental', () => {
   it('sees an edit that keeps the size and the time, and does nothing for new times alone', async () => {
@@ -389,297 +340,6 @@ describe('incremental', () => {
     }
   });
 
-  describe('into `partitioned`', () => {
-    it('touches no part of an unchanged file, and publishes nothing from a run that fails', async () => {
-      const { split, edit, remove, at, parts } = setUp({ a: keyed(1, 2), b: keyed(2), c: keyed(3) });
-      await split();
-      const before = contentsOf(at('out'));
-      const [kept] = Object.keys(before).filter((name) => name.startsWith('k=1/part-a-'));
-      const { ctimeMs } = statSync(at(`out/${kept}`));
-      remove('c');
-      edit({ b: keyed(4), d: '1 2\n' });
-      await rejection(split({ maxFailures: 0 }, carryOn));
-      expect(contentsOf(at('out'))).to.eql(before);
-      remove('d');
-      await split();
-      expect([await parts(), statSync(at(`out/${kept}`)).ctimeMs, existsSync(at('out/k=3'))]).to.eql([
-        [{ k: 1 }, { k: 2 }, { k: 4 }],
-        ctimeMs,
-        false,
-      ]);
-    });
-
-    it('is refused by our readers in the middle of a change, which the next run completes', async () => {
-      const { split, edit, parts, seen, at } = setUp({ a: keyed(1, 2) });
-      await split();
-      edit({ a: keyed(2, 3) });
-      let isBroken = true;
-      intercept(fs, 'renameSync', (real, from, to) =>
-        isBroken && to.includes('k=3') ? real('', to) : real(from, to),
-      );
-      await rejection(split());
-      for (const where of [at('out'), at('out/k=2'), at('out/*/*.jsonl'), at('*/k=2/*')])
-        expect((await rejection(collect(jsonLines(where)))).message).to.include('a job is changing');
-      isBroken = false;
-      await split();
-      expect([seen, await parts()]).to.eql([[], [{ k: 2 }, { k: 3 }]]);
-    });
-
-    it('is never read as a mix of two versions, nor is a folder that is replaced whole', async () => {
-      for (const job of [{}, { incremental: false, checkpoint: undefined }]) {
-        const { split, edit, at } = setUp({ a: keyed(...range(80)) });
-        await split(job);
-        const read = async () => {
-          for await (const { k, isNew } of jsonLines(at('out'))) {
-            expect(isNew).to.equal(undefined);
-            if (k !== 0) continue;
-            edit({ a: toJsonLines(range(80).map((k) => ({ k, isNew: true }))) });
-            await split(job);
-          }
-        };
-        expect(await rejection(read()))
-          .to.be.instanceOf(InputError)
-          .with.property('message')
-          .that.includes('while it was being read');
-      }
-    });
-
-    it('is no success either if it changes while its paths are in use', async () => {
-      for (const job of [{}, { incremental: false, checkpoint: undefined }]) {
-        const { split, edit, at } = setUp({ a: keyed(1, 2) });
-        await split(job);
-        let version = 0;
-        const action = async (path) => {
-          if (!path.includes('k=1')) return path;
-          edit({ a: toJsonLines([1, 2].map((k) => ({ k, version: ++version }))) });
-          await split(job);
-          return path;
-        };
-        const tasks = paths(at('out'));
-        for (const use of [
-          () => inProcess().run({ action, tasks }),
-          () => inProcess().write({ action, tasks, to: lines(at('list')) }),
-          async () => {
-            for await (const path of tasks) await action(path);
-          },
-        ]) {
-          const error = await rejection(use());
-          expect(error).to.be.instanceOf(InputError);
-          expect(error.message).to.include('while it was being read');
-        }
-        expect(existsSync(at('list'))).to.equal(false);
-        expect(await inProcess().run({ action: (path) => path, tasks })).to.have.length(2);
-      }
-    });
-
-    it('warns in every run of an outdated part that someone has changed, until that is gone', async () => {
-      const warnings = watchWarnings();
-      const { split, edit, at } = setUp({ a: keyed(1) });
-      await split();
-      const part = at(`out/${Object.keys(contentsOf(at('out'))).find((name) => name[0] === 'k')}`);
-      appendFileSync(part, '\n');
-      edit({ a: keyed(2) });
-      for (const isThere of [true, true, false]) {
-        if (!isThere) rmSync(part);
-        await split();
-      }
-      expect((await warnings()).map(({ message }) => message.startsWith(part))).to.eql([true, true]);
-      expect(readdirSync(at('out')).sort()).to.eql(['.fork-reactor-manifest', 'k=2']);
-    });
-
-    it("takes over a folder that was written whole, and refuses one with a user's files", async () => {
-      const { split, parts, at } = setUp({ a: keyed(1) });
-      folderWith({ notes: '' }, at('out'));
-      expect(await rejection(split()))
-        .to.be.instanceOf(OutputError)
-        .with.property('message')
-        .that.includes('holds notes');
-      rmSync(at('out/notes'));
-      for (const job of [
-        { incremental: false, checkpoint: undefined },
-        {},
-        { incremental: false, checkpoint: undefined },
-        {},
-      ]) {
-        await split(job);
-        expect(await parts()).to.eql([{ k: 1 }]);
-      }
-    });
-  });
-
-  describe('with "keepRemoved"', () => {
-    const keep = { keepRemoved: true };
-
-    it('counts a log once that has grown, been renamed and been compressed, and takes a name that comes back as a correction', async () => {
-      const long = range(100)
-        .map((n) => `${n}\n`)
-        .join('');
-      for (const start of ['1\n', long]) {
-        const { join, edit, remove, at } = setUp({ a: 'old\n', b: start });
-        await join(keep);
-        for (const name of ['a', 'b']) remove(name);
-        edit({ 'b.1.gz': gzipSync(`${start}more\n`), c: 'new\n' });
-        expect(await join(keep)).to.deep.include({ files: counts(2, 0, 2, 0) });
-        expect([(await join(keep)).files, textOf(at('out'))]).to.eql([
-          counts(0, 0, 0, 2),
-          `old\n${start}more\nnew\n`,
-        ]);
-        edit({ a: 'mended\n' });
-        await join(keep);
-        expect(textOf(at('out'))).to.equal(`mended\n${start}more\nnew\n`);
-      }
-    });
-
-    it('keeps what cannot be done again after a change, with one warning, under the new columns', async () => {
-      const warnings = watchWarnings();
-      const { join, remove, at, input } = setUp({ a: '1\n', b: '2\n' });
-      const write = (action) => join({ ...keep, action, tasks: jsonLines(input), to: csv(at('out')) });
-      await write((x) => ({ x }));
-      remove('a');
-      const wider = (x) => ({ y: -x, x });
-      for (let night = 0; night < 2; night++) await write(wider);
-      expect([
-        textOf(at('out')),
-        (await warnings()).map(({ message }) => /in\/a made stays/.test(message)),
-      ]).to.eql(['y,x\n,1\n-2,2\n', [true]]);
-      expect((await rejection(write((x) => ({ z: x })))).message).to.include('lacks some of their columns');
-      expect((await rejection(join(keep))).message).to.include('in another format');
-    });
-
-    it('counts a log once that was seen beside its compressed copy, or whose path is spelt anew', async () => {
-      const { join, edit, remove, at } = setUp({ a: '1\n', 'a.gz': gzipSync('1\n'), b: '2\n' });
-      await join(keep);
-      remove('a');
-      await join(keep);
-      edit({ b: '3\n' });
-      await join({ ...keep, tasks: lines(relative('.', at('in'))) });
-      expect(textOf(at('out'))).to.equal('1\n3\n');
-    });
-
-    it('lets no other input write over a kept file, until that is moved away', async () => {
-      const { mirror, edit, remove, at } = setUp({ 'log.1': 'one' });
-      await mirror(keep);
-      remove('log.1');
-      edit({ 'log.2': 'two' });
-      expect((await rejection(mirror(keep))).message).to.match(
-        /log\.2 would take the place of .*kept from .*log\.1/,
-      );
-      renameSync(at('out/log.x'), at('out/mine'));
-      expect([(await mirror(keep)).written, contentsOf(at('out'))]).to.eql([
-        1,
-        { 'log.x': 'two', mine: 'one' },
-      ]);
-    });
-
-    it('keeps what a file had made before it was spoilt, if it is removed after that run was refused', async () => {
-      for (const kind of ['split', 'join']) {
-        const own = setUp({ a: keyed(1), b: keyed(2) });
-        const write = () =>
-          own[kind](
-            {
-              ...keep,
-              tasks: jsonLines(own.input),
-              maxFailures: 1,
-              ...(kind === 'join' && { to: jsonLines(own.at('out')) }),
-            },
-            carryOn,
-          );
-        await write();
-        own.edit({ a: '1 2\n', b: '1 2\n' });
-        await rejection(write());
-        own.remove('a');
-        own.edit({ b: keyed(3) });
-        await write();
-        expect(await own.parts()).to.eql([{ k: 1 }, { k: 3 }]);
-      }
-    });
-
-    it('keeps the output of a path that has failed in a refused run, and is then removed', async () => {
-      const { mirror, edit, remove, at } = setUp({ a: 'one', b: 'two' });
-      const write = () => mirror({ ...keep, maxFailures: 0 }, carryOn);
-      await write();
-      edit({ b: 'throw' });
-      await rejection(write());
-      remove('b');
-      expect([(await write()).written, contentsOf(at('out'))]).to.eql([2, { 'a.x': 'one', 'b.x': 'two' }]);
-    });
-
-    it('keeps nothing of a new file that was refused and removed, but what it had taken over', async () => {
-      for (const kind of ['split', 'join']) {
-        const own = setUp({ a: keyed(1), b: keyed(2) });
-        const job = { tasks: jsonLines(own.input), ...(kind === 'join' && { to: jsonLines(own.at('out')) }) };
-        const write = () => own[kind]({ ...keep, ...job, maxFailures: 1 }, carryOn);
-        await write();
-        own.remove('b');
-        own.edit({ 'b.1': `${keyed(2, 3)}1 2\n`, c: `${keyed(4)}1 2\n` });
-        await rejection(write());
-        for (const name of ['b.1', 'c']) own.remove(name);
-        for (let night = 0; night < 2; night++)
-          expect([(await write()).written, await own.parts()]).to.eql([2, [{ k: 1 }, { k: 2 }]]);
-      }
-    });
-
-    it('counts a log once whose renaming is undone after a run has failed', async () => {
-      const { join, edit, at } = setUp({ b: '1\n' });
-      await join(keep);
-      renameSync(at('in/b'), at('in/b.1'));
-      edit({ z: 'throw\n' });
-      await rejection(join(keep));
-      renameSync(at('in/b.1'), at('in/b'));
-      edit({ z: 'z\n' });
-      await join(keep);
-      expect(textOf(at('out'))).to.equal('1\nz\n');
-    });
-
-    it('counts a renamed path once that has grown during its task, or is compressed under any name', async () => {
-      const { join, at, input } = setUp({ 'a.tgz': gzipSync('a'), b: '1\n' });
-      const action = (path) => (path.endsWith('b') && appendFileSync(path, '2\n'), basename(path));
-      const write = () => join({ ...keep, action, tasks: paths(input) });
-      await write();
-      renameSync(at('in/a.tgz'), at('in/c.tgz'));
-      renameSync(at('in/b'), at('in/b.1'));
-      await write();
-      expect(textOf(at('out'))).to.equal('b.1\nc.tgz\n');
-    });
-
-    it('takes a correction for one after the project has moved and lost its checkpoint', async () => {
-      const [first, copy] = [setUp({ a: keyed(1), b: keyed(2) }), tempFolder()];
-      await first.split(keep);
-      cpSync(first.at('out'), join(copy, 'out'), { recursive: true });
-      const second = setUp({ a: keyed(3) }, copy);
-      await second.split(keep);
-      expect(await second.parts()).to.eql([{ k: 2 }, { k: 3 }]);
-    });
-
-    it('loses no history of a folder with the checkpoint', async () => {
-      const { split, edit, remove, at, parts } = setUp({ a: keyed(1), b: keyed(2) });
-      await split(keep);
-      rmSync(at('checkpoint'));
-      remove('a');
-      appendFileSync(at('in/b'), keyed(3));
-      edit({ 'b.gz': gzipSync(textOf(at('in/b'))) });
-      remove('b');
-      expect((await rejection(split())).message).to.include('"keepRemoved: false"');
-      await split(keep);
-      expect(await parts()).to.eql([{ k: 1 }, { k: 2 }, { k: 3 }]);
-    });
-
-    it('refuses a later run that would drop the history in silence, and drops it when told to', async () => {
-      for (const kind of ['split', 'mirror']) {
-        const own = setUp({ a: keyed(1), b: keyed(2) });
-        const shown = () => Object.keys(contentsOf(own.at('out'))).filter((name) => name[0] !== '.');
-        await own[kind](keep);
-        own.remove('a');
-        await own[kind](keep);
-        for (const job of kind === 'split' ? [{}, { incremental: false, checkpoint: undefined }] : [{}])
-          expect((await rejection(own[kind](job))).message).to.include('"keepRemoved: false"');
-        expect(shown()).to.have.length(2);
-        await own[kind]({ keepRemoved: false });
-        expect([shown().length, (await own[kind]()).restored]).to.eql([1, 1]);
-      }
-    });
-  });
-
   it('notices a changed file that a worker has written itself', async () => {
     const { at, common, input } = setUp({ a: 'write', b: 'write too' });
     const write = () =>
@@ -696,5 +356,103 @@ describe('incremental', () => {
     ])
       writeFileSync(at(`out/${name}`), text);
     expect([(await write()).files, textOf(at('out/a.x'))]).to.eql([counts(0, 1, 0, 1), 'write x']);
+  });
+
+  it("does everything again for another option of a folder's files", async () => {
+    const own = setUp({ a: toJsonLines([1, 2].map((n) => ({ k: 1, n }))) });
+    const split = (file, options) => (folder) => partitioned(folder, file, { by: 'k', ...options });
+    for (const targets of [
+      [{}, { delimiter: ';' }].map((options) => (folder) => mirrored(folder, csv('*.csv', options))),
+      [
+        split(csv('p')),
+        split(csv('q')),
+        split(csv('q'), { maxFileMb: 9 / 2 ** 20 }),
+        split(csv('q'), { by: 'n' }),
+      ],
+    ]) {
+      for (const path of ['out', 'checkpoint']) rmSync(own.at(path), { recursive: true, force: true });
+      for (const to of targets) await expectAsFirstRun(own, jsonLines(own.input), to);
+    }
+  });
+
+  it('names its outputs anew when the folder that the inputs have in common is another', async () => {
+    for (const to of [
+      (folder) => mirrored(folder),
+      (folder) => partitioned(folder, jsonLines('p'), { by: 'k' }),
+    ]) {
+      const own = setUp({ 'x/a': keyed(1), 'y/b': keyed(2) });
+      for (const folders of [['in/x'], ['in/x', 'in/y'], ['in/x']])
+        await expectAsFirstRun(own, jsonLines(folders.map((folder) => own.at(folder))), to);
+    }
+  });
+
+  it('reads a file with new times only once', async () => {
+    const { mirror, at } = setUp({ a: 'one' });
+    await mirror();
+    for (const path of ['in/a', 'out/a.x']) utimesSync(at(path), 5, 5);
+    await mirror();
+    const opened = [];
+    for (const module of [fs, fs.promises])
+      intercept(module, 'open', (real, path, ...rest) => (opened.push(basename(path)), real(path, ...rest)));
+    expect((await mirror()).restored).to.equal(1);
+    expect(opened).to.not.include('a').and.not.include('a.x');
+  });
+
+  it('gives stored results of any kind for the paths that have not changed', async () => {
+    const { common, input, edit, seen } = setUp({ b: 'two', c: 'nothing' });
+    const run = () => inProcess().run({ ...common, tasks: paths(input) });
+    await run();
+    edit({ a: 'one' });
+    seen.length = 0;
+    expect([await run(), seen]).to.eql([['one', 'two', undefined], ['a']]);
+  });
+
+  it('lists the failures of an unchanged file in a total under their new indexes', async () => {
+    const { common, input, edit } = setUp({ a: 'x\n', c: 'y\nthrow\n' });
+    const concat = (a, b) => a + b;
+    const reduce = async () => {
+      const job = { ...common, tasks: lines(input), initial: '', add: concat, merge: concat };
+      let last;
+      const total = await inProcess(carryOn).reduce({ ...job, onProgress: (progress) => (last = progress) });
+      return [total, [...last.failedIndexes]];
+    };
+    expect(await reduce()).to.eql(['xy', [2]]);
+    edit({ b: '1\n2\n3\n' });
+    expect(await reduce()).to.eql(['x123y', [5]]);
+  });
+
+  it('leaves the rejects of all files in order when too many tasks have failed', async () => {
+    const { join, edit, at } = setUp({ a: 'x\n', c: 'throw\n' });
+    await join({}, carryOn);
+    edit({ b: 'throw\ny\n', d: 'z\nthrow\n' });
+    const error = await rejection(join({ rejects: at('rejects'), maxFailures: 2 }, carryOn));
+    expect(error.message).to.include(at('rejects.partial'));
+    const rejects = linesOf(at('rejects.partial')).map((line) => JSON.parse(line));
+    expect(rejects.map(({ index, file }) => `${index} ${basename(file)}`)).to.eql(['1 b', '3 c', '5 d']);
+    expect(textOf(at('out'))).to.equal('x\n');
+  });
+
+  it('keeps the text and the rejects of unchanged files through a compaction', async () => {
+    const { join, edit, at, seen } = setUp({ a: `${'a'.repeat(9000)}\n`, b: 'x\nthrow\n' });
+    await join({}, carryOn);
+    const { size } = statSync(at('checkpoint'));
+    edit({ a: 'a\n' });
+    await join({}, carryOn);
+    expect(statSync(at('checkpoint')).size).to.be.below(size / 2);
+    rmSync(at('out'));
+    await join({ rejects: at('rejects') }, carryOn);
+    expect([seen, textOf(at('out')), JSON.parse(textOf(at('rejects'))).text]).to.eql([[], 'a\nx\n', 'throw']);
+  });
+
+  it('warns of a column that no record has, unless a file that was passed over may have it', async () => {
+    const warnings = watchWarnings();
+    const { join, edit, at, input } = setUp({ a: '{"x":1,"y":1}\n' });
+    const write = () => join({ tasks: jsonLines(input), to: csv(at('out'), { columns: ['x', 'y', 'z'] }) });
+    await write();
+    edit({ b: '{"x":2}\n' });
+    await write();
+    expect((await warnings()).map(({ message }) => message.split(',')[0])).to.eql([
+      'No record has the field "z"',
+    ]);
   });
 });

@@ -82,6 +82,16 @@ describe('what lies in and beside an output', () => {
     expect(statSync(at('out/k=2/p-00000')).gid).to.equal(5678);
   });
 
+  it('gets the group that its own folder passes on, within a mirrored one', async function () {
+    if (process.getuid() !== 0) this.skip();
+    put('in/team/a');
+    mkdirSync(at('out/team'), { recursive: true });
+    chownSync(at('out/team'), 0, 5678);
+    chmodSync(at('out/team'), 0o2770);
+    await stepWrite({ tasks: lines(at('in')), to: mirrored(at('out')) }).drain();
+    expect(statSync(at('out/team/a')).gid).to.equal(5678);
+  });
+
   it('gives another group no right of one that it cannot keep', async function () {
     if (process.getuid() !== 0) this.skip();
     put('out');
@@ -127,6 +137,18 @@ describe('what lies in and beside an output', () => {
       expect((await rejection(write([2]))).message).to.include(`${name} is in the way`);
       expect(readdirSync(at(name))).to.eql(['k=1', 'notes']);
       fs.rmSync(at(name), { recursive: true });
+    }
+  });
+
+  it('stays if a killed run has left it, and a user has put something into it since', async () => {
+    await write([1]);
+    for (const mine of ['notes', '_drafts/notes']) {
+      cpSync(at('out'), at('out.partial-new'), { recursive: true });
+      put(`out.partial-new/${mine}`);
+      put('out.spool.partial', '');
+      expect((await rejection(write([2]))).message).to.include('out.partial-new is in the way');
+      expect(textOf(at(`out.partial-new/${mine}`))).to.equal('mine');
+      fs.rmSync(at('out.partial-new'), { recursive: true });
     }
   });
 
@@ -192,6 +214,17 @@ describe('what lies in and beside an output', () => {
       expect((await rejection(write([key]))).message).to.include(`kept in ${at('out.partial-new')}`);
       expect(readdirSync(at('out.partial-new'))).to.eql(['.fork-reactor-manifest', `k=${key}`]);
     }
+  });
+
+  it('is put back if the new folder cannot take the name that it has given up', async () => {
+    await write([1]);
+    withoutPrograms('mv', 'perl');
+    intercept(fs, 'renameSync', (real, from, to) => {
+      if (from === at('out.partial-new')) throw systemError('EIO');
+      real(from, to);
+    });
+    await rejection(write([2]));
+    expect(readdirSync(at('out'))).to.eql(['.fork-reactor-manifest', 'k=1']);
   });
 
   it('is never missing where two folders can change places', async function () {

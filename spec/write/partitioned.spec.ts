@@ -237,6 +237,20 @@ describe('a partitioned output', () => {
     expect(textOf(`${folder}.partial-old/notes`)).to.equal('mine');
   });
 
+  it('starts over, with a warning, if what a stopped run had written is changed', async () => {
+    const warnings = watchWarnings();
+    const { folder, resumable } = jobFor([{ k: 'a' }, { k: 'b' }], { by: 'k' });
+    const { session, run, ended } = await stepWrite(resumable).pulled();
+    session.finish(0);
+    run.stop('enough');
+    await rejection(ended);
+    const spool = `${folder}.spool.partial`;
+    writeFileSync(spool, readFileSync(spool, 'latin1').replaceAll('a', 'x'), 'latin1');
+    expect(await stepWrite(resumable).drain()).to.include({ restored: 0 });
+    expect(Object.values(contentsOf(folder))).to.eql(['k\na\n', 'k\nb\n']);
+    expect(await warnings()).to.have.length(1);
+  });
+
   it('keeps every byte of its files when its input grows, whatever they begin with', async () => {
     for (const [file, records, text] of [
       [csv('p.csv.gz', { bom: true }), [{ id: 12345 }, { id: 6 }], '\ufeffid\n12345\n6\n'],
