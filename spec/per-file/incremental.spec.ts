@@ -55,6 +55,27 @@ describe('incremental', () => {
     }
   });
 
+  it('sees an edit right after a run, on a disk whose times are whole seconds', async () => {
+    const { join, edit, at } = setUp({ a: 'one\n' });
+    intercept(fs, 'statSync', (real, path, ...rest) => {
+      const stats = real(path, ...rest);
+      if (path === at('in/a')) for (const time of ['ctimeMs', 'mtimeMs']) stats[time] -= stats[time] % 2000;
+      return stats;
+    });
+    await join();
+    edit({ a: 'uno\n' });
+    await join();
+    expect(textOf(at('out'))).to.equal('uno\n');
+  });
+
+  it('fails, and leaves the output, if its checkpoint is deleted during the run', async () => {
+    const { join, at } = setUp({ a: 'one\n' });
+    await join();
+    const error = await rejection(join({ action: () => (rmSync(at('checkpoint')), 'two') }));
+    expect(error).to.be.instanceOf(CheckpointError);
+    expect([error.message.includes('deleted during the run'), textOf(at('out'))]).to.eql([true, 'one\n']);
+  });
+
   it('does a file again that was edited during its task, even if it was put back', async () => {
     const { mirror, at } = setUp({ a: 'A' });
     let isFirst = true;

@@ -222,7 +222,8 @@ describe('incremental with "keepRemoved"', () => {
     edit({ a: 'new\nthrow\n' });
     await join(keep, carryOn);
     remove('a');
+    edit({ b: 'B\n' });
     expect(await join(keep, carryOn)).to.include({ written: 2, failed: 0 });
-    expect(textOf(at('out'))).to.equal('new\nb\n');
+    expect(textOf(at('out'))).to.equal('new\nB\n');
   });
 });
