@@ -58,6 +58,14 @@ describe('a partitioner', () => {
     expect(readdirSync(folder)).to.eql(['large-0', 'small-0']);
   });
 
+  it('gives each key its texts in order, whatever their lengths', async () => {
+    const texts = range(600).map((length) => randomBytes(length).toString('base64').slice(0, length));
+    const parts = await split([texts.map((text, place) => piece(`k${place % 3}`, text)).join('')]);
+    expect(parts.map(textOf)).to.eql(
+      range(3).map((key) => texts.filter((_, place) => place % 3 === key).join('')),
+    );
+  });
+
   it('shares its keys with others, and lists only its own parts', async () => {
     const keys = new PartitionKeys();
     await split([piece('k=a', '1') + piece('k=b', '2')], keys);

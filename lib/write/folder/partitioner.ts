@@ -98,6 +98,21 @@ export class Partitioner {
   /** Has each file hold its text of this chunk, in one piece. */
   #sort(chunk: Buffer): void {
     const touched: PartFile[] = [];
+    const owners = this.#ownersOf(chunk, touched);
+    const room = this.#roomFor(chunk.length);
+    let free = 0;
+    for (const file of touched) free = (file.at = free) + file.share;
+    deal(chunk, owners, room);
+    for (const file of touched) {
+      file.held.push(room.subarray(file.at - file.share, file.at));
+      file.share = 0;
+      file.at = -1;
+    }
+    this.#heldBytes += chunk.length;
+  }
+
+  /** Gives the file of each piece, and adds to `touched` those that get any. */
+  #ownersOf(chunk: Buffer, touched: PartFile[]): (PartFile | undefined)[] {
     const owners: (PartFile | undefined)[] = [];
     const reader = new TagReader(chunk);
     while (reader.next()) {
@@ -108,31 +123,13 @@ export class Partitioner {
       file.share += reader.end - reader.textStart;
     }
     if (reader.end < chunk.length) throw new RangeError('tagged text ends within a piece');
-    const room = this.#roomFor(chunk.length);
-    // Pieces are moved within one buffer, since a copy between two makes an object for each.
-    let free = chunk.copy(room);
-    for (const file of touched) free = (file.at = free) + file.share;
-    const again = new TagReader(chunk);
-    for (const file of owners) {
-      again.next();
-      if (!file) continue;
-      room.copyWithin(file.at, again.textStart, again.end);
-      file.at += again.end - again.textStart;
-    }
-    for (const file of touched) {
-      file.held.push(room.subarray(file.at - file.share, file.at));
-      file.share = 0;
-      file.at = -1;
-    }
-    this.#heldBytes += chunk.length;
+    return owners;
   }
 
-  /** Has space for a chunk twice. A large one is rounded up, so that it also serves the chunks after it. */
+  /** A large one is rounded up, so that it also serves the chunks after it. */
   #roomFor(length: number): Buffer {
-    if (this.#heldBytes > 0 || this.#room.length < 2 * length)
-      this.#room = Buffer.allocUnsafe(
-        2 * (length > WINDOW_BYTES / 2 ? Math.max(length, WINDOW_BYTES) : length),
-      );
+    if (this.#heldBytes > 0 || this.#room.length < length)
+      this.#room = Buffer.allocUnsafe(length > WINDOW_BYTES / 2 ? Math.max(length, WINDOW_BYTES) : length);
     return this.#room;
   }
 
@@ -202,5 +199,26 @@ export class Partitioner {
       if (file.length === 0) file.held.unshift(this.#header);
       return work(file);
     });
+  }
+}
+
+/** Up to this length, copying by hand beats a call into Node or V8. */
+const MAX_SHORT_BYTES = 256;
+
+/** Copies each piece's text to its file's place in `room`. */
+function deal(chunk: Buffer, owners: readonly (PartFile | undefined)[], room: Buffer): void {
+  const from = new DataView(chunk.buffer, chunk.byteOffset, chunk.length);
+  const to = new DataView(room.buffer, room.byteOffset, room.length);
+  const reader = new TagReader(chunk);
+  for (let place = 0; reader.next(); place++) {
+    const file = owners[place];
+    if (!file) continue;
+    const { textStart, end } = reader;
+    const shift = file.at - textStart;
+    file.at = end + shift;
+    let at = textStart;
+    if (end - at > MAX_SHORT_BYTES) at += chunk.copy(room, at + shift, at, end);
+    for (; at + 4 <= end; at += 4) to.setInt32(at + shift, from.getInt32(at, true), true);
+    for (; at < end; at++) room[at + shift] = chunk[at]!;
   }
 }
