@@ -8,6 +8,8 @@ import { peakMb } from './peak.js';
 
 const { format, megabytes, fileName = 'output', options, hasCheckpoint } = JSON.parse(process.argv[2]);
 
+const peakOfWorker = { module: new URL('peak.js', import.meta.url), export: 'peakMb' };
+
 function* action(count) {
   for (let id = 0; id < count; id++) yield { id, text: String(id).padEnd(190, 'x') };
 }
@@ -16,7 +18,7 @@ const folder = mkdtempSync(join(tmpdir(), 'fork-reactor-bench-'));
 const path = join(folder, fileName);
 const pool = new Pool({ size: 1 });
 try {
-  const peaks = async () => [peakMb(), await pool.run(peakMb, 0)];
+  const peaks = async () => [peakMb(), await pool.run(peakOfWorker, 0)];
   const before = await peaks();
   const count = megabytes * 5000;
   const checkpoint = hasCheckpoint ? join(folder, 'checkpoint') : undefined;
