@@ -92,10 +92,11 @@ export class Inputs implements InputFiles {
 
   /** For paths, whose files we do not open: throws if a job has changed a partitioned folder among them since the listing. */
   checkVersions(): void {
-    const oneForEach = new Map(this.list.map((input) => [input.checkVersion, input]));
+    const ours = this.list.filter(({ isOurs }) => isOurs);
+    const oneForEach = new Map(ours.map((input) => [input.checkVersion!, input]));
     for (const [check, input] of oneForEach) {
       try {
-        check?.();
+        check();
       } catch (error) {
         throw inputError(input, error);
       }

@@ -47,7 +47,7 @@ export class PathReader implements TaskReader {
     if (step.length > 0) yield step;
   }
 
-  /** The last task has ended by now, and no output has replaced the old one yet. */
+  /** A run closes its source after its last task and before it publishes, so an error here still fails it. */
   async close(): Promise<void> {
     await this.inputs.close();
     this.inputs.checkVersions();

@@ -1,5 +1,6 @@
 import { createReadStream, renameSync, unlinkSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
+import { viewOf } from '../../codec/integers.js';
 import { PieceKind, TagReader } from '../../formats/tagged-text.js';
 import { BLOCK_BYTES, type Codec, CompressedTarget } from '../targets/compressed-target.js';
 import { codecOf } from '../targets/compression.js';
@@ -202,13 +203,12 @@ export class Partitioner {
   }
 }
 
-/** Up to this length, copying by hand beats a call into Node or V8. */
+/** Shorter texts are copied by hand, since a call into Node for each would cost more than the copy. */
 const MAX_SHORT_BYTES = 256;
 
 /** Copies each piece's text to its file's place in `room`. */
 function deal(chunk: Buffer, owners: readonly (PartFile | undefined)[], room: Buffer): void {
-  const from = new DataView(chunk.buffer, chunk.byteOffset, chunk.length);
-  const to = new DataView(room.buffer, room.byteOffset, room.length);
+  const [from, to] = [viewOf(chunk), viewOf(room)];
   const reader = new TagReader(chunk);
   for (let place = 0; reader.next(); place++) {
     const file = owners[place];
